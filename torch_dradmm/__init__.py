@@ -1,0 +1,71 @@
+"""DR-ADMM for PyTorch: imaging and signal recovery with a checkable optimality certificate.
+
+Names load on first use, so that the command line can answer `--help` without importing torch.
+"""
+
+from __future__ import annotations
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from . import hpe, kernels, ops, prox
+    from .layer.reconstruction import Reconstruction
+    from .recipes.ct import reconstruct_ct
+    from .recipes.deblurring import deblur
+    from .recipes.denoising import denoise
+    from .recipes.inpainting import inpaint
+    from .recipes.mri import reconstruct_mri
+    from .recipes.sparse import sparse_recover
+    from .recipes.superresolution import superresolve
+    from .solver.dradmm import DRADMM
+    from .solver.schedules import Schedule
+    from .solver.solution import ConvergenceWarning, Solution
+
+__all__ = [
+    "DRADMM",
+    "ConvergenceWarning",
+    "Reconstruction",
+    "Schedule",
+    "Solution",
+    "deblur",
+    "denoise",
+    "hpe",
+    "inpaint",
+    "kernels",
+    "ops",
+    "prox",
+    "reconstruct_ct",
+    "reconstruct_mri",
+    "sparse_recover",
+    "superresolve",
+]
+
+_HOMES = {
+    "DRADMM": "solver.dradmm",
+    "ConvergenceWarning": "solver.solution",
+    "Reconstruction": "layer.reconstruction",
+    "Schedule": "solver.schedules",
+    "Solution": "solver.solution",
+    "deblur": "recipes.deblurring",
+    "denoise": "recipes.denoising",
+    "inpaint": "recipes.inpainting",
+    "reconstruct_ct": "recipes.ct",
+    "reconstruct_mri": "recipes.mri",
+    "sparse_recover": "recipes.sparse",
+    "superresolve": "recipes.superresolution",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = _importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+    value = globals()[name] = getattr(module, name) if name in _HOMES else module
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,76 @@
+"""Checks of tensor values that also work where the host must not wait for the device."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+
+def require(condition: Tensor, message: str, wait: bool = True) -> None:
+    """Raise `ValueError(message)` unless `condition` holds everywhere.
+
+    Without `wait` a GPU reports the failure later, as a device-side assertion.
+    """
+    if torch.compiler.is_compiling():
+        torch._assert_async(condition.all(), message)
+    elif not wait:
+        try:
+            torch._assert_async(condition.all(), message)
+        except RuntimeError:
+            raise ValueError(message) from None
+    elif not condition.all():
+        raise ValueError(message)
+
+
+def require_finite(tensor: Tensor, name: str, wait: bool = True) -> None:
+    """Refuse an empty tensor and one with NaN or Inf."""
+    if tensor.numel() == 0:
+        raise ValueError(f"{name} is empty (shape {tuple(tensor.shape)}); pass at least one value.")
+    if tensor.is_floating_point() or tensor.is_complex():
+        message = f"{name} contains NaN or Inf; replace those values with finite ones."
+        # x * 0 is NaN exactly where x is not finite, and this is much faster than isfinite.
+        require((tensor.detach() * 0).sum() == 0, message, wait)
+
+
+def require_choice(value: object, name: str, choices: Collection[str]) -> None:
+    """Refuse a string option that is not among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def require_count(value: object, name: str, least: int = 1) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def require_positive(value: float, name: str) -> None:
+    """Refuse a number that is not positive and finite."""
+    if not 0 < value < float("inf"):
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}.")
+
+
+def as_tensor(value: Tensor | ArrayLike) -> Tensor:
+    """A tensor of `value` at its full precision; Python floats become float64."""
+    if isinstance(value, Tensor):
+        return value
+    array = np.asarray(value)
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"Expected a tensor, an array or a number, not {type(value).__name__}.")
+    return torch.from_numpy(np.array(array, array.dtype.newbyteorder("="), order="C"))
+
+
+def store(module: nn.Module, name: str, value: Tensor | ArrayLike, finite: bool = True) -> Tensor:
+    """Keep `value` in the module's state: as a parameter if it is one, else as a buffer."""
+    tensor = as_tensor(value)
+    if finite:
+        require_finite(tensor, f"{type(module).__name__}'s {name}")
+    if isinstance(tensor, nn.Parameter):
+        module.register_parameter(name, tensor)
+    else:
+        module.register_buffer(name, tensor)
+    return tensor

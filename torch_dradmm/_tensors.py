@@ -1,0 +1,85 @@
+"""Small helpers for batches of independent samples."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+def per_sample(values: Tensor, ndim: int) -> Tensor:
+    """View `(N,)` values so that they broadcast against a batch with `ndim` dimensions."""
+    return values.reshape((-1,) + (1,) * (ndim - 1))
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """The real inner product of each sample, `(N,)`."""
+    if a.is_complex():
+        a, b = torch.view_as_real(a.resolve_conj()), torch.view_as_real(b.resolve_conj())
+    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+    if len(a) == len(b) == 1 and not torch.compiler.is_compiling():
+        return torch.dot(a[0], b[0])[None]  # needs no temporary
+    return (a * b).sum(1)
+
+
+def squared_norm(a: Tensor) -> Tensor:
+    """‖a‖² of each sample, `(N,)`."""
+    return dot(a, a)
+
+
+def sample_mean(a: Tensor) -> Tensor:
+    """The mean of each sample, `(N,)`."""
+    return a.reshape(len(a), -1).mean(1)
+
+
+def magnitude_squared(a: Tensor) -> Tensor:
+    """|a|², with a finite gradient at zero."""
+    return a.real.square() + a.imag.square() if a.is_complex() else a.square()
+
+
+def ratio(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0.0) -> Tensor:
+    """Divide where the denominator is positive, with finite gradients elsewhere."""
+    usable = denominator > torch.finfo(denominator.dtype).tiny
+    return torch.where(usable, numerator / torch.where(usable, denominator, 1), otherwise)
+
+
+def total(terms: Iterable[Tensor]) -> Tensor:
+    """The sum of at least one tensor, without the copy that `sum` makes of the first."""
+    result, *rest = terms
+    for term in rest:
+        result = result + term
+    return result
+
+
+def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
+    """Apply `function` to the tensors in nested tuples, lists and dataclasses of one layout."""
+    result: Any = tree
+    if isinstance(tree, Tensor):
+        result = function(tree, *others)
+    elif isinstance(tree, tuple | list):
+        result = type(tree)(
+            [map_tensors(function, *row) for row in zip(tree, *others, strict=True)]
+        )
+    elif dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+        trees = (tree, *others)
+        names = [field.name for field in dataclasses.fields(tree)]
+        rows = {name: [getattr(each, name) for each in trees] for name in names}
+        result = type(tree)(**{name: map_tensors(function, *row) for name, row in rows.items()})
+    return result
+
+
+def tensors_of(tree: object) -> list[Tensor]:
+    """The tensors that `map_tensors` visits, in its order."""
+    found: list[Tensor] = []
+
+    def note(tensor: Tensor) -> Tensor:
+        found.append(tensor)
+        return tensor
+
+    map_tensors(note, tree)
+    return found

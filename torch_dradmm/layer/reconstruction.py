@@ -1,0 +1,148 @@
+"""A layer that solves a regularised inverse problem."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import as_tensor, require_finite
+from ..ops.adapters import as_operator
+from ..ops.base import LinearOperator, require_match
+from ..ops.space import Context, Space
+from ..prox.base import Prox, as_prox
+from ..prox.fidelities import Fidelity, LeastSquares
+from ..solver.driver import Job, full_precision, solve
+from ..solver.options import Options
+from ..solver.problem import Problem, Start
+from ..solver.run import Plan
+from ..solver.solution import Solution
+from ..solver.start import bind_start, fitted, start_parts
+from .splitting import split
+
+
+class Reconstruction(nn.Module):
+    """Minimise fidelity(Ax, b) + Σ priors(x), for each sample of a batch of measurements b.
+
+    `operator` is A: one of `ops`, or anything that `ops.as_operator` takes. `prior` is a prox or a
+    list of them. `fidelity` is `LeastSquares()` by default; it may be `Poisson()`, `Equality()`, or
+    any other prox, such as `L1()`, `Huber` or `L2Ball`, which then applies to Ax − b. The options are
+    `DRADMM`'s, with `rtol=1e-3`.
+
+    >>> layer = dr.Reconstruction(dr.ops.Blur(dr.kernels.gaussian(1.0)), dr.prox.TV(0.01))
+    >>> blurred = torch.rand(2, 1, 32, 32, requires_grad=True)
+    >>> layer(blurred).square().sum().backward()
+    >>> blurred.grad.shape
+    torch.Size([2, 1, 32, 32])
+    """
+
+    def __init__(self, operator: Any, prior: Any, *, fidelity: Any = None, **options: Any) -> None:
+        super().__init__()
+        priors = prior if isinstance(prior, tuple | list | nn.ModuleList) else [prior]
+        if not priors:
+            raise ValueError("Reconstruction needs at least one prior, such as prox.TV(0.01).")
+        self.operator = as_operator(operator)
+        self.priors = nn.ModuleList(as_prox(each) for each in priors)
+        self.fidelity = LeastSquares() if fidelity is None else as_prox(fidelity)
+        if isinstance(fidelity, Fidelity) and not (
+            fidelity.operator is None and fidelity.data is None
+        ):
+            raise ValueError(
+                "Reconstruction supplies the fidelity's operator and data; leave them out, "
+                "as in prox.LeastSquares(weight=w)."
+            )
+        self.options = Options(1e-3, **options)
+
+    def forward(
+        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None
+    ) -> Tensor:
+        """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
+        return self.solve(b, init, kernel=kernel, weight=weight).s
+
+    def solve(
+        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None
+    ) -> Solution:
+        """Reconstruct `b`, `(N, ...)`; the result is the solution's `s`.
+
+        `init` is a guess of the result, an earlier `Solution`, or (s, y, x). For this call only,
+        `kernel` replaces that of the operator's `Blur`, and `weight` that of the prior; with
+        several priors it is a list, with None for those that keep theirs.
+        """
+        overrides = [] if kernel is None else [_override(self.operator, "kernel", kernel)]
+        if weight is not None:
+            weights = weight if len(self.priors) > 1 else [weight]
+            if not isinstance(weights, tuple | list) or len(weights) != len(self.priors):
+                raise ValueError(
+                    f"weight must be a list with one entry for each of {len(self.priors)} priors."
+                )
+            pairs = zip(self.priors, weights, strict=True)
+            overrides += [_override(prior, "weight", w) for prior, w in pairs if w is not None]
+        return self._solve(b, init, overrides)
+
+    def _solve(
+        self,
+        b: Tensor,
+        init: Any,
+        overrides: Sequence[tuple[nn.Module, str, Tensor]],
+        plan: Plan | None = None,
+    ) -> Solution:
+        b = _plain(full_precision(b))
+        Space.of(b, name="The measurement")
+        require_finite(b, "The measurement", self.options.unroll is None)
+        guess = init if isinstance(init, Tensor) else None
+        parts = start_parts(None if guess is not None else init)
+        shapes: list[tuple[int, ...]] = []
+
+        def build(context: Context) -> tuple[Problem, Start | None]:
+            measured = Space.of(b, context)
+            domain = (
+                self.operator._domain(measured)
+                if guess is None
+                else Space.of(guess, context, "init")
+            )
+            forward = self.operator._bind(domain)
+            require_match(forward.codomain, measured, "The operator's output", "the measurement")
+            shapes.append(domain.shape)
+            priors = [prior for prior in self.priors if isinstance(prior, Prox)]
+            problem = split(forward, measured.rows(b, "The measurement"), self.fidelity, priors)
+            if guess is None:
+                return problem, bind_start(problem, init)
+            return problem, _start_from(problem, fitted(guess, domain, "init"))
+
+        inputs = [b, guess, parts, [tensor for _, _, tensor in overrides]]
+        solution = solve(Job(build, [self], b, len(b), inputs, init, overrides, plan), self.options)
+        with_fields = solution.s.ndim > len(shapes[0])
+        return replace(solution, s=solution.s[:, :, 0]) if with_fields else solution
+
+
+def _plain(b: Any) -> Any:
+    """Drop a subclass such as torchvision's `Image`, whose hooks would slow every operation."""
+    wrapped = isinstance(b, Tensor) and type(b).__module__.startswith("torchvision")
+    return b.as_subclass(Tensor) if wrapped else b
+
+
+def _override(root: nn.Module, name: str, value: Any) -> tuple[nn.Module, str, Tensor]:
+    owners = [
+        module
+        for module in root.modules()
+        if isinstance(module, Prox if name == "weight" else LinearOperator)
+        and module.samplewise
+        and isinstance(getattr(module, name, None), Tensor)
+    ]
+    if len(owners) != 1:
+        raise ValueError(
+            f"{name}= needs exactly one built-in part with a {name}, but {type(root).__name__} has "
+            f"{len(owners)}; build the layer with the {name} instead."
+        )
+    return owners[0], name, as_tensor(value)
+
+
+def _start_from(problem: Problem, image: Tensor) -> Start:
+    """The start at which every block agrees with `image`."""
+    s = image
+    if problem.s.space.ndim > image.ndim:
+        s = torch.stack([image] + [torch.zeros_like(image)] * (problem.s.space.shape[2] - 1), 2)
+    return problem.start(s, [linear(s) for linear in problem.s.variable.maps])

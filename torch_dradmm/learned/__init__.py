@@ -1,0 +1,1 @@
+"""Trained priors and the files that hold their weights."""

@@ -1,0 +1,116 @@
+"""The learned prior: a few DR-ADMM steps with a network as their prox."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import per_sample
+from ..layer.reconstruction import Reconstruction
+from ..ops.base import LinearOperator
+from ..ops.space import Space
+from ..prox.analysis import TV
+from ..prox.base import Declared
+from ..prox.function import Function, ProxMap
+from ..solver.options import bounded_exp, valid_theta
+from ..solver.solution import Solution
+from ..solver.step import Settings
+from .conditions import Conditions, decorrelated
+from .network import UNet
+
+_TV_STEPS = 20
+
+
+class UnrolledDeblurrer(nn.Module):
+    """Starts from a rough TV solution, which also fills in the scene outside the frame.
+
+    Each step has its own θ and μ. Its two penalties and the network's noise level are power laws
+    in the measurement's `Conditions`, so that one set of weights serves every kernel and noise.
+    """
+
+    def __init__(self, widths: Sequence[int] = (32, 64, 96), steps: int = 6) -> None:
+        super().__init__()
+        self.architecture = {"widths": list(widths), "steps": steps}
+        self.network = UNet(widths, steps)
+        level = torch.linspace(math.log(4), math.log(1.8), steps)
+        zero = torch.zeros(steps)
+        self.level = nn.Parameter(torch.stack([level, zero - 0.35, zero], 1))
+        self.prior_beta = nn.Parameter(
+            torch.stack([math.log(0.4) - 2 * level, zero + 0.7, zero], 1)
+        )
+        self.data_beta = nn.Parameter(torch.zeros(steps, 3))
+        self.theta, self.mu = nn.Parameter(zero.clone()), nn.Parameter(zero + math.log(0.02))
+
+    def first_guess(self, operator: LinearOperator, b: Tensor, conditions: Conditions) -> Tensor:
+        """A few steps of TV deblurring. `operator` selects entries of a `Blur`."""
+        weight = conditions.rough_tv_weight()
+        gradient_beta = 15 * weight / conditions.scale
+        beta = [(2 * gradient_beta).clamp(0.02, 1), gradient_beta]
+
+        def plan(_: int, base: Settings) -> Settings:
+            return Settings(beta, base.mu, None, base.relaxation)
+
+        layer = Reconstruction(
+            operator, TV(kind="coupled"), unroll=_TV_STEPS, schedule="none", beta=1.0
+        )
+        return layer._solve(b, None, [(layer.priors[0], "weight", per_sample(weight, 4))], plan).s
+
+    def forward(
+        self,
+        operator: LinearOperator,
+        b: Tensor,
+        conditions: Conditions,
+        guess: Tensor,
+        **options: Any,
+    ) -> Solution:
+        """Go on from `guess`. The result is the network's last output, `y[1]`."""
+        features = conditions.features()
+        level, data_beta, prior_beta = (
+            bounded_exp(law @ features.T) for law in (self.level, self.data_beta, self.prior_beta)
+        )
+
+        def plan(step: int, _: Settings) -> Settings:
+            mu, theta = bounded_exp(self.mu[step, None]), valid_theta(self.theta[step, None])
+            return Settings([data_beta[step], prior_beta[step]], mu, theta)
+
+        prior = _NetworkPrior(self.network, level * conditions.noise)
+        layer = Reconstruction(
+            operator, prior, unroll=len(level), schedule="none", beta=1.0, **options
+        )
+        selection, blur = operator.outer, operator.inner
+        assert isinstance(selection, LinearOperator) and isinstance(blur, LinearOperator)
+        blurred = blur(guess)
+        blurred = blurred + selection.adjoint(b - selection(blurred))
+        return layer._solve(b, (guess, (blurred, guess), None), [], plan)
+
+
+class _NetworkPrior(Declared):
+    samplewise = False
+
+    def __init__(self, network: UNet, levels: Tensor) -> None:
+        super().__init__()
+        self.network, self.levels = network, levels
+
+    def _bind(self, space: Space) -> Function:
+        autocast = space.context.autocast
+
+        def at(step: int) -> ProxMap:
+            level = per_sample(self.levels[step].repeat_interleave(space.shape[1]), 4)
+
+            def denoise(v: Tensor, _step: Tensor, _out: Tensor | None) -> Tensor:
+                planes = decorrelated(v).flatten(0, 1)[:, None]
+                # On a CPU, large planes go one by one to keep the activations small.
+                size = max(2**18 // planes[0].numel(), 1) if v.device.type == "cpu" else len(planes)
+                parts = zip(planes.split(size), level.split(size), strict=True)
+                with torch.autocast(v.device.type, autocast, enabled=autocast is not None):
+                    clean = torch.cat([self.network(x, sigma, step) for x, sigma in parts])
+                return decorrelated(clean.view_as(v), inverse=True)
+
+            return denoise
+
+        steps = [at(step) for step in range(len(self.levels))]
+        return Function(steps[-1], certified=False, per_step=steps)

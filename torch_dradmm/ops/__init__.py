@@ -1,0 +1,30 @@
+"""Linear operators. Each knows its adjoint and the structure of its Gram operator."""
+
+from .adapters import as_operator, check_adjoint
+from .base import Identity, LinearOperator, Stack
+from .blur import Blur
+from .fourier import DCT, FFT, MaskedFourier
+from .gradient import Gradient
+from .matrix import Matrix
+from .radon import Radon
+from .sampling import Crop, Downsample, Mask
+from .wavelet import Wavelet
+
+__all__ = [
+    "DCT",
+    "FFT",
+    "Blur",
+    "Crop",
+    "Downsample",
+    "Gradient",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "MaskedFourier",
+    "Matrix",
+    "Radon",
+    "Stack",
+    "Wavelet",
+    "as_operator",
+    "check_adjoint",
+]

@@ -1,0 +1,156 @@
+"""Fourier and cosine transforms, and the measurements of MRI."""
+
+from __future__ import annotations
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._checks import store
+from .._tensors import magnitude_squared, sample_mean
+from .base import Structured
+from .gram import Gram
+from .linear_map import LinearMap, compose
+from .sampling import Mask
+from .space import Space
+from .transforms import cosine, last_axes
+
+
+class FFT(Structured):
+    """The unitary DFT of the last `ndim` axes of `(N, C, *spatial)`, by default of all spatial ones.
+
+    `centered` puts the origin of both grids at `size // 2`. `real` declares that the unknown behind
+    complex measurements is real.
+
+    >>> dr.ops.FFT()(torch.ones(1, 1, 4)).real
+    tensor([[[2., 0., 0., 0.]]])
+    """
+
+    def __init__(self, ndim: int | None = None, centered: bool = False, real: bool = False) -> None:
+        super().__init__()
+        self.ndim, self.centered, self.real = ndim, centered, real
+
+    def _bind(self, space: Space) -> LinearMap:
+        spatial = space.spatial(self.ndim, self)
+        axes, centered = last_axes(len(spatial)), self.centered
+
+        def to_corner(x: Tensor) -> Tensor:
+            return torch.fft.ifftshift(x, axes) if centered else x
+
+        def to_centre(x: Tensor) -> Tensor:
+            return torch.fft.fftshift(x, axes) if centered else x
+
+        def forward(x: Tensor, _: Tensor | None) -> Tensor:
+            return to_centre(torch.fft.fftn(to_corner(x), dim=axes, norm="ortho"))
+
+        def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
+            x = to_centre(torch.fft.ifftn(to_corner(y), dim=axes, norm="ortho"))
+            return x if space.dtype.is_complex else x.real
+
+        def pullback(gram: Gram) -> Gram:
+            if gram.kind != "pixel":
+                return gram.diagonal("scalar", space)
+            values = to_corner(gram.values)
+            if not space.dtype.is_complex:  # a real input ties each frequency to its negative
+                mirrored = values.flip(axes).roll([1] * len(axes), axes)
+                values = ((values + mirrored) / 2)[..., : spatial[-1] // 2 + 1]
+            return Gram("fourier", values, len(axes), gram.exact)
+
+        return LinearMap(space, space.like(dtype=space.complex), forward, adjoint, pullback)
+
+    def _domain(self, codomain: Space) -> Space:
+        return codomain.like(dtype=codomain.real if self.real else codomain.complex)
+
+
+class DCT(Structured):
+    """The orthonormal DCT-II of the last `ndim` axes of `(N, C, *spatial)`.
+
+    >>> dr.ops.DCT()(torch.ones(1, 1, 4)).abs()
+    tensor([[[2., 0., 0., 0.]]])
+    """
+
+    def __init__(self, ndim: int | None = None) -> None:
+        super().__init__()
+        self.ndim = ndim
+
+    def _bind(self, space: Space) -> LinearMap:
+        ndim = len(space.spatial(self.ndim, self))
+
+        def pullback(gram: Gram) -> Gram:
+            if gram.kind != "pixel":
+                return gram.diagonal("scalar", space)
+            return Gram("cosine", gram.values, ndim, gram.exact)
+
+        return LinearMap(
+            space, space, lambda x, _: cosine(x, ndim), lambda y, _: cosine(y, ndim, True), pullback
+        )
+
+
+class MaskedFourier(Structured):
+    """The k-space of an MRI scan: `mask · FFT(sensitivities · x)`, centred unless `centered=False`.
+
+    With complex `sensitivities` `(coils, *spatial)` or `(N, coils, *spatial)`, it maps a complex
+    image `(N, 1, *spatial)` to `(N, coils, *spatial)`. `mask` broadcasts against the output.
+
+    >>> scan = dr.ops.MaskedFourier(torch.eye(4), torch.ones(3, 4, 4, dtype=torch.cfloat))
+    >>> scan(torch.ones(1, 1, 4, 4, dtype=torch.cfloat)).shape
+    torch.Size([1, 3, 4, 4])
+    """
+
+    def __init__(
+        self,
+        mask: Tensor | ArrayLike,
+        sensitivities: Tensor | ArrayLike | None = None,
+        centered: bool = True,
+    ) -> None:
+        super().__init__()
+        self.sampling, self.transform = Mask(mask), FFT(centered=centered)
+        self.coils = None if sensitivities is None else _Coils(sensitivities)
+
+    def _bind(self, space: Space) -> LinearMap:
+        coils = None if self.coils is None else self.coils._bind(space)
+        transform = self.transform._bind(space if coils is None else coils.codomain)
+        sampled = compose(self.sampling._bind(transform.codomain), transform)
+        return sampled if coils is None else compose(sampled, coils)
+
+    def _domain(self, codomain: Space) -> Space:
+        space = self.transform._domain(codomain)
+        return space if self.coils is None else self.coils._domain(space)
+
+
+class _Coils(Structured):
+    sensitivities: Tensor
+
+    def __init__(self, sensitivities: Tensor | ArrayLike) -> None:
+        super().__init__()
+        store(self, "sensitivities", sensitivities)
+
+    def _bind(self, space: Space) -> LinearMap:
+        if space.shape[1] != 1 or self.sensitivities.ndim < space.ndim - 1:
+            raise ValueError(
+                f"Coils take an image (N, 1, *spatial) and sensitivities (coils, *spatial), not "
+                f"shapes {space.shape} and {tuple(self.sensitivities.shape)}."
+            )
+        count = self.sensitivities.shape[1 - space.ndim]
+        codomain = space.like((space.shape[0], count, *space.shape[2:]))
+        maps = codomain.take(self, "sensitivities")
+        conjugate = maps.conj().resolve_conj()
+
+        def pullback(gram: Gram) -> Gram:
+            power = magnitude_squared(maps)
+            if gram.kind in ("scalar", "pixel"):
+                pixel = gram.diagonal("pixel", codomain).weighted(power)
+                return pixel.with_values(pixel.values.sum(1, keepdim=True))
+            values = gram.times(count * sample_mean(power)).values.mean(1, keepdim=True)
+            return Gram(gram.kind, values, gram.ndim, exact=False)
+
+        return LinearMap(
+            space,
+            codomain,
+            lambda x, out: torch.mul(x, maps, out=out),
+            lambda y, _: (y * conjugate).sum(1, keepdim=True),
+            pullback,
+        )
+
+    def _domain(self, codomain: Space) -> Space:
+        return codomain.like((codomain.shape[0], 1, *codomain.shape[2:]))

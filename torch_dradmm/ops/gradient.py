@@ -1,0 +1,144 @@
+"""Finite differences."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from .._checks import require_choice, require_positive
+from .._tensors import total
+from .base import Structured
+from .gram import Gram
+from .linear_map import LinearMap, differentiable
+from .space import Space
+from .transforms import cosine_frequencies, frequencies
+
+
+class Gradient(Structured):
+    """Forward differences: `(N, C, *spatial)` to `(N, C, d, *spatial)`, or `(N, n)` to `(N, n, 1)`.
+
+    Axis 2 holds the `d = ndim` directions, by default one for each spatial axis. `boundary` is
+    `"periodic"` or `"neumann"` (the last difference is zero). `spacing` is the distance between
+    samples along each axis.
+
+    >>> dr.ops.Gradient(boundary="neumann")(torch.tensor([[[1.0, 3.0, 6.0]]]))
+    tensor([[[[2., 3., 0.]]]])
+    """
+
+    def __init__(
+        self,
+        ndim: int | None = None,
+        boundary: str = "periodic",
+        spacing: Sequence[float] | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(boundary, "boundary", ("periodic", "neumann"))
+        self.spacing = None if spacing is None else tuple(map(float, spacing))
+        for distance in self.spacing or ():
+            require_positive(distance, "spacing")
+        self.ndim, self.boundary = ndim, boundary
+
+    def extra_repr(self) -> str:
+        return f"boundary={self.boundary!r}"
+
+    def _gains(self, space: Space) -> list[float]:
+        """1 / spacing along each axis."""
+        ndim = len(space.spatial(self.ndim, self))
+        if self.spacing is not None and len(self.spacing) != ndim:
+            raise ValueError(
+                f"spacing has {len(self.spacing)} values; give one for each of {ndim} axes."
+            )
+        return [1 / distance for distance in self.spacing or (1.0,) * ndim]
+
+    def _bind(self, space: Space) -> LinearMap:
+        gains, periodic = self._gains(space), self.boundary == "periodic"
+        ndim = len(gains)
+        codomain = space.like((*space.shape[:2], ndim, *space.shape[2:]))
+
+        def pullback(gram: Gram) -> Gram:
+            angles = frequencies if periodic else cosine_frequencies
+            symbol = total(
+                (2 * gain * torch.sin(angles(space, axis) / 2)).square()
+                for axis, gain in enumerate(gains, -ndim)
+            )
+            scalar = gram.diagonal("scalar", codomain)
+            return scalar.diagonal("fourier" if periodic else "cosine", space, ndim).weighted(
+                symbol
+            )
+
+        def forward(x: Tensor, out: Tensor | None) -> Tensor:
+            if torch.compiler.is_compiling():
+                return _fusable_differences(x, gains, periodic)
+            return _differences(x, gains, periodic, out)
+
+        def adjoint(y: Tensor, out: Tensor | None) -> Tensor:
+            if torch.compiler.is_compiling():
+                return _fusable_divergence(y, gains, periodic)
+            return _negative_divergence(y, gains, periodic, out)
+
+        if torch.compiler.is_compiling():
+            return LinearMap(space, codomain, forward, adjoint, pullback)
+        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
+        return LinearMap(space, codomain, *tracked, pullback)
+
+    def _domain(self, codomain: Space) -> Space:
+        if codomain.ndim < 3:
+            raise ValueError(
+                f"A Gradient's output has shape (N, C, d, *spatial), not {codomain.shape}; "
+                "take the shape from Gradient()(x)."
+            )
+        return codomain.like(codomain.shape[:2] + codomain.shape[3:])
+
+
+def _differences(x: Tensor, gains: list[float], periodic: bool, out: Tensor | None) -> Tensor:
+    if out is None:
+        out = x.new_empty((*x.shape[:2], len(gains), *x.shape[2:]))
+    for axis, (part, gain) in enumerate(zip(out.unbind(2), gains, strict=True), -len(gains)):
+        last = x.shape[axis] - 1
+        torch.sub(x.narrow(axis, 1, last), x.narrow(axis, 0, last), out=part.narrow(axis, 0, last))
+        if periodic:
+            torch.sub(x.select(axis, 0), x.select(axis, last), out=part.select(axis, last))
+        else:
+            part.select(axis, last).zero_()
+        if gain != 1:
+            part.mul_(gain)
+    return out
+
+
+def _negative_divergence(
+    y: Tensor, gains: list[float], periodic: bool, out: Tensor | None
+) -> Tensor:
+    parts = y.unbind(2)
+    out = torch.mul(parts[0], -gains[0], out=out)
+    for axis, (part, gain) in enumerate(zip(parts, gains, strict=True), -len(gains)):
+        last = part.shape[axis] - 1
+        if axis > -len(gains):
+            out.sub_(part, alpha=gain)
+        out.narrow(axis, 1, last).add_(part.narrow(axis, 0, last), alpha=gain)
+        out.select(axis, 0 if periodic else last).add_(part.select(axis, last), alpha=gain)
+    return out
+
+
+def _fusable_differences(x: Tensor, gains: list[float], periodic: bool) -> Tensor:
+    parts = []
+    for axis, gain in enumerate(gains, -len(gains)):
+        last = x.shape[axis] - 1
+        following = torch.cat(
+            [x.narrow(axis, 1, last), x.narrow(axis, 0 if periodic else last, 1)], axis
+        )
+        parts.append((following - x) * gain)
+    return torch.stack(parts, 2)
+
+
+def _fusable_divergence(y: Tensor, gains: list[float], periodic: bool) -> Tensor:
+    terms = []
+    for axis, (part, gain) in enumerate(zip(y.unbind(2), gains, strict=True), -len(gains)):
+        last = part.shape[axis] - 1
+        body, edge = part.narrow(axis, 0, last), part.narrow(axis, last, 1)
+        if not periodic:
+            edge = torch.zeros_like(edge)
+            part = torch.cat([body, edge], axis)
+        terms.append((torch.cat([edge, body], axis) - part) * gain)
+    return total(terms)

@@ -1,0 +1,142 @@
+"""A linear operator bound to one space, with its spectra and matrices ready for one solve."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._tensors import per_sample, ratio, squared_norm
+from .gram import Gram
+from .space import Space
+
+# The second argument is memory that the result may use. Only the returned tensor counts, and it
+# may be the input itself.
+Apply = Callable[[Tensor, Tensor | None], Tensor]
+_POWER_ITERATIONS = 40
+
+
+@dataclass(frozen=True, eq=False)
+class LinearMap:
+    """A map A between two spaces, and what it declares about itself."""
+
+    domain: Space
+    codomain: Space
+    forward: Apply
+    adjoint: Apply
+    pullback: Callable[[Gram], Gram | None] | None = None  # the structure of A*WA, given W
+    scale: float | None = None  # A is this multiple of the identity
+    transfer: Tensor | None = None  # A multiplies the spectrum by this
+    extend: Callable[[Tensor], Tensor] | None = None  # A only selects entries; guess the others
+    factors: tuple[LinearMap, ...] = ()  # A is their product
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.forward(x, None)
+
+    def transposed(self, y: Tensor) -> Tensor:
+        return self.adjoint(y, None)
+
+    def gram(self, weight: Gram | None = None) -> Gram | None:
+        """The structure of A*WA, where W is `weight` or the identity; None if it has none."""
+        if self.pullback is None:
+            return None
+        return self.pullback(weight or Gram("scalar", self.domain.full(1.0)))
+
+    def squared_norm(self) -> Tensor:
+        """A bound on ‖A‖² for each sample: exact from structure, else by power iteration."""
+        with torch.no_grad():
+            gram = self.gram()
+            if gram is None or not gram.exact or gram.kind in ("dense", "coupled"):
+                bound = 1.02 * largest_eigenvalue(lambda x: self.transposed(self(x)), self.domain)
+            else:
+                bound = gram.values.reshape(len(gram.values), -1).amax(1)
+            # On a grid the bound is locally constant, so that leaving out its gradient is exact.
+            return torch.exp2(torch.ceil(32 * torch.log2(bound.clamp_min(1e-30))) / 32)
+
+
+def largest_eigenvalue(apply: Callable[[Tensor], Tensor], space: Space) -> Tensor:
+    """Power iteration for each sample of a positive semidefinite operator; it errs low."""
+    x = space.probe() + 0.5  # imaging operators often peak at the constant image
+    size = squared_norm(x).sqrt()
+    for _ in range(_POWER_ITERATIONS):
+        x = apply(x * per_sample(ratio(torch.ones_like(size), size), x.ndim))
+        size = squared_norm(x).sqrt()
+    return size
+
+
+def identity(space: Space, scale: float = 1.0) -> LinearMap:
+    """The map x ↦ scale · x."""
+
+    def apply(x: Tensor, out: Tensor | None) -> Tensor:
+        return x if scale == 1 else torch.mul(x, scale, out=out)
+
+    def pullback(gram: Gram) -> Gram:
+        return gram if abs(scale) == 1 else gram.times(space.full(scale**2))
+
+    return LinearMap(space, space, apply, apply, pullback, scale=scale)
+
+
+def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
+    """The map x ↦ outer(inner(x))."""
+    if outer.scale is not None and inner.scale is not None:
+        return identity(inner.domain, outer.scale * inner.scale)
+    if outer.scale == 1 or inner.scale == 1:
+        return inner if outer.scale == 1 else outer
+
+    def pullback(gram: Gram) -> Gram | None:
+        middle = outer.gram(gram)
+        return None if middle is None else inner.gram(middle)
+
+    def extend(y: Tensor) -> Tensor:
+        assert inner.extend and outer.extend
+        return inner.extend(outer.extend(y))
+
+    return LinearMap(
+        inner.domain,
+        outer.codomain,
+        lambda x, out: outer.forward(inner(x), out),
+        lambda y, out: inner.adjoint(outer.transposed(y), out),
+        pullback,
+        extend=extend if outer.extend and inner.extend else None,
+        factors=(outer.factors or (outer,)) + (inner.factors or (inner,)),
+    )
+
+
+def product(maps: Sequence[LinearMap], space: Space) -> LinearMap:
+    """Compose `maps`, outermost first, starting from `space`."""
+    result = identity(space)
+    for outer in reversed(maps):
+        result = compose(outer, result)
+    return result
+
+
+def negated(linear: LinearMap) -> LinearMap:
+    return compose(identity(linear.codomain, -1.0), linear)
+
+
+class _WithAdjoint(torch.autograd.Function):
+    @staticmethod
+    def forward(x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:
+        return apply(x, None)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Apply, Apply], output: Tensor) -> None:
+        _, ctx.map, ctx.adjoint = inputs
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return _WithAdjoint.apply(gradient, ctx.adjoint, ctx.map), None, None
+
+
+def differentiable(apply: Apply, adjoint: Apply) -> Apply:
+    """Let autograd use `adjoint` as the gradient of a map without parameters."""
+
+    def tracked(x: Tensor, out: Tensor | None) -> Tensor:
+        if x.requires_grad and torch.is_grad_enabled():
+            return _WithAdjoint.apply(x, apply, adjoint)
+        return apply(x, out)
+
+    return tracked

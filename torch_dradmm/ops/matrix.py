@@ -1,0 +1,137 @@
+"""Dense and sparse matrices."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import as_tensor, store
+from .._tensors import magnitude_squared, per_sample
+from .base import Structured
+from .gram import Gram
+from .linear_map import Apply, LinearMap, differentiable
+from .space import Space
+
+
+class Matrix(Structured):
+    """Multiply the last axis of `(N, ..., n)` by a matrix, giving `(N, ..., m)`.
+
+    `matrix` is `(m, n)`, or `(N, m, n)` with one for each sample. It may also be a sparse torch or
+    SciPy matrix `(m, n)`, which gets no gradient.
+
+    >>> dr.ops.Matrix(torch.tensor([[1.0, 2.0]]))(torch.tensor([[3.0, 4.0]]))
+    tensor([[11.]])
+    """
+
+    matrix: Tensor
+    indices: Tensor
+
+    def __init__(self, matrix: Any) -> None:
+        super().__init__()
+        if hasattr(matrix, "tocsr"):
+            entries = matrix.tocoo()
+            places = torch.stack([as_tensor(entries.row), as_tensor(entries.col)])
+            matrix = torch.sparse_coo_tensor(
+                places, as_tensor(entries.data), entries.shape, check_invariants=True
+            )
+        matrix = as_tensor(matrix)
+        self.sparse, self.size = matrix.layout != torch.strided, tuple(matrix.shape[-2:])
+        if matrix.ndim != 2 and (self.sparse or matrix.ndim != 3):
+            raise ValueError(f"A matrix has shape (m, n) or (N, m, n), not {tuple(matrix.shape)}.")
+        if self.sparse:
+            if matrix.requires_grad:
+                raise ValueError("A sparse matrix gets no gradient; detach it or make it dense.")
+            # Plain tensors, unlike sparse ones, survive deepcopy, DDP and safetensors.
+            entries = matrix.to_sparse_coo().coalesce()
+            store(self, "indices", entries.indices())
+            matrix = entries.values()
+        store(self, "matrix", matrix)
+
+    def extra_repr(self) -> str:
+        return f"{self.size[0]} x {self.size[1]}"
+
+    def _bind(self, space: Space) -> LinearMap:
+        rows, columns = self.size
+        if space.shape[-1] != columns:
+            raise ValueError(
+                f"The matrix has shape {self.size} but the input has shape {space.shape}; "
+                f"its last axis must have {columns} entries."
+            )
+        codomain = space.like((*space.shape[:-1], rows))
+        matrix = space.fetch(self, "matrix").to(space.dtype)
+        if self.sparse:
+            return self._bind_sparse(matrix, space, codomain)
+        matrix = space.rows(matrix.reshape(-1, rows, columns), "The matrix")
+
+        def pullback(gram: Gram) -> Gram | None:
+            if gram.kind == "dense":
+                return Gram("dense", gram.values @ matrix, exact=gram.exact)
+            if gram.kind == "pixel" and gram.values[0].numel() == gram.values.shape[-1]:
+                root = gram.values.reshape(len(gram.values), -1, 1).clamp_min(1e-30).sqrt()
+                return Gram("dense", root * matrix, exact=gram.exact)
+            scalar = gram.diagonal("scalar", codomain)
+            return Gram("dense", matrix, exact=scalar.exact).times(scalar.values)
+
+        return LinearMap(
+            space,
+            codomain,
+            lambda x, _: multiply_last(matrix, x),
+            lambda y, _: multiply_last(matrix.mH, y),
+            pullback,
+        )
+
+    def _bind_sparse(self, values: Tensor, space: Space, codomain: Space) -> LinearMap:
+        rows, columns = self.indices
+        order = columns.argsort(stable=True)
+        forward = sparse_product(_compressed(rows, columns, values, self.size))
+        transposed = values[order].conj().resolve_conj()
+        adjoint = sparse_product(
+            _compressed(columns[order], rows[order], transposed, self.size[::-1])
+        )
+
+        def pullback(gram: Gram) -> Gram:
+            diagonal = space.full(0).new_zeros(self.size[1])
+            diagonal = diagonal.index_add(0, columns, magnitude_squared(values))
+            return Gram("pixel", per_sample(gram.mean(), space.ndim) * diagonal, exact=False)
+
+        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
+        return LinearMap(space, codomain, *tracked, pullback)
+
+    def _domain(self, codomain: Space) -> Space:
+        return codomain.like((*codomain.shape[:-1], self.size[1]))
+
+
+def multiply_last(matrix: Tensor, x: Tensor) -> Tensor:
+    """Multiply the last axis of `x` by `(1, m, n)` or `(N, m, n)` matrices."""
+    if len(matrix) == 1:
+        return x @ matrix[0].mT
+    product = x.reshape(len(x), -1, x.shape[-1]) @ matrix.mT
+    return product.reshape(len(matrix), *x.shape[1:-1], -1)
+
+
+def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
+    starts = torch.searchsorted(rows.contiguous(), torch.arange(size[0] + 1, device=rows.device))
+    return csr_matrix(starts, columns.contiguous(), values, size)
+
+
+def csr_matrix(starts: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
+    """A sparse CSR tensor from parts that are known to be valid."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)
+
+
+def sparse_product(matrix: Tensor) -> Apply:
+    """Multiplication of the last axis by a sparse matrix."""
+
+    def apply(x: Tensor, _: Tensor | None) -> Tensor:
+        if x.is_complex() and not matrix.is_complex():
+            return torch.complex(apply(x.real, None), apply(x.imag, None))
+        vectors = x.reshape(-1, x.shape[-1]).resolve_conj().contiguous()
+        product = matrix @ vectors[0] if len(vectors) == 1 else (matrix @ vectors.T.contiguous()).T
+        return product.reshape(*x.shape[:-1], -1)
+
+    return apply

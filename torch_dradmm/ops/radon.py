@@ -1,0 +1,108 @@
+"""The parallel-beam Radon transform."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._checks import as_tensor, require_finite
+from .base import Structured
+from .gram import Gram
+from .linear_map import LinearMap, differentiable
+from .matrix import csr_matrix, sparse_product
+from .space import Space
+from .transforms import fourier
+
+
+class Radon(Structured):
+    """Line integrals of square images: `(N, C, n, n)` to sinograms `(N, C, n, angles)`.
+
+    `angles` are in degrees and get no gradient. It agrees with `skimage.transform.radon` with
+    `circle=True`. The sparse matrix behind it takes about 36·n²·angles bytes in float32; the one
+    used last stays in memory.
+
+    >>> dr.ops.Radon([0, 90])(torch.ones(1, 1, 3, 3))[0, 0, :, 0]
+    tensor([3., 3., 3.])
+    """
+
+    def __init__(self, angles: Tensor | ArrayLike) -> None:
+        super().__init__()
+        angles = as_tensor(angles)
+        require_finite(angles, "angles")
+        if angles.ndim != 1 or angles.requires_grad:
+            raise ValueError("angles must be a list of fixed angles in degrees.")
+        self.angles = tuple(angles.tolist())
+
+    def extra_repr(self) -> str:
+        return f"{len(self.angles)} angles"
+
+    def _bind(self, space: Space) -> LinearMap:
+        size = space.shape[-1]
+        if space.spatial(2, self) != (size, size):
+            raise ValueError(f"Radon needs square images, not shape {space.shape}; pad them.")
+        matrices = _matrices(self.angles, size, space.real, space.device)
+        project, smear = (sparse_product(matrix) for matrix in matrices)
+
+        def forward(x: Tensor, _: Tensor | None) -> Tensor:
+            return project(x.flatten(-2), None).unflatten(-1, (-1, size)).mT.contiguous()
+
+        def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
+            return smear(y.mT.flatten(-2), None).unflatten(-1, (size, size))
+
+        def pullback(gram: Gram) -> Gram:
+            # A*A is nearly a convolution; the window keeps its spectrum smooth and positive.
+            offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
+            impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)
+            window = 1 - 2 * offsets.abs() / size
+            response = adjoint(forward(impulse, None), None) * torch.outer(window, window)
+            symbol = fourier(torch.fft.ifftshift(response), 2).abs()
+            scalar = Gram("scalar", gram.mean(), exact=False)
+            return scalar.diagonal("fourier", space, 2).weighted(symbol)
+
+        codomain = space.like((*space.shape[:-1], len(self.angles)))
+        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
+        return LinearMap(space, codomain, *tracked, pullback)
+
+    def _domain(self, codomain: Space) -> Space:
+        return codomain.like((*codomain.shape[:-1], codomain.shape[-2]))
+
+
+@functools.lru_cache(maxsize=1)
+def _matrices(
+    angles: tuple[float, ...], size: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, ...]:
+    """The transform and its transpose in CSR form, with rows ordered by angle, then detector."""
+    from scipy import sparse
+
+    precision = np.float32 if dtype == torch.float32 else np.float64
+    blocks = [_one_view(math.radians(angle), size, precision) for angle in angles]
+    matrix = sparse.vstack([sparse.csc_array(*b).tocsr() for b in blocks], format="csr")
+    with torch.inference_mode(False):
+        return tuple(
+            csr_matrix(*map(torch.from_numpy, (m.indptr, m.indices, m.data)), m.shape).to(device)
+            for m in (matrix, matrix.T.tocsr())
+        )
+
+
+def _one_view(
+    angle: float, size: int, precision: type
+) -> tuple[tuple[np.ndarray, ...], tuple[int, int]]:
+    """Each pixel's share in three detectors, for rays sampled by bilinear interpolation."""
+    cos, sin, centre = math.cos(angle), math.sin(angle), size // 2
+    y, x = (np.indices((size, size)).reshape(2, -1) - centre).astype(precision)
+    across, down = centre + x * cos - y * sin, centre + x * sin + y * cos
+    near = np.array([[-1], [0], [1]], precision)
+    detectors, depths = np.rint(across) + near, np.rint(down) + near
+    u, weights = detectors - across, np.zeros_like(detectors)
+    for depth in depths:
+        v = depth - down
+        hats = (1 - abs(u * cos + v * sin)).clip(0) * (1 - abs(v * cos - u * sin)).clip(0)
+        weights += hats * ((depth >= 0) & (depth < size))
+    kept = ((weights > 0) & (detectors >= 0) & (detectors < size)).T
+    starts = np.concatenate([[0], kept.sum(1).cumsum()]).astype(np.int32)
+    return (weights.T[kept], detectors.T[kept].astype(np.int32), starts), (size, size * size)

@@ -1,0 +1,116 @@
+"""Priors of the form h(Lx), which `Reconstruction` splits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import require_choice
+from ..ops.adapters import as_operator
+from ..ops.gradient import Gradient
+from ..ops.linear_map import compose
+from ..ops.space import Space
+from ..ops.wavelet import Wavelet
+from .base import Declared, Weight, as_prox
+from .function import Function, Term
+from .shrinkage import shrinkage
+
+_GROUP_AXES = {"isotropic": (2,), "anisotropic": (), "coupled": (1, 2)}
+
+
+class TV(Declared):
+    """Total variation of `(N, C, *spatial)`: Σ weight · ‖∇x‖, a prior for `Reconstruction`.
+
+    `kind` is `"isotropic"`, `"anisotropic"` (the ℓ1 norm of ∇x) or `"coupled"` (one norm for all
+    channels, so that their edges coincide). The weight is a number, `(N,)`, or a map that broadcasts
+    against the image. `boundary`, `spacing` and `ndim` are `Gradient`'s.
+
+    >>> denoiser = dr.Reconstruction(dr.ops.Identity(), dr.prox.TV(0.1))
+    >>> denoiser(torch.rand(2, 3, 16, 16)).shape
+    torch.Size([2, 3, 16, 16])
+    """
+
+    def __init__(
+        self,
+        weight: Weight = 1.0,
+        kind: str = "isotropic",
+        *,
+        boundary: str = "periodic",
+        spacing: Sequence[float] | None = None,
+        ndim: int | None = None,
+    ) -> None:
+        super().__init__()
+        require_choice(kind, "kind", _GROUP_AXES)
+        self._store_weight(weight)
+        self.kind, self.gradient = kind, Gradient(ndim, boundary, spacing)
+
+    def _delta(self, space: Space) -> Tensor | None:
+        return None
+
+    def _terms(self, space: Space) -> list[Term]:
+        if self.kind == "coupled" and space.ndim < 3:
+            raise ValueError("Coupled TV needs channels; pass signals as (N, C, n).")
+        gradient, weight = self.gradient._bind(space), space.weight(self).unsqueeze(2)
+        axes = _GROUP_AXES[self.kind]
+        return [Term(gradient, shrinkage(gradient.codomain, weight, axes, self._delta(space)))]
+
+
+class HuberTV(TV):
+    """`TV` on `(N, C, *spatial)` that is quadratic for gradients below `delta`: no staircases.
+
+    >>> dr.Reconstruction(dr.ops.Identity(), dr.prox.HuberTV(0.1, delta=0.01))(torch.rand(1, 1, 8)).shape
+    torch.Size([1, 1, 8])
+    """
+
+    def __init__(
+        self, weight: Weight = 1.0, kind: str = "isotropic", *, delta: Weight, **gradient: Any
+    ) -> None:
+        super().__init__(weight, kind, **gradient)
+        self._store_weight(delta, "delta")
+
+    def _delta(self, space: Space) -> Tensor:
+        return space.weight(self, "delta").unsqueeze(2)
+
+
+class Analysis(Declared):
+    """The prior h(Lx) on `(N, ...)`, for any operator L and any prox h.
+
+    >>> sparse_dct = dr.prox.Analysis(dr.ops.DCT(), dr.prox.L1(0.1))
+    >>> dr.Reconstruction(dr.ops.Identity(), sparse_dct)(torch.rand(1, 1, 8, 8)).shape
+    torch.Size([1, 1, 8, 8])
+    """
+
+    def __init__(self, operator: Any, function: Any) -> None:
+        super().__init__()
+        self.operator, self.function = as_operator(operator), as_prox(function)
+
+    def _terms(self, space: Space) -> list[Term]:
+        inner = self.operator._bind(space)
+        terms = self.function._terms(inner.codomain)
+        return [Term(compose(term.map, inner), term.function) for term in terms]
+
+
+class WaveletL1(Declared):
+    """Σ weight · |Wx| over the detail bands of an orthogonal `Wavelet` of `(N, C, *spatial)`.
+
+    >>> dr.prox.WaveletL1(10.0, "haar", levels=1)(torch.tensor([[[1.0, 3.0]]]), step=1.0)
+    tensor([[[2.0000, 2.0000]]])
+    """
+
+    def __init__(self, weight: Weight = 1.0, wavelet: str = "db4", levels: int = 4) -> None:
+        super().__init__()
+        self._store_weight(weight)
+        self.transform = Wavelet(wavelet, levels)
+
+    def _bind(self, space: Space) -> Function:
+        details = space.like((1, *space.shape[1:]), space.real).zeros() + 1
+        details[self.transform._corner(space, self.transform.levels)].zero_()
+        transform, l1 = self.transform._bind(space), shrinkage(space, space.weight(self) * details)
+
+        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            assert l1.prox is not None
+            return transform.transposed(l1.prox(transform(v), step, out))
+
+        return Function(prox, slope=l1.slope)

@@ -1,0 +1,104 @@
+"""Constraints: indicator functions, whose prox is a projection."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._checks import require, store
+from .._tensors import per_sample, squared_norm
+from ..ops.space import Space
+from .base import Declared, Weight, require_real
+from .function import Function
+
+
+class Box(Declared):
+    """The constraint `lower <= x <= upper`; the bounds broadcast against `(N, ...)`.
+
+    >>> dr.prox.Box(0, 1)(torch.tensor([[-1.0, 0.5, 2.0]]))
+    tensor([[0.0000, 0.5000, 1.0000]])
+    """
+
+    def __init__(self, lower: Weight = -math.inf, upper: Weight = math.inf) -> None:
+        super().__init__()
+        _require_order(store(self, "lower", lower, False), store(self, "upper", upper, False), True)
+
+    def _bind(self, space: Space) -> Function:
+        require_real(self, space)
+        lower, upper = space.take(self, "lower", False), space.take(self, "upper", False)
+        _require_order(lower, upper, space.context.wait)
+
+        def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
+            return torch.minimum(torch.maximum(v, lower, out=out), upper, out=out)
+
+        return Function(project)
+
+
+def _require_order(lower: Tensor, upper: Tensor, wait: bool) -> None:
+    require(lower <= upper, "A Box needs lower <= upper, and neither may be NaN.", wait)
+
+
+class NonNegative(Declared):
+    """The constraint `x >= 0` on `(N, ...)`.
+
+    >>> dr.prox.NonNegative()(torch.tensor([[-1.0, 2.0]]))
+    tensor([[0., 2.]])
+    """
+
+    def _bind(self, space: Space) -> Function:
+        require_real(self, space)
+        return Function(lambda v, _, out: torch.clamp_min(v, 0, out=out))
+
+
+class L2Ball(Declared):
+    """The constraint ‖x‖₂ <= radius on each sample of `(N, ...)`; as a fidelity, a noise ball.
+
+    >>> dr.prox.L2Ball(2.5)(torch.tensor([[3.0, 4.0]]))
+    tensor([[1.5000, 2.0000]])
+    """
+
+    def __init__(self, radius: Weight = 1.0) -> None:
+        super().__init__()
+        self._store_weight(radius, "radius")
+
+    def _bind(self, space: Space) -> Function:
+        radius = space.like((space.shape[0], 1)).weight(self, "radius").flatten()
+        tiny = torch.finfo(space.real).tiny
+
+        def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
+            factor = radius / torch.maximum((squared_norm(v) + tiny).sqrt(), radius)
+            return torch.mul(v, per_sample(factor, v.ndim), out=out)
+
+        return Function(project)
+
+
+class Simplex(Declared):
+    """The constraint that `(N, ...)` is non-negative and sums to `total` along the axis `dim`.
+
+    >>> dr.prox.Simplex()(torch.tensor([[1.0, 1.0, -3.0]]))
+    tensor([[0.5000, 0.5000, 0.0000]])
+    """
+
+    def __init__(self, total: Weight = 1.0, dim: int = -1) -> None:
+        super().__init__()
+        self._store_weight(total, "total")
+        self.dim = dim
+
+    def _bind(self, space: Space) -> Function:
+        require_real(self, space)
+        amount, axis = space.weight(self, "total"), self.dim
+        if not 0 < abs(axis) < space.ndim or amount.shape[axis] != 1:
+            raise ValueError(
+                f"dim={axis} must name an axis of {space.shape}, other than the batch, "
+                "along which total is constant."
+            )
+        return Function(lambda v, _step, _out: project_simplex(v, amount, axis))
+
+
+def project_simplex(v: Tensor, total: Tensor | float, axis: int) -> Tensor:
+    """The nearest non-negative tensor that sums to `total` along `axis`."""
+    ranks = torch.ones_like(v).cumsum(axis)
+    levels = (v.sort(axis, descending=True).values.cumsum(axis) - total) / ranks
+    return (v - levels.amax(axis, keepdim=True)).relu()

@@ -1,0 +1,182 @@
+"""Functions that compare Ax with measured data."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._checks import require, store
+from .._tensors import per_sample, ratio, sample_mean
+from ..ops.adapters import as_operator
+from ..ops.base import Identity
+from ..ops.gram import Basis
+from ..ops.linear_map import LinearMap, identity
+from ..ops.matrix import multiply_last
+from ..ops.space import Space
+from .base import Declared, Weight, require_real
+from .function import Function, ProxMap, Quadratic
+
+
+class Fidelity(Declared):
+    """A function of Ax and data. `Reconstruction` supplies both; `DRADMM` needs them here."""
+
+    data: Tensor | None
+
+    def __init__(self, operator: Any = None, data: Tensor | ArrayLike | None = None) -> None:
+        super().__init__()
+        self.operator = None if operator is None else as_operator(operator)
+        if data is None:
+            self.data = None
+        else:
+            store(self, "data", data)
+
+    def _bind(self, space: Space) -> Function:
+        linear = identity(space) if self.operator is None else self.operator._bind(space)
+        output = linear.codomain
+        data = output.zeros() if self.data is None else output.take(self, "data")
+        function = self._through(linear, data)
+        if function is None:
+            raise ValueError(
+                f"{type(self).__name__} has no closed-form prox through this operator. Move the "
+                "operator into the constraint as C or D, or use Reconstruction, which does that."
+            )
+        return function
+
+    def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
+        return through(self, linear, data)
+
+    def _example(self) -> Space | None:
+        if self.data is None or not (self.data.is_floating_point() or self.data.is_complex()):
+            return None
+        data = self.data if self.data.ndim > 1 else self.data.reshape(1, -1)
+        return (self.operator or Identity())._domain(Space.of(data))
+
+
+def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
+    """The function x ↦ fidelity(Ax, data), if A is the identity or only selects entries."""
+    if linear.scale == 1:
+        return fidelity._bind_misfit(linear.codomain, data)
+    if linear.extend is None:
+        return None
+    misfit = fidelity._bind_misfit(linear.codomain, linear(linear.transposed(data)))
+
+    def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        seen = linear(v)
+        return torch.add(v, linear.transposed(misfit.prox(seen, step, None) - seen), out=out)
+
+    return Function(
+        prox, slope=misfit.slope, curvature=misfit.curvature, certified=misfit.certified
+    )
+
+
+class LeastSquares(Fidelity):
+    """½ Σ weight · |Ax − data|², where `data` and `weight` broadcast against Ax, `(N, ...)`.
+
+    Without an operator A is the identity. As `Reconstruction`'s fidelity it takes only a weight.
+
+    >>> fit = dr.prox.LeastSquares(dr.ops.Identity(), torch.tensor([[2.0, 4.0]]))
+    >>> fit(torch.zeros(1, 2), step=1.0)
+    tensor([[1., 2.]])
+    """
+
+    def __init__(
+        self, operator: Any = None, data: Tensor | ArrayLike | None = None, weight: Weight = 1.0
+    ) -> None:
+        super().__init__(operator, data)
+        self._store_weight(weight)
+
+    def _through(self, linear: LinearMap, data: Tensor) -> Function:
+        quadratic = Quadratic(linear, data, linear.codomain.weight(self))
+        return Function(_quadratic_prox(quadratic), quadratic)
+
+
+def _quadratic_prox(quadratic: Quadratic) -> ProxMap:
+    """For direct calls only: the solver keeps factorisations of its own."""
+
+    def prox(v: Tensor, step: Tensor, _: Tensor | None) -> Tensor:
+        gram, space = quadratic.gram(), quadratic.map.domain
+        right, basis = v + step * quadratic.pull(), Basis.shared([gram])
+        if gram is not None and basis is not None:
+            spectrum = basis.analyse(right) / (1 + step * basis.eigenvalues(gram, space))
+            return basis.synthesise(spectrum, space)
+        if gram is None or not gram.exact:
+            raise ValueError("This LeastSquares has no closed-form prox; minimise it with DRADMM.")
+        eye = torch.eye(v.shape[-1], dtype=v.dtype, device=v.device)
+        system = eye + per_sample(step, 3) * (gram.values.mH @ gram.values)
+        return multiply_last(torch.linalg.inv(system), right)
+
+    return prox
+
+
+class Poisson(Fidelity):
+    """Σ (Ax + background) − data · log(Ax + background): the likelihood of photon counts `(N, ...)`.
+
+    >>> dr.prox.Poisson(data=torch.tensor([[4.0]]))(torch.tensor([[1.0]]), step=1.0)
+    tensor([[2.]])
+    """
+
+    def __init__(
+        self, operator: Any = None, data: Tensor | ArrayLike | None = None, background: Weight = 0.0
+    ) -> None:
+        super().__init__(operator, data)
+        self._store_weight(background, "background")
+
+    def _bind_misfit(self, space: Space, data: Tensor) -> Function:
+        require_real(self, space)
+        require(
+            data >= 0,
+            "Poisson counts must not be negative. Pass the counts before any background is "
+            "subtracted, and give that as background=; or use the Gaussian noise model.",
+            space.context.wait,
+        )
+        background = space.weight(self, "background")
+        tiny = torch.finfo(space.real).tiny
+
+        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            # The positive root of m² − 2·half·m − step·data, in a form that never cancels.
+            half, product = (v + (background - step)) / 2, step * data
+            large = torch.addcmul(product + tiny, half, half).sqrt() + half.abs()
+            return torch.sub(torch.where(half > 0, large, product / large), background, out=out)
+
+        mean = sample_mean(data.detach())
+        return Function(prox, curvature=ratio(torch.ones_like(mean), mean, 1.0))
+
+
+class Equality(Fidelity):
+    """The constraint Ax = data on `(N, ...)`. A `Matrix` must have independent rows.
+
+    >>> line = dr.prox.Equality(dr.ops.Matrix(torch.ones(1, 2)), torch.tensor([2.0]))
+    >>> line(torch.zeros(1, 2))
+    tensor([[1., 1.]])
+    """
+
+    def _bind_misfit(self, space: Space, data: Tensor) -> Function:
+        return Function(lambda v, _step, _out: data.expand(v.shape).to(v.dtype))
+
+    def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
+        gram = linear.gram()
+        if gram is None or not gram.exact or gram.kind != "dense" or linear.factors:
+            return through(self, linear, data)
+        matrix = gram.values
+        if matrix.shape[-2] > matrix.shape[-1]:
+            return None
+        basis, triangle = torch.linalg.qr(matrix.mH)
+        pivots = triangle.detach().diagonal(0, -2, -1).abs()
+        floor = torch.finfo(pivots.dtype).eps * matrix.shape[-1] * pivots.amax(-1, keepdim=True)
+        require(
+            pivots > floor,
+            "The rows of the matrix are dependent; remove the redundant equations.",
+            linear.domain.context.wait,
+        )
+        data = data.expand(linear.codomain.shape).to(matrix.dtype)
+        columns = data.reshape(len(data), -1, data.shape[-1]).mT
+        target = torch.linalg.solve_triangular(triangle.mH, columns, upper=False)
+        target = target.mT.reshape(data.shape)
+
+        def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
+            return torch.add(v, multiply_last(basis, target - multiply_last(basis.mH, v)), out=out)
+
+        return Function(project)

@@ -1,0 +1,181 @@
+"""Norms and their relatives."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._checks import as_tensor, store
+from .._tensors import magnitude_squared, ratio, sample_mean
+from ..ops.space import Space
+from .base import Declared, Weight
+from .function import Function
+from .shrinkage import shrinkage
+
+
+class L1(Declared):
+    """Σ weight · |x|. The weight is a number, `(N,)`, or broadcasts against the input `(N, ...)`.
+
+    >>> dr.prox.L1(1.0)(torch.tensor([[3.0, -0.5]]), step=1.0)
+    tensor([[2., 0.]])
+    """
+
+    def __init__(self, weight: Weight = 1.0) -> None:
+        super().__init__()
+        self._store_weight(weight)
+
+    def _bind(self, space: Space) -> Function:
+        return shrinkage(space, space.weight(self))
+
+
+class L21(Declared):
+    """Σ weight · ‖x‖₂ over the groups that run along the axes `dim` of `(N, ...)`.
+
+    The default is axis 2, which holds a `Gradient`'s directions, or axis 1 of a matrix `(N, n)`.
+
+    >>> dr.prox.L21(2.5)(torch.tensor([[3.0, 4.0]]), step=1.0)
+    tensor([[1.5000, 2.0000]])
+    """
+
+    def __init__(self, weight: Weight = 1.0, dim: int | Sequence[int] | None = None) -> None:
+        super().__init__()
+        self._store_weight(weight)
+        self.dim = (dim,) if isinstance(dim, int) else dim
+
+    def _bind(self, space: Space) -> Function:
+        axes = (min(2, space.ndim - 1),) if self.dim is None else self.dim
+        if any(not 0 < abs(axis) < space.ndim for axis in axes):
+            raise ValueError(
+                f"dim={self.dim} must name axes of {space.shape} other than the batch."
+            )
+        return shrinkage(space, space.weight(self), tuple(axis % space.ndim for axis in axes))
+
+
+class Huber(Declared):
+    """Σ weight · h(x) on `(N, ...)`, with h = x² / (2·delta) up to `delta` and |x| − delta / 2 beyond.
+
+    >>> dr.prox.Huber(1.0, delta=1.0)(torch.tensor([[1.0, 5.0]]), step=1.0)
+    tensor([[0.5000, 4.0000]])
+    """
+
+    def __init__(self, weight: Weight = 1.0, *, delta: Weight) -> None:
+        super().__init__()
+        self._store_weight(weight)
+        self._store_weight(delta, "delta")
+
+    def _bind(self, space: Space) -> Function:
+        return shrinkage(space, space.weight(self), delta=space.weight(self, "delta"))
+
+
+class ElasticNet(Declared):
+    """Σ weight · |x| + ridge · |x|² / 2 on `(N, ...)`.
+
+    >>> dr.prox.ElasticNet(1.0, ridge=1.0)(torch.tensor([[3.0]]), step=1.0)
+    tensor([[1.]])
+    """
+
+    def __init__(self, weight: Weight = 1.0, ridge: Weight = 1.0) -> None:
+        super().__init__()
+        self._store_weight(weight)
+        self._store_weight(ridge, "ridge")
+
+    def _bind(self, space: Space) -> Function:
+        l1, ridge = shrinkage(space, space.weight(self)), space.weight(self, "ridge")
+
+        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            assert l1.prox is not None
+            return torch.div(l1.prox(v, step, out), 1 + step * ridge, out=out)
+
+        return Function(prox, slope=l1.slope)
+
+
+class GroupL1(Declared):
+    """Σ weight · ‖x_g‖₂ over groups g of the last axis of `(N, ..., n)`, numbered by `groups` `(n,)`.
+
+    The weight may have one value for each group on its last axis.
+
+    >>> dr.prox.GroupL1(2.5, groups=[0, 0, 1])(torch.tensor([[3.0, 4.0, 1.0]]), step=1.0)
+    tensor([[1.5000, 2.0000, 0.0000]])
+    """
+
+    groups: Tensor
+
+    def __init__(self, weight: Weight = 1.0, *, groups: Tensor | ArrayLike) -> None:
+        super().__init__()
+        self._store_weight(weight)
+        labels = as_tensor(groups)
+        if labels.ndim != 1 or labels.is_floating_point() or (labels < 0).any():
+            raise ValueError("groups must give each entry the number of its group: 0, 1, 2, ...")
+        self.count = int(store(self, "groups", labels.long()).max()) + 1
+
+    def _bind(self, space: Space) -> Function:
+        if len(self.groups) != space.shape[-1]:
+            raise ValueError(
+                f"groups has {len(self.groups)} entries but the input has shape {space.shape}; "
+                "give one for each entry of the last axis."
+            )
+        totals = space.like((*space.shape[:-1], self.count), space.real)
+        weight, groups = totals.weight(self), self.groups.to(space.device)
+        tiny = totals.zeros() + torch.finfo(space.real).tiny
+
+        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            norm, bound = tiny.index_add(-1, groups, magnitude_squared(v)).sqrt(), weight * step
+            factor = 1 - bound / torch.maximum(norm, bound)
+            return torch.mul(v, factor.index_select(-1, groups), out=out)
+
+        return Function(
+            prox, slope=sample_mean(weight.detach()) * (self.count / len(groups)) ** 0.5
+        )
+
+
+class NuclearNorm(Declared):
+    """weight · the sum of the singular values of the last two axes of `(N, ..., m, n)`.
+
+    >>> dr.prox.NuclearNorm(1.0)(torch.diag(torch.tensor([3.0, 0.5]))[None], step=1.0)
+    tensor([[[2., 0.],
+             [0., 0.]]])
+    """
+
+    def __init__(self, weight: Weight = 1.0) -> None:
+        super().__init__()
+        self._store_weight(weight)
+
+    def _bind(self, space: Space) -> Function:
+        weight = space.weight(self)
+        if space.ndim < 3 or weight.shape[-2:] != (1, 1):
+            raise ValueError("NuclearNorm takes matrices (N, ..., m, n), with one weight for each.")
+        slope = sample_mean(weight.detach()) / max(space.shape[-2:]) ** 0.5
+        return Function(lambda v, step, _: _Threshold.apply(v, weight * step), slope=slope)
+
+
+class _Threshold(torch.autograd.Function):
+    """Singular value thresholding. Autograd's own gradient of the SVD is infinite at ties."""
+
+    @staticmethod
+    def forward(ctx: Any, v: Tensor, bound: Tensor) -> Tensor:
+        left, values, right = torch.linalg.svd(v, full_matrices=False)
+        ctx.save_for_backward(left, values, right, bound)
+        return (left * (values[..., None, :] - bound).relu()) @ right
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        left, values, right, bound = ctx.saved_tensors
+        row = values[..., None, :]
+        kept, active = (row - bound).relu(), (row > bound).to(values.dtype)
+        # The divided differences of the threshold; they are 1 where both values pass it.
+        slopes = ratio((kept - kept.mT).abs(), (row - row.mT).abs())
+        slopes = torch.maximum(slopes, active * active.mT).clamp(max=1)
+        means, gains = ratio(kept + kept.mT, row + row.mT), ratio(kept, row)
+        rows, columns = left.mH @ gradient, gradient @ right.mH
+        core = rows @ right.mH
+        inside = slopes * (core + core.mH) / 2 + means * (core - core.mH) / 2
+        result = left @ (inside @ right + gains.mT * (rows - core @ right))
+        result = result + ((columns - left @ core) * gains) @ right
+        trace = (core.diagonal(0, -2, -1).real[..., None, :] * active).sum(-1, keepdim=True)
+        return result, -trace.sum_to_size(bound.shape)

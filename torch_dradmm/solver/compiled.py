@@ -1,0 +1,61 @@
+"""Fusing the step with `torch.compile`."""
+
+from __future__ import annotations
+
+import functools
+import os
+import shutil
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .problem import Problem
+
+# Each combination of structure, shape and dtype is compiled once.
+_MOST_VARIANTS = 256
+
+
+def can_compile(device: torch.device) -> bool:
+    """Whether `compile=True` can take effect; it warns if not."""
+    default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
+    if device.type != "cpu" or shutil.which(os.environ.get("CXX", default)):
+        return True
+    _warn_eager("no C++ compiler was found. Install one, or name it in the variable CXX")
+    return False
+
+
+def _warn_eager(reason: str) -> None:
+    warnings.warn(f"compile=True is running eagerly: {reason}.", RuntimeWarning, stacklevel=2)
+
+
+@functools.cache
+def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+    return torch.compile(function, dynamic=False)
+
+
+def compiled_advance(advance: Callable[..., Any], problem: Problem) -> Callable[..., Any]:
+    """`advance`, compiled where that is possible."""
+    if torch.compiler.is_compiling() or problem.s.space.context.in_place:
+        return advance
+    if problem.iterative:
+        _warn_eager("a subproblem needs inner iterations, whose number varies")
+        return advance
+    fused = _compile(advance)
+
+    def call(*arguments: Any) -> Any:
+        nonlocal fused
+        limit = torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS)
+        try:
+            with limit, warnings.catch_warnings():
+                # FFTs and their one complex product run outside the fused kernels, as intended.
+                warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
+                return fused(*arguments)
+        except torch._dynamo.exc.BackendCompilerFailed as error:
+            _warn_eager(f"the compiler failed ({str(error).splitlines()[0]})")
+            fused = advance
+            return advance(*arguments)
+
+    return call

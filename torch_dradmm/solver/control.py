@@ -1,0 +1,123 @@
+"""The decisions taken at a stopping test, as tensor operations that never wait for the device."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._tensors import total
+from .options import Options
+from .penalty import LAST_CHANGE, balanced_penalties, initial_penalties
+from .problem import Problem
+from .residual import Metric, Norms
+from .schedules import Progress
+from .solution import STATUSES
+
+RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED = range(len(STATUSES))
+
+# In units of eps · magnitude: rounding alone can fake a residual below the first, the solver may
+# not get below the second, and a problem's scale is taken to be at least the third.
+_ROUNDING, _STALL, _LEAST_SCALE = 2.0, 200.0, 3e4
+_PATIENCE = 100  # iterations without progress, at least, that count as a stall
+_MOST_EFFORT = 256
+_EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """The adjustable state of a solve. Each tensor is `(N,)`."""
+
+    metric: Metric
+    beta: Sequence[Tensor]
+    mu: Tensor
+    effort: Tensor
+    scale: Tensor  # the residual of a first step from the default start; 0 until it is known
+    tolerance: Tensor
+    status: Tensor
+    best: Tensor
+    best_iteration: Tensor
+
+
+def initial_effort(problem: Problem, options: Options) -> int:
+    """The number of inner steps that inexact subproblems start with."""
+    size = max([part.space.size for part in problem.subproblems if part.iterative], default=0)
+    if size <= _EXACT_CG:
+        return size and size + 2
+    return 3 if options.unroll is None else 10
+
+
+def initial_control(
+    problem: Problem, options: Options, fixed: Sequence[Tensor] | None, theta: Tensor | None
+) -> Control:
+    space = problem.s.space
+    zero = torch.zeros(space.shape[0], dtype=space.real, device=space.device)
+    beta = [each + zero for each in fixed or initial_penalties(problem)]
+    first = [each.detach() for each in beta]
+    stiffness = [
+        total(
+            [first[i] * linear.squared_norm() for i, linear in zip(v.blocks, v.maps, strict=True)]
+        )
+        if index == 0 or part.iterative
+        else zero
+        for index, (part, v) in enumerate([(part, part.variable) for part in problem.subproblems])
+    ]
+    metric = Metric(first, zero + (1 if theta is None else theta.detach()), stiffness)
+    mu, effort = zero + options.schedule.first_mu, zero + initial_effort(problem, options)
+    return Control(metric, beta, mu, effort, zero, zero, zero.long(), zero + torch.inf, zero)
+
+
+def with_scale(control: Control, norms: Norms, options: Options) -> Control:
+    """Fix the problem's scale, and with it ρ, where it is not yet known."""
+    least = _LEAST_SCALE * torch.finfo(norms.residual.dtype).eps * norms.magnitude
+    scale = torch.where(control.scale > 0, control.scale, torch.maximum(norms.residual, least))
+    tolerance = (scale * (options.rtol or 0.0)).clamp_min(options.tol or 0.0)
+    return replace(control, scale=scale, tolerance=tolerance)
+
+
+def judge(
+    control: Control, norms: Norms, options: Options, iteration: int
+) -> tuple[Control, Progress]:
+    """Set each sample's status."""
+    residual, tolerance = norms.residual, control.tolerance
+    noise = torch.finfo(residual.dtype).eps * norms.magnitude
+    goal = torch.maximum(tolerance, _ROUNDING * noise)
+    # A restart makes the residual rise, so there the progress of a cycle counts.
+    watched = residual if norms.regularized is None else norms.regularized
+    improved = watched < 0.98 * control.best
+    best_iteration = torch.where(improved, iteration, control.best_iteration)
+    best = torch.where(improved, watched, control.best)
+    stalled = (iteration - best_iteration > max(_PATIENCE, iteration // 4)) & (
+        watched < _STALL * noise
+    )
+    reached, cycle_over = residual <= goal, None
+    if norms.regularized is not None:
+        cycle_over = norms.regularized <= goal / 2
+        reached, best = reached & cycle_over, torch.where(cycle_over, torch.inf, best)
+    status = torch.where(reached | stalled, PRECISION, RUNNING)
+    status = torch.where(reached & (goal == tolerance), CONVERGED, status)
+    status = torch.where(residual.isfinite(), status, DIVERGED)
+    progress = Progress(control.mu, goal, residual, norms.distance, cycle_over)
+    return replace(control, status=status, best=best, best_iteration=best_iteration), progress
+
+
+def adapt(
+    problem: Problem,
+    control: Control,
+    norms: Norms,
+    progress: Progress,
+    options: Options,
+    iteration: int,
+    free: bool,
+) -> Control:
+    """Choose μ, the inner effort and, if it is `free`, β for the following steps."""
+    beta, effort = control.beta, control.effort
+    if free and 1 < iteration < LAST_CHANGE:
+        beta = balanced_penalties(problem, beta, control.metric.beta, norms)
+    if problem.iterative and options.unroll is None:
+        share = norms.inexact / norms.residual
+        effort = torch.where(share < 0.03, effort - torch.floor(effort / 3), effort)
+        effort = torch.where(share > 0.3, 2 * effort, effort).clamp_max(_MOST_EFFORT)
+    return replace(control, beta=beta, mu=options.schedule.next_mu(progress), effort=effort)

@@ -1,0 +1,161 @@
+"""Gradients of a solution by the implicit function theorem, in memory that one step takes."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from .._tensors import map_tensors, per_sample, squared_norm
+from .anderson import fixed_point
+from .control import initial_effort
+from .options import Options
+from .problem import Iterate, Problem
+from .solution import ConvergenceWarning, Solution, packed, unpacked
+from .step import Coefficients, Settings, Workspace, step
+
+_STEPS_PER_ROUND = 3  # plain steps between two mixtures, which cost about as much as a step
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearisation:
+    states: int  # how many of the differentiable tensors are the next state
+    units: Sequence[Tensor]  # for each of them, the scale that makes the step non-expansive
+    rtol: Tensor
+    limit: int
+
+
+def attach_gradient(
+    problem: Problem, solution: Solution, options: Options, probe: bool
+) -> Solution:
+    """Make `s`, `y` and `x` differentiable. With `probe`, only if anything requires a gradient."""
+    space, beta = problem.s.space, list(solution.last_beta.unbind(1))
+    s, y, x = map_tensors(Tensor.detach, solution.iterate)
+    # Anchored at the solution, μ leaves the fixed point where it is and makes the step contract.
+    # It only damps directions that converge too slowly for the forward pass to have resolved them.
+    anchor = problem.start(s, unpacked(y), unpacked(x))
+    mu = (solution._relative_tolerance / 2).clamp(torch.finfo(space.real).eps, 1e-2)
+    theta = options.fixed(space, len(beta))[1]
+    theta = None if theta is None else theta.detach()
+    settings = Settings(beta, mu, theta, options.relaxation, None, initial_effort(problem, options))
+    anchor = map_tensors(Tensor.detach, anchor)
+    k, z = Coefficients(problem, settings), problem.iterate_at(anchor, beta)
+
+    def outputs(z: Iterate) -> tuple[Iterate, list[Tensor]]:
+        z, evidence = step(problem, k, Workspace(problem), anchor, z, certify=True)
+        assert evidence is not None
+        x = [u * per_sample(b, u.ndim) for u, b in zip(evidence.u_tilde, beta, strict=True)]
+        return z, [z.s, *z.y, *x]
+
+    if probe and not any(tensor.requires_grad for tensor in outputs(z)[1]):
+        return solution
+    z = map_tensors(lambda tensor: tensor.detach().requires_grad_(), z)
+    following, results = outputs(z)
+    before, units = _state(problem, z, beta)
+    after, _ = _state(problem, following, beta)
+    rtol = (
+        torch.full_like(mu, options.backward_rtol) if options.backward_rtol else _default_rtol(mu)
+    )
+    how = _Linearisation(len(after), units, rtol, options.max_iter)
+    values = [solution.s, *unpacked(solution.y), *unpacked(solution.x)]
+    s, *rest = _Implicit.apply(how, before, values, *after, *results)
+    y, x = packed(rest[: len(problem.y)]), packed(rest[len(problem.y) :])
+    return replace(solution, s=s, y=y, x=x)
+
+
+def _default_rtol(mu: Tensor) -> Tensor:
+    return (20 * mu).clamp(100 * torch.finfo(mu.dtype).eps, 0.05)
+
+
+def _state(
+    problem: Problem, z: Iterate, beta: Sequence[Tensor]
+) -> tuple[list[Tensor], list[Tensor]]:
+    """The tensors that the next step reads, and their units."""
+    roots = [each.sqrt() for each in beta]
+    pairs = zip(problem.subproblems, [z.s, *z.y], strict=True)
+    remembered = [(point, roots[part.variable.blocks[0]]) for part, point in pairs if part.proximal]
+    points, units = [point for point, _ in remembered], [unit for _, unit in remembered]
+    return [*z.v, *z.u, *points], [*roots, *roots, *units]
+
+
+class _Implicit(torch.autograd.Function):
+    """Returns the solution's values. Backward solves w = (∂out/∂z)ᵀg + (∂step/∂z)ᵀw, and sends w
+    into the recorded step, whose graph leads on to whatever the problem was built from."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, how: _Linearisation, before: list[Tensor], values: list[Tensor], *recorded: Tensor
+    ) -> tuple[Tensor, ...]:
+        ctx.how = how
+        ctx.save_for_backward(*before, *recorded)
+        ctx.set_materialize_grads(False)
+        return tuple(value.clone() for value in values)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
+        how, saved = ctx.how, ctx.saved_tensors
+        before, after, results = (
+            saved[: how.states],
+            saved[how.states : 2 * how.states],
+            saved[2 * how.states :],
+        )
+
+        def pull_back(outputs: Sequence[Tensor], vectors: Sequence[Tensor | None]) -> list[Tensor]:
+            live = [
+                (o, v)
+                for o, v in zip(outputs, vectors, strict=True)
+                if v is not None and o.requires_grad
+            ]
+            found = torch.autograd.grad(
+                [o for o, _ in live],
+                before,
+                [v for _, v in live],
+                retain_graph=True,
+                allow_unused=True,
+            )
+            return [
+                torch.zeros_like(x) if g is None else g for g, x in zip(found, before, strict=True)
+            ]
+
+        source = pull_back(results, gradients)
+
+        def apply(flat: Tensor) -> Tensor:
+            w = _split(flat, before, how.units)
+            for _ in range(_STEPS_PER_ROUND):
+                w = [a + b for a, b in zip(pull_back(after, w), source, strict=True)]
+            return _join(w, how.units)
+
+        start = _join(source, how.units)
+        goal = _STEPS_PER_ROUND * how.rtol * squared_norm(start).sqrt()
+        flat, error = fixed_point(apply, start, goal, max(how.limit // _STEPS_PER_ROUND, 1))
+        if not (error <= goal).all():
+            warnings.warn(
+                f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "
+                f"of {len(goal)} samples, so their gradients are inexact. Raise max_iter or "
+                'backward_rtol, or use backward="checkpoint".',
+                ConvergenceWarning,
+                stacklevel=2,
+            )
+        return None, None, None, *_split(flat, before, how.units), *gradients
+
+
+def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
+    reals = [torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in vectors]
+    return torch.cat(
+        [v.flatten(1) / unit[:, None] for v, unit in zip(reals, units, strict=True)], 1
+    )
+
+
+def _split(flat: Tensor, likes: Sequence[Tensor], units: Sequence[Tensor]) -> list[Tensor]:
+    parts = flat.split([x[0].numel() * (1 + x.is_complex()) for x in likes], 1)
+    scaled = [part * unit[:, None] for part, unit in zip(parts, units, strict=True)]
+    return [
+        torch.view_as_complex(v.reshape(*x.shape, 2)) if x.is_complex() else v.reshape(x.shape)
+        for v, x in zip(scaled, likes, strict=True)
+    ]

@@ -1,0 +1,145 @@
+"""The solver's options, and the per-step parameters that training may adjust."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._checks import require, require_choice, require_count, require_positive, store
+from ..ops.space import Space
+from .schedules import Schedule, as_schedule
+from .step import Settings
+
+GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_LOG_RANGE = 12.0
+
+
+class Options(nn.Module):
+    """The keyword options of `DRADMM`, `Reconstruction` and the recipes; `DRADMM` describes them."""
+
+    beta: Tensor | None
+    theta: Tensor | None
+
+    def __init__(
+        self,
+        default_rtol: float,
+        /,
+        *,
+        tol: float | None = None,
+        rtol: float | None = None,
+        max_iter: int = 10_000,
+        unroll: int | None = None,
+        beta: float | Sequence[float] | Tensor | None = None,
+        theta: float | Tensor | None = None,
+        relaxation: float | None = None,
+        schedule: str | Schedule = "adaptive",
+        backward: str | None = None,
+        backward_rtol: float | None = None,
+        learn: Collection[str] = (),
+        compile: bool = False,
+        history: bool = False,
+        callback: Callable[[Any], bool | None] | None = None,
+        progress: bool = False,
+    ) -> None:
+        super().__init__()
+        for name, value in (("tol", tol), ("rtol", rtol), ("backward_rtol", backward_rtol)):
+            if value is not None:
+                require_positive(value, name)
+        require_count(max_iter, "max_iter")
+        if unroll is not None:
+            require_count(unroll, "unroll")
+        self.tol, self.rtol = tol, default_rtol if tol is None and rtol is None else rtol
+        self.max_iter, self.unroll, self.backward_rtol = max_iter, unroll, backward_rtol
+        self.schedule, self.compiled = as_schedule(schedule), compile
+        self.history, self.callback, self.progress = history, callback, progress
+        self.backward = backward or ("implicit" if unroll is None else "unrolled")
+        require_choice(self.backward, "backward", ("implicit", "unrolled", "checkpoint"))
+        self.learn = (learn,) if isinstance(learn, str) else tuple(learn)
+        self._set_step(beta, theta, relaxation)
+        self._set_learned()
+
+    def _set_step(self, beta: Any, theta: Any, relaxation: float | None) -> None:
+        if theta is None and relaxation is None:
+            theta = 1.6 if self.schedule.restarts else 1.3 if "theta" in self.learn else None
+        self.relaxation = (1.8 if theta is None else 1.0) if relaxation is None else relaxation
+        if not 0 < self.relaxation < 2:
+            raise ValueError(f"relaxation must lie between 0 and 2, not {relaxation}.")
+        if theta is not None and not isinstance(theta, Tensor) and theta == 1:
+            theta = None
+        if self.relaxation != 1 and (theta is not None or "theta" in self.learn):
+            raise ValueError("theta and relaxation may diverge together; set only one of them.")
+        for name, value in (("beta", beta), ("theta", theta)):
+            if value is None:
+                setattr(self, name, None)
+            elif store(self, name, value, finite=False).ndim > (name == "beta"):
+                raise ValueError(f"{name} must be a number; only beta may have one for each block.")
+        self._require_ranges(wait=True)
+
+    def _require_ranges(self, wait: bool) -> None:
+        if self.beta is not None:
+            valid = (self.beta > 0) & (self.beta < math.inf)
+            require(valid, "beta must be positive and finite, or None to choose it.", wait)
+        if self.theta is not None:
+            valid = (self.theta > 0) & (self.theta < GOLDEN_RATIO)
+            require(valid, "theta must lie strictly between 0 and (1+√5)/2 = 1.618.", wait)
+
+    def _set_learned(self) -> None:
+        for name in self.learn:
+            require_choice(name, "An entry of learn", ("beta", "theta", "mu"))
+        if self.learn and (self.unroll is None or self.backward == "implicit"):
+            raise ValueError(
+                'Per-step parameters need unroll=K, and a backward other than "implicit".'
+            )
+        if self.learn and self.schedule.restarts:
+            raise ValueError("Per-step parameters do not go with a schedule that restarts.")
+        share = (1.0 if self.theta is None else self.theta.item()) / GOLDEN_RATIO
+        starts = {"beta": 0.0, "theta": math.log(share / (1 - share)), "mu": math.log(0.01)}
+        raw = {name: torch.full((self.unroll or 0,), starts[name]) for name in self.learn}
+        self.per_step = nn.ParameterDict({name: nn.Parameter(x) for name, x in raw.items()})
+
+    def extra_repr(self) -> str:
+        stop = f"unroll={self.unroll}" if self.unroll else f"tol={self.tol}, rtol={self.rtol}"
+        return f"{stop}, backward={self.backward!r}"
+
+    def fixed(self, space: Space, blocks: int) -> tuple[list[Tensor] | None, Tensor | None]:
+        """The given β of each block, and θ, each `(1,)`."""
+        self._require_ranges(space.context.wait)
+        theta = None if self.theta is None else _number(self.theta, space)
+        if self.beta is None:
+            return None, theta
+        if self.beta.numel() not in (1, blocks):
+            raise ValueError(
+                f"beta has {self.beta.numel()} values; give one, or one for each of {blocks} blocks."
+            )
+        return [_number(beta, space) for beta in self.beta.expand(blocks)], theta
+
+    def at_step(self, iteration: int, base: Settings) -> Settings:
+        """`base` with the learned parameters of one step, which stay in range for any raw value."""
+        like = base.mu
+        raw = {name: x[iteration, None].to(like.dtype) for name, x in self.per_step.items()}
+        beta, mu, theta = base.beta, base.mu, base.theta
+        if "beta" in raw:
+            beta = [each * bounded_exp(raw["beta"]) for each in beta]
+        if "mu" in raw:
+            mu = bounded_exp(raw["mu"])
+        if "theta" in raw:
+            theta = valid_theta(raw["theta"])
+        return Settings(beta, mu, theta, base.relaxation, base.effort, base.most_effort)
+
+
+def bounded_exp(raw: Tensor) -> Tensor:
+    """A positive, finite number from any real one."""
+    return torch.exp(raw.clamp(-_LOG_RANGE, _LOG_RANGE))
+
+
+def valid_theta(raw: Tensor) -> Tensor:
+    """A θ strictly inside its range from any real number."""
+    return GOLDEN_RATIO * torch.sigmoid(raw.clamp(-_LOG_RANGE, _LOG_RANGE))
+
+
+def _number(value: Tensor, space: Space) -> Tensor:
+    return space.adopt(value, "The solver's beta or theta").reshape(1)

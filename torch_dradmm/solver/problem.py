@@ -1,0 +1,97 @@
+"""The paper's problem, bound to a batch, and the points that the solver moves through."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from .._tensors import per_sample
+from ..ops.space import Context, Space
+from .subproblems import Subproblem
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """A start (s₀, y₀, x₀), which is also the anchor. None stands for zero, and costs nothing."""
+
+    s: Tensor | None
+    y: Sequence[Tensor | None]
+    x: Sequence[Tensor | None]
+    v: Sequence[Tensor | None]  # By₀
+
+
+@dataclass(frozen=True, eq=False)
+class Iterate:
+    """The state of the solver, with a row for each sample."""
+
+    s: Tensor
+    y: Sequence[Tensor]
+    v: Sequence[Tensor]  # By
+    u: Sequence[Tensor]  # x / β
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise f(y) + g(s) subject to Ds − By = c, so that B is the paper's −C.
+
+    The constraint is a list of blocks, each with its own β. f may be a sum over several variables y,
+    each with blocks of its own.
+    """
+
+    s: Subproblem
+    y: Sequence[Subproblem]
+    c: Sequence[Tensor | None]
+    default_y: Sequence[Tensor | None]
+
+    @property
+    def blocks(self) -> list[Space]:
+        return [linear.codomain for linear in self.s.variable.maps]
+
+    @property
+    def subproblems(self) -> list[Subproblem]:
+        return [self.s, *self.y]
+
+    @property
+    def certified(self) -> bool:
+        return all(part.variable.function.certified for part in self.subproblems)
+
+    @property
+    def iterative(self) -> bool:
+        return any(part.iterative for part in self.subproblems)
+
+    def start(
+        self,
+        s: Tensor | None = None,
+        y: Sequence[Tensor | None] | None = None,
+        x: Sequence[Tensor | None] | None = None,
+    ) -> Start:
+        """Complete a start; by default, the problem's own."""
+        y = self.default_y if y is None else y
+        v = [
+            None if point is None else linear(point)
+            for part, point in zip(self.y, y, strict=True)
+            for linear in part.variable.maps
+        ]
+        return Start(s, y, [None] * len(self.c) if x is None else x, v)
+
+    def iterate_at(self, start: Start, beta: Sequence[Tensor]) -> Iterate:
+        """The state before the first step."""
+
+        def filled(tensor: Tensor | None, space: Space) -> Tensor:
+            return space.zeros() if tensor is None else tensor
+
+        return Iterate(
+            filled(start.s, self.s.space),
+            [filled(y, part.space) for y, part in zip(start.y, self.y, strict=True)],
+            [filled(v, block) for v, block in zip(start.v, self.blocks, strict=True)],
+            [
+                block.zeros() if x is None else x / per_sample(penalty, x.ndim)
+                for x, penalty, block in zip(start.x, beta, self.blocks, strict=True)
+            ],
+        )
+
+
+# Binds a problem to the rows of a context, with the caller's start if there is one.
+Builder = Callable[[Context], tuple[Problem, Start | None]]

@@ -1,0 +1,172 @@
+"""The state of a solve in progress, on some rows of the batch."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from .._tensors import map_tensors, per_sample
+from ..ops.space import Context
+from . import control as controls
+from .compiled import compiled_advance
+from .control import Control
+from .options import Options
+from .problem import Builder, Iterate, Problem, Start
+from .residual import Metric, Norms, measure
+from .step import Coefficients, Evidence, Settings, Workspace, step
+
+# (number of the step, the solver's own settings) ↦ the settings to use instead
+Plan = Callable[[int, Settings], Settings]
+
+
+def advance(
+    problem: Problem,
+    k: Coefficients,
+    work: Workspace,
+    anchor: Start,
+    z: Iterate,
+    metric: Metric | None,
+    regularized: bool,
+) -> tuple[Iterate, Evidence | None, Norms | None]:
+    """One step; with a `metric`, also its certificate. This is the unit that gets compiled."""
+    z, evidence = step(problem, k, work, anchor, z, metric is not None)
+    if metric is None or evidence is None:
+        return z, None, None
+    return z, evidence, measure(problem, k, metric, anchor, z, evidence, regularized)
+
+
+class Run:
+    """Steps, tests and adapts. The loop decides when to stop and what to report."""
+
+    evidence: Evidence
+    norms: Norms
+
+    def __init__(
+        self,
+        build: Builder,
+        context: Context,
+        options: Options,
+        plan: Plan | None,
+        warm_beta: Tensor | None,
+    ) -> None:
+        self.build, self.options, self.plan = build, options, plan
+        start = self._bind(context)
+        fixed, self.theta = options.fixed(self.problem.s.space, len(self.problem.c))
+        self.control = controls.initial_control(self.problem, options, fixed, self.theta)
+        self.most_effort = controls.initial_effort(self.problem, options)
+        steady = plan is not None or options.schedule.restarts or not self.problem.certified
+        self.free_beta = fixed is None and not steady
+        self.iteration = 0
+        self._advance = compiled_advance(advance, self.problem) if options.compiled else advance
+        if options.rtol and plan is None and (start is not None or options.schedule.first_mu):
+            self._measure_scale()
+        if warm_beta is not None and self.free_beta:
+            warm_beta = self.problem.s.space.rows(warm_beta, "The start").expand(
+                len(self.control.mu), -1
+            )
+            self.control = replace(self.control, beta=list(warm_beta.unbind(1)))
+        self.z = self.problem.iterate_at(self.anchor, self.control.beta)
+        self.beta = self.control.beta  # the β by which z.u is scaled
+        self.stale = True
+
+    def _bind(self, context: Context) -> Start | None:
+        self.context = context
+        self.problem, start = self.build(context)
+        self.anchor, self.work = start or self.problem.start(), Workspace(self.problem)
+        return start
+
+    def _settings(self, control: Control) -> Settings:
+        effort = control.effort if self.options.unroll is None else None
+        alpha = self.options.relaxation
+        return Settings(control.beta, control.mu, self.theta, alpha, effort, self.most_effort)
+
+    @torch.no_grad()
+    def _measure_scale(self) -> None:
+        """Take a plain step from the default start, so that ρ is the same for any start."""
+        plain = replace(self.control, mu=torch.zeros_like(self.control.mu))
+        start, k = self.problem.start(), Coefficients(self.problem, self._settings(plain))
+        z = self.problem.iterate_at(start, plain.beta)
+        norms = advance(self.problem, k, self.work, start, z, plain.metric, False)[2]
+        assert norms is not None
+        self.control = controls.with_scale(self.control, norms, self.options)
+
+    def run_until(self, iteration: int) -> None:
+        """Step up to `iteration`, and judge the result."""
+        steps = []
+        for index in range(self.iteration, iteration):
+            rescale = None
+            if self.stale or self.plan is not None:
+                settings = self._settings(self.control)
+                settings = settings if self.plan is None else self.plan(index, settings)
+                if settings.beta is not self.beta:
+                    rescale = [old / new for old, new in zip(self.beta, settings.beta, strict=True)]
+                self.k = Coefficients(self.problem, settings, index if self.plan else 0)
+                self.beta, self.stale = settings.beta, False
+            steps.append((self.k, rescale))
+        problem, work, anchor, metric = self.problem, self.work, self.anchor, self.control.metric
+        move, regularized, in_place = (
+            self._advance,
+            self.options.schedule.restarts,
+            self.context.in_place,
+        )
+
+        def segment(z: Iterate) -> tuple[Iterate, Evidence | None, Norms | None]:
+            for count, (k, rescale) in enumerate(steps, 1):
+                z = z if rescale is None else _rescaled(z, rescale, in_place)
+                last = metric if count == len(steps) else None
+                z, evidence, norms = move(problem, k, work, anchor, z, last, regularized)
+            return z, evidence, norms
+
+        if self.options.backward == "checkpoint" and torch.is_grad_enabled():
+            self.z, evidence, norms = checkpoint(segment, self.z, use_reentrant=False)
+        else:
+            self.z, evidence, norms = segment(self.z)
+        assert evidence is not None and norms is not None
+        if self.iteration == 0:
+            self.control = controls.with_scale(self.control, norms, self.options)
+        self.evidence, self.norms, self.iteration = evidence, norms, iteration
+        self.control, self.progress = controls.judge(self.control, norms, self.options, iteration)
+
+    def adapt(self) -> None:
+        """Set the parameters of the following steps, and restart where a cycle is over."""
+        old, over = self.control, self.progress.cycle_over
+        self.control = new = controls.adapt(
+            self.problem,
+            old,
+            self.norms,
+            self.progress,
+            self.options,
+            self.iteration,
+            self.free_beta,
+        )
+        self.stale = True
+        if self.context.wait:  # the host may look, and skip what has not changed
+            same_beta = all(map(torch.equal, old.beta, new.beta))
+            self.control = replace(new, beta=old.beta) if same_beta else new
+            self.stale = not (same_beta and torch.equal(old.mu, new.mu))
+            if self.problem.iterative and not torch.equal(old.effort, new.effort):
+                self.most_effort, self.stale = int(new.effort.max()), True
+            over = None if over is None or not over.any() else over
+        if over is not None:
+            start = self.problem.iterate_at(self.anchor, self.beta)
+            self.z = map_tensors(
+                lambda a, b: torch.where(per_sample(over, a.ndim), a, b), start, self.z
+            )
+
+    def keep(self, rows: Tensor, samples: Tensor) -> None:
+        """Go on with these rows only, which are these samples of the batch."""
+        state = (self.z, self.control, self.beta)
+        self.z, self.control, self.beta = map_tensors(lambda x: x[rows], state)
+        self._bind(replace(self.context, samples=samples))
+        self.stale = True
+
+
+def _rescaled(z: Iterate, factors: Sequence[Tensor], in_place: bool) -> Iterate:
+    """Keep x = β·u as β changes."""
+    pairs = zip(z.u, factors, strict=True)
+    u = [torch.mul(u, per_sample(f, u.ndim), out=u if in_place else None) for u, f in pairs]
+    return Iterate(z.s, z.y, z.v, u)

@@ -1,0 +1,131 @@
+"""The minimisation that a DR-ADMM step performs for each of its variables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..._tensors import per_sample, total
+from ...ops.gram import Gram
+from ...ops.linear_map import LinearMap
+from ...prox.function import Function
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A variable v with its function h, the maps Aᵢ into the constraint's blocks, and H or G."""
+
+    function: Function
+    maps: Sequence[LinearMap]
+    blocks: Sequence[int]
+    metric: LinearMap | None = None
+
+    def grams(self) -> list[Gram | None]:
+        """The structure of each Aᵢ*Aᵢ, then of the metric and of h's Hessian where there are any."""
+        grams = [linear.gram() for linear in self.maps]
+        if self.metric is not None:
+            scale = self.metric.scale
+            grams.append(None if scale is None else Gram("scalar", self.metric.domain.full(scale)))
+        if self.function.quadratic is not None:
+            grams.append(self.function.quadratic.gram())
+        return grams
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """What a subproblem depends on besides its targets."""
+
+    penalties: Sequence[Tensor]  # pᵢ, each (N,)
+    damping: Tensor  # 1 + μ
+    iteration: int = 0
+    effort: Tensor | None = None  # inner iterations for each sample, if not `most_effort` for all
+    most_effort: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One instance of a subproblem."""
+
+    targets: Sequence[Tensor]  # tᵢ
+    centre: Tensor  # v̂
+    previous: Tensor
+    outs: Sequence[Tensor | None]  # memory for the images Aᵢv; it may hold the targets
+    certify: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Minimiser:
+    point: Tensor
+    images: Sequence[Tensor]  # Aᵢv
+    error: Tensor | None = None  # a subgradient of the objective at an inexact point
+
+
+class Subproblem:
+    """Minimise h(v) + Σ pᵢ/2 · ‖Aᵢv − tᵢ‖² + (1 + μ)/2 · ‖v − v̂‖²_P, where P is H or G."""
+
+    name = ""
+    iterative = False
+    follows_penalty = False  # P is proportional to the penalties
+
+    def __init__(self, variable: Variable) -> None:
+        self.variable, self.space = variable, variable.maps[0].domain
+        self.proximal = variable.metric is not None
+
+    def factor(self, weights: Weights) -> Any:
+        """Do the work that depends only on the weights."""
+        raise NotImplementedError
+
+    def solve(self, factors: Any, request: Request) -> Minimiser:
+        raise NotImplementedError
+
+    def metric(self, weights: Weights, v: Tensor) -> Tensor:
+        """Apply P."""
+        assert self.variable.metric is not None
+        return self.variable.metric(v)
+
+    def _minimiser(self, point: Tensor, request: Request, error: Tensor | None = None) -> Minimiser:
+        pairs = zip(self.variable.maps, request.outs, strict=True)
+        return Minimiser(point, [linear.forward(point, out) for linear, out in pairs], error)
+
+    def _scaled(self, factor: Tensor, v: Tensor) -> Tensor:
+        return per_sample(factor, self.space.ndim) * v
+
+    def _weighted_grams(self, weights: Weights, grams: Sequence[Gram | None]) -> list[Gram]:
+        """The known terms of the Hessian, from `Variable.grams`."""
+        factors = [*weights.penalties, *([weights.damping] if self.proximal else [])]
+        pairs = zip(grams, factors, strict=False)
+        terms = [gram.times(factor) for gram, factor in pairs if gram is not None]
+        return terms + [gram for gram in grams[len(factors) :] if gram is not None]
+
+    def _right_side(self, weights: Weights, request: Request) -> Tensor:
+        """Σ pᵢAᵢ*tᵢ + (1 + μ)·P·v̂."""
+        rows = zip(weights.penalties, self.variable.maps, request.targets, strict=True)
+        terms = [self._scaled(penalty, linear.transposed(t)) for penalty, linear, t in rows]
+        if self.proximal:
+            terms.append(self._scaled(weights.damping, self.metric(weights, request.centre)))
+        return total(terms)
+
+    def _hessian(self, weights: Weights, v: Tensor) -> Tensor:
+        """(Σ pᵢAᵢ*Aᵢ + (1 + μ)·P)·v, without h."""
+        images = [linear(v) for linear in self.variable.maps]
+        return self._right_side(weights, Request(images, v, v, ()))
+
+
+class Quadratic(Subproblem):
+    """A subproblem whose h is quadratic or zero: a linear system."""
+
+    def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
+        super().__init__(variable)
+        self.grams, self.quadratic = grams, variable.function.quadratic
+        self.pull = None if self.quadratic is None else self.quadratic.pull()
+
+    def _system(self, weights: Weights, v: Tensor) -> Tensor:
+        product = self._hessian(weights, v)
+        return product if self.quadratic is None else product + self.quadratic.hessian(v)
+
+    def _system_right_side(self, weights: Weights, request: Request) -> Tensor:
+        right = self._right_side(weights, request)
+        return right if self.pull is None else right + self.pull

@@ -1,0 +1,148 @@
+"""Inexact subproblems. They run a set number of inner steps and report their error.
+
+No inner loop tests for convergence, because that would make the host wait for the device. The
+outer loop sets the number of steps from the reported error.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._tensors import dot, per_sample, ratio, total
+from ...ops.gram import Basis, Gram
+from ...ops.linear_map import largest_eigenvalue
+from .base import Minimiser, Quadratic, Request, Subproblem, Variable, Weights
+from .spectral import spectral_inverse, spectral_multiply
+
+Operator = Callable[[Tensor], Tensor]
+_LEAST_BACKWARD_STEPS = 30
+
+
+def conjugate_gradients(
+    system: Operator,
+    precondition: Operator,
+    right: Tensor,
+    steps: int,
+    effort: Tensor | None = None,
+) -> Tensor:
+    """Solve from zero, for each sample on its own; one stops after its `effort` steps."""
+    x, residual = torch.zeros_like(right), right
+    direction = precondition(residual)
+    size = dot(residual, direction)
+    rounding = torch.finfo(size.dtype).eps ** 2 * size
+    for step in range(steps):
+        product = system(direction)
+        active = size > rounding if effort is None else (size > rounding) & (step < effort)
+        length = per_sample(active * ratio(size, dot(direction, product)), x.ndim)
+        x = torch.addcmul(x, length, direction)
+        if step + 1 < steps:
+            residual = torch.addcmul(residual, -length, product)
+            preconditioned, previous = precondition(residual), size
+            size = dot(residual, preconditioned)
+            keep = per_sample(active * ratio(size, previous), x.ndim)
+            direction = torch.addcmul(preconditioned, keep, direction)
+    return x
+
+
+class _InverseInBackward(torch.autograd.Function):
+    """Zero, with the gradient of M⁻¹·defect. CG's own gradient is useless once it has converged."""
+
+    @staticmethod
+    def forward(ctx: Any, defect: Tensor, invert: Operator) -> Tensor:
+        ctx.invert = invert
+        return torch.zeros_like(defect)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.invert(gradient), None
+
+
+class ConjugateGradients(Quadratic):
+    """Warm-started CG, preconditioned where the operators resemble a diagonal structure."""
+
+    iterative = True
+
+    def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
+        super().__init__(variable, grams)
+        known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
+        self.basis = None
+        if len(known) == len(grams):
+            # A transform's eigenvalues vary the most, so the others are replaced by their means.
+            best = max(
+                known, key=lambda g: (g.kind not in ("scalar", "pixel"), g.kind != "scalar", g.ndim)
+            )
+            self.basis = Basis(best.kind, best.ndim)
+        self.name = "CG" if self.basis is None else "preconditioned CG"
+
+    def factor(self, weights: Weights) -> Any:
+        if self.basis is None:
+            return weights, None
+        terms = self._weighted_grams(weights, self.grams)
+        values = total([self.basis.eigenvalues(gram, self.space) for gram in terms]).detach()
+        if self.basis.kind != "coupled":  # a preconditioner must not be singular
+            peak = per_sample(values.reshape(len(values), -1).amax(1), values.ndim)
+            values = torch.where(values > 0, values, peak)
+        return weights, spectral_inverse(self.basis, values)
+
+    def solve(self, factors: Any, request: Request) -> Minimiser:
+        weights, gain = factors
+        basis = self.basis
+
+        def system(v: Tensor) -> Tensor:
+            return self._system(weights, v)
+
+        def precondition(v: Tensor) -> Tensor:
+            if basis is None:
+                return v
+            return basis.synthesise(spectral_multiply(basis, gain, basis.analyse(v)), self.space)
+
+        def invert(v: Tensor) -> Tensor:
+            steps = max(weights.most_effort, _LEAST_BACKWARD_STEPS)
+            return conjugate_gradients(system, precondition, v, steps)
+
+        right = self._system_right_side(weights, request)
+        with torch.no_grad():
+            start = right - system(request.previous)
+            change = conjugate_gradients(
+                system, precondition, start, weights.most_effort, weights.effort
+            )
+            point = request.previous + change
+        error = None
+        if request.certify or torch.is_grad_enabled():
+            error = system(point) - right
+            if error.requires_grad:
+                point = point - _InverseInBackward.apply(error, invert)
+        return self._minimiser(point, request, error)
+
+
+class ProximalGradient(Subproblem):
+    """For a prox with a general H or G. One step is exact if they leave a multiple of the identity."""
+
+    name = "proximal gradient"
+    iterative = True
+
+    def factor(self, weights: Weights) -> Any:
+        # An estimate from below is safe: the iteration converges for steps up to twice as long.
+        with torch.no_grad():
+            curvature = largest_eigenvalue(lambda v: self._hessian(weights, v), self.space)
+        return weights, per_sample(1 / curvature, self.space.ndim)
+
+    def solve(self, factors: Any, request: Request) -> Minimiser:
+        weights, step = factors
+        prox, right = self.variable.function.prox, self._right_side(weights, request)
+        assert prox is not None
+        point = trial = request.previous
+        for count in range(weights.most_effort):
+            proposed = point - step * (self._hessian(weights, point) - right)
+            if weights.effort is not None:
+                proposed = torch.where(
+                    per_sample(count < weights.effort, point.ndim), proposed, trial
+                )
+            trial = proposed
+            point = prox(trial, step, None)
+        error = (trial - point) / step + self._hessian(weights, point) - right
+        return self._minimiser(point, request, error)

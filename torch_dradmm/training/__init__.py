@@ -1,0 +1,1 @@
+"""Training of the shipped priors; `dradmm train` is its interface."""

@@ -1,0 +1,38 @@
+"""Random blur kernels: camera shake, Gaussians, defocus and straight motion."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import ndimage
+
+from .. import kernels
+
+LARGEST = 31
+
+
+def camera_shake(rng: np.random.Generator, size: int) -> np.ndarray:
+    """The trace of a hand that wanders and lingers, softened by the lens; `(size, size)`."""
+    velocity = ndimage.gaussian_filter1d(rng.normal(size=(2, 1500)), rng.uniform(25, 150))
+    path = velocity[:, 250:-250].cumsum(1)
+    exposure = np.exp(6 * ndimage.gaussian_filter1d(rng.normal(size=1000), 25))
+    path -= np.average(path, 1, exposure)[:, None]
+    path *= rng.uniform(0.7, 1) * (size // 2 - 1) / abs(path).max()
+    edges = (np.arange(4 * size + 1) - 2 * size) / 4
+    fine = np.histogram2d(*path, bins=(edges, edges), weights=exposure)[0]
+    fine = ndimage.gaussian_filter(fine, 4 * rng.uniform(0.2, 0.7), mode="constant")
+    kernel = fine.reshape(size, 4, size, 4).sum((1, 3))
+    return kernel / kernel.sum()
+
+
+def random_kernel(rng: np.random.Generator) -> np.ndarray:
+    """A kernel of odd sizes up to `LARGEST` that sums to 1."""
+    choice = rng.random()
+    if choice < 0.62:
+        return camera_shake(rng, 2 * int(rng.integers(4, LARGEST // 2 + 1)) + 1)
+    if choice < 0.78:
+        return kernels.gaussian(rng.uniform(0.5, 3) * rng.uniform(0.8, 1.2, 2)).numpy()
+    if choice < 0.88:
+        return kernels.disk(rng.uniform(1, 7)).numpy()
+    if choice < 0.96:
+        return kernels.motion(rng.uniform(3, 25), rng.uniform(0, 180)).numpy()
+    return np.ones((1, 1))
