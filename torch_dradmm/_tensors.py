@@ -12,6 +12,12 @@ from torch import Tensor
 T = TypeVar("T")
 
 
+def plain(x: Any) -> Any:
+    """Drop a subclass such as torchvision's `Image`, whose hooks would slow every operation."""
+    wrapped = isinstance(x, Tensor) and type(x).__module__.startswith("torchvision")
+    return x.as_subclass(Tensor) if wrapped else x
+
+
 def per_sample(values: Tensor, ndim: int) -> Tensor:
     """View `(N,)` values so that they broadcast against a batch with `ndim` dimensions."""
     return values.reshape((-1,) + (1,) * (ndim - 1))

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_finite
+from .._tensors import plain
 from ..ops.adapters import as_operator
 from ..ops.base import LinearOperator, require_match
 from ..ops.space import Context, Space
@@ -89,7 +90,7 @@ class Reconstruction(nn.Module):
         overrides: Sequence[tuple[nn.Module, str, Tensor]],
         plan: Plan | None = None,
     ) -> Solution:
-        b = _plain(full_precision(b))
+        b = plain(full_precision(b))
         Space.of(b, name="The measurement")
         require_finite(b, "The measurement", self.options.unroll is None)
         guess = init if isinstance(init, Tensor) else None
@@ -116,12 +117,6 @@ class Reconstruction(nn.Module):
         solution = solve(Job(build, [self], b, len(b), inputs, init, overrides, plan), self.options)
         with_fields = solution.s.ndim > len(shapes[0])
         return replace(solution, s=solution.s[:, :, 0]) if with_fields else solution
-
-
-def _plain(b: Any) -> Any:
-    """Drop a subclass such as torchvision's `Image`, whose hooks would slow every operation."""
-    wrapped = isinstance(b, Tensor) and type(b).__module__.startswith("torchvision")
-    return b.as_subclass(Tensor) if wrapped else b
 
 
 def _override(root: nn.Module, name: str, value: Any) -> tuple[nn.Module, str, Tensor]:

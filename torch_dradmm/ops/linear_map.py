@@ -45,6 +45,14 @@ class LinearMap:
             return None
         return self.pullback(weight or Gram("scalar", self.domain.full(1.0)))
 
+    def mean_eigenvalue(self) -> Tensor:
+        """Roughly that of A*A, for each sample."""
+        gram = self.gram()
+        if gram is not None:
+            return gram.mean()
+        probe = self.domain.probe()
+        return squared_norm(self(probe)) / squared_norm(probe)
+
     def squared_norm(self) -> Tensor:
         """A bound on ‖A‖² for each sample: exact from structure, else by power iteration."""
         with torch.no_grad():

@@ -69,12 +69,11 @@ def initial_control(
     return Control(metric, beta, mu, effort, zero, zero, zero.long(), zero + torch.inf, zero)
 
 
-def with_scale(control: Control, norms: Norms, options: Options) -> Control:
+def with_scale(control: Control, norms: Norms, rtol: Tensor | float, tol: float) -> Control:
     """Fix the problem's scale, and with it ρ, where it is not yet known."""
     least = _LEAST_SCALE * torch.finfo(norms.residual.dtype).eps * norms.magnitude
     scale = torch.where(control.scale > 0, control.scale, torch.maximum(norms.residual, least))
-    tolerance = (scale * (options.rtol or 0.0)).clamp_min(options.tol or 0.0)
-    return replace(control, scale=scale, tolerance=tolerance)
+    return replace(control, scale=scale, tolerance=(scale * rtol).clamp_min(tol))
 
 
 def judge(
@@ -115,7 +114,9 @@ def adapt(
     """Choose μ, the inner effort and, if it is `free`, β for the following steps."""
     beta, effort = control.beta, control.effort
     if free and 1 < iteration < LAST_CHANGE:
-        beta = balanced_penalties(problem, beta, control.metric.beta, norms)
+        beta = balanced_penalties(
+            problem, beta, control.metric.beta, norms, options.relaxation, iteration
+        )
     if problem.iterative and options.unroll is None:
         share = norms.inexact / norms.residual
         effort = torch.where(share < 0.03, effort - torch.floor(effort / 3), effort)

@@ -30,7 +30,7 @@ class Options(nn.Module):
         /,
         *,
         tol: float | None = None,
-        rtol: float | None = None,
+        rtol: float | Tensor | None = None,
         max_iter: int = 10_000,
         unroll: int | None = None,
         beta: float | Sequence[float] | Tensor | None = None,
@@ -47,8 +47,10 @@ class Options(nn.Module):
     ) -> None:
         super().__init__()
         for name, value in (("tol", tol), ("rtol", rtol), ("backward_rtol", backward_rtol)):
-            if value is not None:
-                require_positive(value, name)
+            if isinstance(value, Tensor) and name == "rtol":
+                require(value > 0, "rtol must be positive.")
+            elif value is not None:
+                require_positive(float(value), name)
         require_count(max_iter, "max_iter")
         if unroll is not None:
             require_count(unroll, "unroll")
@@ -116,6 +118,12 @@ class Options(nn.Module):
                 f"beta has {self.beta.numel()} values; give one, or one for each of {blocks} blocks."
             )
         return [_number(beta, space) for beta in self.beta.expand(blocks)], theta
+
+    def tolerances(self, space: Space) -> tuple[Tensor | float, float]:
+        """`rtol`, which may differ among the samples, and `tol`; zero where not given."""
+        if isinstance(self.rtol, Tensor):
+            return space.rows(space.adopt(self.rtol, "rtol").reshape(-1), "rtol"), self.tol or 0.0
+        return self.rtol or 0.0, self.tol or 0.0
 
     def at_step(self, iteration: int, base: Settings) -> Settings:
         """`base` with the learned parameters of one step, which stay in range for any raw value."""

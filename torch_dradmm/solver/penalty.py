@@ -12,35 +12,17 @@ import torch
 from torch import Tensor
 
 from .._tensors import dot, per_sample, ratio, squared_norm, total
-from ..ops.linear_map import LinearMap
 from ..prox.function import Function, Quadratic
 from .problem import Problem
 from .residual import Norms
 
 LAST_CHANGE = 1000  # β stays fixed from this iteration on, as the convergence theory needs
-P = dict(
-    slope=1.0,
-    data=0.1,
-    other=1.0,
-    target=1.0,
-    power=0.5,
-    clip=4.0,
-    rule="rel",
-    dead=0.0,
-    dtarget=1.0,
-)
+_DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
+_LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
 
 
 def _on_grid(x: Tensor) -> Tensor:
     return torch.exp2(torch.round(4 * torch.log2(x)) / 4)
-
-
-def _mean_eigenvalue(linear: LinearMap) -> Tensor:
-    gram = linear.gram()
-    if gram is not None:
-        return gram.mean()
-    probe = linear.domain.probe()
-    return squared_norm(linear(probe)) / squared_norm(probe)
 
 
 def _back_projection(quadratic: Quadratic) -> Tensor:
@@ -56,7 +38,7 @@ def _curvature(function: Function) -> Tensor | None:
     if quadratic is None:
         return function.curvature
     weight = quadratic.weight.reshape(len(quadratic.weight), -1).mean(1)
-    return weight * _mean_eigenvalue(quadratic.map)
+    return weight * quadratic.map.mean_eigenvalue()
 
 
 def _guess(problem: Problem) -> Tensor | None:
@@ -83,51 +65,55 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     maps, g = problem.s.variable.maps, problem.s.variable.function
     guess, zero = _guess(problem), problem.s.space.full(0.0)
     functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
-    gains = [_mean_eigenvalue(linear) for linear in maps]
+    gains = [linear.mean_eigenvalue() for linear in maps]
     known = []
     for linear, f, gain in zip(maps, functions, gains, strict=True):
         beta, curvature = zero, _curvature(f)
         slope = f.slope if f.slope is not None or g.slope is None else ratio(g.slope, gain.sqrt())
         if curvature is not None:
-            beta = P["data"] * curvature
+            beta = _DATA_SHARE * curvature
         elif slope is not None and guess is not None:
             size = (squared_norm(linear(guess)) / linear.codomain.size).sqrt()
             # On a flat guess the size is mere rounding.
             least = 1e-3 * (gain * squared_norm(guess) / linear.domain.size).sqrt()
-            beta = P["slope"] * ratio(slope, torch.maximum(size, least))
+            beta = ratio(slope, torch.maximum(size, least))
         known.append(beta)
     # A constraint has no scale of its own, so it matches the stiffness of the rest.
     stiffness = total([beta * gain for beta, gain in zip(known, gains, strict=True)])
     curvature = _curvature(g)
     stiffness = torch.where(stiffness > 0, stiffness, 0 if curvature is None else curvature)
-    fallbacks = [
-        torch.where(stiffness * gain > 0, P["other"] * ratio(stiffness, gain), 1) for gain in gains
-    ]
+    fallbacks = [torch.where(stiffness * gain > 0, ratio(stiffness, gain), 1) for gain in gains]
     pairs = zip(known, fallbacks, strict=True)
     return [_on_grid(torch.where(beta > 0, beta, fallback)) for beta, fallback in pairs]
 
 
 def balanced_penalties(
-    problem: Problem, beta: Sequence[Tensor], first: Sequence[Tensor], norms: Norms
+    problem: Problem,
+    beta: Sequence[Tensor],
+    first: Sequence[Tensor],
+    norms: Norms,
+    relaxation: float,
+    iteration: int,
 ) -> list[Tensor]:
-    """Move each β towards the value at which its block's two residuals are equal."""
-    result = []
+    """Move each β towards the value at which its block's u = x/β and v = −Cy change equally fast.
+
+    That rule alone can run away. It is held back by the ratio of the sizes of u and v or, for a
+    quadratic, whose curvature makes the first β a good one, by that β. Later changes are smaller.
+    """
+    result, extra = [], relaxation - 1
     functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
-    for old, start, p, q, v, u, f in zip(
-        beta, first, norms.p, norms.q, norms.v, norms.u, functions, strict=True
-    ):
-        if P["rule"] == "rel":
-            imbalance = ratio(ratio(p, v) * u, q, 1.0).sqrt()
-        elif P["rule"] == "abs":
-            imbalance = ratio(p, q, 1.0).sqrt()
-        elif P["rule"] == "size":
-            imbalance = ratio(u, v, 1.0).sqrt()
+    for i, (old, start, f) in enumerate(zip(beta, first, functions, strict=True)):
+        # Over-relaxation mixes the two changes into both residuals; this takes them apart.
+        p, q, mixed = norms.p[i], norms.q[i], 2 * extra * norms.pq[i]
+        of_u, of_v = (p + mixed + extra**2 * q).abs(), (q + mixed + extra**2 * p).abs()
+        imbalance = 0.9 * ratio(of_u, of_v, torch.where(of_u > 0, 16.0, 1.0)).sqrt()
+        if f.quadratic is None:
+            sizes = torch.where(norms.u[i] > 0, ratio(norms.u[i], norms.v[i], 1.0), 1)
+            imbalance = imbalance * sizes**0.125
         else:
-            imbalance = torch.ones_like(p)
-        imbalance = torch.where(
-            imbalance > 0, imbalance * (P["dtarget"] if f.quadratic else P["target"]), 1
+            imbalance = imbalance * (start / old).sqrt()
+        factor = (imbalance ** (1 / (1 + iteration / 40))).clamp(
+            1 / _LARGEST_FACTOR, _LARGEST_FACTOR
         )
-        factor = _on_grid((imbalance ** P["power"]).clamp(1 / P["clip"], P["clip"]))
-        factor = torch.where(factor.log2().abs() > P["dead"], factor, 1)
-        result.append(torch.clamp(old * factor, start / 4096, start * 4096))
+        result.append(torch.clamp(old * _on_grid(factor), start / _RANGE, start * _RANGE))
     return result

@@ -33,6 +33,7 @@ class Norms:
     magnitude: Tensor  # the size of the numbers whose rounding limits the residual
     p: Sequence[Tensor]
     q: Sequence[Tensor]
+    pq: Sequence[Tensor]  # the inner product
     v: Sequence[Tensor]
     u: Sequence[Tensor]
 
@@ -100,6 +101,7 @@ def measure(
         total(magnitude).sqrt(),
         p,
         q,
+        [dot(a, b) for a, b in zip(evidence.p, evidence.q, strict=True)],
         v,
         u,
     )

@@ -60,9 +60,10 @@ class Run:
         self.most_effort = controls.initial_effort(self.problem, options)
         steady = plan is not None or options.schedule.restarts or not self.problem.certified
         self.free_beta = fixed is None and not steady
-        self.iteration = 0
+        self.iteration, self.tolerances = 0, options.tolerances(self.problem.s.space)
         self._advance = compiled_advance(advance, self.problem) if options.compiled else advance
-        if options.rtol and plan is None and (start is not None or options.schedule.first_mu):
+        plain_first_step = start is None and not options.schedule.first_mu
+        if options.rtol is not None and plan is None and not plain_first_step:
             self._measure_scale()
         if warm_beta is not None and self.free_beta:
             warm_beta = self.problem.s.space.rows(warm_beta, "The start").expand(
@@ -92,7 +93,7 @@ class Run:
         z = self.problem.iterate_at(start, plain.beta)
         norms = advance(self.problem, k, self.work, start, z, plain.metric, False)[2]
         assert norms is not None
-        self.control = controls.with_scale(self.control, norms, self.options)
+        self.control = controls.with_scale(self.control, norms, *self.tolerances)
 
     def run_until(self, iteration: int) -> None:
         """Step up to `iteration`, and judge the result."""
@@ -127,7 +128,7 @@ class Run:
             self.z, evidence, norms = segment(self.z)
         assert evidence is not None and norms is not None
         if self.iteration == 0:
-            self.control = controls.with_scale(self.control, norms, self.options)
+            self.control = controls.with_scale(self.control, norms, *self.tolerances)
         self.evidence, self.norms, self.iteration = evidence, norms, iteration
         self.control, self.progress = controls.judge(self.control, norms, self.options, iteration)
 

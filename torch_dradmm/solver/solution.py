@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -80,6 +80,7 @@ class Solution:
     | `iterate`, `last_beta` | the solver's own (s, y, x) and β, from which a warm start goes on |
     | `subproblems` | how each subproblem was solved |
     | `history` | with `history=True`, the residuals, μ and β at each stopping test |
+    | `noise`, `weight` | from a recipe: the values that it used, `(N,)` |
 
     >>> solution = dr.Reconstruction(dr.ops.Identity(), dr.prox.L1(0.5)).solve(torch.ones(2, 3))
     >>> solution.status, solution.subproblems
@@ -104,7 +105,9 @@ class Solution:
     subproblems: dict[str, str]
     _status: Tensor
     _relative_tolerance: Tensor
-    history: History | None = field(default=None)
+    history: History | None = None
+    noise: Tensor | None = None
+    weight: Tensor | None = None
 
     @property
     def status(self) -> list[str]:

@@ -1,0 +1,105 @@
+"""PSNR of `deblur` with real borders: its defaults against the best weight, and the trained priors."""
+
+import itertools
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+import torch_dradmm as dr
+
+from .common import arguments, psnr, shake_kernels, table, sample_images
+
+
+def observations(images, kernels, sigma):
+    """The valid part of each convolution with noise, its kernel, and the matching crop."""
+    rng = np.random.default_rng(0)
+    for image, kernel in itertools.product(images, kernels):
+        blurred = fftconvolve(image, kernel, "valid")
+        top, left = (size // 2 for size in kernel.shape)
+        truth = image[top : top + blurred.shape[0], left : left + blurred.shape[1]]
+        yield (
+            (blurred + sigma * rng.standard_normal(blurred.shape)).astype("float32"),
+            kernel,
+            truth,
+        )
+
+
+def best_weight_psnr(b, kernel, truth, weight):
+    """Climb over weights a factor √2 apart, against the truth."""
+    scores = {}
+
+    def score(step):
+        if step not in scores:
+            scores[step] = psnr(
+                dr.deblur(b, kernel, weight=weight * 2 ** (step / 2), rtol=5e-3), truth
+            )
+        return scores[step]
+
+    at = 0
+    while (better := max((at, at - 1, at + 1), key=score)) != at:
+        at = better
+    return scores[at]
+
+
+def tv_row(name, images, kernels, sigma):
+    rows = []
+    for b, kernel, truth in observations(images, kernels, sigma):
+        sharp, solution = dr.deblur(b, kernel, return_solution=True)
+        default, converged = psnr(sharp, truth), psnr(dr.deblur(b, kernel, rtol=1e-3), truth)
+        best = best_weight_psnr(b, kernel, truth, solution.weight.item())
+        rows.append(
+            (
+                default,
+                best,
+                abs(default - converged),
+                solution.noise.item() / sigma,
+                solution.iterations.item(),
+            )
+        )
+    default, best, _, noise, iterations = np.mean(rows, 0)
+    early = max(row[2] for row in rows)
+    return (
+        name,
+        sigma,
+        f"{default:.2f}",
+        f"{best:.2f}",
+        f"{early:.3f}",
+        f"{noise:.2f}",
+        f"{iterations:.0f}",
+    )
+
+
+def prior_row(name, images, kernels, sigma):
+    cases = list(observations(images, kernels, sigma))
+    scores = (
+        np.mean([psnr(dr.deblur(b, kernel, prior=prior), truth) for b, kernel, truth in cases])
+        for prior in ("tv", "convex", "learned")
+    )
+    return name, sigma, *(f"{score:.2f}" for score in scores)
+
+
+def main():
+    options = arguments(__doc__, "tv", "priors")
+    images, shakes = sample_images(options.images), shake_kernels(options.kernels)
+    gaussian, disk = [dr.kernels.gaussian(1.6).numpy()], [dr.kernels.disk(4).numpy()]
+    cases = [("camera shake", images, shakes, sigma) for sigma in (0.002, 0.01, 0.03, 0.1)]
+    for name, kernels in (("Gaussian 1.6", gaussian), ("disk 4", disk)):
+        cases += [(name, images, kernels, sigma) for sigma in (0.002, 0.01, 0.1)]
+    if "tv" in options.only:
+        header = (
+            "blur",
+            "σ",
+            "default, dB",
+            "best weight, dB",
+            "from converged, worst dB",
+            "σ̂ / σ",
+            "iterations",
+        )
+        table("quality-tv", header, (tv_row(*case) for case in cases))
+    if "priors" in options.only:
+        header = "blur", "σ", "tv, dB", "convex, dB", "learned, dB"
+        table("quality-priors", header, (prior_row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,37 @@
+"""`denoise`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from .arrays import Layout
+from .camera import Camera
+from .restoration import Choices, restore
+
+
+def denoise(
+    image: Any,
+    *,
+    prior: Any = "tv",
+    weight: Any = None,
+    noise: Any = None,
+    boundary: str = "unknown",
+    channel_axis: int | None = None,
+    nonnegative: bool = False,
+    spacing: Sequence[float] | None = None,
+    tile: int | None = None,
+    return_solution: bool = False,
+    **options: Any,
+) -> Any:
+    """Remove noise: minimise ½‖x − image‖² + weight · Σ‖∇x‖₂, with Neumann borders.
+
+    Shapes and keywords are those of `deblur`. A tensor has two spatial axes, unless it has five
+    dimensions or `spacing` says otherwise.
+
+    >>> dr.denoise(torch.rand(3, 32, 32)).shape
+    torch.Size([3, 32, 32])
+    """
+    layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
+    choices = Choices(prior, weight, noise, nonnegative, spacing, tile, return_solution, options)
+    return restore(layout, *layout.measurement(), Camera(None, boundary), choices)

@@ -1,0 +1,105 @@
+"""Solving a large image in overlapping tiles."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._checks import require_count
+from ..ops.transforms import along
+from ..solver.solution import Solution
+from .camera import Camera
+
+
+@dataclass(frozen=True, eq=False)
+class TiledSolution:
+    """The outcome of each tile, `(N, tiles)`. A certificate holds for its tile, not for the blend."""
+
+    residual: Tensor
+    tolerance: Tensor
+    converged: Tensor
+    iterations: Tensor
+    status: list[str]  # of each sample: that of its first tile which did not converge, if any
+    certified: bool
+    noise: Tensor | None = None
+    weight: Tensor | None = None
+
+
+def solve_tiled(
+    solve: Callable[[Tensor, Tensor | None], tuple[Tensor, Solution]],
+    camera: Camera,
+    b: Tensor,
+    seen: Tensor | None,
+    tile: int,
+    progress: bool,
+) -> tuple[Tensor, TiledSolution]:
+    """Blend `solve` over tiles of `b` with at most `tile` pixels a side."""
+    from tqdm.auto import tqdm
+
+    require_count(tile, "tile")
+    if camera.boundary == "periodic":
+        raise ValueError('A tile does not wrap around; use boundary="unknown" with tile=.')
+    reaches = camera.kernel_like(b).shape[2:]
+    axes = [
+        _layout(size, tile, math.ceil((1.5 * reach + 32) / camera.factor), camera.factor, b)
+        for size, reach in zip(b.shape[2:], reaches, strict=True)
+    ]
+    result = b.new_zeros((*b.shape[:2], *[camera.factor * size for size in b.shape[2:]]))
+    rows, status = [], ["converged"] * len(b)
+    for pieces in tqdm(list(itertools.product(*axes)), "tiles", disable=not progress):
+        index = (..., *[part for part, _ in pieces])
+        if seen is not None and not seen[index].flatten(2).any(2).all():
+            raise ValueError(f"The mask hides a whole tile of {tile} pixels; use a larger tile.")
+        x, solution = solve(b[index].contiguous(), None if seen is None else seen[index])
+        for axis, (_, share) in enumerate(pieces, 2 - b.ndim):
+            x = x * along(share, axis)
+        place = [slice(camera.factor * part.start, camera.factor * part.stop) for part, _ in pieces]
+        result[(..., *place)] += x
+        rows.append(
+            (solution.residual, solution.tolerance, solution.converged, solution.iterations)
+        )
+        status = [
+            new if old == "converged" else old
+            for old, new in zip(status, solution.status, strict=True)
+        ]
+        certified = solution.certified
+        del solution  # or two tiles' arrays would be alive at once
+    residual, tolerance, converged, iterations = (
+        torch.stack(c, 1) for c in zip(*rows, strict=True)
+    )
+    return result, TiledSolution(residual, tolerance, converged, iterations, status, certified)
+
+
+def _layout(
+    size: int, tile: int, overlap: int, factor: int, like: Tensor
+) -> list[tuple[slice, Tensor]]:
+    """Equal tiles along one axis, with their shares of each output pixel, which add up to 1."""
+    if size <= tile:
+        return [(slice(0, size), like.new_ones(factor * size))]
+    if tile < 2 * overlap:
+        raise ValueError(f"tile={tile} is too small for this kernel; use at least {2 * overlap}.")
+    count = math.ceil((size - overlap) / (tile - overlap))
+    width = math.ceil((size - overlap) / count) + overlap
+    starts = [round(i * (size - width) / (count - 1)) for i in range(count)]
+    place = (torch.arange(factor * width, dtype=like.dtype, device=like.device) + 0.5) / factor
+    # The outer quarter of an overlap feels the tile's border, and is dropped.
+    rise = (2 * place / overlap - 0.5).clamp(0, 1)
+    shares = [
+        torch.minimum(
+            rise if i else torch.ones_like(rise),
+            rise.flip(0) if i < count - 1 else torch.ones_like(rise),
+        )
+        for i in range(count)
+    ]
+    sums = like.new_zeros(factor * size)
+    for start, share in zip(starts, shares, strict=True):
+        sums[factor * start : factor * (start + width)] += share
+    return [
+        (slice(start, start + width), share / sums[factor * start : factor * (start + width)])
+        for start, share in zip(starts, shares, strict=True)
+    ]
