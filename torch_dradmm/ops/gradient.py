@@ -13,7 +13,7 @@ from .base import Structured
 from .gram import Gram
 from .linear_map import LinearMap, differentiable
 from .space import Space
-from .transforms import cosine_frequencies, frequencies
+from .transforms import along, cosine_frequencies, frequencies
 
 
 class Gradient(Structured):
@@ -122,23 +122,27 @@ def _negative_divergence(
 
 
 def _fusable_differences(x: Tensor, gains: list[float], periodic: bool) -> Tensor:
-    parts = []
-    for axis, gain in enumerate(gains, -len(gains)):
-        last = x.shape[axis] - 1
-        following = torch.cat(
-            [x.narrow(axis, 1, last), x.narrow(axis, 0 if periodic else last, 1)], axis
-        )
-        parts.append((following - x) * gain)
-    return torch.stack(parts, 2)
+    """Selecting, unlike stacking, lets the compiler fuse the result into what follows."""
+    direction = along(torch.arange(len(gains), device=x.device), 1 - x.ndim)
+    result = x
+    for index, (axis, gain) in enumerate(enumerate(gains, -len(gains))):
+        part = (x.roll(-1, axis) - x) * gain
+        part = (part if periodic else _without_last(part, axis)).unsqueeze(2)
+        result = torch.where(direction == index, part, result) if index else part
+    return result
 
 
 def _fusable_divergence(y: Tensor, gains: list[float], periodic: bool) -> Tensor:
-    terms = []
-    for axis, (part, gain) in enumerate(zip(y.unbind(2), gains, strict=True), -len(gains)):
-        last = part.shape[axis] - 1
-        body, edge = part.narrow(axis, 0, last), part.narrow(axis, last, 1)
-        if not periodic:
-            edge = torch.zeros_like(edge)
-            part = torch.cat([body, edge], axis)
-        terms.append((torch.cat([edge, body], axis) - part) * gain)
-    return total(terms)
+    parts = [part * gain for part, gain in zip(y.unbind(2), gains, strict=True)]
+    if not periodic:
+        parts = [_without_last(part, axis) for axis, part in enumerate(parts, -len(parts))]
+    *others, last = parts
+    rest = total(
+        [-last] + [part.roll(1, axis) - part for axis, part in enumerate(others, -len(parts))]
+    )
+    # A roll of the last axis would not be vectorised.
+    return torch.cat([rest[..., :1] + last[..., -1:], rest[..., 1:] + last[..., :-1]], -1)
+
+
+def _without_last(x: Tensor, axis: int) -> Tensor:
+    return x * along(torch.arange(x.shape[axis], device=x.device) < x.shape[axis] - 1, axis)

@@ -38,13 +38,13 @@ def shrinkage(
 
     buffer = space.like(shape, space.real).buffer()
     # The tiny offset keeps the gradient of the square root finite on flat regions.
-    tiny, one = space.full(torch.finfo(space.real).tiny), space.full(1.0)
+    tiny = space.full(torch.finfo(space.real).tiny)
 
     def shrink(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
         bound = weight * step
         norm = torch.sqrt(_group_power(v, axes, members, tiny, buffer), out=buffer)
         norm = torch.maximum(norm, bound if delta is None else bound + delta, out=buffer)
-        return torch.mul(v, torch.addcdiv(one, -bound, norm, out=buffer), out=out)
+        return torch.addcmul(v, v, torch.div(-bound, norm, out=buffer), out=out)
 
     return Function(shrink, slope=slope)
 

@@ -117,13 +117,13 @@ class Layout:
                 f"The kernel has shape {tuple(np.shape(psf))} but the image has "
                 f"{tuple(np.shape(self.original))}; give one kernel, or one for each channel or sample."
             )
-        require_fit(tuple(kernel.shape[2:]), tuple(factor * size for size in b.shape[2:]))
         require_nonzero_sum(kernel, self.ndim)
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():
             centre = kernel.shape[axis] // 2
             reach = int((kernel.nonzero()[:, axis] - centre).abs().max())
             if 2 * reach + 1 < kernel.shape[axis]:
                 kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
+        require_fit(tuple(kernel.shape[2:]), tuple(factor * size for size in b.shape[2:]))
         return kernel / kernel.sum(last_axes(self.ndim), keepdim=True)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 from torch import Tensor
@@ -57,8 +56,8 @@ class Camera:
 
 
 def _friendly(size: int) -> int:
-    """The first multiple of 4 from `size` on with no prime factor above 7."""
-    size = 4 * math.ceil(size / 4)
+    """The first even number from `size` on with no prime factor above 7."""
+    size = size + size % 2
     while pow(2 * 3 * 5 * 7, 32, size):
-        size += 4
+        size += 2
     return size

@@ -77,4 +77,4 @@ def _weight(b: Tensor, noise: Tensor) -> Tensor:
     size, views = b.shape[-2:]
     density = sample_mean(b.square()).sqrt() / size
     level = ratio(noise, density * views**0.5).clamp_min(0.01)
-    return 1.0 * density * views * level**1.25
+    return 0.7 * density * views * level**1.25

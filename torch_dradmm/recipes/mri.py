@@ -95,4 +95,4 @@ def _weight(filled: Tensor, noise: Tensor, gain: Tensor | float) -> Tensor:
     """A power law in the noise relative to the zero-filled image, which has `gain` times x's size."""
     size = sample_mean(magnitude_squared(filled)).sqrt()
     level = ratio(noise * gain**0.5, size).clamp(2e-3, 1)
-    return 0.7 * size * level**1.25
+    return 0.45 * size * level**1.25

@@ -115,6 +115,8 @@ def _weight(
         )
         if callable(choices.prior):
             return 0.5 * scene.noise.square()
+        if choices.prior == "wavelet":  # it sees each edge once, where TV sees it along each axis
+            weight = 2 * weight / b.shape[1] ** 0.4
         if model == "poisson":  # this likelihood is least squares divided by the mean count
             return ratio(weight, sample_mean(b) / observed, 1.0)
         if model == "impulse":

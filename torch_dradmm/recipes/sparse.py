@@ -95,6 +95,8 @@ def _lasso(
 
 
 def _basis_pursuit(operator: LinearOperator, b: Tensor, options: dict[str, Any]) -> Solution:
+    # Near its solution a linear programme spirals, and over-relaxation only widens the spiral.
+    options = options if "relaxation" in options else {"theta": 1.0, **options}
     solution = Reconstruction(operator, L1(), fidelity=Equality(), **options).solve(b)
     return replace(solution, weight=torch.zeros_like(solution.residual))
 
@@ -112,7 +114,7 @@ def _blind(operator: LinearOperator, b: Tensor, options: dict[str, Any]) -> Solu
     if b.shape[1] < operator._domain(Space.of(b)).size:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # such samples go to the lasso
-            pursuit = _basis_pursuit(operator, b, {"max_iter": 1500, **options})
+            pursuit = _basis_pursuit(operator, b, {"max_iter": 3000, **options})
         exact = pursuit.converged & (_sparse_part(pursuit).count_nonzero(1) < 0.9 * b.shape[1])
         if exact.all():
             return pursuit

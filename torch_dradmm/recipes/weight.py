@@ -69,8 +69,8 @@ class Scene:
             torch.ones_like(self.noise).exp(),
             (self.noise / self.mean_slope).clamp(0.01, 100),
             (self.rms_slope / self.mean_slope).clamp(1, 4),
-            sample_mean(kernel.square().flatten(2).sum(2)).sqrt().expand_as(self.noise),
-            sample_mean(passed / (passed + lost)),  # the share of the frequencies that survive
+            sample_mean(kernel.square().flatten(2).sum(2)).expand_as(self.noise) ** (1 / ndim),
+            sample_mean(passed / (passed + lost)) ** (2 / ndim),  # the band that survives
         )
         return torch.stack(columns, 1).log()
 
@@ -79,7 +79,7 @@ class Scene:
         exponent = total(
             [e * column for e, column in zip(_EXPONENTS, self.features(kernel).T, strict=True)]
         )
-        return self.noise * exponent.exp() * channels**0.4 * (2 / (kernel.ndim - 2)) ** 1.0
+        return self.noise * exponent.exp() * channels**0.4 * (2 / (kernel.ndim - 2))
 
 
 def _block_means(x: Tensor) -> Tensor:

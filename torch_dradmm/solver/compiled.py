@@ -7,13 +7,14 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 
 from .problem import Problem
 
+Step = Callable[..., Any]
 # Each combination of structure, shape and dtype is compiled once.
 _MOST_VARIANTS = 256
 
@@ -32,21 +33,30 @@ def _warn_eager(reason: str) -> None:
 
 
 @functools.cache
-def _compile(function: Callable[..., Any]) -> Callable[..., Any]:
+def _compile(function: Step) -> Step:
     return torch.compile(function, dynamic=False)
 
 
-def compiled_advance(advance: Callable[..., Any], problem: Problem) -> Callable[..., Any]:
-    """`advance`, compiled where that is possible."""
+def compiled(steps: Sequence[Step], problem: Problem) -> Sequence[Step]:
+    """`steps`, compiled where that is possible."""
     if torch.compiler.is_compiling() or problem.s.space.context.in_place:
-        return advance
+        return steps
     if problem.iterative:
         _warn_eager("a subproblem needs inner iterations, whose number varies")
-        return advance
-    fused = _compile(advance)
+        return steps
+    return [_with_fallback(step) for step in steps]
+
+
+def _with_fallback(step: Step) -> Step:
+    fused = _compile(step)
+    calls = 0
 
     def call(*arguments: Any) -> Any:
-        nonlocal fused
+        nonlocal fused, calls
+        calls += 1
+        if calls > 2:  # within a solve only values change, so the guards need not run again
+            with torch.compiler.set_stance(skip_guard_eval_unsafe=True):
+                return fused(*arguments)
         limit = torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS)
         try:
             with limit, warnings.catch_warnings():
@@ -55,7 +65,7 @@ def compiled_advance(advance: Callable[..., Any], problem: Problem) -> Callable[
                 return fused(*arguments)
         except torch._dynamo.exc.BackendCompilerFailed as error:
             _warn_eager(f"the compiler failed ({str(error).splitlines()[0]})")
-            fused = advance
-            return advance(*arguments)
+            fused = step
+            return step(*arguments)
 
     return call

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._tensors import total
 from .options import Options
-from .penalty import LAST_CHANGE, balanced_penalties, initial_penalties
+from .penalty import balanced_penalties, initial_penalties
 from .problem import Problem
 from .residual import Metric, Norms
 from .schedules import Progress
@@ -18,10 +18,12 @@ from .solution import STATUSES
 
 RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED = range(len(STATUSES))
 
-# In units of eps · magnitude: rounding alone can fake a residual below the first, the solver may
-# not get below the second, and a problem's scale is taken to be at least the third.
-_ROUNDING, _STALL, _LEAST_SCALE = 2.0, 200.0, 3e4
-_PATIENCE = 100  # iterations without progress, at least, that count as a stall
+# In units of eps · magnitude: rounding alone can fake a residual below the first, and a problem's
+# scale is taken to be at least the second.
+_ROUNDING, _LEAST_SCALE = 2.0, 3e4
+# A stall is this many iterations without progress, at a residual below this many of those units.
+# Further above the rounding it takes longer, because linear programmes have true plateaus.
+_STALLS = ((100, 20.0), (600, 1000.0))
 _MOST_EFFORT = 256
 _EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
 
@@ -55,7 +57,7 @@ def initial_control(
     space = problem.s.space
     zero = torch.zeros(space.shape[0], dtype=space.real, device=space.device)
     beta = [each + zero for each in fixed or initial_penalties(problem)]
-    first = [each.detach() for each in beta]
+    first = [each.detach().clone() for each in beta]
     stiffness = [
         total(
             [first[i] * linear.squared_norm() for i, linear in zip(v.blocks, v.maps, strict=True)]
@@ -88,9 +90,11 @@ def judge(
     improved = watched < 0.98 * control.best
     best_iteration = torch.where(improved, iteration, control.best_iteration)
     best = torch.where(improved, watched, control.best)
-    stalled = (iteration - best_iteration > max(_PATIENCE, iteration // 4)) & (
-        watched < _STALL * noise
-    )
+    idle = iteration - best_iteration
+    short, long = [
+        (idle > max(wait, iteration // 4)) & (watched < level * noise) for wait, level in _STALLS
+    ]
+    stalled = short | long
     reached, cycle_over = residual <= goal, None
     if norms.regularized is not None:
         cycle_over = norms.regularized <= goal / 2
@@ -109,11 +113,11 @@ def adapt(
     progress: Progress,
     options: Options,
     iteration: int,
-    free: bool,
+    rebalance: bool,
 ) -> Control:
-    """Choose μ, the inner effort and, if it is `free`, β for the following steps."""
+    """Choose μ, the inner effort and, with `rebalance`, β for the following steps."""
     beta, effort = control.beta, control.effort
-    if free and 1 < iteration < LAST_CHANGE:
+    if rebalance:
         beta = balanced_penalties(
             problem, beta, control.metric.beta, norms, options.relaxation, iteration
         )

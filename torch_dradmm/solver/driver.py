@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -60,7 +62,10 @@ def solve(job: Job, options: Options) -> Solution:
     differentiate = torch.is_grad_enabled() and (known or opaque)
     record = differentiate and options.backward != "implicit"
     tracing = torch.compiler.is_compiling()
-    fused = tracing or (options.compiled and can_compile(job.like.device))
+    traced = tracing and options.unroll is not None
+    fused = traced or (options.compiled and can_compile(job.like.device))
+    if device == "cpu" and not tracing:
+        _keep_freed_memory()
     in_place = not record and not fused
     context = Context(job.batch, None, in_place, options.unroll is None, autocast, job.overrides)
 
@@ -69,11 +74,20 @@ def solve(job: Job, options: Options) -> Solution:
             if options.unroll is not None:
                 solution = unrolled(_start(job, options, context), options.unroll)
             else:
-                solution = _to_tolerance(job, options, context, not (opaque or record))
+                # A loop whose length depends on the data cannot be traced.
+                loop = torch.compiler.disable(_to_tolerance) if tracing else _to_tolerance
+                solution = loop(job, options, context, not (opaque or record))
         if differentiate and not record:
             problem, _ = job.build(replace(context, in_place=False))
             solution = attach_gradient(problem, solution, options, probe=not known)
     return solution
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands the FFT's temporaries back to the system, and faulting them in again doubles its
+    time. Once it has freed one large block, it keeps blocks up to that size for reuse."""
+    np.empty(31 * 2**20, np.uint8)
 
 
 def _start(job: Job, options: Options, context: Context) -> Run:
@@ -82,7 +96,6 @@ def _start(job: Job, options: Options, context: Context) -> Run:
     return Run(job.build, context, options, plan, warm_beta)
 
 
-@torch.compiler.disable
 def _to_tolerance(job: Job, options: Options, context: Context, divisible: bool) -> Solution:
     divisible = divisible and not options.history and options.callback is None
     size = job.batch

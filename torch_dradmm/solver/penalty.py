@@ -16,7 +16,7 @@ from ..prox.function import Function, Quadratic
 from .problem import Problem
 from .residual import Norms
 
-LAST_CHANGE = 1000  # β stays fixed from this iteration on, as the convergence theory needs
+_LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
 _LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
 
@@ -87,6 +87,11 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     return [_on_grid(torch.where(beta > 0, beta, fallback)) for beta, fallback in pairs]
 
 
+def change_is_due(iteration: int, previous: int) -> bool:
+    """Changes grow rarer, so that there are at most 20 of them."""
+    return max(2, 1.3 * previous) <= iteration < _LAST_CHANGE
+
+
 def balanced_penalties(
     problem: Problem,
     beta: Sequence[Tensor],
@@ -112,7 +117,7 @@ def balanced_penalties(
             imbalance = imbalance * sizes**0.125
         else:
             imbalance = imbalance * (start / old).sqrt()
-        factor = (imbalance ** (1 / (1 + iteration / 40))).clamp(
+        factor = (imbalance ** (0.5 + 0.5 / (1 + iteration / 40))).clamp(
             1 / _LARGEST_FACTOR, _LARGEST_FACTOR
         )
         result.append(torch.clamp(old * _on_grid(factor), start / _RANGE, start * _RANGE))

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._tensors import per_sample
@@ -80,12 +81,17 @@ class Problem:
         """The state before the first step."""
 
         def filled(tensor: Tensor | None, space: Space) -> Tensor:
-            return space.zeros() if tensor is None else tensor
+            return (
+                space.zeros()
+                if tensor is None
+                else tensor.clone(memory_format=torch.contiguous_format)
+            )
 
+        y = [filled(point, part.space) for point, part in zip(start.y, self.y, strict=True)]
         return Iterate(
             filled(start.s, self.s.space),
-            [filled(y, part.space) for y, part in zip(start.y, self.y, strict=True)],
-            [filled(v, block) for v, block in zip(start.v, self.blocks, strict=True)],
+            y,
+            [B(point) for point, part in zip(y, self.y, strict=True) for B in part.variable.maps],
             [
                 block.zeros() if x is None else x / per_sample(penalty, x.ndim)
                 for x, penalty, block in zip(start.x, beta, self.blocks, strict=True)

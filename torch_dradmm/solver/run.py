@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,9 +13,10 @@ from torch.utils.checkpoint import checkpoint
 from .._tensors import map_tensors, per_sample
 from ..ops.space import Context
 from . import control as controls
-from .compiled import compiled_advance
+from .compiled import compiled
 from .control import Control
 from .options import Options
+from .penalty import change_is_due
 from .problem import Builder, Iterate, Problem, Start
 from .residual import Metric, Norms, measure
 from .step import Coefficients, Evidence, Settings, Workspace, step
@@ -23,19 +25,31 @@ from .step import Coefficients, Evidence, Settings, Workspace, step
 Plan = Callable[[int, Settings], Settings]
 
 
-def advance(
+def plain_step(
+    problem: Problem, k: Coefficients, work: Workspace, anchor: Start, z: Iterate
+) -> Iterate:
+    following = step(problem, k, work, anchor, z, certify=False)[0]
+    if work.in_place or torch.is_grad_enabled():
+        return following
+    # A compiler turns these copies into in-place updates, which keep the state in the cache.
+    y = [old.copy_(new) for old, new in zip(z.y, following.y, strict=True)]
+    u = [old.copy_(new) for old, new in zip(z.u, following.u, strict=True)]
+    rows = zip(z.v, following.v, work.v_is_y, strict=True)
+    return Iterate(following.s, y, [old if shared else new for old, new, shared in rows], u)
+
+
+def tested_step(
     problem: Problem,
     k: Coefficients,
     work: Workspace,
     anchor: Start,
     z: Iterate,
-    metric: Metric | None,
+    metric: Metric,
     regularized: bool,
-) -> tuple[Iterate, Evidence | None, Norms | None]:
-    """One step; with a `metric`, also its certificate. This is the unit that gets compiled."""
-    z, evidence = step(problem, k, work, anchor, z, metric is not None)
-    if metric is None or evidence is None:
-        return z, None, None
+) -> tuple[Iterate, Evidence, Norms]:
+    """A step with its certificate. This and `plain_step` are the units that get compiled."""
+    z, evidence = step(problem, k, work, anchor, z, certify=True)
+    assert evidence is not None
     return z, evidence, measure(problem, k, metric, anchor, z, evidence, regularized)
 
 
@@ -61,7 +75,9 @@ class Run:
         steady = plan is not None or options.schedule.restarts or not self.problem.certified
         self.free_beta = fixed is None and not steady
         self.iteration, self.tolerances = 0, options.tolerances(self.problem.s.space)
-        self._advance = compiled_advance(advance, self.problem) if options.compiled else advance
+        self._steps: Sequence[Callable[..., Any]] = (plain_step, tested_step)
+        if options.compiled:
+            self._steps = compiled(self._steps, self.problem)
         plain_first_step = start is None and not options.schedule.first_mu
         if options.rtol is not None and plan is None and not plain_first_step:
             self._measure_scale()
@@ -72,7 +88,7 @@ class Run:
             self.control = replace(self.control, beta=list(warm_beta.unbind(1)))
         self.z = self.problem.iterate_at(self.anchor, self.control.beta)
         self.beta = self.control.beta  # the β by which z.u is scaled
-        self.stale = True
+        self.stale, self.rebalanced = True, 0
 
     def _bind(self, context: Context) -> Start | None:
         self.context = context
@@ -91,8 +107,7 @@ class Run:
         plain = replace(self.control, mu=torch.zeros_like(self.control.mu))
         start, k = self.problem.start(), Coefficients(self.problem, self._settings(plain))
         z = self.problem.iterate_at(start, plain.beta)
-        norms = advance(self.problem, k, self.work, start, z, plain.metric, False)[2]
-        assert norms is not None
+        norms = tested_step(self.problem, k, self.work, start, z, plain.metric, False)[2]
         self.control = controls.with_scale(self.control, norms, *self.tolerances)
 
     def run_until(self, iteration: int) -> None:
@@ -109,24 +124,20 @@ class Run:
                 self.beta, self.stale = settings.beta, False
             steps.append((self.k, rescale))
         problem, work, anchor, metric = self.problem, self.work, self.anchor, self.control.metric
-        move, regularized, in_place = (
-            self._advance,
-            self.options.schedule.restarts,
-            self.context.in_place,
-        )
+        (plain, tested), regularized = self._steps, self.options.schedule.restarts
 
-        def segment(z: Iterate) -> tuple[Iterate, Evidence | None, Norms | None]:
-            for count, (k, rescale) in enumerate(steps, 1):
-                z = z if rescale is None else _rescaled(z, rescale, in_place)
-                last = metric if count == len(steps) else None
-                z, evidence, norms = move(problem, k, work, anchor, z, last, regularized)
-            return z, evidence, norms
+        def segment(z: Iterate) -> tuple[Iterate, Evidence, Norms]:
+            for k, rescale in steps[:-1]:
+                z = plain(problem, k, work, anchor, _rescaled(z, rescale, work))
+            k, rescale = steps[-1]
+            return tested(
+                problem, k, work, anchor, _rescaled(z, rescale, work), metric, regularized
+            )
 
         if self.options.backward == "checkpoint" and torch.is_grad_enabled():
             self.z, evidence, norms = checkpoint(segment, self.z, use_reentrant=False)
         else:
             self.z, evidence, norms = segment(self.z)
-        assert evidence is not None and norms is not None
         if self.iteration == 0:
             self.control = controls.with_scale(self.control, norms, *self.tolerances)
         self.evidence, self.norms, self.iteration = evidence, norms, iteration
@@ -135,14 +146,10 @@ class Run:
     def adapt(self) -> None:
         """Set the parameters of the following steps, and restart where a cycle is over."""
         old, over = self.control, self.progress.cycle_over
+        rebalance = self.free_beta and change_is_due(self.iteration, self.rebalanced)
+        self.rebalanced = self.iteration if rebalance else self.rebalanced
         self.control = new = controls.adapt(
-            self.problem,
-            old,
-            self.norms,
-            self.progress,
-            self.options,
-            self.iteration,
-            self.free_beta,
+            self.problem, old, self.norms, self.progress, self.options, self.iteration, rebalance
         )
         self.stale = True
         if self.context.wait:  # the host may look, and skip what has not changed
@@ -166,8 +173,10 @@ class Run:
         self.stale = True
 
 
-def _rescaled(z: Iterate, factors: Sequence[Tensor], in_place: bool) -> Iterate:
+def _rescaled(z: Iterate, factors: Sequence[Tensor] | None, work: Workspace) -> Iterate:
     """Keep x = β·u as β changes."""
+    if factors is None:
+        return z
     pairs = zip(z.u, factors, strict=True)
-    u = [torch.mul(u, per_sample(f, u.ndim), out=u if in_place else None) for u, f in pairs]
+    u = [torch.mul(u, per_sample(f, u.ndim), out=u if work.in_place else None) for u, f in pairs]
     return Iterate(z.s, z.y, z.v, u)

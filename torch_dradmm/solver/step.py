@@ -87,8 +87,10 @@ class Workspace:
     """Memory for the steps of a solve that needs no gradient. Otherwise every entry is None."""
 
     def __init__(self, problem: Problem) -> None:
+        self.in_place = problem.s.space.context.in_place
         self.main, self.q, self.u_tilde = ([b.buffer() for b in problem.blocks] for _ in range(3))
         maps = [linear for part in problem.y for linear in part.variable.maps]
+        self.v_is_y = [linear.scale == 1 for linear in maps]
         self.v = [None if linear.scale == 1 else linear.codomain.buffer() for linear in maps]
 
 
@@ -117,7 +119,7 @@ def step(
 
     With α = 1 this is the paper's step. For any α, q̃ = β·((1 + μ)·(v⁺ − r) − ũ) and p̃ = d − v⁺.
     """
-    blocks, reuse = range(len(problem.c)), work.main[0] is not None
+    blocks, reuse = range(len(problem.c)), work.in_place
     w = [_plus(z.u[i], k.scalars[i].anchor_x, anchor.x[i], work.u_tilde[i]) for i in blocks]
     targets = [torch.add(z.v[i], w[i], out=work.main[i]) for i in blocks]
     targets = [_shifted(targets[i], problem.c[i], 1, work.main[i]) for i in blocks]

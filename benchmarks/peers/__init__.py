@@ -1,0 +1,1 @@
+"""The other solvers, each driven one iteration at a time."""

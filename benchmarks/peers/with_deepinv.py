@@ -1,0 +1,35 @@
+"""DeepInverse's ADMM with its TV prior, which has Neumann borders and an inner solver."""
+
+import deepinv
+import torch
+
+
+def physics_for(b, kernel):
+    return deepinv.physics.BlurFFT(b.shape[1:], kernel[None, None], device=b.device)
+
+
+def solver(task, penalty, device="cpu"):
+    b = torch.from_numpy(task.b)[:, None].to(device)
+    physics = physics_for(b, torch.from_numpy(task.kernel).to(device))
+    fidelity, prior = deepinv.optim.L2(), deepinv.optim.TVPrior(n_it_max=10)
+    iteration = deepinv.optim.optim_iterators.ADMMIteration(has_cost=False)
+    settings = {"stepsize": 1 / penalty, "lambda": task.weight, "g_param": None, "beta": 1.0}
+    state = {"est": (physics.A_adjoint(b), torch.zeros_like(b))}
+    while True:
+        with torch.no_grad():
+            state = iteration(state, fidelity, prior, settings, b, physics)
+        yield lambda state=state: state["est"][0].cpu().numpy()
+
+
+def unrolled_model(weight, steps, device):
+    """Its unfolded ADMM with a trainable weight, and the cheapest inner solver that it allows."""
+    settings = {"stepsize": 20.0, "lambda": weight, "g_param": None, "beta": 1.0}
+    return deepinv.unfolded.unfolded_builder(
+        "ADMM",
+        params_algo=settings,
+        trainable_params=["lambda"],
+        data_fidelity=deepinv.optim.L2(),
+        prior=deepinv.optim.TVPrior(n_it_max=1),
+        max_iter=steps,
+        device=device,
+    )

@@ -1,0 +1,1 @@
+"""The `dradmm` command. Nothing here is a public Python interface."""

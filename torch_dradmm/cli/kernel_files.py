@@ -1,0 +1,173 @@
+"""The kernel that `--psf` names."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .. import kernels
+from ..ops.blur import require_nonzero_sum
+from .formats import SUFFIXES, read_picture
+from .kernel_text import parse_kernel
+from .picture import require_within
+
+_MAKERS: dict[str, tuple[Callable[..., torch.Tensor], tuple[int, ...], str]] = {
+    "gaussian": (
+        lambda *s: kernels.gaussian(s if len(s) > 1 else s[0]),
+        (1, 2, 3),
+        "SIGMA or gaussian:Z,Y,X",
+    ),
+    "disk": (kernels.disk, (1,), "RADIUS"),
+    "motion": (kernels.motion, (1, 2), "LENGTH,ANGLE"),
+}
+_LARGEST_PARAMETER = 500
+
+
+def load_kernel(
+    spec: str, key: str | None, center: bool, max_pixels: int
+) -> tuple[np.ndarray, list[str]]:
+    """The kernel as `(channels, depth, height, width)`, and any warnings about it."""
+    path, name = Path(spec), spec.partition(":")[0].lower()
+    try:
+        if not path.is_file() and name not in _MAKERS:
+            raise ValueError(
+                "There is no such file; give one, or gaussian:2, disk:4 or motion:15,30."
+            )
+        kernel = _from_file(path, key, max_pixels) if path.is_file() else _made(name, spec)
+        kernel = kernel.astype(float)
+        if not np.isfinite(kernel).all():
+            raise ValueError("It contains NaN or Inf; replace those values.")
+        require_nonzero_sum(torch.from_numpy(kernel), 3)
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise ValueError(f"--psf {spec}: {error}") from error
+    shift = _offset(kernel)
+    if center:
+        return np.roll(kernel, [-round(x) for x in shift], (1, 2, 3)), []
+    if all(
+        abs(x) <= max(size / 4, 1.5) and abs(x) <= 16
+        for x, size in zip(shift, kernel.shape[1:], strict=True)
+    ):
+        return kernel, []
+    return kernel, [
+        f"The kernel is far off centre, by {max(map(abs, shift)):.0f} pixels, which shifts the "
+        "result. If that is not meant, add --center-psf."
+    ]
+
+
+def _made(name: str, spec: str) -> np.ndarray:
+    maker, counts, usage = _MAKERS[name]
+    try:
+        numbers = [float(part) for part in spec.partition(":")[2].split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) not in counts or numbers[0] > _LARGEST_PARAMETER:
+        raise ValueError(
+            f"Write it as {name}:{usage}, with sizes up to {_LARGEST_PARAMETER} pixels."
+        )
+    return _from_array(maker(*numbers).numpy(), channels_last=False)
+
+
+def _from_file(path: Path, key: str | None, max_pixels: int) -> np.ndarray:
+    suffix = path.suffix.lower()
+    if suffix in (".npz", ".mat"):
+        arrays = _npz(path, max_pixels) if suffix == ".npz" else _mat(path, max_pixels)
+        return _from_array(_pick(arrays, key))
+    if key is not None:
+        raise ValueError("--psf-key is for .npz and .mat files, which can hold several kernels.")
+    if suffix not in SUFFIXES:
+        return _from_array(parse_kernel(path.read_bytes()))
+    picture = read_picture(path, max_pixels)
+    if len(picture.pixels) > 1:
+        raise ValueError(
+            f"It holds {len(picture.pixels)} frames; save one kernel as a file of its own."
+        )
+    if picture.alpha is not None and picture.alpha.min() != picture.alpha.max():
+        raise ValueError(
+            "The kernel may be its colours or its alpha channel; save it without alpha."
+        )
+    kernel = picture.pixels[0]
+    return kernel[:1] if (kernel == kernel[:1]).all() else kernel
+
+
+def _from_array(array: np.ndarray, channels_last: bool = True) -> np.ndarray:
+    if array.dtype.kind not in "biuf" or not 1 <= array.ndim <= 4 or not array.size:
+        raise ValueError(
+            f"A kernel is a real array with 1 to 4 axes, not {array.dtype} {array.shape}."
+        )
+    if channels_last and (array.ndim == 4 or (array.ndim == 3 and array.shape[-1] <= 4)):
+        return np.moveaxis(array, -1, 0).reshape(array.shape[-1], -1, *array.shape[-3:-1])
+    return array.reshape((1,) * (4 - array.ndim) + array.shape)
+
+
+def _pick(arrays: dict[str, np.ndarray], key: str | None) -> np.ndarray:
+    arrays = {name: x for name, x in arrays.items() if x.dtype.kind in "biuf" and x.size > 1}
+    names = list(arrays)
+    if key in arrays or (key is None and len(names) == 1):
+        return arrays[key or names[0]]
+    if key is not None and key.isdigit() and 1 <= int(key) <= len(names):
+        return arrays[names[int(key) - 1]]
+    if not names:
+        raise ValueError("It holds no array of numbers.")
+    listing = ", ".join(f"{i}: {name} {arrays[name].shape}" for i, name in enumerate(names, 1))
+    raise ValueError(f"It holds {len(names)} kernels; pick one with --psf-key ({listing}).")
+
+
+def _npz(path: Path, max_pixels: int) -> dict[str, np.ndarray]:
+    with zipfile.ZipFile(path) as archive:
+        require_within(sum(entry.file_size for entry in archive.infolist()) // 8, max_pixels)
+    with np.load(path, allow_pickle=False) as file:
+        return {name: file[name] for name in file}
+
+
+def _mat(path: Path, max_pixels: int) -> dict[str, np.ndarray]:
+    import h5py
+    from scipy import io
+
+    found: dict[str, np.ndarray] = {}
+
+    def collect(name: str, item: Any, file: Any = None) -> None:
+        if isinstance(item, h5py.Reference):
+            collect(name, file[item], file)
+        elif isinstance(item, h5py.Dataset):
+            require_within(math.prod(item.shape), max_pixels)
+            if item.attrs.get("MATLAB_class") != b"char" and "MATLAB_empty" not in item.attrs:
+                collect(name, np.asarray(item).T, file)  # MATLAB stores columns first
+        elif isinstance(item, h5py.Group | dict):
+            for key in item:
+                if not key.startswith(("#", "__")):
+                    collect(f"{name}.{key}".lstrip("."), item[key], file)
+        elif isinstance(item, np.ndarray) and item.dtype.names:
+            collect(name, {key: item[key] for key in item.dtype.names})
+        elif isinstance(item, np.ndarray) and item.dtype == object:
+            for index, cell in enumerate(item.ravel("F"), 1):
+                collect(f"{name}{{{index}}}" if item.size > 1 else name, cell, file)
+        elif isinstance(item, np.ndarray):
+            found[name] = item
+
+    if h5py.is_hdf5(path):
+        with h5py.File(path) as file:
+            collect("", file, file)
+    else:
+        require_within(sum(math.prod(shape) for _, shape, _ in io.whosmat(path)), max_pixels)
+        collect("", io.loadmat(path))
+    return found
+
+
+def _offset(kernel: np.ndarray) -> list[float]:
+    """From the middle to the centre of mass. A kernel with a hollow middle wraps around its corners."""
+    offsets = []
+    for axis in (1, 2, 3):
+        mass = np.abs(kernel).sum(tuple({0, 1, 2, 3} - {axis}))
+        size = len(mass)
+        wrapped = min(mass[0], mass[-1]) > 100 * mass[size // 2]
+        turn = size // 2 if wrapped else 0
+        offsets.append(
+            float(np.average(np.arange(size), weights=np.roll(mass, turn))) - turn - size // 2
+        )
+    return offsets

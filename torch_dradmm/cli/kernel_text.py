@@ -1,0 +1,122 @@
+"""Kernels as text, the way people and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+
+import numpy as np
+
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PLAIN = str.maketrans(
+    {"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": "", "[": " ", "]": " "}
+)
+
+
+def parse_kernel(content: bytes) -> np.ndarray:
+    """Rows of numbers. Title lines, comments and blank lines are skipped; doubts are errors."""
+    lines = [
+        (number, line.strip(" "))
+        for number, line in enumerate(_decode(content).translate(_PLAIN).splitlines(), 1)
+        if line.strip(' \t,;"') and not line.lstrip().startswith(("#", "%", "//"))
+    ]
+    while lines and _is_title(lines[0][1]):
+        lines.pop(0)
+    if not lines:
+        raise ValueError("It holds no rows of numbers.")
+    delimiter = _delimiter([line for _, line in lines])
+    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    while all(cells and not cells[0] for _, cells in rows):  # an empty first column
+        rows = [(number, cells[1:]) for number, cells in rows]
+    for number, cells in rows:
+        for cell in cells:
+            if not _NUMBER.fullmatch(cell):
+                raise ValueError(
+                    f"Line {number} has {cell[:20]!r} where a number should be; keep only the kernel's values."
+                )
+        if len(cells) != len(rows[0][1]):
+            raise ValueError(
+                f"Line {number} has {len(cells)} values but line {rows[0][0]} has {len(rows[0][1])}; "
+                "make the rows equally long, and use semicolons if commas are decimal marks."
+            )
+    _require_clear_marks([cell for _, cells in rows for cell in cells])
+    kernel = np.array([[float(cell.replace(",", ".")) for cell in cells] for _, cells in rows])
+    for name, edge, rest in (
+        ("row", kernel[0], kernel[1:]),
+        ("column", kernel[:, 0], kernel[:, 1:]),
+    ):
+        counts = len(edge) > 2 and edge[0] in (0, 1) and (np.diff(edge) == 1).all()
+        if counts and rest.size:
+            raise ValueError(
+                f"Its first {name} counts {edge[0]:g}, {edge[1]:g}, ..., like labels; remove it, or save the kernel as .npy."
+            )
+    return kernel
+
+
+def _decode(content: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return content.decode(encoding)
+    if b"\0" in content:  # UTF-16 without a mark
+        big = content[::2].count(0) > content[1::2].count(0)
+        return content.decode("utf-16-be" if big else "utf-16-le", "replace")
+    return content.decode("utf-8", "replace")  # another code page can only affect a title
+
+
+def _is_title(line: str) -> bool:
+    """It starts with a word, or is mostly words. A row with a slip in it is not skipped."""
+    tokens = [token for token in re.split(r'[\s,;"|]+', line) if token]
+    words = [
+        not _NUMBER.fullmatch(t) and t.lower().lstrip("+-") not in ("nan", "inf") for t in tokens
+    ]
+    starts_with_word = words[0] and len(tokens[0]) > 2 and not any(map(str.isdigit, tokens[0]))
+    return starts_with_word or 2 * sum(words) >= len(words)
+
+
+def _delimiter(lines: list[str]) -> str | None:
+    """None stands for any white space."""
+    text = "\n".join(line.rstrip("; \t") for line in lines)
+    for delimiter in ";\t|":
+        if delimiter in text:
+            return delimiter
+    if all(re.fullmatch(r"-?\d+,\d+([eE][+-]?\d+)?", line) for line in lines):
+        raise ValueError(
+            f"{lines[0]!r} may be one number with a decimal comma, or two; write decimal points, "
+            "or separate columns with semicolons."
+        )
+    spaced = all(_NUMBER.fullmatch(cell) and cell[-1] != "," for cell in text.split())
+    return None if spaced or "," not in text else ","
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.rstrip(" \t,;")
+    cells = (
+        line.split()
+        if delimiter is None
+        else next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    )
+    cells = [cell.strip(" \t\"'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _require_clear_marks(cells: list[str]) -> None:
+    """1,234 beside 567 may be a thousand or about one. If all values are alike, scaling settles it."""
+    commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
+    if commas and points:
+        raise ValueError(
+            f"It has both {commas[0]!r} and {points[0]!r}; use one decimal mark throughout."
+        )
+    marked, whole = commas or points, [c for c in cells if c.lstrip("+-").isdigit() and int(c)]
+    if marked and whole and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
+        raise ValueError(
+            f"{marked[0]!r} may have a decimal mark or a thousands separator; save it without separators, or with more decimals."
+        )

@@ -1,0 +1,40 @@
+"""The entry point."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+
+from .arguments import parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Exit with 0 if all went well, 1 if some files failed or did not converge, 2 if nothing ran."""
+    options = parser().parse_args(argv)
+    try:
+        from .ranks import joined_ranks
+
+        with joined_ranks(options.device) as ranks:
+            if options.command == "train":
+                from .train import train
+
+                return train(options, ranks)
+            from .job import run
+
+            return run(options, ranks)
+    except KeyboardInterrupt:
+        again = "Run it again" if options.command == "train" else "Add --resume"
+        print(f"dradmm: interrupted. {again} to do what is left.", file=sys.stderr)
+        return 130
+    except Exception as error:  # a user gets one line, whatever went wrong
+        print(f"dradmm: {one_line(error)}", file=sys.stderr)
+        return 2
+
+
+def one_line(error: BaseException) -> str:
+    text = " ".join(str(error).split())
+    return (
+        text
+        if text and isinstance(error, ValueError | OSError)
+        else f"{type(error).__name__}: {text}"
+    )

@@ -1,0 +1,255 @@
+"""Running a recipe on pictures, in batches and tiles that fit the device."""
+
+from __future__ import annotations
+
+import warnings
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..recipes.deblurring import deblur
+from ..recipes.denoising import denoise
+from ..recipes.inpainting import inpaint
+from ..recipes.priors import trained_model
+from ..recipes.superresolution import superresolve
+from ..solver.solution import ConvergenceWarning
+from .formats import read_picture
+from .kernel_files import load_kernel
+from .picture import Picture, to_floats
+
+_BYTES_PER_VALUE = {"tv": 220, "wavelet": 220, "tgv": 520, "learned": 400}
+_BYTES_OTHERWISE = 1200
+_CPU_MEMORY, _CPU_BATCH_VALUES = 1.5e9, 2**20
+_TILES = {1: 2**20, 2: 768, 3: 160}
+_LAST_TILES = {1: 2**16, 2: 384, 3: 112}
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """One restored frame or slice."""
+
+    image: Tensor
+    facts: dict[str, Any]
+    curve: tuple[list[int], list[float]] | None
+
+
+class Restorer:
+    def __init__(self, options: Namespace, device: torch.device) -> None:
+        self.options, self.device = options, device
+        self.kernel: np.ndarray | None = None
+        self.mask: np.ndarray | None = None
+        self.warnings: list[str] = []
+        self.most = options.batch or 2**30  # frames in a batch; it shrinks when memory runs out
+        if options.psf is not None:
+            self.kernel, self.warnings = load_kernel(
+                options.psf, options.psf_key, options.center_psf, options.max_pixels
+            )
+        if options.mask is not None:
+            try:
+                marks = read_picture(options.mask, options.max_pixels).pixels[0]
+            except Exception as error:
+                raise ValueError(f"--mask {options.mask}: {error}") from error
+            self.mask = (marks.max(0, keepdims=True) > marks.max() / 2) != options.invert_mask
+        trained_model(
+            options.prior, torch.empty(0, 0, 0, 0)
+        )  # a bad name or file stops the run now
+
+    def _memory(self) -> float:
+        if self.device.type != "cuda":
+            return _CPU_MEMORY
+        return 0.7 * torch.cuda.get_device_properties(self.device).total_memory
+
+    def _fitting(self, values: int) -> int:
+        """How many frames with this many values fit into memory; 0 if one does not."""
+        need = (
+            values
+            * self.options.factor**2
+            * _BYTES_PER_VALUE.get(self.options.prior, _BYTES_OTHERWISE)
+        )
+        return int(self._memory() // need)
+
+    def batch_size(self, values: int) -> int:
+        """A CPU gains nothing from large batches, and finished files should reach the disk."""
+        cap = _CPU_BATCH_VALUES // values if self.device.type == "cpu" else self.most
+        return min(self.options.batch or max(min(self._fitting(values), cap), 1), self.most)
+
+    def _axes(self, picture: Picture) -> int:
+        """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
+        channels, depth = picture.pixels.shape[1:3]
+        if "Y" not in picture.axes:
+            return 1
+        if self.kernel is None:
+            volumetric = self.options.command != "superresolve" and self.options.prior in (
+                "tv",
+                "tgv",
+                "wavelet",
+            )
+            return 3 if depth > 4 and volumetric else 2
+        if self.kernel.shape[1] == 1 or (depth == 1 and self.kernel.shape[:2] == (1, channels)):
+            return 2
+        if depth == 1 or self.options.command == "superresolve":
+            raise ValueError(
+                f"The kernel has {self.kernel.shape[1]} planes, but this is restored in 2-D; give a 2-D kernel."
+            )
+        return 3
+
+    def _frames(self, array: np.ndarray, ndim: int) -> np.ndarray:
+        if ndim == 3:
+            return array
+        return array.swapaxes(1, 2).reshape(-1, array.shape[1], *array.shape[-ndim:])
+
+    def _known(self, picture: Picture) -> np.ndarray | None:
+        pixels, known = picture.pixels, None
+        if self.mask is not None:
+            if self.mask.shape[2:] != pixels.shape[3:] or self.mask.shape[1] not in (
+                1,
+                pixels.shape[2],
+            ):
+                raise ValueError(
+                    f"The mask has shape {self.mask.shape[1:]} but the picture {pixels.shape[2:]}; make them agree."
+                )
+            known = np.broadcast_to(self.mask, pixels.shape)
+        if self.options.ignore_saturated:
+            below = pixels < np.nanmax(pixels)
+            known = below if known is None else known & below
+        return known
+
+    def restore(
+        self, pictures: Sequence[Picture], progress: bool
+    ) -> list[tuple[Tensor, list[Outcome]]]:
+        """For pictures of one shape and type: each one's floats, laid out as `pixels`, and outcomes."""
+        first = pictures[0]
+        ndim = self._axes(first)
+        frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
+        masks = [self._frames(m, ndim) for m in map(self._known, pictures) if m is not None]
+        known = np.concatenate(masks) if masks else None
+        tile = self.options.tile
+        if (
+            tile is None
+            and not self._fitting(frames[0].size)
+            and self.options.boundary == "unknown"
+        ):
+            tile = max(_TILES[ndim] // self.options.factor, 4 * self._reach() + 64)
+        outcomes: list[Outcome] = []
+        while len(outcomes) < len(frames):
+            part = slice(len(outcomes), len(outcomes) + self.batch_size(frames[0].size))
+            try:
+                outcomes += self._solve(
+                    frames[part],
+                    None if known is None else known[part],
+                    first,
+                    tile or None,
+                    progress,
+                )
+            except (torch.OutOfMemoryError, MemoryError, RuntimeError) as error:
+                if not isinstance(
+                    error, torch.OutOfMemoryError | MemoryError
+                ) and "allocate memory" not in str(error):
+                    raise
+                if len(frames[part]) > 1:
+                    self.most = len(frames[part]) // 2
+                elif self.options.tile is None and tile != _LAST_TILES[ndim]:
+                    tile = _LAST_TILES[ndim]
+                else:
+                    raise ValueError("Memory ran out; set a smaller --tile.") from None
+        count, results = len(frames) // len(pictures), []
+        for start in range(0, len(frames), count):
+            own = outcomes[start : start + count]
+            x = (
+                own[0].image[None]
+                if count == 1
+                else torch.stack([outcome.image for outcome in own])
+            )
+            if ndim < 3:
+                x = x.reshape(
+                    len(first.pixels), -1, x.shape[1], *(1,) * (2 - ndim), *x.shape[2:]
+                ).transpose(1, 2)
+            results.append((x, own))
+        return results
+
+    def _reach(self) -> int:
+        """The kernel's size without its rim of zeros."""
+        if self.kernel is None:
+            return 1
+        offsets = np.argwhere(self.kernel.any(0)) - np.array(self.kernel.shape[1:]) // 2
+        return 2 * int(abs(offsets).max()) + 1
+
+    def _solve(
+        self,
+        frames: np.ndarray,
+        known: np.ndarray | None,
+        like: Picture,
+        tile: int | None,
+        progress: bool,
+    ) -> list[Outcome]:
+        o, ndim = self.options, frames.ndim - 2
+        b = to_floats(frames, o.linear).to(self.device)
+        keywords = {
+            name: getattr(o, name)
+            for name in ("prior", "weight", "noise", "boundary", "nonnegative")
+        }
+        keywords |= {
+            name: getattr(o, name)
+            for name in ("rtol", "tol", "max_iter", "compile")
+            if getattr(o, name)
+        }
+        keywords |= {
+            "tile": tile,
+            "return_solution": True,
+            "progress": progress,
+            "history": o.plot and not tile,
+        }
+        keywords["spacing"] = (1.0,) if ndim == 1 else like.spacing if ndim == 3 else None
+        psf = None if self.kernel is None else self._psf(b)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # it is reported for each file
+            if o.command == "deblur":
+                x, solution = deblur(b, psf, mask=known, background=o.background, **keywords)
+            elif o.command == "inpaint":
+                x, solution = inpaint(b, known, **keywords)
+            elif o.command == "superresolve":
+                x, solution = superresolve(b, o.factor, psf=psf, **keywords)
+            else:
+                x, solution = denoise(b, **keywords)
+        return [_outcome(image, solution, row) for row, image in enumerate(x.cpu())]
+
+    def _psf(self, b: Tensor) -> np.ndarray:
+        assert self.kernel is not None
+        kernel = self.kernel
+        if b.ndim == 3:
+            if kernel.size != max(kernel.shape) and self.options.psf.split(":")[0] != "gaussian":
+                raise ValueError(
+                    "This is a signal, so the kernel must be one row or column of values."
+                )
+            return kernel.ravel() if kernel.size == max(kernel.shape) else kernel.sum((0, 1, 2))
+        kernel = kernel if b.ndim == 5 else kernel.reshape(-1, *kernel.shape[2:])
+        if len(kernel) not in (1, b.shape[1]):
+            raise ValueError(
+                f"The kernel has {len(kernel)} channels but the picture has {b.shape[1]}; give a grey kernel."
+            )
+        return kernel[None]
+
+
+def _outcome(image: Tensor, solution: Any, row: int) -> Outcome:
+    """With tiles, the figures are those of the tile that is furthest from its tolerance."""
+    residual, tolerance = solution.residual[row].reshape(-1), solution.tolerance[row].reshape(-1)
+    worst, tiled = int((residual / tolerance).nan_to_num(0).argmax()), solution.residual.ndim > 1
+    scope = "per tile" if tiled else "whole picture"
+    facts = {
+        "status": solution.status[row],
+        "noise": solution.noise[row].item(),
+        "weight": None if solution.weight is None else solution.weight[row].item(),
+        "iterations": int(solution.iterations[row].max()),
+        "residual": residual[worst].item(),
+        "tolerance": tolerance[worst].item() if solution.certified else None,
+        "certificate": scope if solution.certified else "none",
+        "tiles": len(residual),
+    }
+    history = getattr(solution, "history", None)
+    curve = history and (history.iteration.tolist(), history.residual[:, row].tolist())
+    return Outcome(image, facts, curve)
