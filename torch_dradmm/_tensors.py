@@ -56,7 +56,7 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0.
 
 def total(terms: Iterable[Tensor]) -> Tensor:
     """The sum of at least one tensor, without the copy that `sum` makes of the first."""
-    result, *rest = terms
+    result, *rest = list(terms)
     for term in rest:
         result = result + term
     return result

@@ -57,4 +57,6 @@ def _takes_sigma(denoiser: Any) -> bool:
     except ValueError:  # a built-in function
         return False
     named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
-    return len(named) > 1 and (named[1].default is named[1].empty or named[1].name == "sigma")
+    if len(named) < 2:
+        return False
+    return named[1].name == "sigma" or named[1].default is None or named[1].default is named[1].empty

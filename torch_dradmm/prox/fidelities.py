@@ -149,7 +149,7 @@ class Equality(Fidelity):
     """The constraint Ax = data on `(N, ...)`. A `Matrix` must have independent rows.
 
     >>> line = dr.prox.Equality(dr.ops.Matrix(torch.ones(1, 2)), torch.tensor([2.0]))
-    >>> line(torch.zeros(1, 2))
+    >>> line(torch.zeros(1, 2)).round(decimals=5)
     tensor([[1., 1.]])
     """
 

@@ -24,7 +24,7 @@ def shrinkage(
             f"The weight varies within a group (along axes {axes} of shape {space.shape}); "
             "give it length 1 there."
         )
-    members = math.prod(space.shape[axis] for axis in axes)
+    members = math.prod([space.shape[axis] for axis in axes])
     slope = sample_mean(weight.detach()) / math.sqrt(members)
     shape = [1 if axis in axes else size for axis, size in enumerate(space.shape)]
     if members == 1 and delta is None and not space.dtype.is_complex:

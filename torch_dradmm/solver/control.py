@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._tensors import total
 from .options import Options
-from .penalty import balanced_penalties, initial_penalties
+from .penalty import balanced_penalties, initial_penalties, room_for_change
 from .problem import Problem
 from .residual import Metric, Norms
 from .schedules import Progress
@@ -38,6 +38,7 @@ class Control:
     effort: Tensor
     scale: Tensor  # the residual of a first step from the default start; 0 until it is known
     tolerance: Tensor
+    room: Tensor  # the factor by which β may leave the metric's
     status: Tensor
     best: Tensor
     best_iteration: Tensor
@@ -68,14 +69,16 @@ def initial_control(
     ]
     metric = Metric(first, zero + (1 if theta is None else theta.detach()), stiffness)
     mu, effort = zero + options.schedule.first_mu, zero + initial_effort(problem, options)
-    return Control(metric, beta, mu, effort, zero, zero, zero.long(), zero + torch.inf, zero)
+    return Control(metric, beta, mu, effort, zero, zero, zero + 1, zero.long(), zero + torch.inf, zero)
 
 
 def with_scale(control: Control, norms: Norms, rtol: Tensor | float, tol: float) -> Control:
     """Fix the problem's scale, and with it ρ, where it is not yet known."""
-    least = _LEAST_SCALE * torch.finfo(norms.residual.dtype).eps * norms.magnitude
-    scale = torch.where(control.scale > 0, control.scale, torch.maximum(norms.residual, least))
-    return replace(control, scale=scale, tolerance=(scale * rtol).clamp_min(tol))
+    noise, known = torch.finfo(norms.residual.dtype).eps * norms.magnitude, control.scale > 0
+    scale = torch.where(known, control.scale, torch.maximum(norms.residual, _LEAST_SCALE * noise))
+    tolerance = (scale * rtol).clamp_min(tol)
+    room = torch.where(known, control.room, room_for_change(tolerance, noise))
+    return replace(control, scale=scale, tolerance=tolerance, room=room)
 
 
 def judge(
@@ -118,9 +121,9 @@ def adapt(
     """Choose μ, the inner effort and, with `rebalance`, β for the following steps."""
     beta, effort = control.beta, control.effort
     if rebalance:
-        beta = balanced_penalties(
-            problem, beta, control.metric.beta, norms, options.relaxation, iteration
-        )
+        first, room = control.metric.beta, control.room
+        wanted = balanced_penalties(problem, beta, first, norms, options.relaxation, iteration)
+        beta = [new.clamp(old / room, old * room) for new, old in zip(wanted, first, strict=True)]
     if problem.iterative and options.unroll is None:
         share = norms.inexact / norms.residual
         effort = torch.where(share < 0.03, effort - torch.floor(effort / 3), effort)

@@ -82,9 +82,18 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     stiffness = total([beta * gain for beta, gain in zip(known, gains, strict=True)])
     curvature = _curvature(g)
     stiffness = torch.where(stiffness > 0, stiffness, 0 if curvature is None else curvature)
-    fallbacks = [torch.where(stiffness * gain > 0, ratio(stiffness, gain), 1) for gain in gains]
-    pairs = zip(known, fallbacks, strict=True)
-    return [_on_grid(torch.where(beta > 0, beta, fallback)) for beta, fallback in pairs]
+    result = []
+    for beta, f, gain in zip(known, functions, gains, strict=True):
+        fallback = torch.where(stiffness * gain > 0, ratio(stiffness, gain), 1)
+        if f.slope is not None:  # a zero weight has a zero multiplier
+            fallback = torch.where(f.slope > 0, fallback, 1e-6 * fallback)
+        result.append(_on_grid(torch.where(beta > 0, beta, fallback)))
+    return result
+
+
+def room_for_change(tolerance: Tensor, rounding: Tensor) -> Tensor:
+    """How far β may move. Rounding enters the residual multiplied by that factor."""
+    return _on_grid(ratio(tolerance, 4 * rounding, _RANGE).clamp(_LARGEST_FACTOR, _RANGE))
 
 
 def change_is_due(iteration: int, previous: int) -> bool:
@@ -120,5 +129,5 @@ def balanced_penalties(
         factor = (imbalance ** (0.5 + 0.5 / (1 + iteration / 40))).clamp(
             1 / _LARGEST_FACTOR, _LARGEST_FACTOR
         )
-        result.append(torch.clamp(old * _on_grid(factor), start / _RANGE, start * _RANGE))
+        result.append(old * _on_grid(factor))
     return result

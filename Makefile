@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo demos test lint bench
+
+demo: .venv/.plot
+	$(BIN)/python -m demos.deblur
+
+demos: .venv/.plot
+	$(BIN)/python -m demos
+
+test: .venv/.dev
+	$(BIN)/python -m pytest -q
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# ARGS="--images DIR --kernels FILE --device cuda" goes to every benchmark.
+bench: .venv/.bench .venv-scico/.ready
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+# One stamp for each extra of pyproject.toml.
+.venv/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -e ".[$*]"
+	@touch $@
+
+# SCICO restricts the versions of JAX and NumPy, so it lives apart.
+.venv-scico/.ready:
+	$(PYTHON) -m venv .venv-scico
+	.venv-scico/bin/python -m pip install "scico>=0.0.7"
+	@touch $@

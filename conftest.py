@@ -1,0 +1,23 @@
+"""Set-up shared by the tests and the examples in the docstrings."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import settings
+
+import torch_dradmm as dr
+
+settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # the problems are too small to share
+
+
+@pytest.fixture(autouse=True)
+def _seed_and_names(doctest_namespace):
+    torch.manual_seed(0)
+    doctest_namespace.update(np=np, torch=torch, dr=dr)
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return torch.device(request.param)

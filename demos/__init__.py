@@ -1,0 +1,1 @@
+"""Short programs that each write a figure to out/. Run one with `python -m demos.NAME`."""

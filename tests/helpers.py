@@ -1,0 +1,74 @@
+"""Independent references: dense matrices from NumPy and SciPy, and CVXPY."""
+
+import os
+import subprocess
+import sys
+
+import cvxpy as cp
+import numpy as np
+import torch
+from scipy import ndimage, signal
+from skimage import data
+
+TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
+LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+
+
+def randn(*shape, dtype=torch.float64):
+    return torch.randn(*shape, dtype=dtype)
+
+
+def close(actual, expected, tol=1e-10):
+    actual, expected = (x.numpy(force=True) if isinstance(x, torch.Tensor) else x for x in (actual, expected))
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol)
+
+
+def matrix_of(function, shape):
+    """The matrix of a linear NumPy function."""
+    return np.stack([np.ravel(function(e.reshape(shape))) for e in np.eye(np.prod(shape))], 1)
+
+
+def blur_matrix(kernel, shape):
+    return matrix_of(lambda x: ndimage.convolve(x, np.asarray(kernel), mode="wrap"), shape)
+
+
+def difference_matrices(shape, neumann=False):
+    def along(axis):
+        return lambda x: np.diff(x, axis=axis, append=x.take([-1 if neumann else 0], axis))
+
+    return [matrix_of(along(axis), shape) for axis in range(len(shape))]
+
+
+def total_variation(x, shape, neumann=False):
+    return cp.sum(cp.norm(cp.vstack([D @ x for D in difference_matrices(shape, neumann)]), axis=0))
+
+
+def assert_optimal(objective, variable, point, constraints=(), rtol=1e-5):
+    """`point` is feasible, and as good as CVXPY's optimum."""
+    best = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
+    variable.value = np.asarray(point).reshape(variable.shape)
+    assert abs(objective.value - best) <= rtol * abs(best)
+    assert all(np.max(constraint.violation()) <= 1e-6 for constraint in constraints)
+
+
+def photograph(size=128):
+    return data.camera().reshape(256, 2, 256, 2).mean((1, 3))[30:, 60:][:size, :size] / 255
+
+
+def photographed(scene, kernel, sigma):
+    """The valid part of a noisy blur, and the part of the scene that it shows."""
+    kernel = np.asarray(kernel)
+    blurred = signal.fftconvolve(scene, kernel, "valid")
+    frame = tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(kernel.shape, blurred.shape, strict=True))
+    return blurred + sigma * np.random.default_rng(0).standard_normal(blurred.shape), scene[frame]
+
+
+def psnr(estimate, truth):
+    return -10 * np.log10(np.mean((np.asarray(estimate) - np.asarray(truth)) ** 2))
+
+
+def run(*command, **options):
+    options = {"env": LOOPBACK, "timeout": 200, **options}
+    result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout

@@ -1,0 +1,184 @@
+"""Runs over many files: nothing is lost, whatever happens."""
+
+import errno
+import json
+import subprocess
+import sys
+import weakref
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+import torch_dradmm as dr
+from torch_dradmm.cli import job, output, restorer
+from torch_dradmm.cli.main import main
+
+from .helpers import LOOPBACK, TORCHRUN, close, photograph, run
+
+ROOT = Path(__file__).parents[1]
+NAMES = ["a.jpg", "a.png", "b.png", "c.png", "sub/a.png", "wide.png"]
+
+
+@pytest.fixture
+def photos(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for index, name in enumerate(NAMES):
+        path = Path("photos", name)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        picture = photograph()[8 * index :][:20, 40 : 70 if name == "wide.png" else 60]
+        Image.fromarray((picture * 200 + 20).astype("uint8")).save(path)
+    return ["deblur", "photos", "--psf", "disk:1", "--noise", "0.01"]
+
+
+def files(folder):
+    return sorted(path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file())
+
+
+def records(path="r.jsonl"):
+    return [json.loads(line) for line in Path(path).read_text().splitlines()]
+
+
+def test_help_and_version_need_no_torch():
+    for arguments in (["--help"], ["deblur", "--help"], ["--version"]):
+        result = subprocess.run([sys.executable, "-X", "importtime", "-m", "torch_dradmm", *arguments], capture_output=True, text=True)
+        assert ("dradmm deblur" if "--help" in arguments else dr.__version__) in result.stdout
+        assert not {"torch", "numpy"} & {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+
+
+def test_a_folder_with_its_report_and_plots(photos):
+    assert main([*photos, "-o", "out", "--format", "png", "--report", "r.jsonl"]) == 0
+    assert files("out") == ["a.jpg.png", *NAMES[1:]]
+    expected, solution = dr.deblur(np.asarray(Image.open("photos/b.png")), dr.kernels.disk(1), noise=0.01, return_solution=True)
+    close(np.asarray(Image.open("out/b.png")), 255 * expected.clip(0, 1), 0.51)
+    record = records()[2]
+    assert record.keys() == {"format_version", "input", "output", "status", "noise", "weight", "iterations", "residual", "tolerance", "certificate", "tiles", "clipped", "notes", "settings"}
+    assert (record["format_version"], record["status"], record["certificate"]) == (1, "converged", "whole picture")
+    assert (record["iterations"], record["settings"]["psf"]) == (solution.iterations.item(), "disk:1")
+    assert record["weight"] == pytest.approx(solution.weight.item(), rel=1e-4)
+    assert main(["denoise", "photos/**/a.p*", "-o", "globbed", "--plot"]) == 0
+    assert files("globbed") == ["a.png", "a.png.plot.png", "sub/a.png", "sub/a.png.plot.png"]
+
+
+def test_inputs_and_outputs_are_not_overwritten(photos, capsys):
+    before = Path("photos/b.png").read_bytes()
+    Path("link").symlink_to("photos")
+    assert main([*photos, "-o", "link", "--overwrite"]) == 1
+    assert main([*photos, "-o", "out", "--overwrite", "--report", "photos/b.png"]) == 2
+    assert Path("photos/b.png").read_bytes() == before
+    assert "never overwritten" in capsys.readouterr().err
+    Path("out").mkdir()
+    Path("out/b.png").write_text("mine")
+    assert main([*photos, "-o", "out"]) == 1
+    assert Path("out/b.png").read_text() == "mine"
+    assert "5 restored, 1 failed" in capsys.readouterr().err
+    assert main([*photos, "-o", "out", "--overwrite"]) == 0
+    assert Image.open("out/b.png").size == (20, 20)
+
+
+def test_results_inside_the_input_folder_are_not_read_again(photos):
+    for _ in range(2):
+        assert main([*photos, "-o", "photos/done", "--resume"]) == 0
+    assert files("photos/done") == NAMES
+
+
+def test_bad_files_stop_nothing(photos, capsys):
+    Path("photos/cut.png").write_bytes(Path("photos/b.png").read_bytes()[:120])
+    Path("photos/empty.tif").touch()
+    np.save("photos/nan.npy", np.full((20, 20), np.nan))
+    np.save("photos/ok.npy", np.zeros((20, 20)))
+    assert main([*photos[:2], "missing.png", *photos[2:], "-o", "out", "--report", "r.jsonl"]) == 1
+    assert files("out/photos") == sorted([*NAMES, "ok.npy"])
+    lines = [line for line in capsys.readouterr().err.splitlines() if "warning" not in line]
+    assert lines[4:] == ["7 restored, 4 failed"]
+    assert sum(record["status"] == "failed" and bool(record["error"]) for record in records()) == 4
+
+
+def test_not_converging_is_said(photos, capsys):
+    assert main([*photos, "-o", "out", "--max-iter", "2"]) == 1
+    assert "6 not converged" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("extra", [["--psf", "nothing.txt"], ["--prior", "best"], ["--device", "cuda:99"], ["-o", "one.png"]])
+def test_bad_options_give_one_line(photos, extra, capsys):
+    assert main([*photos, "-o", "out", *extra]) == 2
+    assert len(capsys.readouterr().err.splitlines()) == 1
+    assert not Path("out").exists()
+
+
+def test_a_full_disk_leaves_no_partial_file_and_resume_does_the_rest(photos, monkeypatch):
+    write = output.write_picture
+
+    def failing(path, picture, kind):
+        if "c.png" not in path.name:
+            return write(path, picture, kind)
+        path.write_bytes(b"half")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(output, "write_picture", failing)
+        assert main([*photos, "-o", "out", "--report", "r.jsonl"]) == 1
+    assert files("out") == [name for name in NAMES if name != "c.png"]
+    stamp = Path("out/b.png").stat().st_mtime_ns
+    assert main([*photos, "-o", "out", "--report", "r.jsonl", "--resume"]) == 0
+    assert (files("out"), Path("out/b.png").stat().st_mtime_ns) == (NAMES, stamp)
+    assert [record["status"] for record in records()] == ["converged"] * 6
+
+
+def test_files_of_one_shape_are_batched_and_halved_when_memory_runs_out(photos, monkeypatch):
+    sizes = []
+
+    def small_device(b, *arguments, **keywords):
+        sizes.append(len(b))
+        if len(b) > 2:
+            raise torch.OutOfMemoryError
+        return dr.deblur(b, *arguments, **keywords)
+
+    monkeypatch.setattr(restorer, "deblur", small_device)
+    assert main([*photos, "-o", "out"]) == 0
+    assert sizes == [5, 2, 2, 1, 1]
+
+
+def test_only_a_few_pictures_are_in_memory_at_once(photos, monkeypatch):
+    alive, counts, read = weakref.WeakSet(), [], job.read_picture
+    for index in range(20):
+        np.save(f"photos/{index}.npy", np.zeros((8, 8)))
+
+    def counting(*arguments):
+        picture = read(*arguments)
+        alive.add(picture)
+        counts.append(len(alive))
+        return picture
+
+    monkeypatch.setattr(job, "read_picture", counting)
+    assert main([*photos, "-o", "out", "--batch", "1"]) == 0
+    assert len(counts) == 26
+    assert max(counts) <= 4
+
+
+def test_a_large_picture_is_tiled_and_the_report_says_so(photos, monkeypatch):
+    monkeypatch.setattr(restorer, "_CPU_MEMORY", 1e6)
+    monkeypatch.setitem(restorer._TILES, 2, 90)
+    np.save("big.npy", photograph(120).astype("float32"))
+    assert main(["deblur", "big.npy", *photos[2:], "-o", "b.npy", "--report", "r.jsonl", "--plot"]) == 0
+    assert (records()[0]["certificate"], records()[0]["tiles"]) == ("per tile", 4)
+
+
+def test_two_ranks_a_kill_and_a_resume(photos):
+    assert main([*photos, "-o", "alone", "--report", "alone.jsonl"]) == 0
+    arguments, environment = [*photos, "-o", "out", "--report", "r.jsonl", "--batch", "1"], {**LOOPBACK, "PYTHONPATH": str(ROOT)}
+    killed = subprocess.run([*TORCHRUN, "-m", "tests.dying_rank", *arguments], env=environment, capture_output=True, timeout=200)
+    assert killed.returncode != 0
+    assert Path("out/a.png").exists()
+    assert not Path("out/c.png").exists()
+    assert not Path("r.jsonl").exists()
+    stamp = Path("out/a.png").stat().st_mtime_ns
+    run(*TORCHRUN, "-m", "torch_dradmm", *arguments, "--resume")
+    assert (files("out"), Path("out/a.png").stat().st_mtime_ns) == (NAMES, stamp)
+    for name in NAMES:
+        close(*(np.asarray(Image.open(Path(folder, name))) for folder in ("out", "alone")), 0)
+    summaries = [[(r["input"], r["iterations"]) for r in records(path)] for path in ("r.jsonl", "alone.jsonl")]
+    assert summaries[0] == summaries[1]
+    assert not list(Path().glob(".r.jsonl*"))
