@@ -56,7 +56,8 @@ def main():
     loss = losses(exponents)
     print("exponents", exponents.round(2).tolist())
     print(
-        f"dB below the best weight: mean {loss.mean():.2f}, 9 in 10 within {np.quantile(loss, 0.9):.2f}"
+        f"dB below the best weight: mean {loss.mean():.2f}, 9 in 10 within "
+        f"{np.quantile(loss, 0.9):.2f}"
     )
 
 

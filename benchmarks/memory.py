@@ -27,7 +27,9 @@ def peak_bytes(function, device):
         before = torch.cuda.memory_allocated()
         function()
         return torch.cuda.max_memory_allocated() - before
-    with torch.profiler.profile(profile_memory=True, activities=[torch.profiler.ProfilerActivity.CPU]) as profile:
+    with torch.profiler.profile(
+        profile_memory=True, activities=[torch.profiler.ProfilerActivity.CPU]
+    ) as profile:
         function()
     events = [e for e in profile.profiler.kineto_results.events() if e.name() == "[memory]"]
     return np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
@@ -44,37 +46,77 @@ class Traffic(TorchDispatchMode):
         result = function(*args, **(kwargs or {}))
         if not function.is_view:
             tensors = {id(x): x for x in tree_leaves(args) if isinstance(x, torch.Tensor)}
-            self.counts["bytes"] += sum(x.nbytes for x in [*tensors.values(), *tree_leaves(result)] if isinstance(x, torch.Tensor))
+            self.counts["bytes"] += sum(
+                x.nbytes
+                for x in [*tensors.values(), *tree_leaves(result)]
+                if isinstance(x, torch.Tensor)
+            )
             self.counts["kernels"] += 1
         return result
 
 
 def solve_rows(device):
     b, small = blurred(512, device), blurred(128, device).double().requires_grad_()
-    runs = {"periodic": lambda n: periodic(b, n), "real borders": lambda n: dr.deblur(b, KERNEL, max_iter=n)}
+    runs = {
+        "periodic": lambda n: periodic(b, n),
+        "real borders": lambda n: dr.deblur(b, KERNEL, max_iter=n),
+    }
     for name, run in runs.items():
-        yield f"{name}, no gradient: peak", f"{peak_bytes(lambda: run(30), device) / b.nbytes:.1f} images"  # noqa: B023
+        yield (
+            f"{name}, no gradient: peak",
+            f"{peak_bytes(lambda run=run: run(30), device) / b.nbytes:.1f} images",
+        )
         counts = []
         for steps in (12, 13):
             with Traffic() as traffic:
                 run(steps)
             counts.append(traffic.counts)
         step = counts[1] - counts[0]
-        yield f"{name}: an eager iteration moves", f"{step['bytes'] / b.numel():.0f} bytes a pixel, in {step['kernels']} kernels"
+        yield (
+            f"{name}: an eager iteration moves",
+            f"{step['bytes'] / b.numel():.0f} bytes a pixel, in {step['kernels']} kernels",
+        )
     for steps in (50, 1000):
-        layer = dr.Reconstruction(dr.ops.Blur(KERNEL.double()), dr.prox.TV(0.002), rtol=1e-12, max_iter=steps, backward_rtol=0.05)
-        peak = peak_bytes(lambda: layer.to(device)(small).square().sum().backward(), device)  # noqa: B023
+        layer = dr.Reconstruction(
+            dr.ops.Blur(KERNEL.double()),
+            dr.prox.TV(0.002),
+            rtol=1e-12,
+            max_iter=steps,
+            backward_rtol=0.05,
+        )
+        peak = peak_bytes(
+            lambda layer=layer: layer.to(device)(small).square().sum().backward(), device
+        )
         yield f"implicit gradient, {steps} iterations: peak", f"{peak / small.nbytes:.1f} images"
 
 
 def command_row(name, folder, device):
-    arguments = ["deblur", f"{folder}/in", "--psf", "disk:3", "-o", f"{folder}/out", "--quiet", "--device", str(device)]
+    arguments = [
+        "deblur",
+        f"{folder}/in",
+        "--psf",
+        "disk:3",
+        "-o",
+        f"{folder}/out",
+        "--quiet",
+        "--device",
+        str(device),
+    ]
     quiet = [(os.POSIX_SPAWN_OPEN, 2, os.devnull, os.O_WRONLY, 0)]
-    child = os.posix_spawn(sys.executable, [sys.executable, "-m", "torch_dradmm", *arguments], os.environ, file_actions=quiet)
+    child = os.posix_spawn(
+        sys.executable,
+        [sys.executable, "-m", "torch_dradmm", *arguments],
+        os.environ,
+        file_actions=quiet,
+    )
     (_, status, usage), seconds = timed(lambda: os.wait4(child, 0))
     if status:
         raise SystemExit(f"dradmm {' '.join(arguments)} failed")
-    return name, f"{usage.ru_maxrss * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f}", f"{seconds:.0f}"
+    return (
+        name,
+        f"{usage.ru_maxrss * (1 if sys.platform == 'darwin' else 1024) / 1e9:.2f}",
+        f"{seconds:.0f}",
+    )
 
 
 def command_rows(device):
@@ -83,7 +125,11 @@ def command_rows(device):
     cat = cat[0].permute(1, 2, 0).clamp(0, 255).byte().numpy()[4:-4, 4:-4]
     small = [cat[i % 200 :, i // 5 :, 1][:64, :64] for i in range(1000)]
     large = np.pad(cat, ((0, 4000 - cat.shape[0]), (0, 6000 - cat.shape[1]), (0, 0)), "reflect")
-    for name, pictures in (("100 files of 64²", small[:100]), ("1,000 files of 64²", small), ("24 megapixels, colour", [large])):
+    for name, pictures in (
+        ("100 files of 64²", small[:100]),
+        ("1,000 files of 64²", small),
+        ("24 megapixels, colour", [large]),
+    ):
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "in").mkdir()
             for index, picture in enumerate(pictures):
@@ -96,7 +142,11 @@ def main():
     warnings.simplefilter("ignore", dr.ConvergenceWarning)  # these runs are cut on purpose
     # First, while this process is small: a child starts out with its parent's peak.
     if "command" in options.only:
-        table("memory-command", ("dradmm deblur", "peak resident memory, GB", "seconds"), command_rows(options.device))
+        table(
+            "memory-command",
+            ("dradmm deblur", "peak resident memory, GB", "seconds"),
+            command_rows(options.device),
+        )
     if "solve" in options.only:
         table("memory-solve", ("measure", "amount"), solve_rows(options.device))
 

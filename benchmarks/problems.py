@@ -7,7 +7,9 @@ import torch_dradmm as dr
 
 
 def _tv(blur, weight, sigma, size):
-    clean = torch.from_numpy(transform.resize(img_as_float(data.camera()), (size, size)))[None, None]
+    clean = torch.from_numpy(transform.resize(img_as_float(data.camera()), (size, size)))[
+        None, None
+    ]
     b = blur(clean) + sigma * torch.randn_like(clean)
     parts = {"f": dr.prox.L21(weight), "g": dr.prox.LeastSquares(blur, b), "D": dr.ops.Gradient()}
     return {**parts, "beta": 15 * weight, "rtol": 1e-3}, torch.zeros_like(parts["D"](b)), None
@@ -25,13 +27,18 @@ def _subspaces(_size):
     angles = torch.logspace(-4, 0, 200, dtype=torch.float64)
     lines = torch.stack([angles.cos(), angles.sin()], -1)
     axis = torch.tensor([1.0, 0.0], dtype=torch.float64).expand(1, 200, 2)
-    parts = {"f": lambda v, _: v * axis, "g": lambda v, _: lines * (v * lines).sum(-1, keepdim=True)}
+    parts = {
+        "f": lambda v, _: v * axis,
+        "g": lambda v, _: lines * (v * lines).sum(-1, keepdim=True),
+    }
     return {**parts, "beta": 1.0, "rtol": 1e-2}, 0 * axis, (None, axis, None)
 
 
 # Each gives DRADMM's keywords, c and the start.
 PROBLEMS = {
-    "TV deblurring": lambda size: _tv(dr.ops.Blur(dr.kernels.gaussian(1.6, dtype=torch.float64)), 0.002, 0.01, size),
+    "TV deblurring": lambda size: _tv(
+        dr.ops.Blur(dr.kernels.gaussian(1.6, dtype=torch.float64)), 0.002, 0.01, size
+    ),
     "TV denoising": lambda size: _tv(dr.ops.Identity(), 0.08, 0.1, size),
     "basis pursuit": _basis_pursuit,
     "near-parallel subspaces": _subspaces,
@@ -41,7 +48,9 @@ PROBLEMS = {
 def solve(name, schedule, size=128, **options):
     torch.manual_seed(0)
     keywords, c, init = PROBLEMS[name](size)
-    return dr.DRADMM(**{**keywords, "theta": 1.6, "schedule": schedule, "max_iter": 50_000, **options})(c, init)
+    return dr.DRADMM(
+        **{**keywords, "theta": 1.6, "schedule": schedule, "max_iter": 50_000, **options}
+    )(c, init)
 
 
 def iterations(name, schedule, size=128, **options):

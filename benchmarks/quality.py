@@ -1,4 +1,4 @@
-"""PSNR of `deblur` with real borders: its defaults against the best weight, and the trained priors."""
+"""PSNR of `deblur` with real borders: defaults against the best weight; the trained priors."""
 
 import itertools
 
@@ -7,7 +7,7 @@ from scipy.signal import fftconvolve
 
 import torch_dradmm as dr
 
-from .common import arguments, psnr, shake_kernels, table, sample_images
+from .common import arguments, psnr, sample_images, shake_kernels, table
 
 
 def observations(images, kernels, sigma):

@@ -23,7 +23,9 @@ def blurred(size, device, batch=1):
 
 
 def periodic(b, steps, **options):
-    layer = dr.Reconstruction(dr.ops.Blur(KERNEL), dr.prox.TV(0.002), rtol=1e-9, max_iter=steps, **options)
+    layer = dr.Reconstruction(
+        dr.ops.Blur(KERNEL), dr.prox.TV(0.002), rtol=1e-9, max_iter=steps, **options
+    )
     return layer.to(b.device)(b)
 
 
@@ -43,25 +45,44 @@ def iteration_row(size, device, **options):
             torch.fft.irfft2(torch.fft.rfft2(b), b.shape[-2:])
 
     # The two alternate, so that a change in the machine's load affects both.
-    times = np.array([(seconds_per_iteration(run, few, many), timed(lambda: pairs(many // 2))[1] / (many // 2)) for _ in range(rounds)])
+    times = np.array(
+        [
+            (
+                seconds_per_iteration(run, few, many),
+                timed(lambda: pairs(many // 2))[1] / (many // 2),
+            )
+            for _ in range(rounds)
+        ]
+    )
     iteration, pair = 1e3 * np.median(times, 0)
-    return f"{size}², {'compiled' if options else 'eager'}", f"{iteration:.2f}", f"{pair:.2f}", f"{np.median(times[:, 0] / times[:, 1]):.1f}"
+    return (
+        f"{size}², {'compiled' if options else 'eager'}",
+        f"{iteration:.2f}",
+        f"{pair:.2f}",
+        f"{np.median(times[:, 0] / times[:, 1]):.1f}",
+    )
 
 
 def batch_row(batch, device):
     b = blurred(256, device, batch)
-    return batch, f"{1e3 * timed(lambda: periodic(b, 30), max(1, 16 // batch))[1] / (30 * batch):.2f}"
+    return (
+        batch,
+        f"{1e3 * timed(lambda: periodic(b, 30), max(1, 16 // batch))[1] / (30 * batch):.2f}",
+    )
 
 
 def call_rows(device):
     b = blurred(512, device)
     for prior in ("tv", "convex", "learned"):
         run = functools.partial(dr.deblur, b, KERNEL, prior=prior)
-        yield f'deblur, 512², prior="{prior}"', f"{timed(run, 3 if prior == 'convex' else 5)[1]:.2f}"
+        yield (
+            f'deblur, 512², prior="{prior}"',
+            f"{timed(run, 3 if prior == 'convex' else 5)[1]:.2f}",
+        )
     for size in (1021, 1024):
         run = functools.partial(dr.deblur, blurred(size, device), KERNEL, unroll=20)
         yield f"deblur, {size}², 20 iterations", f"{timed(run, 3)[1]:.2f}"
-    script = "import time, torch; t = time.perf_counter(); from torch_dradmm import *; print(time.perf_counter() - t)"
+    script = "import time, torch; t = time.time(); from torch_dradmm import *; print(time.time()-t)"
     imports = [float(subprocess.check_output([sys.executable, "-c", script])) for _ in range(3)]
     yield "importing every public name, after torch", f"{np.median(imports):.2f}"
 

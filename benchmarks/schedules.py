@@ -6,4 +6,8 @@ from .problems import PROBLEMS, iterations
 if __name__ == "__main__":
     arguments(__doc__)
     schedules = ("paper", "none", "adaptive")
-    table("schedules", ("problem", *schedules), ((p, *(iterations(p, s) for s in schedules)) for p in PROBLEMS))
+    table(
+        "schedules",
+        ("problem", *schedules),
+        ((p, *(iterations(p, s) for s in schedules)) for p in PROBLEMS),
+    )

@@ -95,7 +95,7 @@ def race_scico(task, penalties, repeats):
 
 
 def run_job(job, kernel, device, tuned):
-    """The large jobs have the reference job's kernel, so the peers keep the penalties `tuned` there."""
+    """The large jobs have the reference job's kernel, so peers keep the penalty `tuned` there."""
     clean = torch.from_numpy(np.ascontiguousarray(clean_batch(job)))
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     b = (dr.ops.Blur(kernel)(clean) + SIGMA * noise).to(device)

@@ -23,7 +23,11 @@ def step_times(forward, clean, repeats=7):
 
 def rows(device):
     kernel = torch.from_numpy(shake_kernels(None)[1]).to(device)
-    clean = torch.from_numpy(img_as_float32(data.camera()))[64:320].unfold(0, 128, 128).unfold(1, 128, 128)
+    clean = (
+        torch.from_numpy(img_as_float32(data.camera()))[64:320]
+        .unfold(0, 128, 128)
+        .unfold(1, 128, 128)
+    )
     clean = clean.reshape(8, 1, 128, 128).to(device)
     b = (dr.ops.Blur(kernel)(clean) + 0.01 * torch.randn_like(clean)).requires_grad_()
     weight = torch.nn.Parameter(torch.tensor(WEIGHT, device=device))
@@ -31,7 +35,10 @@ def rows(device):
     def ours(**options):
         return dr.Reconstruction(dr.ops.Blur(kernel), dr.prox.TV(weight), **options)(b)
 
-    theirs, physics = with_deepinv.unrolled_model(WEIGHT, STEPS, device), with_deepinv.physics_for(b, kernel)
+    theirs, physics = (
+        with_deepinv.unrolled_model(WEIGHT, STEPS, device),
+        with_deepinv.physics_for(b, kernel),
+    )
     forwards = {
         f"torch-dradmm, {STEPS} steps": lambda: ours(unroll=STEPS),
         f"DeepInverse, {STEPS} steps": lambda: theirs(b, physics),
@@ -40,18 +47,31 @@ def rows(device):
     for name, forward in forwards.items():
         first, second = step_times(forward, clean)
         quality = -10 * (forward() - clean).square().mean().log10()
-        yield name, f"{1e3 * first:.0f}", f"{1e3 * second:.0f}", f"{quality:.1f}", gradient_error(ours, clean, b, weight) if forward is ours else ""
+        yield (
+            name,
+            f"{1e3 * first:.0f}",
+            f"{1e3 * second:.0f}",
+            f"{quality:.1f}",
+            gradient_error(ours, clean, b, weight) if forward is ours else "",
+        )
 
 
 def gradient_error(layer, clean, b, weight):
     """At the default tolerance, against a much tighter one."""
     found, tight = (
-        torch.autograd.grad((layer(**options) - clean).square().mean(), (b, weight)) for options in ({}, {"rtol": 5e-5})
+        torch.autograd.grad((layer(**options) - clean).square().mean(), (b, weight))
+        for options in ({}, {"rtol": 5e-5})
     )
     return ", ".join(f"{(x - y).norm() / y.norm():.0%}" for x, y in zip(found, tight, strict=True))
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    header = "layer", "forward, ms", "backward, ms", "PSNR, dB", "error of the gradients of b and the weight"
+    header = (
+        "layer",
+        "forward, ms",
+        "backward, ms",
+        "PSNR, dB",
+        "error of the gradients of b and the weight",
+    )
     table("training", header, rows(arguments(__doc__).device))

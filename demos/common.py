@@ -28,7 +28,9 @@ def noisy(x, sigma):
 def photographed(scene, psf, sigma):
     """What a camera records, whose frame cuts the blur off; and the sharp scene in that frame."""
     psf = np.asarray(psf)
-    blurred = signal.fftconvolve(scene, psf.reshape(psf.shape + (1,) * (scene.ndim - psf.ndim)), "valid")
+    blurred = signal.fftconvolve(
+        scene, psf.reshape(psf.shape + (1,) * (scene.ndim - psf.ndim)), "valid"
+    )
     frame = tuple(slice(k // 2, k // 2 + n) for k, n in zip(psf.shape, blurred.shape, strict=False))
     return noisy(blurred, sigma), scene[frame]
 
@@ -36,7 +38,9 @@ def photographed(scene, psf, sigma):
 def crops(image, count, size):
     """A batch `(count, 1, size, size)` of random crops of a grey picture."""
     corners = (torch.rand(count, 2) * (torch.tensor(image.shape) - size)).long()
-    return torch.stack([torch.from_numpy(image[i : i + size, j : j + size]) for i, j in corners])[:, None]
+    return torch.stack([torch.from_numpy(image[i : i + size, j : j + size]) for i, j in corners])[
+        :, None
+    ]
 
 
 def psnr(estimate, truth):

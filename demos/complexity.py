@@ -8,7 +8,10 @@ from benchmarks.problems import iterations
 from .common import save
 
 LABELS = {"none": "plain ADMM", "paper": "DR-ADMM, paper", "adaptive": "DR-ADMM, adaptive"}
-TOLERANCES = {"near-parallel subspaces": np.geomspace(0.08, 0.01, 4), "TV deblurring": np.geomspace(0.03, 3e-4, 5)}
+TOLERANCES = {
+    "near-parallel subspaces": np.geomspace(0.08, 0.01, 4),
+    "TV deblurring": np.geomspace(0.03, 3e-4, 5),
+}
 
 
 def main():

@@ -14,9 +14,15 @@ def main():
     psf = dr.kernels.gaussian([1.5, 1.5, 1.5])
     blurred, truth = photographed(0.8 * (cells > cells.std()), psf, sigma=0)
     counts = rng.poisson(peak * blurred.clip(0) + dark).astype("float32")
-    sharp = dr.deblur(counts, psf, noise="poisson", background=dark, nonnegative=True, spacing=(2, 1, 1))
+    sharp = dr.deblur(
+        counts, psf, noise="poisson", background=dark, nonnegative=True, spacing=(2, 1, 1)
+    )
     middle = truth[12]
-    pictures = {"one slice of counts": (counts[12] - dark) / peak, "restored": sharp[12] / peak, "truth": middle}
+    pictures = {
+        "one slice of counts": (counts[12] - dark) / peak,
+        "restored": sharp[12] / peak,
+        "truth": middle,
+    }
     save(panels(pictures, middle)[0], "microscopy")
 
 

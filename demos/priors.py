@@ -7,7 +7,9 @@ from .common import camera, panels, photographed, save, shake
 
 def main():
     blurred, truth = photographed(camera(), shake(), sigma=0.02)
-    results = {prior: dr.deblur(blurred, shake(), prior=prior) for prior in ("tv", "convex", "learned")}
+    results = {
+        prior: dr.deblur(blurred, shake(), prior=prior) for prior in ("tv", "convex", "learned")
+    }
     save(panels({"blurred": blurred, **results}, truth)[0], "priors")
 
 

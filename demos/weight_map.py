@@ -27,7 +27,10 @@ def main():
     def weights(noisy):
         return 0.3 * torch.sigmoid(network(4 * noisy - 2) - 2)
 
-    scenes, optimiser = [1.3 * cat().mean(2), camera()[128:]], torch.optim.Adam(network.parameters(), 1e-2)
+    scenes, optimiser = (
+        [1.3 * cat().mean(2), camera()[128:]],
+        torch.optim.Adam(network.parameters(), 1e-2),
+    )
     for _ in range(150):
         clean = torch.cat([crops(scene, 3, 40) for scene in scenes])
         noisy = observe(clean)

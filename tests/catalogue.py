@@ -15,7 +15,9 @@ def operators(shape, dtype):
         "Identity": ops.Identity(),
         "Matrix": ops.Matrix(matrix),
         "Matrix per sample": ops.Matrix(torch.randn(shape[0], 4, shape[-1], dtype=dtype)),
-        "Matrix sparse": ops.Matrix((matrix * (matrix.abs() > 0.3)).index_fill(1, torch.tensor(0), 1).to_sparse()),
+        "Matrix sparse": ops.Matrix(
+            (matrix * (matrix.abs() > 0.3)).index_fill(1, torch.tensor(0), 1).to_sparse()
+        ),
         "Blur": ops.Blur(kernel),
         "Blur per sample": ops.Blur(torch.rand(*shape[:2], *kernel.shape, dtype=real) + 0.1),
         "Gradient": ops.Gradient(spacing=[0.5, 1, 2][: len(spatial)]),

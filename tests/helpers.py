@@ -10,8 +10,19 @@ import torch
 from scipy import ndimage, signal
 from skimage import data
 
-TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--standalone", "--local-addr=127.0.0.1", "--nproc-per-node=2"]
-LOOPBACK = {**os.environ, "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "OMP_NUM_THREADS": "1"}
+TORCHRUN = [
+    sys.executable,
+    "-m",
+    "torch.distributed.run",
+    "--standalone",
+    "--local-addr=127.0.0.1",
+    "--nproc-per-node=2",
+]
+LOOPBACK = {
+    **os.environ,
+    "GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo",
+    "OMP_NUM_THREADS": "1",
+}
 
 
 def randn(*shape, dtype=torch.float64):
@@ -19,7 +30,9 @@ def randn(*shape, dtype=torch.float64):
 
 
 def close(actual, expected, tol=1e-10):
-    actual, expected = (x.numpy(force=True) if isinstance(x, torch.Tensor) else x for x in (actual, expected))
+    actual, expected = (
+        x.numpy(force=True) if isinstance(x, torch.Tensor) else x for x in (actual, expected)
+    )
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tol)
 
 
@@ -59,7 +72,10 @@ def photographed(scene, kernel, sigma):
     """The valid part of a noisy blur, and the part of the scene that it shows."""
     kernel = np.asarray(kernel)
     blurred = signal.fftconvolve(scene, kernel, "valid")
-    frame = tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in zip(kernel.shape, blurred.shape, strict=True))
+    frame = tuple(
+        slice((k - 1) // 2, (k - 1) // 2 + n)
+        for k, n in zip(kernel.shape, blurred.shape, strict=True)
+    )
     return blurred + sigma * np.random.default_rng(0).standard_normal(blurred.shape), scene[frame]
 
 

@@ -21,7 +21,9 @@ WEIGHT = 0.3
 def lasso(square=True, size=5):
     torch.manual_seed(1)
     C = -torch.eye(6, dtype=torch.float64) if square else randn(6, 4)
-    return SimpleNamespace(A=randn(size + 2, size), b=randn(size + 2), D=randn(6, size), c=randn(1, 6), C=C)
+    return SimpleNamespace(
+        A=randn(size + 2, size), b=randn(size + 2), D=randn(6, size), c=randn(1, 6), C=C
+    )
 
 
 def assert_subgradient_of_l1(vector, point, weight=WEIGHT):
@@ -41,14 +43,18 @@ def assert_inclusion(p, solution):
 def assert_optimum(p, solution):
     s, y = cp.Variable(p.D.shape[1]), cp.Variable(p.C.shape[1])
     objective = cp.sum_squares(p.A.numpy() @ s - p.b.numpy()) / 2 + WEIGHT * cp.norm1(y)
-    cp.Problem(cp.Minimize(objective), [p.C.numpy() @ y + p.D.numpy() @ s == p.c[0].numpy()]).solve(cp.CLARABEL)
+    cp.Problem(cp.Minimize(objective), [p.C.numpy() @ y + p.D.numpy() @ s == p.c[0].numpy()]).solve(
+        cp.CLARABEL
+    )
     close(solution.s[0], s.value, 1e-3)
     close(solution.y[0], y.value, 1e-3)
 
 
 def solver(p, D=None, **options):
     C = -ops.Identity() if p.C.shape == (6, 6) else ops.Matrix(p.C)
-    return dr.DRADMM(prox.L1(WEIGHT), prox.LeastSquares(ops.Matrix(p.A), p.b), C, D or ops.Matrix(p.D), **options)
+    return dr.DRADMM(
+        prox.L1(WEIGHT), prox.LeastSquares(ops.Matrix(p.A), p.b), C, D or ops.Matrix(p.D), **options
+    )
 
 
 @pytest.mark.parametrize("schedule", ["paper", "adaptive", "none"])
@@ -64,7 +70,9 @@ def test_inclusion_norm_and_optimum(schedule, general, theta):
     G = general * (alpha * torch.eye(p.C.shape[1], dtype=torch.float64) - beta * p.C.T @ p.C)
     close(found.r_s, H * found.b)
     close(found.r_y, found.a @ G + found.q @ p.C)
-    squared = H * found.b.square().sum() + (found.a @ G * found.a).sum() + found.q.square().sum() / beta
+    squared = (
+        H * found.b.square().sum() + (found.a @ G * found.a).sum() + found.q.square().sum() / beta
+    )
     close(solution.residual, (squared + beta * solution.theta * found.p.square().sum()).sqrt())
     assert solution.converged.item()
     assert solution.residual.item() <= tol
@@ -79,7 +87,9 @@ def test_inclusion_norm_and_optimum(schedule, general, theta):
     schedule=st.sampled_from(["paper", "adaptive", "none"]),
     square=st.booleans(),
 )
-def test_inclusion_holds_after_any_number_of_steps_from_any_start(steps, beta, theta, schedule, square):
+def test_inclusion_holds_after_any_number_of_steps_from_any_start(
+    steps, beta, theta, schedule, square
+):
     p = lasso(square)
     init = randn(1, 5), randn(1, p.C.shape[1]), randn(1, 6)
     solution = solver(p, beta=beta, theta=theta, schedule=schedule, unroll=steps)(p.c, init)
@@ -96,7 +106,9 @@ def test_the_error_of_cg_enters_the_residual():
     found = early.certificate
     exact_part = found.q.square().sum() + found.p.square().sum()
     assert found.r_s.norm() > 1e-3
-    assert early.residual**2 >= exact_part + found.r_s.square().sum() / (1.1 * torch.linalg.matrix_norm(p.D, 2) ** 2)
+    assert early.residual**2 >= exact_part + found.r_s.square().sum() / (
+        1.1 * torch.linalg.matrix_norm(p.D, 2) ** 2
+    )
     assert_optimum(p, solver(p, D=lambda s: s @ p.D.T, tol=1e-6)(p.c))
 
 
@@ -111,8 +123,18 @@ def test_a_general_g_is_solved_inexactly_and_says_so():
 @pytest.mark.parametrize("schedule", ["paper", "adaptive"])
 def test_a_linearised_h_follows_mu(schedule):
     """Basis pursuit with the matrix as D, so that the s-step is a prox only through H."""
-    D, truth = randn(12, 16) / 3, torch.zeros(1, 16, dtype=torch.float64).index_fill(1, torch.tensor([2, 9]), 1)
-    problem = dr.DRADMM(prox.Equality(), prox.L1(), D=D, beta=0.5, tol=0.01 if schedule == "paper" else 1e-4, schedule=schedule)
+    D, truth = (
+        randn(12, 16) / 3,
+        torch.zeros(1, 16, dtype=torch.float64).index_fill(1, torch.tensor([2, 9]), 1),
+    )
+    problem = dr.DRADMM(
+        prox.Equality(),
+        prox.L1(),
+        D=D,
+        beta=0.5,
+        tol=0.01 if schedule == "paper" else 1e-4,
+        schedule=schedule,
+    )
     solution = problem(truth @ D.T)
     assert solution.subproblems["s"] == "linearized prox"
     assert_subgradient_of_l1(solution.certificate.r_s + solution.x @ D, solution.s, 1.0)
@@ -127,8 +149,16 @@ def test_a_linearised_h_follows_mu(schedule):
         (ops.Mask(torch.arange(8) % 3 > 0), ops.Identity(), "diagonal"),
         (ops.Blur([0.2, 0.5, 0.3]), ops.Gradient(), "FFT"),
         (ops.Identity(), ops.Gradient(boundary="neumann"), "DCT"),
-        (ops.Matrix(np.sin(np.arange(40.0) ** 2).reshape(5, 8)), 2 * ops.Identity(), "dense eigendecomposition"),
-        (ops.Matrix(np.sin(np.arange(80.0) ** 2).reshape(10, 8)), ops.Identity(), "dense eigendecomposition"),
+        (
+            ops.Matrix(np.sin(np.arange(40.0) ** 2).reshape(5, 8)),
+            2 * ops.Identity(),
+            "dense eigendecomposition",
+        ),
+        (
+            ops.Matrix(np.sin(np.arange(80.0) ** 2).reshape(10, 8)),
+            ops.Identity(),
+            "dense eigendecomposition",
+        ),
         (ops.Matrix(np.sin(np.arange(40.0) ** 2).reshape(5, 8)), ops.Gradient(), "dense Cholesky"),
         (ops.Mask(torch.arange(8) % 3 > 0), ops.Gradient(), "preconditioned CG"),
     ],
@@ -143,7 +173,13 @@ def test_each_subproblem_solver_is_chosen_by_structure_and_exact(A, D, name, dev
 
 def test_a_stack_has_a_variable_and_a_penalty_for_each_block():
     b, D = randn(2, 1, 9), ops.Stack([ops.Gradient(), ops.Identity()])
-    problem = dr.DRADMM([prox.L1(WEIGHT), prox.NonNegative()], prox.LeastSquares(data=b), D=D, beta=[2.0, 0.5], tol=1e-8)
+    problem = dr.DRADMM(
+        [prox.L1(WEIGHT), prox.NonNegative()],
+        prox.LeastSquares(data=b),
+        D=D,
+        beta=[2.0, 0.5],
+        tol=1e-8,
+    )
     solution = problem(tuple(torch.zeros_like(block) for block in D(b)))
     close(solution.s - b, D.adjoint(solution.x))
     assert_subgradient_of_l1(solution.certificate.r_y[0] - solution.x[0], solution.y[0])
@@ -154,7 +190,9 @@ def test_a_stack_has_a_variable_and_a_penalty_for_each_block():
 @pytest.mark.parametrize("schedule", ["paper", "adaptive", "none"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_an_infeasible_problem_never_converges(schedule, dtype):
-    problem = dr.DRADMM(prox.Box(1, 2), prox.Box(-2, -1), schedule=schedule, rtol=1e-2, max_iter=400)
+    problem = dr.DRADMM(
+        prox.Box(1, 2), prox.Box(-2, -1), schedule=schedule, rtol=1e-2, max_iter=400
+    )
     solution = None
     for _ in range(2):  # not from its own diverging multiplier either
         with warnings.catch_warnings(record=True) as caught:

@@ -1,4 +1,4 @@
-"""Picture files through the command. With weight 0 `denoise` changes nothing, so all must survive."""
+"""Picture files through the command. With weight 0, `denoise` must change nothing."""
 
 import json
 import struct
@@ -24,7 +24,9 @@ def pixels(shape, dtype="uint8"):
 
 
 def smooth(channels):
-    return np.dstack([np.roll(photograph(32)[:24], 3 * i, 1) * 255 for i in range(channels)]).astype("uint8")
+    return np.dstack(
+        [np.roll(photograph(32)[:24], 3 * i, 1) * 255 for i in range(channels)]
+    ).astype("uint8")
 
 
 def copied(source, name=None, *extra):
@@ -43,7 +45,16 @@ def test_png_keeps_depth_and_alpha(tmp_path, dtype, channels):
     close(result, array, 0)
 
 
-@pytest.mark.parametrize(("name", "mode", "expected"), [("a.png", "P", "RGB"), ("a.png", "1", "L"), ("a.bmp", "P", "RGB"), ("a.bmp", "RGB", "RGB"), ("a.bmp", "L", "L")])
+@pytest.mark.parametrize(
+    ("name", "mode", "expected"),
+    [
+        ("a.png", "P", "RGB"),
+        ("a.png", "1", "L"),
+        ("a.bmp", "P", "RGB"),
+        ("a.bmp", "RGB", "RGB"),
+        ("a.bmp", "L", "L"),
+    ],
+)
 def test_palettes_and_bitmaps(tmp_path, name, mode, expected):
     image = Image.fromarray(smooth(3)).convert(mode)
     image.save(tmp_path / name)
@@ -52,7 +63,11 @@ def test_palettes_and_bitmaps(tmp_path, name, mode, expected):
 
 def test_a_transparent_palette_entry_becomes_alpha(tmp_path):
     Image.fromarray(smooth(3)).quantize(8).save(tmp_path / "a.png", transparency=2)
-    close(np.asarray(Image.open(copied(tmp_path / "a.png"))), np.asarray(Image.open(tmp_path / "a.png").convert("RGBA")), 0)
+    close(
+        np.asarray(Image.open(copied(tmp_path / "a.png"))),
+        np.asarray(Image.open(tmp_path / "a.png").convert("RGBA")),
+        0,
+    )
 
 
 @pytest.mark.parametrize("orientation", range(1, 9))
@@ -61,7 +76,9 @@ def test_jpeg_orientation(tmp_path, orientation):
     exif[0x0112], exif[0x010F] = orientation, "maker"
     Image.fromarray(smooth(3)).save(tmp_path / "a.JPG", exif=exif)
     result = Image.open(copied(tmp_path / "a.JPG", "a.png"))
-    close(np.asarray(result), np.asarray(ImageOps.exif_transpose(Image.open(tmp_path / "a.JPG"))), 0)
+    close(
+        np.asarray(result), np.asarray(ImageOps.exif_transpose(Image.open(tmp_path / "a.JPG"))), 0
+    )
     assert dict(result.getexif()) == {0x010F: "maker"}
 
 
@@ -110,19 +127,36 @@ def test_tiff_keeps_values_type_and_axes(tmp_path, shape, dtype, options):
 @pytest.mark.parametrize("flavour", ["imagej", "ome"])
 def test_a_stack_is_deblurred_with_its_own_spacing(tmp_path, flavour):
     stack, source, target = pixels((8, 12, 12), "float32"), tmp_path / "a.tif", tmp_path / "b.tif"
-    sizes = {"spacing": 0.6, "unit": "um"} if flavour == "imagej" else {"PhysicalSizeZ": 0.6, "PhysicalSizeY": 0.2, "PhysicalSizeX": 0.2}
-    tifffile.imwrite(source, stack, resolution=(5, 5), metadata={"axes": "ZYX", **sizes}, **{flavour: True})
+    sizes = (
+        {"spacing": 0.6, "unit": "um"}
+        if flavour == "imagej"
+        else {"PhysicalSizeZ": 0.6, "PhysicalSizeY": 0.2, "PhysicalSizeX": 0.2}
+    )
+    tifffile.imwrite(
+        source, stack, resolution=(5, 5), metadata={"axes": "ZYX", **sizes}, **{flavour: True}
+    )
     assert main(["deblur", str(source), "--psf", "gaussian:0.6,1,1", "-o", str(target)]) == 0
     with tifffile.TiffFile(target) as file:
-        close(file.asarray(), dr.deblur(stack, dr.kernels.gaussian([0.6, 1, 1]), spacing=(3, 1, 1)), 1e-4)
+        close(
+            file.asarray(),
+            dr.deblur(stack, dr.kernels.gaussian([0.6, 1, 1]), spacing=(3, 1, 1)),
+            1e-4,
+        )
         assert file.pages[0].resolution == (5, 5)
-        assert file.imagej_metadata["spacing"] == 0.6 if flavour == "imagej" else 'PhysicalSizeZ="0.6"' in file.ome_metadata
+        assert (
+            file.imagej_metadata["spacing"] == 0.6
+            if flavour == "imagej"
+            else 'PhysicalSizeZ="0.6"' in file.ome_metadata
+        )
 
 
 def test_a_flat_kernel_deblurs_a_stack_slice_by_slice(tmp_path):
     stack = pixels((5, 12, 12), "float32")
     np.save(tmp_path / "a.npy", stack)
-    assert main(["deblur", str(tmp_path / "a.npy"), "--psf", "disk:2", "-o", str(tmp_path / "b.npy")]) == 0
+    assert (
+        main(["deblur", str(tmp_path / "a.npy"), "--psf", "disk:2", "-o", str(tmp_path / "b.npy")])
+        == 0
+    )
     close(np.load(tmp_path / "b.npy")[3], dr.deblur(stack[3], dr.kernels.disk(2)), 1e-4)
 
 
@@ -135,7 +169,22 @@ def test_npy(tmp_path, shape):
 def test_linear_light(tmp_path):
     array = smooth(3)
     Image.fromarray(array).save(tmp_path / "a.png")
-    assert main(["deblur", str(tmp_path / "a.png"), "--psf", "disk:1", "--linear", "--noise", "0.02", "-o", str(tmp_path / "b.png")]) == 0
+    assert (
+        main(
+            [
+                "deblur",
+                str(tmp_path / "a.png"),
+                "--psf",
+                "disk:1",
+                "--linear",
+                "--noise",
+                "0.02",
+                "-o",
+                str(tmp_path / "b.png"),
+            ]
+        )
+        == 0
+    )
     light = np.where(array > 10, ((array / 255 + 0.055) / 1.055) ** 2.4, array / 255 / 12.92)
     sharp = dr.deblur(light, dr.kernels.disk(1), noise=0.02, channel_axis=-1).clip(0, 1)
     expected = np.where(sharp > 0.0031308, 1.055 * sharp ** (1 / 2.4) - 0.055, 12.92 * sharp)
@@ -147,10 +196,15 @@ def test_clipping_is_reported_and_avoidable(tmp_path, capsys):
     command = ["deblur", str(tmp_path / "a.png"), "--psf", "disk:1", "--noise", "0.01"]
     assert main([*command, "-o", str(tmp_path / "b.tif"), "--depth", "float"]) == 0
     assert "clipped" not in capsys.readouterr().err
-    assert main([*command, "-o", str(tmp_path / "b.png"), "--report", str(tmp_path / "r.jsonl")]) == 0
+    assert (
+        main([*command, "-o", str(tmp_path / "b.png"), "--report", str(tmp_path / "r.jsonl")]) == 0
+    )
     assert "clipped" in capsys.readouterr().err
     levels = np.round(tifffile.imread(tmp_path / "b.tif") * 255)
-    assert json.loads((tmp_path / "r.jsonl").read_text())["clipped"] == ((levels < 0) | (levels > 255)).sum()
+    assert (
+        json.loads((tmp_path / "r.jsonl").read_text())["clipped"]
+        == ((levels < 0) | (levels > 255)).sum()
+    )
 
 
 def test_inpaint_and_superresolve(tmp_path):
@@ -158,8 +212,25 @@ def test_inpaint_and_superresolve(tmp_path):
     Image.fromarray(array).save(tmp_path / "a.png", dpi=(100, 100))
     Image.fromarray(holes).save(tmp_path / "holes.png")
     source, target = str(tmp_path / "a.png"), tmp_path / "b.png"
-    assert main(["inpaint", source, "--mask", str(tmp_path / "holes.png"), "--invert-mask", "-o", str(target)]) == 0
-    close(np.asarray(Image.open(target))[..., :3], 255 * dr.inpaint(array[..., :3], ~holes, channel_axis=-1), 0.51)
+    assert (
+        main(
+            [
+                "inpaint",
+                source,
+                "--mask",
+                str(tmp_path / "holes.png"),
+                "--invert-mask",
+                "-o",
+                str(target),
+            ]
+        )
+        == 0
+    )
+    close(
+        np.asarray(Image.open(target))[..., :3],
+        255 * dr.inpaint(array[..., :3], ~holes, channel_axis=-1),
+        0.51,
+    )
     assert main(["superresolve", source, "--factor", "3", "-o", str(target), "--overwrite"]) == 0
     with Image.open(target) as large:
         assert (large.size, large.mode, round(large.info["dpi"][0])) == ((96, 72), "RGBA", 300)
@@ -173,7 +244,19 @@ def test_the_pixel_limit_is_checked_from_the_header(tmp_path, capsys):
     assert main(["denoise", str(tmp_path / "huge.png"), "-o", str(tmp_path / "b.png")]) == 1
     assert "3,600,000,000 pixels" in capsys.readouterr().err
     tifffile.imwrite(tmp_path / "a.tif", pixels((10, 10)))
-    assert main(["denoise", str(tmp_path / "a.tif"), "-o", str(tmp_path / "b.png"), "--max-pixels", "99"]) == 1
+    assert (
+        main(
+            [
+                "denoise",
+                str(tmp_path / "a.tif"),
+                "-o",
+                str(tmp_path / "b.png"),
+                "--max-pixels",
+                "99",
+            ]
+        )
+        == 1
+    )
     assert "--max-pixels" in capsys.readouterr().err
 
 
@@ -185,6 +268,18 @@ def test_no_pickle_is_loaded(tmp_path, capsys):
     np.save(tmp_path / "a.npy", np.array([[Marker()] * 2] * 2))
     np.savez(tmp_path / "k.npz", k=np.array([Marker()] * 2))
     assert main(["denoise", str(tmp_path / "a.npy"), "-o", str(tmp_path / "b.npy")]) == 1
-    assert main(["deblur", str(tmp_path / "a.npy"), "--psf", str(tmp_path / "k.npz"), "-o", str(tmp_path / "b.npy")]) == 2
+    assert (
+        main(
+            [
+                "deblur",
+                str(tmp_path / "a.npy"),
+                "--psf",
+                str(tmp_path / "k.npz"),
+                "-o",
+                str(tmp_path / "b.npy"),
+            ]
+        )
+        == 2
+    )
     assert "never loaded" in capsys.readouterr().err
     assert not (tmp_path / "loaded").exists()

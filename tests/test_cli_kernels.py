@@ -20,7 +20,9 @@ def load(path, key=None, center=False):
     return kernel.squeeze(), warnings
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
 @pytest.mark.parametrize(
     "text",
     [
@@ -76,7 +78,9 @@ def test_a_cell_array_of_kernels(tmp_path, version):
         io.savemat(path, {"kernels": np.array([*kernels, None], object)[:2]})
     else:
         with h5py.File(path, "w", userblock_size=512) as file:
-            cells = [file.create_dataset(f"#refs#/{i}", data=k.T).ref for i, k in enumerate(kernels)]
+            cells = [
+                file.create_dataset(f"#refs#/{i}", data=k.T).ref for i, k in enumerate(kernels)
+            ]
             file.create_dataset("kernels", data=np.array([cells]).T, dtype=h5py.ref_dtype)
     with pytest.raises(ValueError, match=r"2 kernels; pick one with --psf-key \(1: kernels\{1\}"):
         load(path)
@@ -84,7 +88,9 @@ def test_a_cell_array_of_kernels(tmp_path, version):
     close(load(path, "kernels{2}")[0], KERNEL)
 
 
-@pytest.mark.parametrize("shift", [(-11, -11), (16, 16)], ids=["in a corner", "wrapped around the corners"])
+@pytest.mark.parametrize(
+    "shift", [(-11, -11), (16, 16)], ids=["in a corner", "wrapped around the corners"]
+)
 def test_a_kernel_far_off_centre_warns_and_can_be_centred(tmp_path, shift):
     centred = np.pad(dr.kernels.disk(3).numpy(), ((13, 12), (13, 12)))
     np.save(tmp_path / "k.npy", np.roll(centred, shift, (0, 1)))
@@ -96,16 +102,36 @@ def test_a_kernel_far_off_centre_warns_and_can_be_centred(tmp_path, shift):
 def test_per_channel_and_padded_kernels_deblur(tmp_path, layout):
     image = np.random.default_rng(0).random((16, 16, 3))
     kernel = np.dstack([np.pad(dr.kernels.disk(r).numpy(), 3 - r) for r in (1, 2, 3)])
-    saved = {"last": kernel, "first": kernel.transpose(2, 0, 1), "padded": np.pad(kernel, ((5, 4), (5, 4), (0, 0)))}
+    saved = {
+        "last": kernel,
+        "first": kernel.transpose(2, 0, 1),
+        "padded": np.pad(kernel, ((5, 4), (5, 4), (0, 0))),
+    }
     np.save(tmp_path / "a.npy", image)
     np.save(tmp_path / "k.npy", 255 * saved[layout])
-    assert main(["deblur", str(tmp_path / "a.npy"), "--psf", str(tmp_path / "k.npy"), "-o", str(tmp_path / "b.npy")]) == 0
+    assert (
+        main(
+            [
+                "deblur",
+                str(tmp_path / "a.npy"),
+                "--psf",
+                str(tmp_path / "k.npy"),
+                "-o",
+                str(tmp_path / "b.npy"),
+            ]
+        )
+        == 0
+    )
     close(np.load(tmp_path / "b.npy"), dr.deblur(image, kernel, channel_axis=-1), 1e-4)
 
 
 def test_named_kernels():
     close(load("motion:15,30")[0], dr.kernels.motion(15, 30))
     close(load("Disk:4")[0], dr.kernels.disk(4))
-    for spec, message in (("gaussian", "Write it as"), ("disk:-1", "positive"), ("box:3", "no such file")):
+    for spec, message in (
+        ("gaussian", "Write it as"),
+        ("disk:-1", "positive"),
+        ("box:3", "no such file"),
+    ):
         with pytest.raises(ValueError, match=message):
             load(spec)

@@ -34,7 +34,9 @@ def photos(tmp_path, monkeypatch):
 
 
 def files(folder):
-    return sorted(path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file())
+    return sorted(
+        path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()
+    )
 
 
 def records(path="r.jsonl"):
@@ -43,20 +45,50 @@ def records(path="r.jsonl"):
 
 def test_help_and_version_need_no_torch():
     for arguments in (["--help"], ["deblur", "--help"], ["--version"]):
-        result = subprocess.run([sys.executable, "-X", "importtime", "-m", "torch_dradmm", *arguments], capture_output=True, text=True)
+        result = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "torch_dradmm", *arguments],
+            capture_output=True,
+            text=True,
+        )
         assert ("dradmm deblur" if "--help" in arguments else dr.__version__) in result.stdout
-        assert not {"torch", "numpy"} & {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+        assert not {"torch", "numpy"} & {
+            line.split("|")[-1].strip() for line in result.stderr.splitlines()
+        }
 
 
 def test_a_folder_with_its_report_and_plots(photos):
     assert main([*photos, "-o", "out", "--format", "png", "--report", "r.jsonl"]) == 0
     assert files("out") == ["a.jpg.png", *NAMES[1:]]
-    expected, solution = dr.deblur(np.asarray(Image.open("photos/b.png")), dr.kernels.disk(1), noise=0.01, return_solution=True)
+    expected, solution = dr.deblur(
+        np.asarray(Image.open("photos/b.png")), dr.kernels.disk(1), noise=0.01, return_solution=True
+    )
     close(np.asarray(Image.open("out/b.png")), 255 * expected.clip(0, 1), 0.51)
     record = records()[2]
-    assert record.keys() == {"format_version", "input", "output", "status", "noise", "weight", "iterations", "residual", "tolerance", "certificate", "tiles", "clipped", "notes", "settings"}
-    assert (record["format_version"], record["status"], record["certificate"]) == (1, "converged", "whole picture")
-    assert (record["iterations"], record["settings"]["psf"]) == (solution.iterations.item(), "disk:1")
+    assert record.keys() == {
+        "format_version",
+        "input",
+        "output",
+        "status",
+        "noise",
+        "weight",
+        "iterations",
+        "residual",
+        "tolerance",
+        "certificate",
+        "tiles",
+        "clipped",
+        "notes",
+        "settings",
+    }
+    assert (record["format_version"], record["status"], record["certificate"]) == (
+        1,
+        "converged",
+        "whole picture",
+    )
+    assert (record["iterations"], record["settings"]["psf"]) == (
+        solution.iterations.item(),
+        "disk:1",
+    )
     assert record["weight"] == pytest.approx(solution.weight.item(), rel=1e-4)
     assert main(["denoise", "photos/**/a.p*", "-o", "globbed", "--plot"]) == 0
     assert files("globbed") == ["a.png", "a.png.plot.png", "sub/a.png", "sub/a.png.plot.png"]
@@ -101,7 +133,10 @@ def test_not_converging_is_said(photos, capsys):
     assert "6 not converged" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("extra", [["--psf", "nothing.txt"], ["--prior", "best"], ["--device", "cuda:99"], ["-o", "one.png"]])
+@pytest.mark.parametrize(
+    "extra",
+    [["--psf", "nothing.txt"], ["--prior", "best"], ["--device", "cuda:99"], ["-o", "one.png"]],
+)
 def test_bad_options_give_one_line(photos, extra, capsys):
     assert main([*photos, "-o", "out", *extra]) == 2
     assert len(capsys.readouterr().err.splitlines()) == 1
@@ -162,14 +197,25 @@ def test_a_large_picture_is_tiled_and_the_report_says_so(photos, monkeypatch):
     monkeypatch.setattr(restorer, "_CPU_MEMORY", 1e6)
     monkeypatch.setitem(restorer._TILES, 2, 90)
     np.save("big.npy", photograph(120).astype("float32"))
-    assert main(["deblur", "big.npy", *photos[2:], "-o", "b.npy", "--report", "r.jsonl", "--plot"]) == 0
+    assert (
+        main(["deblur", "big.npy", *photos[2:], "-o", "b.npy", "--report", "r.jsonl", "--plot"])
+        == 0
+    )
     assert (records()[0]["certificate"], records()[0]["tiles"]) == ("per tile", 4)
 
 
 def test_two_ranks_a_kill_and_a_resume(photos):
     assert main([*photos, "-o", "alone", "--report", "alone.jsonl"]) == 0
-    arguments, environment = [*photos, "-o", "out", "--report", "r.jsonl", "--batch", "1"], {**LOOPBACK, "PYTHONPATH": str(ROOT)}
-    killed = subprocess.run([*TORCHRUN, "-m", "tests.dying_rank", *arguments], env=environment, capture_output=True, timeout=200)
+    arguments, environment = (
+        [*photos, "-o", "out", "--report", "r.jsonl", "--batch", "1"],
+        {**LOOPBACK, "PYTHONPATH": str(ROOT)},
+    )
+    killed = subprocess.run(
+        [*TORCHRUN, "-m", "tests.dying_rank", *arguments],
+        env=environment,
+        capture_output=True,
+        timeout=200,
+    )
     assert killed.returncode != 0
     assert Path("out/a.png").exists()
     assert not Path("out/c.png").exists()
@@ -179,6 +225,9 @@ def test_two_ranks_a_kill_and_a_resume(photos):
     assert (files("out"), Path("out/a.png").stat().st_mtime_ns) == (NAMES, stamp)
     for name in NAMES:
         close(*(np.asarray(Image.open(Path(folder, name))) for folder in ("out", "alone")), 0)
-    summaries = [[(r["input"], r["iterations"]) for r in records(path)] for path in ("r.jsonl", "alone.jsonl")]
+    summaries = [
+        [(r["input"], r["iterations"]) for r in records(path)]
+        for path in ("r.jsonl", "alone.jsonl")
+    ]
     assert summaries[0] == summaries[1]
     assert not list(Path().glob(".r.jsonl*"))

@@ -18,7 +18,9 @@ def _fresh_compiler():
     counters.clear()
 
 
-@pytest.mark.parametrize("options", [{"unroll": 6}, {"unroll": 2, "learn": ("beta", "theta", "mu")}])
+@pytest.mark.parametrize(
+    "options", [{"unroll": 6}, {"unroll": 2, "learn": ("beta", "theta", "mu")}]
+)
 def test_the_unrolled_layer_is_one_graph(options):
     layer = make_layer(**options)
     traced = torch.compile(layer, fullgraph=True, backend="aot_eager")

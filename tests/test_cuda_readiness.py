@@ -21,7 +21,9 @@ def build(name, **options):
     found = catalogue.operators(SHAPE, dtype)
     operator = found.get(name, found["Blur"])
     prior, fidelity = catalogue.priors().get(name, prox.TV(0.1)), catalogue.fidelities().get(name)
-    return dr.Reconstruction(operator, prior, fidelity=fidelity, **options), operator(torch.rand(SHAPE, dtype=dtype))
+    return dr.Reconstruction(operator, prior, fidelity=fidelity, **options), operator(
+        torch.rand(SHAPE, dtype=dtype)
+    )
 
 
 @pytest.mark.parametrize("gradient", [False, True])

@@ -18,7 +18,9 @@ def test_page(page, tmp_path, monkeypatch):
     text, names = page.read_text(encoding="utf-8"), {}
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(example, names)
-    for arguments in re.findall(r"^(?:dradmm|torchrun .* torch_dradmm) (.*)", text.replace("\\\n", ""), re.MULTILINE):
+    for arguments in re.findall(
+        r"^(?:dradmm|torchrun .* torch_dradmm) (.*)", text.replace("\\\n", ""), re.MULTILINE
+    ):
         assert parser().parse_args(shlex.split(arguments, comments=True)).command
     for link in re.findall(r"\]\((?!https?:)([^)#]+)", text):
         assert (page.parent / link).exists(), link

@@ -18,7 +18,9 @@ def spoiled(x, value):
 
 
 def layer(operator=None, prior=None, **options):
-    return dr.Reconstruction(operator or ops.Blur(torch.ones(3, 3)), prior or prox.TV(0.1), **options)
+    return dr.Reconstruction(
+        operator or ops.Blur(torch.ones(3, 3)), prior or prox.TV(0.1), **options
+    )
 
 
 def solver(**keywords):
@@ -39,12 +41,18 @@ CASES = [
     ("measurement contains NaN", lambda: layer(unroll=2)(spoiled(B, np.nan))),
     ("c contains NaN", lambda: solver()(torch.full((1, 4), np.nan))),
     ("data contains NaN", lambda: prox.LeastSquares(data=[np.nan])),
-    ("start's y contains NaN", lambda: solver()(torch.zeros(1, 4), (None, torch.full((1, 4), np.nan), None))),
+    (
+        "start's y contains NaN",
+        lambda: solver()(torch.zeros(1, 4), (None, torch.full((1, 4), np.nan), None)),
+    ),
     ("is empty", lambda: dr.deblur(np.zeros((0, 5)), PSF)),
     ("is empty", lambda: layer()(B[:0])),
     ("sums to zero", lambda: dr.deblur(IMAGE, [[1, -1]])),
     ("sums to zero", lambda: ops.Blur(torch.zeros(3))),
-    ("sums to zero", lambda: layer()(B, kernel=torch.stack([torch.ones(1, 3, 3), torch.zeros(1, 3, 3)]))),
+    (
+        "sums to zero",
+        lambda: layer()(B, kernel=torch.stack([torch.ones(1, 3, 3), torch.zeros(1, 3, 3)])),
+    ),
     ("larger than the image", lambda: dr.deblur(PSF, IMAGE)),
     ("larger than the image", lambda: layer(ops.Blur(torch.ones(9, 3)))(B)),
     ("channel_axis=-1", lambda: dr.deblur(np.ones((16, 16, 3)), PSF)),
@@ -77,10 +85,16 @@ CASES = [
     ("not linear", lambda: solver(D=nn.Linear(4, 4))(torch.zeros(1, 4))),
     ("adjoint is unknown", lambda: layer(lambda x: x.detach())(B)),
     ("input_shape", lambda: layer(lambda x: x @ torch.ones(3, 8))(B)),
-    ("positive semidefinite", lambda: solver(G=torch.diag(torch.tensor([1.0, 1, 1, -0.2])))(torch.zeros(1, 4))),
+    (
+        "positive semidefinite",
+        lambda: solver(G=torch.diag(torch.tensor([1.0, 1, 1, -0.2])))(torch.zeros(1, 4)),
+    ),
     ("positive semidefinite", lambda: solver(H=-1)),
     ("must split it", lambda: solver(f=prox.TV())(torch.zeros(1, 4))),
-    ("Move the operator", lambda: solver(g=prox.Poisson(torch.ones(4, 4), torch.ones(4)))(torch.zeros(1, 4))),
+    (
+        "Move the operator",
+        lambda: solver(g=prox.Poisson(torch.ones(4, 4), torch.ones(4)))(torch.zeros(1, 4)),
+    ),
     ("keep one of them", lambda: layer(prior=[prox.TGV(), prox.TGV()])(B)),
     ("needs real values", lambda: layer(ops.FFT(), prox.NonNegative())(B.cfloat())),
     ("must return a tensor with the shape", lambda: layer(prior=lambda v, step: v[..., 1:])(B)),
@@ -91,7 +105,10 @@ CASES = [
     ("pass their sensitivities", lambda: dr.reconstruct_mri(np.ones((2, 4, 4), complex))),
     ("transpose it", lambda: dr.reconstruct_ct(np.ones((16, 9)), np.arange(16))),
     ("a row for each", lambda: dr.sparse_recover(np.ones(3), np.ones((4, 8)))),
-    ("rows of the matrix are dependent", lambda: dr.sparse_recover(np.ones(2), np.ones((2, 8)), noise=0)),
+    (
+        "rows of the matrix are dependent",
+        lambda: dr.sparse_recover(np.ones(2), np.ones((2, 8)), noise=0),
+    ),
     ("too small for this kernel", lambda: dr.deblur(np.ones((64, 64)), PSF, tile=16)),
     ("lower <= upper", lambda: prox.Box(1, 0)),
     ("sigma must be a positive", lambda: dr.kernels.gaussian(0)),

@@ -16,7 +16,9 @@ def leaf(x):
 @pytest.mark.parametrize("backward", ["unrolled", "checkpoint"])
 @pytest.mark.parametrize("weight_shape", [(), (2,), (2, 1, 6, 5)])
 def test_unrolled_layer(backward, weight_shape):
-    operator = ops.Crop(1) @ ops.Blur(torch.ones(3, 3)) if weight_shape else ops.Blur(torch.ones(3, 3))
+    operator = (
+        ops.Crop(1) @ ops.Blur(torch.ones(3, 3)) if weight_shape else ops.Blur(torch.ones(3, 3))
+    )
     layer = dr.Reconstruction(operator, prox.TV(), unroll=7, backward=backward)
     b = randn(2, 1, 4, 3) if weight_shape else randn(2, 1, 6, 5)
     inputs = leaf(b), leaf(torch.rand(2, 1, 3, 3)), leaf(0.1 + 0.2 * torch.rand(weight_shape))
@@ -28,7 +30,16 @@ def test_unrolled_solver_with_respect_to_everything(kind):
     def solve(c, A, b, D, weight, beta, theta, y0):
         operator = {"callable": lambda s: s @ D.T, "identity": ops.Identity()}.get(kind, D)
         C = D.T if kind == "linearized" else None
-        solver = dr.DRADMM(prox.L1(weight), prox.LeastSquares(A, b), C, operator, H=0.2, beta=beta, theta=theta, unroll=4)
+        solver = dr.DRADMM(
+            prox.L1(weight),
+            prox.LeastSquares(A, b),
+            C,
+            operator,
+            H=0.2,
+            beta=beta,
+            theta=theta,
+            unroll=4,
+        )
         solution = solver(c, (None, y0, None))
         return solution.s, solution.y, solution.x
 
@@ -37,7 +48,9 @@ def test_unrolled_solver_with_respect_to_everything(kind):
 
 
 def test_per_step_parameters_get_gradients_and_stay_in_range():
-    layer = dr.Reconstruction(ops.Identity(), prox.TV(0.2), unroll=3, learn=("beta", "theta", "mu")).double()
+    layer = dr.Reconstruction(
+        ops.Identity(), prox.TV(0.2), unroll=3, learn=("beta", "theta", "mu")
+    ).double()
     b, names = randn(1, 1, 5, 4), [name for name, _ in layer.named_parameters()]
 
     def call(*raw):
@@ -57,9 +70,13 @@ def test_implicit_lasso_matches_the_closed_form(schedule, opaque):
     solution = dr.Reconstruction(operator, prox.L1(weight), rtol=1e-9, schedule=schedule).solve(b)
     support = solution.y[0] != 0
     active = A[:, support]
-    exact = torch.linalg.solve(active.T @ active, active.T @ b[0] - weight * solution.y[0, support].detach().sign())
+    exact = torch.linalg.solve(
+        active.T @ active, active.T @ b[0] - weight * solution.y[0, support].detach().sign()
+    )
     found = torch.autograd.grad(solution.s[0] @ probe, (A, b, weight))
-    for ours, expected in zip(found, torch.autograd.grad(exact @ probe[support], (A, b, weight)), strict=True):
+    for ours, expected in zip(
+        found, torch.autograd.grad(exact @ probe[support], (A, b, weight)), strict=True
+    ):
         close(ours, expected, 1e-4 * expected.abs().max().item())
 
 
@@ -79,22 +96,34 @@ def test_tv_gradients_match_finite_differences(backward):
     truth = torch.tensor(photograph(64)[40:, 20:44].copy())[None, None]
     kernel = dr.kernels.gaussian(0.8, dtype=torch.float64)
     b = ops.Blur(kernel)(truth) + 0.03 * randn(1, 1, 24, 24)
-    inputs, directions = (b, kernel, torch.tensor(0.004).double()), (truth - b, kernel * kernel, 1e-2)
+    inputs, directions = (
+        (b, kernel, torch.tensor(0.004).double()),
+        (truth - b, kernel * kernel, 1e-2),
+    )
 
     def loss(b, kernel, weight, **options):
-        return (dr.Reconstruction(ops.Blur(kernel), prox.TV(weight), **options)(b) - truth).square().sum()
+        return (
+            (dr.Reconstruction(ops.Blur(kernel), prox.TV(weight), **options)(b) - truth)
+            .square()
+            .sum()
+        )
 
     leaves = list(map(leaf, inputs))
     gradients = torch.autograd.grad(loss(*leaves, rtol=1e-5, backward=backward), leaves)
     for index, (gradient, direction) in enumerate(zip(gradients, directions, strict=True)):
-        ends = [[x + sign * 1e-3 * direction if i == index else x for i, x in enumerate(inputs)] for sign in (1, -1)]
+        ends = [
+            [x + sign * 1e-3 * direction if i == index else x for i, x in enumerate(inputs)]
+            for sign in (1, -1)
+        ]
         slope = (loss(*ends[0], rtol=1e-7) - loss(*ends[1], rtol=1e-7)) / 2e-3
         assert (gradient * direction).sum().item() == pytest.approx(slope.item(), rel=0.02)
 
 
 def test_an_unconverged_backward_warns():
     b = leaf(randn(1, 1, 12, 12))
-    layer = dr.Reconstruction(ops.Identity(), prox.TV(0.5), rtol=0.05, backward_rtol=1e-12, max_iter=30)
+    layer = dr.Reconstruction(
+        ops.Identity(), prox.TV(0.5), rtol=0.05, backward_rtol=1e-12, max_iter=30
+    )
     result = layer(b)
     with pytest.warns(dr.ConvergenceWarning, match="backward"):
         result.square().sum().backward()
@@ -103,7 +132,9 @@ def test_an_unconverged_backward_warns():
 def test_implicit_mode_saves_the_same_for_any_number_of_iterations():
     def saved(rtol):
         sizes = []
-        with torch.autograd.graph.saved_tensors_hooks(lambda x: sizes.append(x.numel()) or x, lambda x: x):
+        with torch.autograd.graph.saved_tensors_hooks(
+            lambda x: sizes.append(x.numel()) or x, lambda x: x
+        ):
             solution = dr.Reconstruction(ops.Identity(), prox.TV(0.5), rtol=rtol).solve(b)
         return solution.iterations.item(), sum(sizes)
 
@@ -117,7 +148,10 @@ def test_implicit_mode_saves_the_same_for_any_number_of_iterations():
 @pytest.mark.parametrize("level", [0.0, 0.7])
 @pytest.mark.parametrize("name", [name for name in catalogue.priors() if name != "Denoiser"])
 def test_finite_gradients_on_flat_images(name, level, options):
-    b, kernel = torch.full((1, 2, 6, 6), level, requires_grad=True), torch.full((3, 3), 1 / 9, requires_grad=True)
+    b, kernel = (
+        torch.full((1, 2, 6, 6), level, requires_grad=True),
+        torch.full((3, 3), 1 / 9, requires_grad=True),
+    )
     prior = catalogue.priors()[name]
     weights = [x.requires_grad_() for key, x in prior.named_buffers() if key.endswith("weight")]
     result = dr.Reconstruction(ops.Blur(kernel), prior, **options)(b)
@@ -135,4 +169,6 @@ def test_a_tensor_hidden_in_a_prox_gets_its_gradient():
 def test_complex_implicit_gradients():
     scan = ops.MaskedFourier(torch.rand(4, 4) < 0.7)
     layer = dr.Reconstruction(scan, prox.ElasticNet(0.1, 0.5), tol=1e-11)
-    assert gradcheck(layer, randn(1, 1, 4, 4, dtype=torch.complex128).requires_grad_(), eps=1e-5, fast_mode=True)
+    assert gradcheck(
+        layer, randn(1, 1, 4, 4, dtype=torch.complex128).requires_grad_(), eps=1e-5, fast_mode=True
+    )

@@ -22,7 +22,12 @@ def affine(n=4, batch=2, strength=0.0):
     """A monotone F(z) = Mz + q, with its zeros and Lipschitz constant."""
     skew = randn(n, n)
     M, q = skew - skew.T + strength * torch.eye(n), randn(batch, n)
-    return (lambda z: z @ M.T + q), M, -torch.linalg.solve(M, q.T).T, torch.linalg.matrix_norm(M, 2).item()
+    return (
+        (lambda z: z @ M.T + q),
+        M,
+        -torch.linalg.solve(M, q.T).T,
+        torch.linalg.matrix_norm(M, 2).item(),
+    )
 
 
 @given(n=st.integers(2, 7), delta=st.floats(0.01, 1))
@@ -62,7 +67,9 @@ def test_framework_1_decays_within_its_bounds(exact):
     target = torch.linalg.solve(M + mu * eye, (mu * start - F(0 * start)).T).T
     d0 = step.distance(start, target).item()
     bounds, mean = hpe.Bounds(step, d0), hpe.Ergodic()
-    for k, (trial, r) in enumerate(itertools.islice(hpe.iterates(step, start, mu, check=True), 40), 1):
+    for k, (trial, r) in enumerate(
+        itertools.islice(hpe.iterates(step, start, mu, check=True), 40), 1
+    ):
         close(r, F(trial.z_tilde) + mu * (trial.z_tilde - start))
         assert step.distance(trial.z, target) <= (1 - bounds.contraction(mu)) ** k * d0
         assert r.norm() <= bounds.pointwise(k, mu)[0]
@@ -74,7 +81,12 @@ def test_framework_1_decays_within_its_bounds(exact):
 
 
 def test_the_ergodic_triple_is_the_papers():
-    z, r, epsilon, weights = randn(6, 1, 3), randn(6, 1, 3), torch.rand(6, 1).double(), torch.rand(6, 1).double()
+    z, r, epsilon, weights = (
+        randn(6, 1, 3),
+        randn(6, 1, 3),
+        torch.rand(6, 1).double(),
+        torch.rand(6, 1).double(),
+    )
     mean = hpe.Ergodic()
     for index, row in enumerate(zip(z, r, epsilon, weights, strict=True)):
         mean.add(*row)
@@ -103,7 +115,13 @@ def test_frameworks_2_and_3_keep_their_iteration_bounds():
 @pytest.mark.parametrize("known", [False, True])
 def test_a_variational_inequality_is_certified(schedule, ergodic, known):
     (F, _, _, L), tol = affine(strength=0.5), 0.1 if ergodic else 1e-3
-    options = {"tol": tol, "schedule": schedule, "ergodic": ergodic, "check": True, "lipschitz": L if known else None}
+    options = {
+        "tol": tol,
+        "schedule": schedule,
+        "ergodic": ergodic,
+        "check": True,
+        "lipschitz": L if known else None,
+    }
     result = hpe.solve_variational_inequality(F, 5 * randn(2, 4), prox.Box(-0.3, 0.3), **options)
     assert result.converged.all()
     assert (result.r.norm(dim=1) <= tol).all()
@@ -114,7 +132,10 @@ def test_a_variational_inequality_is_certified(schedule, ergodic, known):
 
 def test_a_saddle_point_matches_its_linear_system():
     A, b = randn(3, 2), randn(2, 3)
-    function = lambda x, y: x.square().sum(1) / 2 + ((x @ A.T - b) * y).sum(1) - y.square().sum(1) / 2  # noqa: E731
+
+    def function(x, y):
+        return x.square().sum(1) / 2 + ((x @ A.T - b) * y).sum(1) - y.square().sum(1) / 2
+
     x, y, _ = hpe.solve_saddle_point(function, randn(2, 2), randn(2, 3), tol=1e-8)
     close(x, torch.linalg.solve(torch.eye(2) + A.T @ A, A.T @ b.T).T, 1e-7)
     close(y, x @ A.T - b, 1e-7)
@@ -122,7 +143,15 @@ def test_a_saddle_point_matches_its_linear_system():
 
 def test_mirror_prox_with_the_entropy():
     A, uniform = randn(3, 3), torch.full((1, 3), 1 / 3, dtype=torch.float64)
-    x, y, _ = hpe.solve_saddle_point(lambda x, y: (x @ A * y).sum(1), uniform, uniform, hpe.Entropy(3), hpe.Entropy(3), tol=1e-3, check=True)
+    x, y, _ = hpe.solve_saddle_point(
+        lambda x, y: (x @ A * y).sum(1),
+        uniform,
+        uniform,
+        hpe.Entropy(3),
+        hpe.Entropy(3),
+        tol=1e-3,
+        check=True,
+    )
     assert (x @ A).max() - (y @ A.T).min() < 5e-3
 
 
@@ -140,10 +169,15 @@ def test_dr_admm_is_an_instance(theta, general):
     close(result.residual, own.residual, 1e-8)
     close(result.z, step.join(own.s, own.y, own.x), 1e-8)
 
-    trials = [trial for trial, _ in itertools.islice(hpe.iterates(step, step.join(), 0.5, check=True), 150)]
+    trials = [
+        trial
+        for trial, _ in itertools.islice(hpe.iterates(step, step.join(), 0.5, check=True), 150)
+    ]
     target, rate = trials[-1].z, 1 - hpe.Bounds(step, d0).contraction(0.5)
     first = step.distance(step.join(), target) + step.eta
-    assert all(step.distance(t.z, target) + t.eta <= rate**k * first for k, t in enumerate(trials[:20], 1))
+    assert all(
+        step.distance(t.z, target) + t.eta <= rate**k * first for k, t in enumerate(trials[:20], 1)
+    )
 
 
 def test_plain_admm_with_the_ergodic_rule():
@@ -167,11 +201,16 @@ def test_wrong_steps_are_caught():
         hpe.solve(boastful, boastful.join(), tol=1e-3, check=True)
 
 
-@pytest.mark.parametrize(("shape", "scale", "offset"), [((1, 1), 1, 0), ((1, 4), 1, 0), ((5, 8), 1, 50), ((20, 12), 1e3, 0), ((3, 3), 0, 2)])
+@pytest.mark.parametrize(
+    ("shape", "scale", "offset"),
+    [((1, 1), 1, 0), ((1, 4), 1, 0), ((5, 8), 1, 50), ((20, 12), 1e3, 0), ((3, 3), 0, 2)],
+)
 def test_a_matrix_game_agrees_with_linprog(shape, scale, offset):
     (m, n), payoff = shape, scale * np.random.default_rng(0).normal(size=shape) + offset
     bounds = [(0, None)] * m + [(None, None)]
-    best = optimize.linprog([0] * m + [1], np.c_[payoff.T, -np.ones(n)], np.zeros(n), [[1] * m + [0]], [1], bounds)
+    best = optimize.linprog(
+        [0] * m + [1], np.c_[payoff.T, -np.ones(n)], np.zeros(n), [[1] * m + [0]], [1], bounds
+    )
     game = hpe.solve_matrix_game(payoff, tol=1e-6)
     row, column = game.row.numpy(), game.column.numpy()
     close([row.sum(), column.sum()], 1)

@@ -14,8 +14,12 @@ from .helpers import close, photograph, photographed, psnr, randn
 
 def test_a_deepinverse_physics_is_an_operator_without_its_noise():
     kernel, b = torch.rand(3, 3), torch.rand(2, 1, 10, 10)
-    physics = deepinv.physics.BlurFFT((1, 10, 10), kernel[None, None], noise_model=deepinv.physics.GaussianNoise(0.5))
-    theirs, ours = (dr.Reconstruction(A, prox.TV(0.1), rtol=1e-4)(b) for A in (physics, ops.Blur(kernel)))
+    physics = deepinv.physics.BlurFFT(
+        (1, 10, 10), kernel[None, None], noise_model=deepinv.physics.GaussianNoise(0.5)
+    )
+    theirs, ours = (
+        dr.Reconstruction(A, prox.TV(0.1), rtol=1e-4)(b) for A in (physics, ops.Blur(kernel))
+    )
     close(theirs, ours, 2e-3)
 
 
@@ -25,10 +29,14 @@ def test_a_deepinverse_physics_may_change_the_shape():
     close(physics.A(dr.Reconstruction(physics, prox.TV(1e-4))(b)), b, 0.01)
 
 
-@pytest.mark.parametrize("denoiser", [deepinv.models.TGVDenoiser(n_it_max=20), deepinv.models.TVDenoiser(n_it_max=20)])
+@pytest.mark.parametrize(
+    "denoiser", [deepinv.models.TGVDenoiser(n_it_max=20), deepinv.models.TVDenoiser(n_it_max=20)]
+)
 def test_a_deepinverse_denoiser_is_an_uncertified_prior(denoiser):
     b, truth = photographed(photograph(64), dr.kernels.motion(7), 0.02)
-    result, solution = dr.deblur(b.astype("float32"), dr.kernels.motion(7), prior=denoiser, return_solution=True)
+    result, solution = dr.deblur(
+        b.astype("float32"), dr.kernels.motion(7), prior=denoiser, return_solution=True
+    )
     assert psnr(result, truth) > psnr(b, truth) + 1
     assert not solution.certified
     assert "uncertified" in repr(solution)

@@ -9,7 +9,15 @@ import torch_dradmm as dr
 from torch_dradmm import ops, prox
 
 from . import catalogue
-from .helpers import assert_optimal, blur_matrix, close, difference_matrices, matrix_of, randn, total_variation
+from .helpers import (
+    assert_optimal,
+    blur_matrix,
+    close,
+    difference_matrices,
+    matrix_of,
+    randn,
+    total_variation,
+)
 
 SHAPE, rng = (6, 5), np.random.default_rng(0)
 KERNEL, SEEN = np.array([[0.1, 0.2, 0], [0.1, 0.5, 0.1]]), rng.random(SHAPE) < 0.7
@@ -18,7 +26,9 @@ B, W = rng.poisson(3, SHAPE) * 1.0, rng.random(SHAPE) + 0.1
 
 
 def solve(operator, priors, b=B, **options):
-    solution = dr.Reconstruction(operator, priors, rtol=1e-8, **options).solve(torch.tensor(b).reshape(1, -1, *SHAPE))
+    solution = dr.Reconstruction(operator, priors, rtol=1e-8, **options).solve(
+        torch.tensor(b).reshape(1, -1, *SHAPE)
+    )
     assert solution.certified
     return solution
 
@@ -41,8 +51,13 @@ def test_fidelities(fidelity, model, masked):
     solution = solve(operator, prox.TV(0.2), fidelity=fidelity)
     assert solution.subproblems["s"] == "FFT"
     x, rows = cp.Variable(30), SEEN.ravel() | (not masked)
-    term, prior = model(K[rows] @ x, B.ravel()[rows], W.ravel()[rows]), 0.2 * total_variation(x, SHAPE)
-    assert_optimal(*((prior, x, solution.s, term) if isinstance(term, list) else (prior + term, x, solution.s)))
+    term, prior = (
+        model(K[rows] @ x, B.ravel()[rows], W.ravel()[rows]),
+        0.2 * total_variation(x, SHAPE),
+    )
+    assert_optimal(
+        *((prior, x, solution.s, term) if isinstance(term, list) else (prior + term, x, solution.s))
+    )
 
 
 def test_kinds_of_tv_on_colour():
@@ -61,14 +76,18 @@ def test_kinds_of_tv_on_colour():
 @pytest.mark.parametrize("masked", [False, True])
 def test_tgv(masked):
     rows = SEEN.ravel() | (not masked)
-    solution = solve(ops.Mask(SEEN) if masked else ops.Identity(), [prox.TGV(0.5, 0.7), prox.NonNegative()])
+    solution = solve(
+        ops.Mask(SEEN) if masked else ops.Identity(), [prox.TGV(0.5, 0.7), prox.NonNegative()]
+    )
     assert solution.subproblems["s"] == "block FFT"
     fields = cp.Variable((3, 30))
     x, down, across = fields
     first = cp.vstack([DY @ x - down, DX @ x - across])
     second = cp.vstack([-DY.T @ down, -DX.T @ across, -(DX.T @ down + DY.T @ across) / 2**0.5])
     penalty = 0.5 * cp.sum(cp.norm(first, axis=0)) + 0.35 * cp.sum(cp.norm(second, axis=0))
-    assert_optimal(cp.sum_squares((x - B.ravel())[rows]) / 2 + penalty, fields, solution.iterate[0], [x >= 0])
+    assert_optimal(
+        cp.sum_squares((x - B.ravel())[rows]) / 2 + penalty, fields, solution.iterate[0], [x >= 0]
+    )
     assert solution.s.shape == (1, 1, *SHAPE)
 
 
@@ -76,7 +95,11 @@ def test_several_priors_at_once():
     wavelet = ops.Wavelet("db2", 2)
     priors = [prox.TV(0.1), prox.Analysis(wavelet, prox.L1(0.05)), prox.NonNegative()]
     x, transform = cp.Variable(30), matrix_of(lambda e: wavelet(torch.tensor(e)[None, None]), SHAPE)
-    objective = cp.sum_squares(K @ x - B.ravel() + 2) / 2 + 0.1 * total_variation(x, SHAPE) + 0.05 * cp.norm1(transform @ x)
+    objective = (
+        cp.sum_squares(K @ x - B.ravel() + 2) / 2
+        + 0.1 * total_variation(x, SHAPE)
+        + 0.05 * cp.norm1(transform @ x)
+    )
     assert_optimal(objective, x, solve(ops.Blur(KERNEL), priors, B - 2).s, [x >= 0])
 
 

@@ -19,7 +19,17 @@ from torch_dradmm.learned.weights import load_model, shipped_path
 from torch_dradmm.training import loop
 from torch_dradmm.training.patches import PHOTOGRAPHS
 
-from .helpers import TORCHRUN, assert_optimal, close, matrix_of, photograph, photographed, psnr, randn, run
+from .helpers import (
+    TORCHRUN,
+    assert_optimal,
+    close,
+    matrix_of,
+    photograph,
+    photographed,
+    psnr,
+    randn,
+    run,
+)
 
 SHAKE = dr.kernels.motion(9, 30).numpy()
 
@@ -27,7 +37,10 @@ SHAKE = dr.kernels.motion(9, 30).numpy()
 @pytest.mark.parametrize("sigma", [0.002, 0.02, 0.1])
 def test_the_learned_prior_beats_tv(sigma):
     b, truth = photographed(photograph(), SHAKE, sigma)
-    tv, (learned, solution) = dr.deblur(b, SHAKE), dr.deblur(b.astype("float32"), SHAKE, prior="learned", return_solution=True)
+    tv, (learned, solution) = (
+        dr.deblur(b, SHAKE),
+        dr.deblur(b.astype("float32"), SHAKE, prior="learned", return_solution=True),
+    )
     assert psnr(learned, truth) > psnr(tv, truth) + 0.5
     assert not solution.certified
 
@@ -35,21 +48,39 @@ def test_the_learned_prior_beats_tv(sigma):
 @pytest.mark.parametrize("prior", ["convex", "learned"])
 def test_colour(prior, device):
     cat = data.chelsea()[80:160, 130:210] / 255
-    blurred, truth = (np.stack(x) for x in zip(*(photographed(plane, SHAKE, 0) for plane in cat.transpose(2, 0, 1)), strict=True))
+    blurred, truth = (
+        np.stack(x)
+        for x in zip(
+            *(photographed(plane, SHAKE, 0) for plane in cat.transpose(2, 0, 1)), strict=True
+        )
+    )
     b = (torch.tensor(blurred).float() + 0.02 * torch.randn(blurred.shape)).to(device)
-    assert psnr(dr.deblur(b, SHAKE, prior=prior).cpu(), truth) > psnr(dr.deblur(b, SHAKE).cpu(), truth) + 0.5
+    assert (
+        psnr(dr.deblur(b, SHAKE, prior=prior).cpu(), truth)
+        > psnr(dr.deblur(b, SHAKE).cpu(), truth) + 0.5
+    )
 
 
 def test_the_convex_prior_is_certified_and_optimal():
-    bank, b = load_model(shipped_path("convex"), torch.float64, torch.device("cpu")), 0.1 * randn(1, 1, 6, 6)
+    bank, b = (
+        load_model(shipped_path("convex"), torch.float64, torch.device("cpu")),
+        0.1 * randn(1, 1, 6, 6),
+    )
     prior = bank.prior(Conditions(*torch.tensor([[0.05], [1], [1]], dtype=torch.float64)))
     solution = dr.Reconstruction(dr.ops.Identity(), prior, rtol=1e-7).solve(b)
     assert solution.certified
     x = cp.Variable(36)
     objective = cp.sum_squares(x - b.numpy().ravel()) / 2
-    for group, weight, delta in zip(prior.filters.numpy(), prior.weight[0].tolist(), prior.delta[0].tolist(), strict=True):
-        responses = [matrix_of(lambda e, f=f: ndimage.correlate(e, f, mode="wrap"), (6, 6)) @ x for f in group]
-        objective += weight * cp.sum(cp.huber(cp.norm(cp.vstack(responses), axis=0), delta)) / (2 * delta)
+    for group, weight, delta in zip(
+        prior.filters.numpy(), prior.weight[0].tolist(), prior.delta[0].tolist(), strict=True
+    ):
+        responses = [
+            matrix_of(lambda e, f=f: ndimage.correlate(e, f, mode="wrap"), (6, 6)) @ x
+            for f in group
+        ]
+        objective += (
+            weight * cp.sum(cp.huber(cp.norm(cp.vstack(responses), axis=0), delta)) / (2 * delta)
+        )
     assert_optimal(objective, x, solution.s)
 
 
@@ -72,9 +103,13 @@ def test_the_shipped_files_are_small_and_describe_themselves():
 @pytest.mark.parametrize("damage", ["cut", "flipped", "empty", "foreign", "newer"])
 def test_a_damaged_file_gets_a_clear_error(tmp_path, damage):
     path, content = tmp_path / "w.safetensors", shipped_path("convex").read_bytes()
-    path.write_bytes({"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1])}.get(damage, b""))
+    path.write_bytes(
+        {"cut": content[:-9], "flipped": content[:-1] + bytes([content[-1] ^ 1])}.get(damage, b"")
+    )
     if damage in ("foreign", "newer"):
-        save_file({"x": torch.ones(1)}, path, {"format_version": "2"} if damage == "newer" else None)
+        save_file(
+            {"x": torch.ones(1)}, path, {"format_version": "2"} if damage == "newer" else None
+        )
     with pytest.raises(ValueError, match="upgrade" if damage == "newer" else "damaged"):
         dr.denoise(np.ones((8, 8)), prior=path)
 
@@ -103,7 +138,9 @@ def test_training_resumes_to_the_same_weights_and_they_load(training, monkeypatc
         assert main([*command, "-o", "resumed"]) == 130
     assert main([*command, "-o", "resumed", "--seed", "5"]) == 2
     assert main([*command, "-o", "resumed"]) == 0
-    straight, resumed = (load_file(f"{folder}/learned.safetensors") for folder in ("straight", "resumed"))
+    straight, resumed = (
+        load_file(f"{folder}/learned.safetensors") for folder in ("straight", "resumed")
+    )
     assert all(torch.equal(straight[name], resumed[name]) for name in straight)
     assert straight["theta"].abs().min() > 0
     assert np.isfinite(dr.denoise(photograph(16), prior="resumed/learned.safetensors")).all()

@@ -12,7 +12,9 @@ from .helpers import close, photograph, randn
 
 
 def deblurring(weight=0.01, **options):
-    return dr.Reconstruction(ops.Blur(dr.kernels.gaussian(1, dtype=torch.float64)), prox.TV(weight), **options)
+    return dr.Reconstruction(
+        ops.Blur(dr.kernels.gaussian(1, dtype=torch.float64)), prox.TV(weight), **options
+    )
 
 
 def images(count=1):
@@ -33,12 +35,21 @@ def test_the_default_schedule_costs_little_and_wins_where_admm_is_slow(name):
 @pytest.mark.parametrize("chunk", [2**18, 1200])
 def test_a_sample_does_not_depend_on_its_neighbours(options, chunk, monkeypatch, device):
     monkeypatch.setattr(driver, "_CPU_CHUNK", chunk)
-    b, weights = images(5).to(device), torch.tensor([1e-3, 0.3, 0.01, 0.0, 0.05], dtype=torch.float64)
+    b, weights = (
+        images(5).to(device),
+        torch.tensor([1e-3, 0.3, 0.01, 0.0, 0.05], dtype=torch.float64),
+    )
     kernels = torch.rand(5, 1, 3, 3, dtype=torch.float64) + torch.eye(3)
-    batch = deblurring(**options).to(device).solve(b, kernel=kernels.to(device), weight=weights.to(device))
+    batch = (
+        deblurring(**options)
+        .to(device)
+        .solve(b, kernel=kernels.to(device), weight=weights.to(device))
+    )
     assert len(set(batch.iterations.tolist())) > 2
     for i in range(5):
-        layer = dr.Reconstruction(ops.Blur(kernels[i, 0]), prox.TV(weights[i]), **options).to(device)
+        layer = dr.Reconstruction(ops.Blur(kernels[i, 0]), prox.TV(weights[i]), **options).to(
+            device
+        )
         alone = layer.solve(b[i, None])
         assert alone.iterations == batch.iterations[i]
         for name in ("s", "y", "x", "residual"):
@@ -48,7 +59,7 @@ def test_a_sample_does_not_depend_on_its_neighbours(options, chunk, monkeypatch,
 
 def test_converged_samples_leave_the_batch():
     class Watched(prox.Prox):
-        samplewise, sizes = True, []  # noqa: RUF012
+        samplewise, sizes = True, []
 
         def forward(self, v, step):
             self.sizes.append(len(v))
@@ -75,8 +86,9 @@ def test_a_warm_start_goes_on_to_the_same_tolerance_and_is_left_alone():
 
 def test_unrolling_follows_the_same_path_with_and_without_gradients():
     b = images(2)
-    with pytest.warns(dr.ConvergenceWarning, match="max_iter"):
+    with pytest.warns(dr.ConvergenceWarning, match="max_iter") as caught:
         cut = deblurring(max_iter=17).solve(b)
+    assert caught[0].filename == __file__
     assert cut.status == ["max_iter"] * 2
     close(deblurring(unroll=17)(b), cut.s)
     close(deblurring(unroll=17)(b.requires_grad_()), cut.s)

@@ -18,7 +18,9 @@ MODES = [{}, {"unroll": 4, "learn": ("beta", "theta", "mu")}]
 
 def make_layer(sigma=1.0, weight=0.02, **options):
     kernel = nn.Parameter(dr.kernels.gaussian(sigma)[1:-1, 1:-1].clone())
-    return dr.Reconstruction(ops.Blur(kernel), prox.TV(nn.Parameter(torch.tensor(weight))), **options)
+    return dr.Reconstruction(
+        ops.Blur(kernel), prox.TV(nn.Parameter(torch.tensor(weight))), **options
+    )
 
 
 def batch():
@@ -31,7 +33,9 @@ def test_optimiser_steps_use_the_new_kernel(options):
     optimiser, results = torch.optim.Adam(layer.operator.parameters(), 1e-2), []
     for _ in range(3):
         results.append(layer(batch()))
-        fresh = dr.Reconstruction(ops.Blur(layer.operator.kernel.detach().clone()), prox.TV(0.02), **options)
+        fresh = dr.Reconstruction(
+            ops.Blur(layer.operator.kernel.detach().clone()), prox.TV(0.02), **options
+        )
         close(results[-1], fresh(batch()), 1e-4)
         optimiser.zero_grad()
         results[-1].square().sum().backward()
@@ -57,7 +61,9 @@ def test_copies_give_the_same_result(options, device):
 
 def test_state_dict_keys_are_a_stored_format():
     priors = [prox.TV(0.1), prox.Box(0, 1)]
-    layer = dr.Reconstruction(ops.Crop(1) @ ops.Blur(torch.ones(3, 3)), priors, beta=1.0, unroll=2, learn=["mu"])
+    layer = dr.Reconstruction(
+        ops.Crop(1) @ ops.Blur(torch.ones(3, 3)), priors, beta=1.0, unroll=2, learn=["mu"]
+    )
     assert list(layer.state_dict()) == [
         "operator.inner.kernel",
         "priors.0.weight",
@@ -90,7 +96,13 @@ def test_autocast_keeps_the_solver_in_float32(options):
 
 
 def test_distributed_data_parallel_gives_the_single_process_gradient(tmp_path):
-    run(*TORCHRUN, "-m", "tests.ddp_worker", tmp_path / "gradients.pt", cwd=Path(__file__).parents[1])
+    run(
+        *TORCHRUN,
+        "-m",
+        "tests.ddp_worker",
+        tmp_path / "gradients.pt",
+        cwd=Path(__file__).parents[1],
+    )
     for options, shared in zip(MODES, torch.load(tmp_path / "gradients.pt"), strict=True):
         layer = make_layer(**options).double()
         layer(batch().double()).square().mean().backward()

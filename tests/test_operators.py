@@ -20,7 +20,11 @@ dtypes = st.sampled_from([torch.float64, torch.complex128])
 
 
 def test_the_catalogue_covers_every_public_class():
-    instances = [*catalogue.operators((2, 1, 6, 6), torch.complex128).values(), *catalogue.priors().values(), *catalogue.fidelities().values()]
+    instances = [
+        *catalogue.operators((2, 1, 6, 6), torch.complex128).values(),
+        *catalogue.priors().values(),
+        *catalogue.fidelities().values(),
+    ]
     covered = {type(module).__name__ for instance in instances for module in instance.modules()}
     classes = {name for name in ops.__all__ + dr.prox.__all__ if name[0].isupper()}
     assert classes - covered == {"LinearOperator", "Prox", "Stack"}
@@ -34,15 +38,24 @@ def test_adjoints_norms_and_declared_structure(spatial, channels, dtype):
     for name, A in catalogue.operators(x.shape, dtype).items():
         linear = A._bind(Space.of(x))
         y = torch.randn_like(A(x))
-        left, right = torch.vdot(A(x).flatten(), y.flatten()), torch.vdot(x.flatten(), linear.transposed(y).flatten())
+        left, right = (
+            torch.vdot(A(x).flatten(), y.flatten()),
+            torch.vdot(x.flatten(), linear.transposed(y).flatten()),
+        )
         assert abs(left.real - right.real) < 1e-10 * (1 + abs(left)), name
         assert not dtype.is_complex or abs(left - right) < 1e-10 * (1 + abs(left)), name
         close(A.adjoint(y, x.shape).real, linear.transposed(y).real)
-        assert (A(x).flatten(1).norm(dim=1) <= A.norm(x) * x.flatten(1).norm(dim=1) + 1e-12).all(), name
+        assert (
+            A(x).flatten(1).norm(dim=1) <= A.norm(x) * x.flatten(1).norm(dim=1) + 1e-12
+        ).all(), name
         basis = Basis.shared([linear.gram()])
         if basis is not None:
             values = basis.eigenvalues(linear.gram(), linear.domain)
-            close(basis.synthesise(values * basis.analyse(x), linear.domain), linear.transposed(A(x)), 1e-9)
+            close(
+                basis.synthesise(values * basis.analyse(x), linear.domain),
+                linear.transposed(A(x)),
+                1e-9,
+            )
 
 
 @pytest.mark.parametrize("name", catalogue.operators((2, 1, 4, 4), torch.complex128))
@@ -70,7 +83,9 @@ def test_transforms_and_differences_agree_with_scipy(spatial):
     array = x[0, 0].numpy()
     close(ops.DCT()(x)[0, 0], fft.dctn(array, norm="ortho"))
     close(ops.FFT()(x)[0, 0], fft.fftn(array, norm="ortho"))
-    close(ops.FFT(centered=True)(x)[0, 0], fft.fftshift(fft.fftn(fft.ifftshift(array), norm="ortho")))
+    close(
+        ops.FFT(centered=True)(x)[0, 0], fft.fftshift(fft.fftn(fft.ifftshift(array), norm="ortho"))
+    )
     close(ops.Downsample(3)(x)[0, 0], array[(slice(None, None, 3),) * array.ndim])
     for boundary, edge in (("periodic", 0), ("neumann", -1)):
         expected = [np.diff(array, axis=i, append=array.take([edge], i)) for i in range(array.ndim)]
@@ -137,7 +152,10 @@ def test_a_wrong_adjoint_is_caught(wrong):
 
 def test_kernel_makers():
     impulse = np.pad([[1.0]], 8)
-    close(dr.kernels.gaussian(2, dtype=torch.float64), ndimage.gaussian_filter(impulse, 2, mode="constant"))
+    close(
+        dr.kernels.gaussian(2, dtype=torch.float64),
+        ndimage.gaussian_filter(impulse, 2, mode="constant"),
+    )
     disk = dr.kernels.disk(5.5)
     assert disk.max().item() == pytest.approx(1 / (np.pi * 5.5**2), rel=2e-3)
     close(disk, disk.T.flip(0), 1e-7)

@@ -50,24 +50,41 @@ def test_an_installed_copy_deblurs(tmp_path, route):
     paths = f"import sys; sys.path[:0] = {[str(target), *site.getsitepackages()]}"
     run(sys.executable, "-S", "-c", paths + SCRIPT, target, cwd=tmp_path)
     for prior in ("tv", "learned"):
-        close(np.load(tmp_path / f"{prior}.npy"), dr.deblur(image, dr.kernels.disk(2), prior=prior), 1e-4)
+        close(
+            np.load(tmp_path / f"{prior}.npy"),
+            dr.deblur(image, dr.kernels.disk(2), prior=prior),
+            1e-4,
+        )
 
 
 def test_deblurring_imports_nothing_heavy():
-    script = "import sys, torch, torch_dradmm as dr; dr.deblur(torch.rand(8, 8), torch.ones(2, 2)); print(*sys.modules)"
-    heavy = {"scipy", "skimage", "torchvision", "matplotlib", "safetensors", "torch._dynamo", "sympy"}
+    script = "import sys, torch, torch_dradmm as dr\n"
+    script += "dr.deblur(torch.rand(8, 8), torch.ones(2, 2)); print(*sys.modules)"
+    heavy = {
+        "scipy",
+        "skimage",
+        "torchvision",
+        "matplotlib",
+        "safetensors",
+        "torch._dynamo",
+        "sympy",
+    }
     assert not heavy & set(run(sys.executable, "-c", script).split())
 
 
 PUBLIC = {
-    dr: "ConvergenceWarning DRADMM Reconstruction Schedule Solution deblur denoise hpe inpaint kernels ops prox "
+    dr: "ConvergenceWarning DRADMM Reconstruction Schedule Solution deblur denoise hpe inpaint "
+    "kernels ops prox "
     "reconstruct_ct reconstruct_mri sparse_recover superresolve",
     dr.kernels: "disk gaussian motion",
-    dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier Matrix Radon Stack "
+    dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier "
+    "Matrix Radon Stack "
     "Wavelet as_operator check_adjoint",
-    dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball LeastSquares NonNegative "
+    dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "
+    "LeastSquares NonNegative "
     "NuclearNorm Poisson Prox Simplex TGV TV WaveletL1",
-    dr.hpe: "ADMMStep Bounds Distance Entropy Ergodic ErrorConditionViolated Euclidean Extragradient Product "
+    dr.hpe: "ADMMStep Bounds Distance Entropy Ergodic ErrorConditionViolated Euclidean "
+    "Extragradient Product "
     "ProximalPoint Quadratic Result Step Trial iterates solve solve_matrix_game solve_saddle_point "
     "solve_static solve_variational_inequality",
 }
@@ -85,4 +102,8 @@ def test_imports_point_one_way():
     order = ["ops", "prox", "solver", "hpe", "layer", "learned", "recipes", "training", "cli"]
     for level, package in enumerate(order):
         for path in (ROOT / "torch_dradmm" / package).rglob("*.py"):
-            assert not [later for later in order[level + 1 :] if f"from ..{later}" in path.read_text().replace("from ...", "from ..")], path
+            assert not [
+                later
+                for later in order[level + 1 :]
+                if f"from ..{later}" in path.read_text().replace("from ...", "from ..")
+            ], path

@@ -12,7 +12,12 @@ from . import catalogue
 from .helpers import blur_matrix, close, matrix_of, randn
 
 rng = np.random.default_rng(0)
-W, B, A, K = rng.random((4, 6)), rng.poisson(2, (4, 6)) * 1.0, rng.normal(size=(3, 6)), rng.random((2, 3))
+W, B, A, K = (
+    rng.random((4, 6)),
+    rng.poisson(2, (4, 6)) * 1.0,
+    rng.normal(size=(3, 6)),
+    rng.random((2, 3)),
+)
 WAVELET = matrix_of(lambda x: np.stack(pywt.dwt2(x, "haar", "periodization")[1]), (4, 6))
 
 
@@ -26,10 +31,15 @@ CASES = {
     "L21": (prox.L21(0.8), lambda x: 0.8 * cp.sum(cp.norm(x, axis=0))),
     "L21 over rows": (prox.L21(0.8, dim=-1), lambda x: 0.8 * cp.sum(cp.norm(x, axis=1))),
     "Huber": (prox.Huber(0.8, delta=0.3), lambda x: 0.8 * cp.sum(cp.huber(x, 0.3)) / 0.6),
-    "ElasticNet": (prox.ElasticNet(0.4, 0.5), lambda x: 0.4 * cp.sum(cp.abs(x)) + 0.25 * cp.sum_squares(x)),
+    "ElasticNet": (
+        prox.ElasticNet(0.4, 0.5),
+        lambda x: 0.4 * cp.sum(cp.abs(x)) + 0.25 * cp.sum_squares(x),
+    ),
     "GroupL1": (
         prox.GroupL1([[0.5, 2.0]], groups=[0, 1, 0, 1, 1, 1]),
-        lambda x: cp.sum(0.5 * cp.norm(x[:, [0, 2]], axis=1) + 2 * cp.norm(x[:, [1, 3, 4, 5]], axis=1)),
+        lambda x: cp.sum(
+            0.5 * cp.norm(x[:, [0, 2]], axis=1) + 2 * cp.norm(x[:, [1, 3, 4, 5]], axis=1)
+        ),
     ),
     "NuclearNorm": (prox.NuclearNorm(2.0), lambda x: 2 * cp.normNuc(x)),
     "WaveletL1": (prox.WaveletL1(0.8, "haar", 1), lambda x: 0.8 * cp.norm1(WAVELET @ flat(x))),
@@ -37,15 +47,27 @@ CASES = {
     "NonNegative": (prox.NonNegative(), lambda x: [x >= 0]),
     "L2Ball": (prox.L2Ball(1.5), lambda x: [cp.norm(x, "fro") <= 1.5]),
     "Simplex": (prox.Simplex(2.0), lambda x: [x >= 0, cp.sum(x, axis=1) == 2]),
-    "weighted LeastSquares": (prox.LeastSquares(data=B, weight=W), lambda x: cp.sum(cp.multiply(W, (x - B) ** 2)) / 2),
-    "LeastSquares of a Matrix": (prox.LeastSquares(A, B[:, :3]), lambda x: cp.sum_squares(x @ A.T - B[:, :3]) / 2),
+    "weighted LeastSquares": (
+        prox.LeastSquares(data=B, weight=W),
+        lambda x: cp.sum(cp.multiply(W, (x - B) ** 2)) / 2,
+    ),
+    "LeastSquares of a Matrix": (
+        prox.LeastSquares(A, B[:, :3]),
+        lambda x: cp.sum_squares(x @ A.T - B[:, :3]) / 2,
+    ),
     "LeastSquares of a Blur": (
         prox.LeastSquares(ops.Blur(K), B),
         lambda x: cp.sum_squares(blur_matrix(K, (4, 6)) @ flat(x) - B.ravel()) / 2,
     ),
-    "Poisson": (prox.Poisson(data=B, background=0.3), lambda x: cp.sum(x - cp.multiply(B, cp.log(x + 0.3)))),
+    "Poisson": (
+        prox.Poisson(data=B, background=0.3),
+        lambda x: cp.sum(x - cp.multiply(B, cp.log(x + 0.3))),
+    ),
     "Equality of a Matrix": (prox.Equality(A, B[:, :3]), lambda x: [x @ A.T == B[:, :3]]),
-    "Equality of a Mask": (prox.Equality(ops.Mask(W > 0.5), B), lambda x: [x[W > 0.5] == B[W > 0.5]]),
+    "Equality of a Mask": (
+        prox.Equality(ops.Mask(W > 0.5), B),
+        lambda x: [x[W > 0.5] == B[W > 0.5]],
+    ),
 }
 
 
@@ -55,7 +77,9 @@ def test_agrees_with_cvxpy(name, device):
     v, x = randn(1, 1, 4, 6), cp.Variable((4, 6))
     term = model(x)
     objective, constraints = (0, term) if isinstance(term, list) else (0.7 * term, [])
-    problem = cp.Problem(cp.Minimize(objective + cp.sum_squares(x - v[0, 0].numpy()) / 2), constraints)
+    problem = cp.Problem(
+        cp.Minimize(objective + cp.sum_squares(x - v[0, 0].numpy()) / 2), constraints
+    )
     problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10)
     close(layer.to(device)(v.to(device), 0.7)[0, 0], x.value, 1e-4)
 
@@ -64,7 +88,9 @@ def test_agrees_with_cvxpy(name, device):
 def test_gradients_are_right_and_finite_on_flat_inputs(name):
     layer = CASES[name][0].cpu()
     step = torch.tensor(0.7, dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(layer, (randn(2, 1, 4, 6).requires_grad_(), step), fast_mode=True)
+    assert torch.autograd.gradcheck(
+        layer, (randn(2, 1, 4, 6).requires_grad_(), step), fast_mode=True
+    )
     for level in (0.0, 1e-25, 3.0):
         v = torch.full((1, 1, 4, 6), level, dtype=torch.float64, requires_grad=True)
         assert torch.autograd.grad(layer(v, step).square().sum(), v)[0].isfinite().all()
@@ -75,14 +101,19 @@ def test_gradients_are_right_and_finite_on_flat_inputs(name):
 def test_the_nuclear_norms_own_backward(shape, dtype):
     weight = torch.tensor(1.5, dtype=torch.float64, requires_grad=True)
     for v in (randn(*shape, dtype=dtype), 3 * torch.eye(*shape[1:], dtype=dtype)[None]):  # ties too
-        assert torch.autograd.gradcheck(lambda v, w: prox.NuclearNorm(w)(v), (v.requires_grad_(), weight))
+        assert torch.autograd.gradcheck(
+            lambda v, w: prox.NuclearNorm(w)(v), (v.requires_grad_(), weight)
+        )
 
 
 @given(step=st.floats(0.01, 10), weight=st.floats(0, 3), complex_=st.booleans())
 def test_moreau_identity(step, weight, complex_):
     """A norm's prox leaves what the projection onto the dual ball removes."""
     v = randn(2, 1, 3, 5, dtype=torch.complex128 if complex_ else torch.float64)
-    for layer, size in ((prox.L1(weight), v.abs()), (prox.L21(weight), v.norm(dim=2, keepdim=True))):
+    for layer, size in (
+        (prox.L1(weight), v.abs()),
+        (prox.L21(weight), v.norm(dim=2, keepdim=True)),
+    ):
         close(layer(v, step) + v * (step * weight / size).clamp(max=1), v)
 
 

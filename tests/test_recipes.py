@@ -9,7 +9,17 @@ from skimage import data, restoration, transform
 
 import torch_dradmm as dr
 
-from .helpers import assert_optimal, blur_matrix, close, difference_matrices, matrix_of, photograph, photographed, psnr, total_variation
+from .helpers import (
+    assert_optimal,
+    blur_matrix,
+    close,
+    difference_matrices,
+    matrix_of,
+    photograph,
+    photographed,
+    psnr,
+    total_variation,
+)
 
 EXACT = {"rtol": 1e-8, "return_solution": True}
 KERNEL = np.array([[1, 2, 0, 1], [1, 6, 2, 0], [0, 2, 1, 0]]) / 16
@@ -25,8 +35,14 @@ def assert_tv_optimum(matrix, b, weight, solution, neumann=False, nonnegative=Fa
     """The solver's grid holds the optimum, and its multipliers prove it from the data alone."""
     shape = solution.s.shape[2:]
     x = cp.Variable(np.prod(shape))
-    loss = cp.sum_squares(matrix @ x - b.ravel()) / 2 if misfit is None else misfit(matrix @ x, b.ravel())
-    assert_optimal(loss + weight * total_variation(x, shape, neumann), x, solution.s, [x >= 0] * nonnegative)
+    loss = (
+        cp.sum_squares(matrix @ x - b.ravel()) / 2
+        if misfit is None
+        else misfit(matrix @ x, b.ravel())
+    )
+    assert_optimal(
+        loss + weight * total_variation(x, shape, neumann), x, solution.s, [x >= 0] * nonnegative
+    )
     multipliers = solution.x if isinstance(solution.x, tuple) else (solution.x,)
     dual = next(m for m in multipliers if m.ndim > solution.s.ndim).numpy().reshape(len(shape), -1)
     differences = difference_matrices(shape, neumann)
@@ -60,16 +76,27 @@ def test_periodic_deblur_is_optimal(rng):
 )
 def test_masked_deblur_with_real_borders_is_optimal(keywords, misfit, rng):
     b, seen = rng.poisson(1.5, (5, 6)) * 1.0, rng.random((5, 6)) < 0.8
-    x, solution = dr.deblur(np.where(seen, b, np.nan), KERNEL, weight=0.1, mask=seen, **keywords, **{**EXACT, "rtol": 1e-6})
+    x, solution = dr.deblur(
+        np.where(seen, b, np.nan),
+        KERNEL,
+        weight=0.1,
+        mask=seen,
+        **keywords,
+        **{**EXACT, "rtol": 1e-6},
+    )
     close(x, solution.s[0, 0, :5, :6], 1e-5)
     matrix = framed(KERNEL, solution.s.shape[2:], np.s_[:5, :6])[seen.ravel()]
-    assert_tv_optimum(matrix, b[seen], 0.1, solution, nonnegative="nonnegative" in keywords, misfit=misfit)
+    assert_tv_optimum(
+        matrix, b[seen], 0.1, solution, nonnegative="nonnegative" in keywords, misfit=misfit
+    )
 
 
 def test_a_stack_with_anisotropic_spacing_is_optimal(rng):
     b, kernel, x = rng.random((3, 4, 5)), np.ones((2, 2, 2)) / 8, cp.Variable(60)
     result = dr.deblur(b, kernel, weight=0.02, boundary="periodic", spacing=(3, 1, 1), rtol=1e-8)
-    slopes = cp.vstack([D @ x / h for D, h in zip(difference_matrices(b.shape), (3, 1, 1), strict=True)])
+    slopes = cp.vstack(
+        [D @ x / h for D, h in zip(difference_matrices(b.shape), (3, 1, 1), strict=True)]
+    )
     misfit = cp.sum_squares(blur_matrix(kernel, b.shape) @ x - b.ravel()) / 2
     assert_optimal(misfit + 0.02 * cp.sum(cp.norm(slopes, axis=0)), x, result)
 
@@ -87,7 +114,11 @@ def test_denoise_and_inpaint_are_optimal(shape, rng):
 
 def test_denoise_has_the_objective_of_scikit_image(rng):
     b = rng.random((12, 9))
-    close(dr.denoise(b, weight=0.05, rtol=1e-7), restoration.denoise_tv_chambolle(b, 0.05, 0, 5000), 1e-4)
+    close(
+        dr.denoise(b, weight=0.05, rtol=1e-7),
+        restoration.denoise_tv_chambolle(b, 0.05, 0, 5000),
+        1e-4,
+    )
 
 
 def test_superresolve_is_optimal(rng):
@@ -112,8 +143,14 @@ def test_ct_is_optimal(rng):
     result, solution = dr.reconstruct_ct(b, weight=0.3, **EXACT)
     assert_optimal(objective, x, result, [x >= 0, x[outside] == 0])
     gradient, support = (m.numpy() for m in solution.x)
-    balance = sum(D.T @ m.ravel() for D, m in zip(difference_matrices((9, 9)), gradient[0, 0], strict=True))
-    close(matrix.T @ (matrix @ solution.s.numpy().ravel() - b.ravel()) - balance - support.ravel(), solution.certificate.r_s.flatten(), 1e-9)
+    balance = sum(
+        D.T @ m.ravel() for D, m in zip(difference_matrices((9, 9)), gradient[0, 0], strict=True)
+    )
+    close(
+        matrix.T @ (matrix @ solution.s.numpy().ravel() - b.ravel()) - balance - support.ravel(),
+        solution.certificate.r_s.flatten(),
+        1e-9,
+    )
 
 
 @pytest.mark.parametrize("coils", [1, 3])
@@ -121,13 +158,24 @@ def test_mri_is_optimal(coils, rng):
     def random(*shape):
         return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
-    lines, maps = np.array([1, 0, 1, 1, 0], bool), random(coils, 6, 5) if coils > 1 else np.ones((1, 6, 5))
+    lines, maps = (
+        np.array([1, 0, 1, 1, 0], bool),
+        random(coils, 6, 5) if coils > 1 else np.ones((1, 6, 5)),
+    )
     axes, x = (1, 2), cp.Variable(30, complex=True)
-    matrix = matrix_of(lambda e: lines * fft.fftshift(fft.fft2(fft.ifftshift(maps * e, axes), norm="ortho"), axes), (6, 5))
+    matrix = matrix_of(
+        lambda e: lines * fft.fftshift(fft.fft2(fft.ifftshift(maps * e, axes), norm="ortho"), axes),
+        (6, 5),
+    )
     kspace = lines * random(coils, 6, 5)
     result = dr.reconstruct_mri(kspace, lines, maps if coils > 1 else None, weight=0.1, rtol=1e-8)
     parts = [part(D @ x) for D in difference_matrices((6, 5)) for part in (cp.real, cp.imag)]
-    assert_optimal(cp.sum_squares(matrix @ x - kspace.ravel()) / 2 + 0.1 * cp.sum(cp.norm(cp.vstack(parts), axis=0)), x, result)
+    assert_optimal(
+        cp.sum_squares(matrix @ x - kspace.ravel()) / 2
+        + 0.1 * cp.sum(cp.norm(cp.vstack(parts), axis=0)),
+        x,
+        result,
+    )
 
 
 @pytest.mark.parametrize("kind", [np.asarray, sparse.csr_array])
@@ -138,7 +186,9 @@ def test_lasso_and_basis_pursuit_are_optimal(kind, rng):
     close(A.T @ (A @ result - b), solution.x[0], 1e-6)
     assert solution.x.abs().max() <= 0.5 + 1e-6
     best = optimize.linprog(np.ones(50), A_eq=np.hstack([A, -A]), b_eq=b).fun
-    assert abs(dr.sparse_recover(b, kind(A), noise=0, rtol=1e-7)).sum() == pytest.approx(best, rel=1e-5)
+    assert abs(dr.sparse_recover(b, kind(A), noise=0, rtol=1e-7)).sum() == pytest.approx(
+        best, rel=1e-5
+    )
 
 
 def test_sparse_recovery_is_exact_inside_the_phase_transition_and_copes_with_noise(rng):
@@ -154,38 +204,66 @@ def test_sparse_recovery_is_exact_inside_the_phase_transition_and_copes_with_noi
 
 
 @pytest.mark.parametrize("sigma", [0.002, 0.02, 0.1])
-@pytest.mark.parametrize("kernel", [SHAKE, dr.kernels.gaussian(1.5), dr.kernels.disk(3)], ids=["motion", "gaussian", "disk"])
+@pytest.mark.parametrize(
+    "kernel",
+    [SHAKE, dr.kernels.gaussian(1.5), dr.kernels.disk(3)],
+    ids=["motion", "gaussian", "disk"],
+)
 def test_the_automatic_weight_is_close_to_the_best(kernel, sigma):
     b, truth = photographed(photograph(), kernel, sigma)
     b = b.astype("float32")
     result, solution = dr.deblur(b, kernel, return_solution=True)
     assert solution.noise.item() == pytest.approx(sigma, rel=0.3)
-    others = [psnr(dr.deblur(b, kernel, weight=factor * solution.weight), truth) for factor in (0.5, 2)]
+    others = [
+        psnr(dr.deblur(b, kernel, weight=factor * solution.weight), truth) for factor in (0.5, 2)
+    ]
     assert psnr(result, truth) > max(others) - 0.4
     assert psnr(result, truth) > psnr(b, truth) + 2
 
 
 def test_recipes_beat_their_baselines(rng):
     truth = photograph(96).astype("float32")
-    noisy, seen = truth + 0.08 * rng.standard_normal(truth.shape, "float32"), rng.random(truth.shape) < 0.5
+    noisy, seen = (
+        truth + 0.08 * rng.standard_normal(truth.shape, "float32"),
+        rng.random(truth.shape) < 0.5,
+    )
     assert psnr(dr.denoise(noisy), truth) > psnr(ndimage.gaussian_filter(noisy, 0.8), truth) + 1
     nearest = truth[tuple(ndimage.distance_transform_edt(~seen, return_indices=True)[1])]
     assert psnr(dr.inpaint(truth * seen, seen), truth) > psnr(nearest, truth)
     small = transform.downscale_local_mean(truth, 2)
-    assert psnr(dr.superresolve(small, 2), truth) > psnr(transform.rescale(small, 2, order=3), truth)
+    assert psnr(dr.superresolve(small, 2), truth) > psnr(
+        transform.rescale(small, 2, order=3), truth
+    )
     b, shown = photographed(truth, SHAKE, 0.005)
     spiked = np.where(rng.random(b.shape) < 0.1, rng.random(b.shape), b)
     assert psnr(dr.deblur(spiked, SHAKE, noise="impulse"), shown) > psnr(b, shown) + 3
-    assert psnr(dr.deblur(rng.poisson(500 * b.clip(0)), SHAKE, noise="poisson") / 500, shown) > psnr(b, shown) + 2
+    assert (
+        psnr(dr.deblur(rng.poisson(500 * b.clip(0)), SHAKE, noise="poisson") / 500, shown)
+        > psnr(b, shown) + 2
+    )
     phantom = transform.resize(data.shepp_logan_phantom(), (64, 64))
     sinogram = transform.radon(phantom, np.arange(0, 180, 9)) + 0.05 * rng.normal(size=(64, 20))
-    assert psnr(dr.reconstruct_ct(sinogram), phantom) > psnr(transform.iradon(sinogram), phantom) + 3
-    kspace = fft.fftshift(fft.fft2(fft.ifftshift(phantom), norm="ortho")) * (rng.random(64) < 0.3 + (abs(np.arange(64) - 32) < 5))
+    assert (
+        psnr(dr.reconstruct_ct(sinogram), phantom) > psnr(transform.iradon(sinogram), phantom) + 3
+    )
+    kspace = fft.fftshift(fft.fft2(fft.ifftshift(phantom), norm="ortho")) * (
+        rng.random(64) < 0.3 + (abs(np.arange(64) - 32) < 5)
+    )
     filled = fft.fftshift(fft.ifft2(fft.ifftshift(kspace), norm="ortho"))
     assert psnr(abs(dr.reconstruct_mri(kspace)), phantom) > psnr(abs(filled), phantom) + 2
 
 
-@pytest.mark.parametrize("keywords", [{}, {"prior": "tgv"}, {"noise": "poisson"}, {"noise": "impulse"}, {"prior": "convex"}, {"prior": "learned"}])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {},
+        {"prior": "tgv"},
+        {"noise": "poisson"},
+        {"noise": "impulse"},
+        {"prior": "convex"},
+        {"prior": "learned"},
+    ],
+)
 def test_scaling_the_input_scales_the_output(keywords):
     b = photographed(photograph(48), SHAKE, 0.005)[0].clip(0).astype("float32")
     expected = dr.deblur(b, SHAKE, **keywords)
@@ -215,13 +293,34 @@ def test_every_layout_gives_the_same_picture(rng, device):
     assert (type(expected), expected.dtype) == (np.ndarray, np.float32)
     planes = torch.tensor(image).permute(2, 0, 1).to(device)
     close(dr.deblur(planes, KERNEL).permute(1, 2, 0), expected, 1e-4)
-    close(dr.deblur(torch.stack([planes / 255, planes.flip(1) / 9]), torch.tensor(KERNEL))[0].permute(1, 2, 0), expected, 1e-4)
-    close(dr.deblur((image.astype(">u2") * 257).astype(">u2"), 16 * KERNEL, channel_axis=2), expected, 1e-4)
-    close(dr.deblur(image[::-1].copy()[::-1], np.dstack([KERNEL] * 3), channel_axis=-1), expected, 1e-4)
+    close(
+        dr.deblur(torch.stack([planes / 255, planes.flip(1) / 9]), torch.tensor(KERNEL))[0].permute(
+            1, 2, 0
+        ),
+        expected,
+        1e-4,
+    )
+    close(
+        dr.deblur((image.astype(">u2") * 257).astype(">u2"), 16 * KERNEL, channel_axis=2),
+        expected,
+        1e-4,
+    )
+    close(
+        dr.deblur(image[::-1].copy()[::-1], np.dstack([KERNEL] * 3), channel_axis=-1),
+        expected,
+        1e-4,
+    )
     close(dr.deblur(image, np.pad(KERNEL, 5), channel_axis=-1), expected, 0.02)
 
 
-@pytest.mark.parametrize("job", [lambda b, **o: dr.deblur(b, SHAKE, **o), dr.denoise, lambda b, **o: dr.superresolve(b[:, :150], 2, **o)[::2, ::2]])
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda b, **o: dr.deblur(b, SHAKE, **o),
+        dr.denoise,
+        lambda b, **o: dr.superresolve(b[:, :150], 2, **o)[::2, ::2],
+    ],
+)
 def test_tiles_match_the_whole_and_leave_no_seam(job):
     b, truth = photographed(photograph(190), SHAKE, 0.02)
     whole, tiled = job(b.astype("float32")), job(b.astype("float32"), tile=110)

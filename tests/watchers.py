@@ -6,7 +6,15 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-_WAITING = {"_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "masked_select", "_linalg_check_errors"}
+_WAITING = {
+    "_local_scalar_dense",
+    "item",
+    "is_nonzero",
+    "equal",
+    "nonzero",
+    "masked_select",
+    "_linalg_check_errors",
+}
 # On CUDA these check their status on the host.
 _FACTORING = {"_linalg_eigh", "_linalg_svd"}
 
@@ -20,9 +28,17 @@ class Allocations(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        inputs = {x.untyped_storage().data_ptr() for x in tree_leaves((args, kwargs)) if isinstance(x, torch.Tensor)}
+        inputs = {
+            x.untyped_storage().data_ptr()
+            for x in tree_leaves((args, kwargs))
+            if isinstance(x, torch.Tensor)
+        }
         for x in tree_leaves(result):
-            if isinstance(x, torch.Tensor) and x.numel() >= self.least and x.untyped_storage().data_ptr() not in inputs:
+            if (
+                isinstance(x, torch.Tensor)
+                and x.numel() >= self.least
+                and x.untyped_storage().data_ptr() not in inputs
+            ):
                 self.counts[function.overloadpacket.__name__] += 1
         return result
 
@@ -37,7 +53,11 @@ class Waits(TorchDispatchMode):
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__
         masks = name.startswith("index") and isinstance(args[1], list | tuple)
-        if name in _WAITING or name == "lift_fresh" or (masks and any(i is not None and i.dtype == torch.bool for i in args[1])):
+        if (
+            name in _WAITING
+            or name == "lift_fresh"
+            or (masks and any(i is not None and i.dtype == torch.bool for i in args[1]))
+        ):
             self.calls.append(name)
         self.factorisations += name in _FACTORING
         return function(*args, **(kwargs or {}))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -77,6 +77,16 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
         rows = {name: [getattr(each, name) for each in trees] for name in names}
         result = type(tree)(**{name: map_tensors(function, *row) for name, row in rows.items()})
     return result
+
+
+def choose_rows(mask: Tensor, first: T, second: T) -> T:
+    """For each sample, the tensors of `first` where the `(N,)` mask holds, else of `second`."""
+    return map_tensors(lambda a, b: torch.where(per_sample(mask, a.ndim), a, b), first, second)
+
+
+def region(x: Tensor, index: Sequence[slice]) -> Tensor:
+    """The view of `x` that `index` selects on its last axes."""
+    return x[(slice(None),) * (x.ndim - len(index)) + tuple(index)]
 
 
 def tensors_of(tree: object) -> list[Tensor]:

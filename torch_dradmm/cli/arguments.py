@@ -101,7 +101,8 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         add(
             "--psf",
             required=name == "deblur",
-            help="a kernel file, gaussian:SIGMA, gaussian:Z,Y,X, disk:RADIUS or motion:LENGTH,ANGLE",
+            help="a kernel file, gaussian:SIGMA, gaussian:Z,Y,X, disk:RADIUS or "
+            "motion:LENGTH,ANGLE",
         )
         add(
             "--psf-key",
@@ -139,7 +140,8 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
     add(
         "--noise",
         type=_noise,
-        help="sigma, where 8 and 16-bit values span 0 to 1 (default: estimated), poisson or impulse",
+        help="sigma, where 8 and 16-bit values span 0 to 1 (default: estimated), poisson or "
+        "impulse",
     )
     add(
         "--boundary",

@@ -12,6 +12,7 @@ from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from tqdm import tqdm
@@ -148,8 +149,8 @@ class _Worker:
                     x,
                     outcomes,
                     self.options,
-                    lambda r, task=task: self._log(task, r),
-                )  # type: ignore[misc]
+                    partial(self._log, task),
+                )
             except Exception as error:
                 self._fail(task, error)
                 continue

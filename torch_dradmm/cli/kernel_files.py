@@ -160,7 +160,7 @@ def _mat(path: Path, max_pixels: int) -> dict[str, np.ndarray]:
 
 
 def _offset(kernel: np.ndarray) -> list[float]:
-    """From the middle to the centre of mass. A kernel with a hollow middle wraps around its corners."""
+    """From the middle to the centre of mass. A hollow kernel is one that wraps around."""
     offsets = []
     for axis in (1, 2, 3):
         mass = np.abs(kernel).sum(tuple({0, 1, 2, 3} - {axis}))

@@ -39,11 +39,13 @@ def parse_kernel(content: bytes) -> np.ndarray:
         for cell in cells:
             if not _NUMBER.fullmatch(cell):
                 raise ValueError(
-                    f"Line {number} has {cell[:20]!r} where a number should be; keep only the kernel's values."
+                    f"Line {number} has {cell[:20]!r} where a number should be; keep only the "
+                    "kernel's values."
                 )
         if len(cells) != len(rows[0][1]):
             raise ValueError(
-                f"Line {number} has {len(cells)} values but line {rows[0][0]} has {len(rows[0][1])}; "
+                f"Line {number} has {len(cells)} values but line {rows[0][0]} has "
+                f"{len(rows[0][1])}; "
                 "make the rows equally long, and use semicolons if commas are decimal marks."
             )
     _require_clear_marks([cell for _, cells in rows for cell in cells])
@@ -55,7 +57,8 @@ def parse_kernel(content: bytes) -> np.ndarray:
         counts = len(edge) > 2 and edge[0] in (0, 1) and (np.diff(edge) == 1).all()
         if counts and rest.size:
             raise ValueError(
-                f"Its first {name} counts {edge[0]:g}, {edge[1]:g}, ..., like labels; remove it, or save the kernel as .npy."
+                f"Its first {name} counts {edge[0]:g}, {edge[1]:g}, ..., like labels; remove it, "
+                "or save the kernel as .npy."
             )
     return kernel
 
@@ -109,7 +112,7 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _require_clear_marks(cells: list[str]) -> None:
-    """1,234 beside 567 may be a thousand or about one. If all values are alike, scaling settles it."""
+    """1,234 beside 567 may be a thousand or about one. If all look so, scaling settles it."""
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
     if commas and points:
         raise ValueError(
@@ -118,5 +121,6 @@ def _require_clear_marks(cells: list[str]) -> None:
     marked, whole = commas or points, [c for c in cells if c.lstrip("+-").isdigit() and int(c)]
     if marked and whole and all(re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", cell) for cell in marked):
         raise ValueError(
-            f"{marked[0]!r} may have a decimal mark or a thousands separator; save it without separators, or with more decimals."
+            f"{marked[0]!r} may have a decimal mark or a thousands separator; save it without "
+            "separators, or with more decimals."
         )

@@ -9,7 +9,7 @@ from .arguments import parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Exit with 0 if all went well, 1 if some files failed or did not converge, 2 if nothing ran."""
+    """Return 0 on success, 1 if some files failed or did not converge, 2 if nothing ran."""
     options = parser().parse_args(argv)
     try:
         from .ranks import joined_ranks

@@ -19,9 +19,10 @@ from .plan import Task
 from .restorer import Outcome
 
 _SETTINGS = (
-    "command psf psf_key center_psf mask invert_mask ignore_saturated factor prior weight noise "
-    "background boundary nonnegative linear rtol tol max_iter tile"
-).split()
+    *("command", "psf", "psf_key", "center_psf", "mask", "invert_mask", "ignore_saturated"),
+    *("factor", "prior", "weight", "noise", "background", "boundary", "nonnegative", "linear"),
+    *("rtol", "tol", "max_iter", "tile"),
+)
 _FINISHED = ("converged", "unrolled")
 _PLOT_SIDE = 1200
 
@@ -69,7 +70,8 @@ def save(
         notes.append(f"{picture.pixels.dtype} became {dtype}, which {task.kind} can hold.")
     if clipped:
         notes.append(
-            f"{clipped:,} of {x.numel():,} values were clipped; --depth float with tif or npy keeps them."
+            f"{clipped:,} of {x.numel():,} values were clipped; --depth float with tif or npy "
+            "keeps them."
         )
     if options.plot:
         _plot(task.plot, to_floats(picture.pixels), to_floats(pixels), worst)

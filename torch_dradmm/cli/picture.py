@@ -57,7 +57,7 @@ def in_file_order(picture: Picture) -> np.ndarray:
 
 
 def upright(array: np.ndarray, axes: str, orientation: int) -> np.ndarray:
-    """Apply an EXIF or TIFF orientation, so that kernels and masks refer to the picture as shown."""
+    """Apply an EXIF or TIFF orientation, so that kernels refer to the picture as shown."""
     y, x = axes.index("Y"), axes.index("X")
     if 5 <= orientation <= 8:
         array = array.swapaxes(y, x)

@@ -1,4 +1,4 @@
-"""The JSON Lines report. Each rank appends to a hidden part, and the parts are merged at the end."""
+"""The JSON Lines report. Each rank appends to a hidden part; they are merged at the end."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ class Report:
             file.write(line + "\n")
 
     def merge(self, keep: bool) -> None:
-        """One line for each input, its latest. With `keep`, the earlier report's lines count too."""
+        """One line for each input, its latest. With `keep`, the earlier report counts too."""
         parts, latest = self._parts(), {}
         for path in [self.path] * (keep and self.path.exists()) + parts:
             for line in self._lines(path):

@@ -94,7 +94,8 @@ class Restorer:
             return 2
         if depth == 1 or self.options.command == "superresolve":
             raise ValueError(
-                f"The kernel has {self.kernel.shape[1]} planes, but this is restored in 2-D; give a 2-D kernel."
+                f"The kernel has {self.kernel.shape[1]} planes, but this is restored in 2-D; give "
+                "a 2-D kernel."
             )
         return 3
 
@@ -111,7 +112,8 @@ class Restorer:
                 pixels.shape[2],
             ):
                 raise ValueError(
-                    f"The mask has shape {self.mask.shape[1:]} but the picture {pixels.shape[2:]}; make them agree."
+                    f"The mask has shape {self.mask.shape[1:]} but the picture "
+                    f"{pixels.shape[2:]}; make them agree."
                 )
             known = np.broadcast_to(self.mask, pixels.shape)
         if self.options.ignore_saturated:
@@ -122,7 +124,7 @@ class Restorer:
     def restore(
         self, pictures: Sequence[Picture], progress: bool
     ) -> list[tuple[Tensor, list[Outcome]]]:
-        """For pictures of one shape and type: each one's floats, laid out as `pixels`, and outcomes."""
+        """For pictures that are alike: each one's floats, laid out as `pixels`, and outcomes."""
         first = pictures[0]
         ndim = self._axes(first)
         frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
@@ -230,7 +232,8 @@ class Restorer:
         kernel = kernel if b.ndim == 5 else kernel.reshape(-1, *kernel.shape[2:])
         if len(kernel) not in (1, b.shape[1]):
             raise ValueError(
-                f"The kernel has {len(kernel)} channels but the picture has {b.shape[1]}; give a grey kernel."
+                f"The kernel has {len(kernel)} channels but the picture has {b.shape[1]}; give a "
+                "grey kernel."
             )
         return kernel[None]
 

@@ -22,12 +22,13 @@ _LARGEST_DENSE = 2000
 class ADMMStep(Step):
     """The step of a `DRADMM` with fixed β and θ, for one right side `c` of shape `(1, ...)`.
 
-    z = (s, y, x) is flattened to `(1, n)`; see `join` and `split`. The distance, σ, τ and η are those
-    of section 4.2 of the paper. For θ >= 1, η₀ depends on `d0`, the distance from the start to a
-    solution; without it η₀ is infinite, and the first step of a cycle passes any check.
+    z = (s, y, x) is flattened to `(1, n)`; see `join` and `split`. The distance, σ, τ and η are
+    those of section 4.2 of the paper. For θ >= 1, η₀ depends on `d0`, the distance from the start
+    to a solution; without it η₀ is infinite, and the first step of a cycle passes any check.
 
     >>> fit = dr.prox.LeastSquares(data=torch.tensor([2.0, 0.1]))
-    >>> admm = dr.hpe.ADMMStep(dr.DRADMM(dr.prox.L1(0.5), fit, beta=1.0, theta=0.8), torch.zeros(1, 2))
+    >>> solver = dr.DRADMM(dr.prox.L1(0.5), fit, beta=1.0, theta=0.8)
+    >>> admm = dr.hpe.ADMMStep(solver, torch.zeros(1, 2))
     >>> result = dr.hpe.solve(admm, admm.join(), tol=1e-4, check=True)
     >>> admm.split(result.z)[1].round(decimals=2)
     tensor([[1.5000, 0.0000]])
@@ -111,7 +112,7 @@ class ADMMStep(Step):
 
 
 def _constants(theta: float) -> tuple[float, float]:
-    """The first (σ, τ) on a path to (1, 0) that makes the paper's matrix M(θ, σ, τ) semidefinite."""
+    """The first (σ, τ) on a path to (1, 0) that makes the paper's M(θ, σ, τ) semidefinite."""
     for tau in 0.5 * 0.9 ** np.arange(400):
         sigma, mixed = 1 - tau, (theta - tau) * (1 - theta)
         first, second = sigma * (1 + theta) - 1, (1 - tau) * (sigma - (theta - 1) ** 2)

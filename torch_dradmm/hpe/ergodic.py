@@ -10,7 +10,7 @@ from .steps import column
 
 
 class Ergodic:
-    """The (ℓ, k)-ergodic triple of the triples added since it was made or reset; points are `(N, n)`.
+    """The (ℓ, k)-ergodic triple of all that was added since the last reset; points are `(N, n)`.
 
     >>> mean = dr.hpe.Ergodic()
     >>> for z in (torch.zeros(1, 1), torch.full((1, 1), 2.0)):  # T(z) = z

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -11,10 +10,10 @@ import torch
 from torch import Tensor
 
 from .._checks import require, require_count, require_finite, require_positive
-from .._tensors import map_tensors, per_sample
+from .._tensors import choose_rows
 from ..ops.space import Space
 from ..solver.schedules import Paper, Progress, Schedule, as_schedule
-from ..solver.solution import ConvergenceWarning
+from ..solver.solution import warn_unconverged
 from .ergodic import Ergodic
 from .steps import ErrorConditionViolated, Step, Trial, column, excess
 
@@ -132,8 +131,10 @@ class _Walk:
             signs = (numbers["stepsize"] > 0) & (numbers["epsilon"] >= 0) & (numbers["eta"] >= 0)
             if not (signs & (beyond <= 0)).all():
                 raise ErrorConditionViolated(
-                    f"Iteration {self.count} breaks the error condition (by {beyond.max():.2e}), or "
-                    "has a negative λ, ε or η. Shorten the step, or check its σ and Lipschitz constant."
+                    f"Iteration {self.count} breaks the error condition (by {beyond.max():.2e}), "
+                    "or "
+                    "has a negative λ, ε or η. Shorten the step, or check its σ and Lipschitz "
+                    "constant."
                 )
         self.z, self.eta, self.previous = trial.z, numbers["eta"], trial
         r = step.distance.gradient(z) - step.distance.gradient(trial.z)
@@ -194,9 +195,7 @@ def _run(
             converged,
             torch.full_like(live, walk.count, dtype=torch.long),
         )
-        result = map_tensors(
-            lambda a, b: torch.where(per_sample(live, a.ndim), a, b), now, result or now
-        )  # noqa: B023
+        result = choose_rows(live, now, result or now)
         live = live & ~done
         level = schedule.next_mu(
             Progress(level, torch.full_like(unit, tol), residual, unit * w.dual_norm(away), over)
@@ -213,6 +212,7 @@ def _run(
             else "Raise bound, or let hpe.solve find it"
         )
         count = int((~result.converged).sum())
-        message = f"{count} of {len(live)} samples did not converge (residual {result.residual.max():.2e}). {remedy}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+        worst = f"residual {result.residual.max():.2e}"
+        message = f"{count} of {len(live)} samples did not converge ({worst}). {remedy}."
+        warn_unconverged(message)
     return result

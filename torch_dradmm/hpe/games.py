@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, require_count, require_finite, require_positive
 from ..prox.constraints import project_simplex
-from ..solver.solution import ConvergenceWarning
+from ..solver.solution import warn_unconverged
 from .distances import Euclidean
 from .ergodic import Ergodic
 from .steps import Extragradient
@@ -105,7 +104,7 @@ def solve_matrix_game(payoff: Any, tol: float = 1e-6, *, max_iter: int = 1_000_0
         message = (
             f"The gap is {final.max():.2e}, above tol. Raise max_iter, loosen tol, or use float64."
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_unconverged(message)
     value = (row[:, None] @ A @ column[..., None])[:, 0, 0]
     fields = [*(x.to(dtype) for x in (row, column, value, final)), final <= tol, iterations]
     return Game(*(x if given.ndim == 3 else x[0] for x in fields))

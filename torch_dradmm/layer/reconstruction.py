@@ -30,8 +30,8 @@ class Reconstruction(nn.Module):
 
     `operator` is A: one of `ops`, or anything that `ops.as_operator` takes. `prior` is a prox or a
     list of them. `fidelity` is `LeastSquares()` by default; it may be `Poisson()`, `Equality()`, or
-    any other prox, such as `L1()`, `Huber` or `L2Ball`, which then applies to Ax − b. The options are
-    `DRADMM`'s, with `rtol=1e-3`.
+    any other prox, such as `L1()`, `Huber` or `L2Ball`, which then applies to Ax − b. The options
+    are `DRADMM`'s, with `rtol=1e-3`.
 
     >>> layer = dr.Reconstruction(dr.ops.Blur(dr.kernels.gaussian(1.0)), dr.prox.TV(0.01))
     >>> blurred = torch.rand(2, 1, 32, 32, requires_grad=True)

@@ -22,7 +22,7 @@ from .conditions import Conditions, decorrelated
 
 
 class FilterBank(nn.Module):
-    """`groups` groups of `members` zero-mean filters, with laws for each group's weight and delta."""
+    """`groups` groups of `members` zero-mean filters, with laws for their weight and delta."""
 
     def __init__(self, groups: int = 8, members: int = 3, size: int = 5) -> None:
         super().__init__()

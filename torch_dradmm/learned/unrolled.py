@@ -82,7 +82,8 @@ class UnrolledDeblurrer(nn.Module):
             operator, prior, unroll=len(level), schedule="none", beta=1.0, **options
         )
         selection, blur = operator.outer, operator.inner
-        assert isinstance(selection, LinearOperator) and isinstance(blur, LinearOperator)
+        assert isinstance(selection, LinearOperator)
+        assert isinstance(blur, LinearOperator)
         blurred = blur(guess)
         blurred = blurred + selection.adjoint(b - selection(blurred))
         return layer._solve(b, (guess, (blurred, guess), None), [], plan)

@@ -118,7 +118,7 @@ class _NumPyOperator(LinearOperator):
         return self._bind(Space.of(x))(x)
 
     def _bind(self, space: Space) -> LinearMap:
-        rows, columns = self.source.shape
+        columns = self.source.shape[1]
         if space.size != columns:
             raise ValueError(
                 f"The operator takes {columns} values but a sample has {space.size}; "

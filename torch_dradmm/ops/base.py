@@ -16,7 +16,7 @@ from .space import Space
 
 
 class LinearOperator(nn.Module):
-    """A linear map of batches `(N, ...)`. Subclass it with a `forward`, and optionally an `adjoint`.
+    """A linear map of batches `(N, ...)`. Subclass it with `forward`, and optionally `adjoint`.
 
     Operators scale (`2 * A`), add (`A + B`), compose (`A @ B`) and transpose (`A.H`). Set
     `samplewise = True` on a subclass that holds no tensor with a row for each sample: the solver
@@ -48,7 +48,7 @@ class LinearOperator(nn.Module):
         return self._bind(Space.of(x)).squared_norm().sqrt().expand(len(x))
 
     @property
-    def H(self) -> LinearOperator:  # noqa: N802 - torch's name for the conjugate transpose
+    def H(self) -> LinearOperator:
         """The adjoint, as an operator."""
         return _Adjoint(self)
 

@@ -19,9 +19,9 @@ from .transforms import fourier, inverse_fourier, last_axes
 class Blur(Structured):
     """Convolve `(N, C, *spatial)` with a kernel, as `scipy.ndimage.convolve` with `mode="wrap"`.
 
-    `kernel` has the spatial axes alone, or shape `(N or 1, C or 1, *size)` for one kernel per sample
-    or channel. Its centre is at `size // 2`. It is used as given, not normalised. For borders that
-    do not wrap, compose with `Crop`.
+    `kernel` has the spatial axes alone, or shape `(N or 1, C or 1, *size)` for one kernel per
+    sample or channel. Its centre is at `size // 2`. It is used as given, not normalised. For
+    borders that do not wrap, compose with `Crop`.
 
     >>> blur = dr.ops.Blur(torch.tensor([0.25, 0.5, 0.25]))
     >>> blur(torch.tensor([[[0.0, 4.0, 0.0, 0.0]]]))

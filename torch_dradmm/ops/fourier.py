@@ -17,7 +17,7 @@ from .transforms import cosine, last_axes
 
 
 class FFT(Structured):
-    """The unitary DFT of the last `ndim` axes of `(N, C, *spatial)`, by default of all spatial ones.
+    """The unitary DFT of the last `ndim` axes of `(N, C, *spatial)`, by default of all of those.
 
     `centered` puts the origin of both grids at `size // 2`. `real` declares that the unknown behind
     complex measurements is real.

@@ -75,7 +75,8 @@ class Basis:
     def shared(grams: Sequence[Gram | None]) -> Basis | None:
         """The basis that diagonalises all of `grams` exactly, if there is one."""
         known = [gram for gram in grams if gram is not None and gram.exact]
-        kinds = [gram.kind for gram in known if gram.kind != "scalar"] or ["scalar"]
+        kinds: list[Kind] = [gram.kind for gram in known if gram.kind != "scalar"]
+        kinds = kinds or ["scalar"]
         ranks = [gram.ndim for gram in known if gram.kind != "scalar"] or [0]
         if len(known) < len(grams) or kinds[0] == "dense" or any(k != kinds[0] for k in kinds):
             return None

@@ -99,7 +99,8 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
         return None if middle is None else inner.gram(middle)
 
     def extend(y: Tensor) -> Tensor:
-        assert inner.extend and outer.extend
+        assert inner.extend
+        assert outer.extend
         return inner.extend(outer.extend(y))
 
     return LinearMap(

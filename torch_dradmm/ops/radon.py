@@ -84,7 +84,9 @@ def _matrices(
     matrix = sparse.vstack([sparse.csc_array(*b).tocsr() for b in blocks], format="csr")
     with torch.inference_mode(False):
         return tuple(
-            csr_matrix(*map(torch.from_numpy, (m.indptr, m.indices, m.data)), m.shape).to(device)
+            csr_matrix(
+                as_tensor(m.indptr), as_tensor(m.indices), torch.from_numpy(m.data), m.shape
+            ).to(device)
             for m in (matrix, matrix.T.tocsr())
         )
 
@@ -94,9 +96,10 @@ def _one_view(
 ) -> tuple[tuple[np.ndarray, ...], tuple[int, int]]:
     """Each pixel's share in three detectors, for rays sampled by bilinear interpolation."""
     cos, sin, centre = math.cos(angle), math.sin(angle), size // 2
-    y, x = (np.indices((size, size)).reshape(2, -1) - centre).astype(precision)
+    grid: np.ndarray = (np.indices((size, size)).reshape(2, -1) - centre).astype(precision)
+    y, x = grid
     across, down = centre + x * cos - y * sin, centre + x * sin + y * cos
-    near = np.array([[-1], [0], [1]], precision)
+    near: np.ndarray = np.array([[-1], [0], [1]], precision)
     detectors, depths = np.rint(across) + near, np.rint(down) + near
     u, weights = detectors - across, np.zeros_like(detectors)
     for depth in depths:

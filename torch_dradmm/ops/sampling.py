@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import as_tensor, require, require_count, store
-from .._tensors import magnitude_squared, ratio, sample_mean
+from .._tensors import magnitude_squared, ratio, region, sample_mean
 from .base import Structured
 from .gram import Gram
 from .linear_map import LinearMap
@@ -67,7 +67,6 @@ _EMPTY = "The mask is empty, so nothing is observed; it must be True or 1 at the
 
 
 def _slicing(space: Space, slices: list[slice], extend: Callable[[Tensor], Tensor]) -> LinearMap:
-    index = (..., *slices)
     spatial = space.shape[-len(slices) :]
     kept = [len(range(size)[part]) for size, part in zip(spatial, slices, strict=True)]
     if min(kept) < 1:
@@ -76,7 +75,7 @@ def _slicing(space: Space, slices: list[slice], extend: Callable[[Tensor], Tenso
 
     def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
         result = y.new_zeros((*y.shape[: -len(slices)], *spatial))
-        result[index] = y
+        region(result, slices).copy_(y)
         return result
 
     def pullback(gram: Gram) -> Gram:
@@ -84,13 +83,16 @@ def _slicing(space: Space, slices: list[slice], extend: Callable[[Tensor], Tenso
         values = pixel.values.expand((*pixel.values.shape[: -len(slices)], *kept))
         return pixel.with_values(adjoint(values, None))
 
-    return LinearMap(space, codomain, lambda x, _: x[index], adjoint, pullback, extend=extend)
+    return LinearMap(
+        space, codomain, lambda x, _: region(x, slices), adjoint, pullback, extend=extend
+    )
 
 
 class Crop(Structured):
     """Cut a margin off `(N, C, *spatial)`: one number, or `(before, after)` for each last axis.
 
-    `Crop(k // 2) @ Blur(kernel)` is the valid part of a convolution, the model of a real photograph.
+    `Crop(k // 2) @ Blur(kernel)` is the valid part of a convolution, the model of a real
+    photograph.
 
     >>> dr.ops.Crop(1)(torch.arange(4.0)[None, None])
     tensor([[[1., 2.]]])

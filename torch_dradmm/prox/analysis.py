@@ -24,8 +24,8 @@ class TV(Declared):
     """Total variation of `(N, C, *spatial)`: Σ weight · ‖∇x‖, a prior for `Reconstruction`.
 
     `kind` is `"isotropic"`, `"anisotropic"` (the ℓ1 norm of ∇x) or `"coupled"` (one norm for all
-    channels, so that their edges coincide). The weight is a number, `(N,)`, or a map that broadcasts
-    against the image. `boundary`, `spacing` and `ndim` are `Gradient`'s.
+    channels, so that their edges coincide). The weight is a number, `(N,)`, or a map that
+    broadcasts against the image. `boundary`, `spacing` and `ndim` are `Gradient`'s.
 
     >>> denoiser = dr.Reconstruction(dr.ops.Identity(), dr.prox.TV(0.1))
     >>> denoiser(torch.rand(2, 3, 16, 16)).shape
@@ -60,7 +60,8 @@ class TV(Declared):
 class HuberTV(TV):
     """`TV` on `(N, C, *spatial)` that is quadratic for gradients below `delta`: no staircases.
 
-    >>> dr.Reconstruction(dr.ops.Identity(), dr.prox.HuberTV(0.1, delta=0.01))(torch.rand(1, 1, 8)).shape
+    >>> prior = dr.prox.HuberTV(0.1, delta=0.01)
+    >>> dr.Reconstruction(dr.ops.Identity(), prior)(torch.rand(1, 1, 8)).shape
     torch.Size([1, 1, 8])
     """
 

@@ -22,7 +22,8 @@ class Prox(nn.Module):
 
     `v` is a batch `(N, ...)`, and `step` has one value for each sample, shaped to broadcast against
     it. Set `samplewise = True` on a subclass that holds no tensor with a row for each sample: the
-    solver may then pass it any part of the batch. A plain function `(v, step)` also works as a prox.
+    solver may then pass it any part of the batch. A plain function `(v, step)` also works as a
+    prox.
 
     >>> class Ridge(dr.prox.Prox):  # h(x) = ‖x‖² / 2
     ...     def forward(self, v, step):
@@ -92,7 +93,8 @@ class Declared(Prox):
 
     def _bind(self, space: Space) -> Function:
         raise ValueError(
-            f"{type(self).__name__} has no closed-form prox, so the solver must split it. Use it as "
+            f"{type(self).__name__} has no closed-form prox, so the solver must split it. Use it "
+            "as "
             "a prior of Reconstruction, or give DRADMM its parts, such as f=L21() and D=Gradient()."
         )
 

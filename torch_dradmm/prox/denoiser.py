@@ -59,4 +59,6 @@ def _takes_sigma(denoiser: Any) -> bool:
     named = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
     if len(named) < 2:
         return False
-    return named[1].name == "sigma" or named[1].default is None or named[1].default is named[1].empty
+    return (
+        named[1].name == "sigma" or named[1].default is None or named[1].default is named[1].empty
+    )

@@ -112,7 +112,7 @@ def _quadratic_prox(quadratic: Quadratic) -> ProxMap:
 
 
 class Poisson(Fidelity):
-    """Σ (Ax + background) − data · log(Ax + background): the likelihood of photon counts `(N, ...)`.
+    """Σ (Ax + background) − data · log(Ax + background): the fit to photon counts `(N, ...)`.
 
     >>> dr.prox.Poisson(data=torch.tensor([[4.0]]))(torch.tensor([[1.0]]), step=1.0)
     tensor([[2.]])
@@ -154,7 +154,7 @@ class Equality(Fidelity):
     """
 
     def _bind_misfit(self, space: Space, data: Tensor) -> Function:
-        return Function(lambda v, _step, _out: data.expand(v.shape).to(v.dtype))
+        return Function(lambda v, _step, _out: data + torch.zeros_like(v))
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
         gram = linear.gram()

@@ -57,7 +57,7 @@ class L21(Declared):
 
 
 class Huber(Declared):
-    """Σ weight · h(x) on `(N, ...)`, with h = x² / (2·delta) up to `delta` and |x| − delta / 2 beyond.
+    """Σ weight · h(x) on `(N, ...)`, with h = x²/(2·delta) up to `delta`, then |x| − delta/2.
 
     >>> dr.prox.Huber(1.0, delta=1.0)(torch.tensor([[1.0, 5.0]]), step=1.0)
     tensor([[0.5000, 4.0000]])
@@ -95,7 +95,7 @@ class ElasticNet(Declared):
 
 
 class GroupL1(Declared):
-    """Σ weight · ‖x_g‖₂ over groups g of the last axis of `(N, ..., n)`, numbered by `groups` `(n,)`.
+    """Σ weight · ‖x_g‖₂ over groups of the last axis of `(N, ..., n)`, numbered by `groups`.
 
     The weight may have one value for each group on its last axis.
 

@@ -22,8 +22,8 @@ from .shrinkage import shrinkage
 class TGV(Declared):
     """weight · min over w of Σ‖∇x − w‖ + ratio · Σ‖Ew‖ on `(N, C, *spatial)`: ramps stay ramps.
 
-    E is the symmetrised gradient, by backward differences; borders are periodic. `coupled` takes one
-    norm for all channels. In a `Solution`, `iterate[0][:, :, 1:]` is the field w.
+    E is the symmetrised gradient, by backward differences; borders are periodic. `coupled` takes
+    one norm for all channels. In a `Solution`, `iterate[0][:, :, 1:]` is the field w.
 
     >>> dr.Reconstruction(dr.ops.Identity(), dr.prox.TGV(0.1))(torch.rand(1, 1, 8, 8)).shape
     torch.Size([1, 1, 8, 8])

@@ -18,7 +18,7 @@ _NARROW_INTEGERS = (torch.uint8, torch.int8, torch.uint16, torch.int16)
 
 
 def as_floats(array: Any) -> Tensor:
-    """8 and 16-bit integers are scaled to [0, 1] or [-1, 1]; wider ones are counts, kept as they are."""
+    """8 and 16-bit integers are scaled to [0, 1] or [-1, 1]; wider ones are counts, unscaled."""
     x = plain(as_tensor(array))
     if x.dtype in _NARROW_INTEGERS:
         return x.float() / torch.iinfo(x.dtype).max
@@ -68,7 +68,8 @@ class Layout:
         if not (1 <= ndim <= 3 and 0 <= own - ndim <= 2 * batched):
             raise ValueError(
                 f"The image has shape {shape}, which does not fit {ndim} spatial axes (1 to 3 are "
-                "possible). For colour pass channel_axis=-1; for a batch, a tensor (N, C, *spatial)."
+                "possible). For colour pass channel_axis=-1; for a batch, a tensor (N, C, "
+                "*spatial)."
             )
         if channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4) and shape[0] > 4:
             raise ValueError(
@@ -78,7 +79,7 @@ class Layout:
         return Layout(image, ndim, channel_axis)
 
     def batch(self, x: Tensor) -> Tensor:
-        """An array laid out like the image, or with its spatial axes alone, as `(N, C, *spatial)`."""
+        """An array with the image's axes, or its spatial ones alone, as `(N, C, *spatial)`."""
         if self.channel_axis is not None and x.ndim == self.ndim + 1:
             x = x.movedim(self.channel_axis, 0)
         return x[(None,) * (self.ndim + 2 - x.ndim)].contiguous()
@@ -115,7 +116,8 @@ class Layout:
         if kernel.ndim != b.ndim or not _broadcasts(kernel, b):
             raise ValueError(
                 f"The kernel has shape {tuple(np.shape(psf))} but the image has "
-                f"{tuple(np.shape(self.original))}; give one kernel, or one for each channel or sample."
+                f"{tuple(np.shape(self.original))}; give one kernel, or one for each channel or "
+                "sample."
             )
         require_nonzero_sum(kernel, self.ndim)
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():

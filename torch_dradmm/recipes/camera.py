@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from .._checks import require_choice
+from .._tensors import region
 from ..ops import Blur, Crop, Downsample, Identity, LinearOperator, Mask
 
 _GAP = 6  # unseen pixels, at least, that keep opposite edges of the periodic grid apart
@@ -28,9 +29,10 @@ class Camera:
         return b.new_ones([1] * b.ndim) if self.kernel is None else self.kernel
 
     def operator(self, b: Tensor, seen: Tensor | None, framed: bool) -> LinearOperator:
-        """The operator on a grid that starts at the picture; if `framed`, a larger, FFT-friendly one.
+        """The operator on the picture's grid or, if `framed`, on a larger, FFT-friendly one.
 
-        It is always a selection after a convolution, with `Identity` for either where there is none.
+        It is always a selection after a convolution, with `Identity` for either where there is
+        none.
         """
         selection: LinearOperator = Identity()
         if framed:
@@ -52,7 +54,7 @@ class Camera:
         """The part of the grid that the frame shows."""
         if self.offset:
             x = x.roll([self.offset] * (x.ndim - 2), list(range(2, x.ndim)))
-        return x[(..., *[slice(self.factor * size) for size in b.shape[2:]])]
+        return region(x, [slice(self.factor * size) for size in b.shape[2:]])
 
 
 def _friendly(size: int) -> int:

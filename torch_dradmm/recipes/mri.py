@@ -34,10 +34,10 @@ def reconstruct_mri(
     """The complex image behind undersampled Cartesian k-space, as `ops.MaskedFourier` models it.
 
     `kspace` is `(H, W)`, `(coils, H, W)` or `(N, coils, H, W)`, giving `(H, W)`, `(H, W)` or
-    `(N, 1, H, W)`. Several coils need their `sensitivities`, shaped like `kspace`. `mask` broadcasts
-    against it and is True where it was sampled; by default, where it is not zero. `prior` is
-    `"tv"`, `"tgv"`, `"wavelet"`, or proxes. `noise` is the root mean square of a sample's error.
-    The other keywords are those of `deblur`.
+    `(N, 1, H, W)`. Several coils need their `sensitivities`, shaped like `kspace`. `mask`
+    broadcasts against it and is True where it was sampled; by default, where it is not zero.
+    `prior` is `"tv"`, `"tgv"`, `"wavelet"`, or proxes. `noise` is the root mean square of a
+    sample's error. The other keywords are those of `deblur`.
 
     >>> kspace = np.fft.fftshift(np.fft.fft2(np.ones((8, 8)), norm="ortho"))
     >>> abs(dr.reconstruct_mri(kspace)).round(2)[0, :3]
@@ -92,7 +92,7 @@ def _noise(b: Tensor, seen: Tensor, centered: bool) -> Tensor:
 
 
 def _weight(filled: Tensor, noise: Tensor, gain: Tensor | float) -> Tensor:
-    """A power law in the noise relative to the zero-filled image, which has `gain` times x's size."""
+    """A power law in the noise relative to the zero-filled image, which is about `gain`·x."""
     size = sample_mean(magnitude_squared(filled)).sqrt()
     level = ratio(noise * gain**0.5, size).clamp(2e-3, 1)
     return 0.45 * size * level**1.25

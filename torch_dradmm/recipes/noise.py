@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, total
+from .._tensors import magnitude_squared, region, total
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import along, fourier, frequencies, inverse_fourier
@@ -19,7 +19,7 @@ _WINDOW_PIXELS = 2**18
 
 
 def windows(shape: tuple[int, ...], least: tuple[int, ...]) -> list[tuple[slice, ...]]:
-    """Indices of a few windows spread over a batch, so that estimates stay cheap on large images."""
+    """Indices of a few windows spread over the image, so that estimates stay cheap."""
     side, parts = round(_WINDOW_PIXELS ** (1 / len(least))), []
     for size, reach in zip(shape[2:], least, strict=True):
         width = max(side, 4 * reach)
@@ -60,7 +60,7 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
     for part in parts:
         x = b[part] - b[part].mean(tuple(range(2, b.ndim)), keepdim=True)
         rest = inverse_fourier(fourier(x * taper, ndim) * quiet, ndim, space)
-        samples.append(rest[(..., *inner)].flatten(2).abs() / gain[..., None])
+        samples.append(region(rest, inner).flatten(2).abs() / gain[..., None])
     return torch.cat(samples, 2).flatten(1).median(1).values / _MEDIAN_OF_ABS_NORMAL
 
 

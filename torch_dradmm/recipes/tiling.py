@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require_count
+from .._tensors import region
 from ..ops.transforms import along
 from ..solver.solution import Solution
 from .camera import Camera
@@ -18,7 +19,7 @@ from .camera import Camera
 
 @dataclass(frozen=True, eq=False)
 class TiledSolution:
-    """The outcome of each tile, `(N, tiles)`. A certificate holds for its tile, not for the blend."""
+    """The outcome of each tile, `(N, tiles)`. A certificate holds for its tile only."""
 
     residual: Tensor
     tolerance: Tensor
@@ -59,7 +60,7 @@ def solve_tiled(
         for axis, (_, share) in enumerate(pieces, 2 - b.ndim):
             x = x * along(share, axis)
         place = [slice(camera.factor * part.start, camera.factor * part.stop) for part, _ in pieces]
-        result[(..., *place)] += x
+        region(result, place).add_(x)
         rows.append(
             (solution.residual, solution.tolerance, solution.converged, solution.iterations)
         )

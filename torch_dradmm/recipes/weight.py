@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, per_sample, ratio, sample_mean, total
+from .._tensors import magnitude_squared, per_sample, ratio, region, sample_mean, total
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
@@ -45,7 +45,7 @@ class Scene:
         scale = torch.where(scale > 0, torch.maximum(scale, noise), 1)
         noise = torch.maximum(noise, 5e-4 * scale)  # no model is more exact than this
         power = total([(coarse.roll(1, axis) - coarse).square() for axis in axes])
-        power = power[(..., *[slice(1 if power.shape[axis] > 1 else 0, None) for axis in axes])]
+        power = region(power, [slice(1 if power.shape[axis] > 1 else 0, None) for axis in axes])
         power = power.flatten(1) * (2 / len(axes))
         of_noise = 4 * noise.square() * coarse[0].numel() / b[0].numel()
         total_power = power.nanmean(1).nan_to_num(0)

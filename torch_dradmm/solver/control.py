@@ -69,7 +69,9 @@ def initial_control(
     ]
     metric = Metric(first, zero + (1 if theta is None else theta.detach()), stiffness)
     mu, effort = zero + options.schedule.first_mu, zero + initial_effort(problem, options)
-    return Control(metric, beta, mu, effort, zero, zero, zero + 1, zero.long(), zero + torch.inf, zero)
+    return Control(
+        metric, beta, mu, effort, zero, zero, zero + 1, zero.long(), zero + torch.inf, zero
+    )
 
 
 def with_scale(control: Control, norms: Norms, rtol: Tensor | float, tol: float) -> Control:

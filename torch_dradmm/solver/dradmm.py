@@ -29,21 +29,23 @@ _LINEARIZED = "linearized"
 class DRADMM(nn.Module):
     """Minimise f(y) + g(s) subject to Cy + Ds = c, for each sample of a batch.
 
-    `f` and `g` are proxes, or None for zero. `C` and `D` are operators, matrices or linear functions;
-    by default −I and I. If `D` is a `Stack`, c is a tuple of blocks, and `f` may be a list with a
-    function and a variable y for each block. `H` and `G` weigh the proximal terms: a number, a
-    positive semidefinite operator, `"linearized"` (G = β‖C‖²·I − βC*C, and likewise H), or None,
-    which is zero unless the subproblem needs linearising.
+    `f` and `g` are proxes, or None for zero. `C` and `D` are operators, matrices or linear
+    functions; by default −I and I. If `D` is a `Stack`, c is a tuple of blocks, and `f` may be a
+    list with a function and a variable y for each block. `H` and `G` weigh the proximal terms: a
+    number, a positive semidefinite operator, `"linearized"` (G = β‖C‖²·I − βC*C, and likewise H),
+    or None, which is zero unless the subproblem needs linearising.
 
     | option | meaning |
     |---|---|
-    | `tol`, `rtol` | ρ, absolute or as a share (1e-4) of the first residual; the larger one counts |
+    | `tol`, `rtol` | ρ, or its share (1e-4) of the first residual; the larger one counts |
     | `max_iter` | 10,000; reaching it gives `converged=False` and a `ConvergenceWarning` |
     | `unroll` | take exactly this many steps, without waiting for the device |
     | `beta` | the penalty, or one for each block; None chooses and adapts it |
-    | `theta`, `relaxation` | the dual step in (0, 1.618), or over-relaxation in (0, 2), by default 1.8 |
+    | `theta` | the dual step, in (0, 1.618); giving it switches over-relaxation off |
+    | `relaxation` | over-relaxation, in (0, 2); by default 1.8 |
     | `schedule` | `"adaptive"`, `"paper"`, `"none"` or a `Schedule` |
-    | `backward`, `backward_rtol` | `"implicit"`, `"unrolled"` or `"checkpoint"`; the first's tolerance |
+    | `backward` | `"implicit"`, `"unrolled"` or `"checkpoint"` |
+    | `backward_rtol` | the tolerance of the implicit pass |
     | `learn` | which of `"beta"`, `"theta"` and `"mu"` get a parameter for each unrolled step |
     | `compile` | fuse the step with `torch.compile` |
     | `history`, `progress` | keep the residuals of each stopping test; show a progress bar |
@@ -87,7 +89,7 @@ class DRADMM(nn.Module):
 
         Without `c` it is zero, and the shapes come from `init` or from the data in `g`.
         """
-        sides = map_tensors(
+        sides: list[Any] = map_tensors(
             full_precision, [None] * len(blocks_of(self.D)) if c is None else unpacked(c)
         )
         if len(sides) != len(blocks_of(self.D)):
@@ -128,11 +130,12 @@ class DRADMM(nn.Module):
             if side is not None:
                 require_match(linear.codomain, Space.of(side, context), "Ds", "c")
         indices = list(range(len(D)))
+        groups: list[tuple[Any, list[LinearOperator], list[int]]]
         if isinstance(self.f, nn.ModuleList):
             groups = [(f, [C[i % len(C)]], [i]) for i, f in enumerate(self.f)]
         else:
             groups = [(self.f, C, indices)]
-        starts = [None] * len(groups) if y is None else unpacked(y)
+        starts: list[Any] = [None] * len(groups) if y is None else unpacked(y)
         parts = []
         for (f, operators, own), start in zip(groups, starts + [None] * len(groups), strict=False):
             if _is_batch(start):

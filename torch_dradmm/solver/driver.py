@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -24,7 +23,7 @@ from .options import Options
 from .problem import Builder
 from .report import Collector
 from .run import Plan, Run
-from .solution import ADVICE, ConvergenceWarning, Solution
+from .solution import ADVICE, Solution, warn_unconverged
 
 # A CPU solves this many values at a time, so that the working arrays stay in its cache.
 _CPU_CHUNK = 2**18
@@ -132,10 +131,8 @@ def _warn_unless_converged(solution: Solution) -> None:
     for status, advice in ADVICE.items():
         rows = [row for row, each in enumerate(statuses) if each == status]
         if rows:
-            warnings.warn(
+            warn_unconverged(
                 f"{len(rows)} of {len(statuses)} samples did not converge (sample {rows[0]}: "
                 f"residual {solution.residual[rows[0]]:.2e}, tolerance "
-                f"{solution.tolerance[rows[0]]:.2e}): {advice}",
-                ConvergenceWarning,
-                stacklevel=6,
+                f"{solution.tolerance[rows[0]]:.2e}): {advice}"
             )

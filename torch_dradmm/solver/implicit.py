@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,7 +15,7 @@ from .anderson import fixed_point
 from .control import initial_effort
 from .options import Options
 from .problem import Iterate, Problem
-from .solution import ConvergenceWarning, Solution, packed, unpacked
+from .solution import Solution, packed, unpacked, warn_unconverged
 from .step import Coefficients, Settings, Workspace, step
 
 _STEPS_PER_ROUND = 3  # plain steps between two mixtures, which cost about as much as a step
@@ -135,12 +134,10 @@ class _Implicit(torch.autograd.Function):
         goal = _STEPS_PER_ROUND * how.rtol * squared_norm(start).sqrt()
         flat, error = fixed_point(apply, start, goal, max(how.limit // _STEPS_PER_ROUND, 1))
         if not (error <= goal).all():
-            warnings.warn(
+            warn_unconverged(
                 f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "
                 f"of {len(goal)} samples, so their gradients are inexact. Raise max_iter or "
-                'backward_rtol, or use backward="checkpoint".',
-                ConvergenceWarning,
-                stacklevel=2,
+                'backward_rtol, or use backward="checkpoint".'
             )
         return None, None, None, *_split(flat, before, how.units), *gradients
 

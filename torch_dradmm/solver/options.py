@@ -19,7 +19,7 @@ _LOG_RANGE = 12.0
 
 
 class Options(nn.Module):
-    """The keyword options of `DRADMM`, `Reconstruction` and the recipes; `DRADMM` describes them."""
+    """The keyword options of `DRADMM`, which describes them, and of all that is built on it."""
 
     beta: Tensor | None
     theta: Tensor | None
@@ -115,7 +115,8 @@ class Options(nn.Module):
             return None, theta
         if self.beta.numel() not in (1, blocks):
             raise ValueError(
-                f"beta has {self.beta.numel()} values; give one, or one for each of {blocks} blocks."
+                f"beta has {self.beta.numel()} values; give one, or one for each of {blocks} "
+                "blocks."
             )
         return [_number(beta, space) for beta in self.beta.expand(blocks)], theta
 

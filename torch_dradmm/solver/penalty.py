@@ -119,8 +119,9 @@ def balanced_penalties(
     for i, (old, start, f) in enumerate(zip(beta, first, functions, strict=True)):
         # Over-relaxation mixes the two changes into both residuals; this takes them apart.
         p, q, mixed = norms.p[i], norms.q[i], 2 * extra * norms.pq[i]
-        of_u, of_v = (p + mixed + extra**2 * q).abs(), (q + mixed + extra**2 * p).abs()
-        imbalance = 0.9 * ratio(of_u, of_v, torch.where(of_u > 0, 16.0, 1.0)).sqrt()
+        of_u, of_v = p + mixed + extra**2 * q, q + mixed + extra**2 * p
+        least = 1e-4 * (p + q)  # below this, they are what cancellation leaves
+        imbalance = 0.9 * ratio(of_u.maximum(least), of_v.maximum(least), 1.0).sqrt()
         if f.quadratic is None:
             sizes = torch.where(norms.u[i] > 0, ratio(norms.u[i], norms.v[i], 1.0), 1)
             imbalance = imbalance * sizes**0.125

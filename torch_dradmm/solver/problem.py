@@ -37,8 +37,8 @@ class Iterate:
 class Problem:
     """Minimise f(y) + g(s) subject to Ds − By = c, so that B is the paper's −C.
 
-    The constraint is a list of blocks, each with its own β. f may be a sum over several variables y,
-    each with blocks of its own.
+    The constraint is a list of blocks, each with its own β. f may be a sum over several variables
+    y, each with blocks of its own.
     """
 
     s: Subproblem

@@ -8,7 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._tensors import map_tensors, per_sample, ratio, squared_norm, total
+from .._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
 from .control import CONVERGED
 from .residual import move_scale
 from .run import Run
@@ -80,7 +80,7 @@ class Collector:
         self.solution: Solution | None = None
 
     def add(self, piece: Solution, samples: Tensor, rows: Tensor | None) -> None:
-        """Take `rows` of `piece`, or all, as these samples. A whole batch is kept without a copy."""
+        """Take `rows` of `piece`, or all, as these samples. A whole batch is not copied."""
         if rows is None and len(samples) == self.batch:
             self.solution = piece
             return
@@ -119,9 +119,7 @@ class Recorder:
             now.iterations, now.residual, now.primal_residual, now.dual_residual, mu, now.last_beta
         )
         if self.rows:
-            held = map_tensors(
-                lambda a, b: torch.where(per_sample(live, a.ndim), a, b), row, self.rows[-1]
-            )
+            held = choose_rows(live, row, self.rows[-1])
             row = replace(held, iteration=row.iteration)
         self.rows.append(row)
 

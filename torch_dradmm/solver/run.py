@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._tensors import map_tensors, per_sample
+from .._tensors import choose_rows, map_tensors, per_sample
 from ..ops.space import Context
 from . import control as controls
 from .compiled import compiled
@@ -161,9 +161,7 @@ class Run:
             over = None if over is None or not over.any() else over
         if over is not None:
             start = self.problem.iterate_at(self.anchor, self.beta)
-            self.z = map_tensors(
-                lambda a, b: torch.where(per_sample(over, a.ndim), a, b), start, self.z
-            )
+            self.z = choose_rows(over, start, self.z)
 
     def keep(self, rows: Tensor, samples: Tensor) -> None:
         """Go on with these rows only, which are these samples of the batch."""

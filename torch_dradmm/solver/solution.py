@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +32,14 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+def warn_unconverged(message: str) -> None:
+    """Warn at the caller's own line, however many of our and torch's frames lie between."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_dradmm", "torch"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
 @dataclass(frozen=True, eq=False)
 class Certificate:
     """The vectors of the paper's main theorem, each with a row for each sample:
@@ -51,7 +61,7 @@ class Certificate:
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """One row for each stopping test: `iteration` is `(T,)`, `beta` `(T, N, blocks)`, others `(T, N)`.
+    """A row for each test: `iteration` is `(T,)`, `beta` `(T, N, blocks)`, the others `(T, N)`.
 
     A sample that has stopped repeats its last row.
     """

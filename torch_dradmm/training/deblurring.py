@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -20,7 +22,7 @@ from .shake import LARGEST, random_kernel
 
 
 class _Deblurring(Objective):
-    """Patches are blurred circularly, which wastes no pixels; a masked strip makes a real border."""
+    """Circular blur wastes none of a patch's pixels; a masked strip makes a real border."""
 
     size: int
     border_share: float
@@ -49,7 +51,7 @@ class _Deblurring(Objective):
 def _loss(
     estimate: Tensor, clean: Tensor, seen: Tensor, conditions: Conditions, easy: Tensor
 ) -> Tensor:
-    """Squared error, in units between the typical one at this noise and that of the `easy` guess."""
+    """Squared error, in units between the typical one at this noise and the `easy` guess's."""
 
     def error(x: Tensor) -> Tensor:
         return sample_mean((x - clean).square() * seen) / sample_mean(seen.float())
@@ -82,24 +84,24 @@ class UnrolledDeblurring(_Deblurring):
 
 
 class ConvexDeblurring(_Deblurring):
-    """The convex prior, judged at its minimiser: many steps approach it, the last few are recorded."""
+    """The convex prior, near its minimiser: only the second half of the steps is recorded."""
 
-    size, border_share = 64, 0.0
+    size, border_share = 48, 0.0
 
     def __init__(self, model: FilterBank, patches: Patches) -> None:
         super().__init__(patches)
         self.model = model
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        laws = {"params": [self.model.weight, self.model.delta], "lr": 2e-2}
-        return [torch.optim.Adam([{"params": [self.model.filters]}, laws], 1e-2)]
+        laws: dict[str, Any] = {"params": [self.model.weight, self.model.delta], "lr": 2e-2}
+        return [torch.optim.Adam([{"params": [self.model.filters]}, laws], 2e-2)]
 
     def forward(
         self, clean: Tensor, b: Tensor, kernel: Tensor, seen: Tensor, noise: Tensor, scale: Tensor
     ) -> Tensor:
         conditions = Conditions.of(noise, scale, kernel)
         layer = Reconstruction(
-            Blur(kernel), self.model.prior(conditions), unroll=15, schedule="none"
+            Blur(kernel), self.model.prior(conditions), unroll=12, schedule="none"
         )
         with torch.no_grad():
             near = layer.solve(b)

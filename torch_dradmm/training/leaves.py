@@ -59,7 +59,7 @@ def _texture(
         wave = rng.normal(0, 0.3, 2)
         stripes = np.tanh(rng.uniform(0.5, 4) * np.sin(wave[0] * rows + wave[1] * columns))
         return rng.uniform(0, 0.15) * stripes
-    source = textures[rng.integers(len(textures))]
+    source = textures[int(rng.integers(len(textures)))]
     top, left = rng.integers(source.shape)
     values = source[(rows + top) % source.shape[0], (columns + left) % source.shape[1]]
     return rng.uniform(0.1, 0.8) * (values - values.mean())

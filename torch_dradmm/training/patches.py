@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-from skimage import data, img_as_float32
+from skimage import data
+from skimage.util import img_as_float32
 from torch import Tensor
 from torchvision.transforms import v2
 

@@ -18,7 +18,7 @@ def camera_shake(rng: np.random.Generator, size: int) -> np.ndarray:
     path -= np.average(path, 1, exposure)[:, None]
     path *= rng.uniform(0.7, 1) * (size // 2 - 1) / abs(path).max()
     edges = (np.arange(4 * size + 1) - 2 * size) / 4
-    fine = np.histogram2d(*path, bins=(edges, edges), weights=exposure)[0]
+    fine = np.histogram2d(path[0], path[1], bins=(edges, edges), weights=exposure)[0]
     fine = ndimage.gaussian_filter(fine, 4 * rng.uniform(0.2, 0.7), mode="constant")
     kernel = fine.reshape(size, 4, size, 4).sum((1, 3))
     return kernel / kernel.sum()
@@ -30,7 +30,7 @@ def random_kernel(rng: np.random.Generator) -> np.ndarray:
     if choice < 0.62:
         return camera_shake(rng, 2 * int(rng.integers(4, LARGEST // 2 + 1)) + 1)
     if choice < 0.78:
-        return kernels.gaussian(rng.uniform(0.5, 3) * rng.uniform(0.8, 1.2, 2)).numpy()
+        return kernels.gaussian(list(rng.uniform(0.5, 3) * rng.uniform(0.8, 1.2, 2))).numpy()
     if choice < 0.88:
         return kernels.disk(rng.uniform(1, 7)).numpy()
     if choice < 0.96:

@@ -24,7 +24,7 @@ class Variable:
     metric: LinearMap | None = None
 
     def grams(self) -> list[Gram | None]:
-        """The structure of each Aᵢ*Aᵢ, then of the metric and of h's Hessian where there are any."""
+        """The structure of each Aᵢ*Aᵢ, then of the metric and of h's Hessian, if any."""
         grams = [linear.gram() for linear in self.maps]
         if self.metric is not None:
             scale = self.metric.scale

@@ -120,7 +120,7 @@ class ConjugateGradients(Quadratic):
 
 
 class ProximalGradient(Subproblem):
-    """For a prox with a general H or G. One step is exact if they leave a multiple of the identity."""
+    """For a prox with a general H or G. One step is exact if that leaves a multiple of I."""
 
     name = "proximal gradient"
     iterative = True
