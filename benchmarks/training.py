@@ -1,5 +1,7 @@
 """A training step on 8 × 128²: unrolled beside DeepInverse, and the implicit backward pass."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from skimage import data, img_as_float32
@@ -35,15 +37,12 @@ def rows(device):
     def ours(**options):
         return dr.Reconstruction(dr.ops.Blur(kernel), dr.prox.TV(weight), **options)(b)
 
-    theirs, physics = (
-        with_deepinv.unrolled_model(WEIGHT, STEPS, device),
-        with_deepinv.physics_for(b, kernel),
-    )
-    forwards = {
-        f"torch-dradmm, {STEPS} steps": lambda: ours(unroll=STEPS),
-        f"DeepInverse, {STEPS} steps": lambda: theirs(b, physics),
-        "torch-dradmm, to tolerance, implicit": ours,
-    }
+    physics = with_deepinv.physics_for(b, kernel)
+    forwards = {f"torch-dradmm, {STEPS} steps": lambda: ours(unroll=STEPS)}
+    for inner in (1, 3, 10):
+        model = with_deepinv.unrolled_model(WEIGHT, STEPS, inner, device)
+        forwards[f"DeepInverse, {STEPS} steps of {inner} inner"] = partial(model, b, physics)
+    forwards["torch-dradmm, to tolerance, implicit"] = ours
     for name, forward in forwards.items():
         first, second = step_times(forward, clean)
         quality = -10 * (forward() - clean).square().mean().log10()

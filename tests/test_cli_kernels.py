@@ -52,6 +52,9 @@ def test_text_as_people_save_it(text, encoding):
         ("1,2,O.5\n4,5,6", "Line 1 has 'O.5'"),
         ("nan,1,1\n1,1,1", "Line 1 has 'nan'"),
         ("0,1,2\n.1,.2,.1\n.1,.2,.1", "like labels"),
+        ("n/a,1,1\n1,1,1", "Line 1 has 'n/a'"),
+        ("#DIV/0!;1;1\n1;1;1", "Line 1 has '#DIV/0!'"),
+        ("about 2\t1\n1\t1", "Line 1 has 'about 2'"),
         ("only a title", "no rows"),
     ],
 )

@@ -21,15 +21,18 @@ def solver(task, penalty, device="cpu"):
         yield lambda state=state: state["est"][0].cpu().numpy()
 
 
-def unrolled_model(weight, steps, device):
-    """Its unfolded ADMM with a trainable weight, and the cheapest inner solver that it allows."""
-    settings = {"stepsize": 20.0, "lambda": weight, "g_param": None, "beta": 1.0}
+def unrolled_model(weight, steps, inner_steps, device):
+    """Its unfolded ADMM with a trainable weight; each TV prox takes `inner_steps`."""
+    settings = {"stepsize": 50.0, "lambda": weight, "g_param": None, "beta": 1.0}
+    prior = deepinv.optim.TVPrior(n_it_max=inner_steps)
+    prior.explicit_prior = False  # spares it the objective at every step
     return deepinv.unfolded.unfolded_builder(
         "ADMM",
         params_algo=settings,
         trainable_params=["lambda"],
         data_fidelity=deepinv.optim.L2(),
-        prior=deepinv.optim.TVPrior(n_it_max=1),
+        prior=prior,
         max_iter=steps,
+        custom_init=lambda b, physics: {"est": (physics.A_adjoint(b), torch.zeros_like(b))},
         device=device,
     )

@@ -9,6 +9,7 @@ import re
 import numpy as np
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's error value
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -25,14 +26,19 @@ def parse_kernel(content: bytes) -> np.ndarray:
     lines = [
         (number, line.strip(" "))
         for number, line in enumerate(_decode(content).translate(_PLAIN).splitlines(), 1)
-        if line.strip(' \t,;"') and not line.lstrip().startswith(("#", "%", "//"))
+        if line.strip(' \t,;"') and not _COMMENT.match(line)
     ]
+    titles = []
     while lines and _is_title(lines[0][1]):
-        lines.pop(0)
+        titles.append(lines.pop(0))
     if not lines:
         raise ValueError("It holds no rows of numbers.")
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    for number, line in titles[-1:]:  # as wide as the rows and with numbers, it is a spoiled row
+        cells = _cells(line, delimiter)
+        if len(cells) == len(rows[0][1]) and any(map(_NUMBER.fullmatch, cells)):
+            rows.insert(0, (number, cells))
     while all(cells and not cells[0] for _, cells in rows):  # an empty first column
         rows = [(number, cells[1:]) for number, cells in rows]
     for number, cells in rows:

@@ -43,10 +43,16 @@ def shrinkage(
     def shrink(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
         bound = weight * step
         norm = torch.sqrt(_group_power(v, axes, members, tiny, buffer), out=buffer)
-        norm = torch.maximum(norm, bound if delta is None else bound + delta, out=buffer)
+        norm = _at_least(norm, bound if delta is None else bound + delta, buffer)
         return torch.addcmul(v, v, torch.div(-bound, norm, out=buffer), out=out)
 
     return Function(shrink, slope=slope)
+
+
+def _at_least(x: Tensor, floor: Tensor, out: Tensor | None) -> Tensor:
+    if x.requires_grad:  # the backward pass of `maximum` takes five times as many kernels
+        return (x - floor).relu() + floor
+    return torch.maximum(x, floor, out=out)
 
 
 def _group_power(

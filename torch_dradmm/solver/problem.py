@@ -81,11 +81,11 @@ class Problem:
         """The state before the first step."""
 
         def filled(tensor: Tensor | None, space: Space) -> Tensor:
-            return (
-                space.zeros()
-                if tensor is None
-                else tensor.clone(memory_format=torch.contiguous_format)
-            )
+            if space.context.in_place:  # such steps write to their own buffers, never to these
+                return space.full(0).to(space.dtype).expand(space.shape) if tensor is None else tensor
+            if tensor is None:
+                return space.zeros()
+            return tensor.clone(memory_format=torch.contiguous_format)
 
         y = [filled(point, part.space) for point, part in zip(start.y, self.y, strict=True)]
         return Iterate(

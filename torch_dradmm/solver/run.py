@@ -120,6 +120,8 @@ class Run:
                 settings = settings if self.plan is None else self.plan(index, settings)
                 if settings.beta is not self.beta:
                     rescale = [old / new for old, new in zip(self.beta, settings.beta, strict=True)]
+                if self.iteration and self.work.in_place and self.plan is None:
+                    self.k.factors.clear()  # before the new ones take their memory
                 self.k = Coefficients(self.problem, settings, index if self.plan else 0)
                 self.beta, self.stale = settings.beta, False
             steps.append((self.k, rescale))
@@ -137,11 +139,16 @@ class Run:
         if self.options.backward == "checkpoint" and torch.is_grad_enabled():
             self.z, evidence, norms = checkpoint(segment, self.z, use_reentrant=False)
         else:
-            self.z, evidence, norms = segment(self.z)
+            self.z, evidence, norms = segment(self._release())
         if self.iteration == 0:
             self.control = controls.with_scale(self.control, norms, *self.tolerances)
         self.evidence, self.norms, self.iteration = evidence, norms, iteration
         self.control, self.progress = controls.judge(self.control, norms, self.options, iteration)
+
+    def _release(self) -> Iterate:
+        """Hand the iterate over, so that its memory is freed as soon as a step has replaced it."""
+        z, self.z = self.z, Iterate(self.control.mu, (), (), ())
+        return z
 
     def adapt(self) -> None:
         """Set the parameters of the following steps, and restart where a cycle is over."""

@@ -75,14 +75,15 @@ class Spectral(Quadratic):
             if own is not None:
                 spectrum = self._accumulate(spectrum, own, target)
         point = self.basis.synthesise(spectrum, self.space)
-        images = [
-            linear.forward(point, out)
-            if transfer is None
-            else self.basis.synthesise(spectrum * transfer, self.space)
-            for linear, transfer, out in zip(
-                self.variable.maps, self.transfers, request.outs, strict=True
-            )
-        ]
+        images, rows = [], zip(self.variable.maps, self.transfers, request.outs, strict=True)
+        # The only convolution may use up the spectrum, unless autograd needs it.
+        spent = self.out is not None and len(self.transfers) - len(self.spatial) == 1
+        for linear, transfer, out in rows:
+            if transfer is None:
+                images.append(linear.forward(point, out))
+            else:
+                product = torch.mul(spectrum, transfer, out=spectrum if spent else None)
+                images.append(self.basis.synthesise(product, self.space))
         return Minimiser(point, images)
 
     def _spatial_sum(
