@@ -91,8 +91,8 @@ def denoise():
 def inpaint():
     known = rng.random(camera.shape) < 0.4
     b = noisy(camera, 0.01) * known
-    nearest = b[tuple(ndimage.distance_transform_edt(~known, return_indices=True)[1])]
-    return camera, "nearest pixel", nearest, lambda **o: dr.inpaint(b, known, **o)
+    baseline = restoration.inpaint_biharmonic(b, ~known)
+    return camera, "biharmonic", baseline, lambda **o: dr.inpaint(b, known, **o)
 
 
 def superresolve():

@@ -47,13 +47,13 @@ def psnr(estimate, truth):
     return -10 * np.log10(np.mean((np.clip(np.asarray(estimate), 0, 1) - np.asarray(truth)) ** 2))
 
 
-def panels(pictures, truth=None, extra=0, aspect=1.0):
+def panels(pictures, truth, extra=0):
     """A row of titled pictures, scored against `truth`; and `extra` empty axes after them."""
     count = len(pictures) + extra
-    figure = Figure(figsize=(3.1 * count * aspect, 3.4), layout="constrained")
+    figure = Figure(figsize=(3.1 * count, 3.4), layout="constrained")
     axes = figure.subplots(1, count, squeeze=False)[0]
     for view, (title, picture) in zip(axes, pictures.items(), strict=False):
-        if truth is not None and picture is not truth and np.shape(picture) == np.shape(truth):
+        if picture is not truth and np.shape(picture) == np.shape(truth):
             title = f"{title}, {psnr(picture, truth):.1f} dB"
             print(title)
         view.imshow(np.clip(np.asarray(picture), 0, 1), cmap="gray", vmin=0, vmax=1)

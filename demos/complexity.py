@@ -23,7 +23,8 @@ def main():
             print(f"{name}, {label}: {counts}, slope {slope:.2f}")
             axes.loglog(1 / tolerances, counts, style, label=f"{label}: slope {slope:.2f}")
         axes.set(title=name, xlabel="first residual / ρ", ylabel="iterations")
-        axes.legend()
+        axes.tick_params(which="minor", labelbottom=False, labelleft=False)
+        axes.legend(loc="lower right")
     save(figure, "complexity")
 
 

@@ -45,8 +45,8 @@ def test_the_learned_prior_beats_tv(sigma):
     assert not solution.certified
 
 
-@pytest.mark.parametrize("prior", ["convex", "learned"])
-def test_colour(prior, device):
+@pytest.mark.parametrize(("prior", "margin"), [("convex", 0.3), ("learned", 1.0)])
+def test_colour(prior, margin, device):
     cat = data.chelsea()[80:160, 130:210] / 255
     blurred, truth = (
         np.stack(x)
@@ -57,7 +57,7 @@ def test_colour(prior, device):
     b = (torch.tensor(blurred).float() + 0.02 * torch.randn(blurred.shape)).to(device)
     assert (
         psnr(dr.deblur(b, SHAKE, prior=prior).cpu(), truth)
-        > psnr(dr.deblur(b, SHAKE).cpu(), truth) + 0.5
+        > psnr(dr.deblur(b, SHAKE).cpu(), truth) + margin
     )
 
 

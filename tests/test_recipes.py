@@ -106,8 +106,10 @@ def test_denoise_and_inpaint_are_optimal(shape, rng):
     b, seen = rng.random(shape), rng.random(shape) < 0.6
     assert_tv_optimum(np.eye(b.size), b, 0.1, dr.denoise(b, weight=0.1, **EXACT)[1], neumann=True)
     rows = np.eye(b.size)[seen.ravel()]
-    assert_tv_optimum(rows, b[seen], 0.1, dr.inpaint(b, seen, weight=0.1, **EXACT)[1], neumann=True)
-    x, exact = cp.Variable(b.size), dr.inpaint(b, seen, noise=0, rtol=1e-8)
+    assert_tv_optimum(
+        rows, b[seen], 0.1, dr.inpaint(b, seen, prior="tv", weight=0.1, **EXACT)[1], neumann=True
+    )
+    x, exact = cp.Variable(b.size), dr.inpaint(b, seen, prior="tv", noise=0, rtol=1e-8)
     assert (exact[seen] == b[seen]).all()
     assert_optimal(total_variation(x, shape, neumann=True), x, exact, [rows @ x == b[seen]])
 
@@ -123,7 +125,9 @@ def test_denoise_has_the_objective_of_scikit_image(rng):
 
 def test_superresolve_is_optimal(rng):
     b = rng.random((3, 4))
-    _, solution = dr.superresolve(b, 2, psf=KERNEL, weight=0.02, **{**EXACT, "rtol": 1e-6})
+    _, solution = dr.superresolve(
+        b, 2, psf=KERNEL, prior="tv", weight=0.02, **{**EXACT, "rtol": 1e-6}
+    )
     assert_tv_optimum(framed(KERNEL, solution.s.shape[2:], np.s_[:6:2, :8:2]), b, 0.02, solution)
 
 
@@ -219,6 +223,16 @@ def test_the_automatic_weight_is_close_to_the_best(kernel, sigma):
     ]
     assert psnr(result, truth) > max(others) - 0.4
     assert psnr(result, truth) > psnr(b, truth) + 2
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_interpolation_holds_up_on_texture(factor, rng):
+    fur = (data.chelsea()[70:166, 150:246, 1] / 255).astype("float32")
+    small, seen = transform.downscale_local_mean(fur, factor), rng.random(fur.shape) < 1 / factor
+    bicubic = transform.rescale(small, factor, order=3)
+    assert psnr(dr.superresolve(small, factor), fur) > psnr(bicubic, fur)
+    biharmonic = restoration.inpaint_biharmonic(fur, ~seen)
+    assert psnr(dr.inpaint(fur, seen), fur) > psnr(biharmonic, fur) - 0.4
 
 
 def test_recipes_beat_their_baselines(rng):

@@ -97,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
 def _model(command: argparse.ArgumentParser, name: str) -> None:
     command.set_defaults(psf=None, mask=None, factor=1, background=0.0, ignore_saturated=False)
     add = command.add_argument_group("model").add_argument
+    prior = "tgv" if name in ("inpaint", "superresolve") else "tv"
     if name in ("deblur", "superresolve"):
         add(
             "--psf",
@@ -133,8 +134,8 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         add("--factor", type=_count, default=2, help="default: 2")
     add(
         "--prior",
-        default="tv",
-        help="tv (default), tgv, wavelet, convex, learned or a .safetensors file",
+        default=prior,
+        help=f"tv, tgv, wavelet, convex, learned or a .safetensors file (default: {prior})",
     )
     add("--weight", type=_amount, help="the prior's weight (default: chosen from the noise)")
     add(

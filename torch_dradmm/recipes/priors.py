@@ -23,14 +23,22 @@ def classical_prior(
     like: Tensor,
     neumann: bool = False,
     spacing: Sequence[float] | None = None,
+    smooth: bool = False,
 ) -> Prox:
-    """The prior with this weight `(N,)`, for images with the channels and rank of `like`."""
+    """The prior with this weight `(N,)`, for images with the channels and rank of `like`.
+
+    `smooth` makes TGV mostly second order, which fills gaps better but restores edges worse.
+    """
     require_choice(name, "prior, unless it is a prox,", CLASSICAL)
     weight, coupled = per_sample(weight, like.ndim), like.shape[1] > 1
     if name == "tv":
         boundary = "neumann" if neumann else "periodic"
         return TV(weight, "coupled" if coupled else "isotropic", boundary=boundary, spacing=spacing)
-    return TGV(weight, coupled=coupled, spacing=spacing) if name == "tgv" else WaveletL1(weight)
+    return (
+        TGV(weight, 0.6 if smooth else 2.0, coupled=coupled, spacing=spacing)
+        if name == "tgv"
+        else WaveletL1(weight)
+    )
 
 
 def own_priors(prior: Any, weight: Any) -> list[Any] | None:

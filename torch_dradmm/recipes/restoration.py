@@ -143,9 +143,8 @@ def _priors(
         options.setdefault("beta", 0.125)
         options.setdefault("theta", 1.0)
         return [Denoiser(choices.prior, per_sample(weight, b.ndim))]
-    return [
-        classical_prior(choices.prior, weight, b, _uses_neumann(camera, choices), choices.spacing)
-    ]
+    neumann, smooth = _uses_neumann(camera, choices), camera.kernel is None or camera.factor > 1
+    return [classical_prior(choices.prior, weight, b, neumann, choices.spacing, smooth)]
 
 
 def _solver(
@@ -162,7 +161,10 @@ def _solver(
     if "tol" not in options:
         # The cleaner the data, the finer the detail that is worth waiting for.
         framed_rtol = _FRAMED_RTOL * (scene.noise / (0.01 * scene.scale)).clamp(0.15, 1)
-        options = {"rtol": framed_rtol if framed else _RTOL, **options}
+        options = {
+            "rtol": framed_rtol if framed and camera.kernel is not None else _RTOL,
+            **options,
+        }
 
     def solve(b: Tensor, seen: Tensor | None) -> tuple[Tensor, Solution]:
         layer = Reconstruction(

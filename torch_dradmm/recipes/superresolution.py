@@ -16,7 +16,7 @@ def superresolve(
     factor: int,
     *,
     psf: Any = None,
-    prior: Any = "tv",
+    prior: Any = "tgv",
     weight: Any = None,
     noise: Any = None,
     boundary: str = "unknown",
@@ -30,8 +30,8 @@ def superresolve(
     """Enlarge each spatial axis by the whole number `factor`.
 
     By default each pixel given is the mean of a block of pixels of the result. With `psf`, sampled
-    on the fine grid, it is `(psf ∗ x)[::factor, ::factor]`. Shapes and the other keywords are those
-    of `denoise`.
+    on the fine grid, it is `(psf ∗ x)[::factor, ::factor]`. The prior is TGV, which interpolates
+    better than TV. Shapes and the other keywords are those of `denoise`.
 
     >>> dr.superresolve(torch.rand(16, 20), 2).shape
     torch.Size([32, 40])

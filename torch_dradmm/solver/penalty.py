@@ -66,7 +66,7 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     guess, zero = _guess(problem), problem.s.space.full(0.0)
     functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
     gains = [linear.mean_eigenvalue() for linear in maps]
-    known = []
+    known, previous = [], zero
     for linear, f, gain in zip(maps, functions, gains, strict=True):
         beta, curvature = zero, _curvature(f)
         slope = f.slope if f.slope is not None or g.slope is None else ratio(g.slope, gain.sqrt())
@@ -74,17 +74,19 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
             beta = _DATA_SHARE * curvature
         elif slope is not None and guess is not None:
             size = (squared_norm(linear(guess)) / linear.codomain.size).sqrt()
+            # The guess says nothing about an auxiliary field, whose block follows its image's.
+            size = previous = torch.where(size > 0, size, previous / 4)
             # On a flat guess the size is mere rounding.
             least = 1e-3 * (gain * squared_norm(guess) / linear.domain.size).sqrt()
             beta = ratio(slope, torch.maximum(size, least))
         known.append(beta)
-    # A constraint has no scale of its own, so it matches the stiffness of the rest.
+    # A constraint has no scale of its own, so it follows the stiffness of the rest.
     stiffness = total([beta * gain for beta, gain in zip(known, gains, strict=True)])
     curvature = _curvature(g)
     stiffness = torch.where(stiffness > 0, stiffness, 0 if curvature is None else curvature)
     result = []
     for beta, f, gain in zip(known, functions, gains, strict=True):
-        fallback = torch.where(stiffness * gain > 0, ratio(stiffness, gain), 1)
+        fallback = torch.where(stiffness * gain > 0, ratio(stiffness, 4 * gain), 1)
         if f.slope is not None:  # a zero weight has a zero multiplier
             fallback = torch.where(f.slope > 0, fallback, 1e-6 * fallback)
         result.append(_on_grid(torch.where(beta > 0, beta, fallback)))

@@ -82,7 +82,9 @@ class Problem:
 
         def filled(tensor: Tensor | None, space: Space) -> Tensor:
             if space.context.in_place:  # such steps write to their own buffers, never to these
-                return space.full(0).to(space.dtype).expand(space.shape) if tensor is None else tensor
+                return (
+                    space.full(0).to(space.dtype).expand(space.shape) if tensor is None else tensor
+                )
             if tensor is None:
                 return space.zeros()
             return tensor.clone(memory_format=torch.contiguous_format)

@@ -82,5 +82,5 @@ def next_test(schedule: Schedule, done: int, limit: int) -> int:
     """The iteration of the stopping test that follows iteration `done`."""
     if done == 0 or schedule.interval == 1:
         return done + 1
-    gap = schedule.interval * min(max(done // (6 * schedule.interval), 1), 10)
+    gap = schedule.interval * min(max(done // (14 * schedule.interval), 1), 10)
     return min(done + gap - (done == 1), limit)
