@@ -13,7 +13,7 @@ import torch
 from PIL import Image
 
 import torch_dradmm as dr
-from torch_dradmm.cli import job, output, restorer
+from torch_dradmm.cli import budget, job, output, restorer
 from torch_dradmm.cli.main import main
 
 from .helpers import LOOPBACK, TORCHRUN, close, photograph, run
@@ -194,8 +194,8 @@ def test_only_a_few_pictures_are_in_memory_at_once(photos, monkeypatch):
 
 
 def test_a_large_picture_is_tiled_and_the_report_says_so(photos, monkeypatch):
-    monkeypatch.setattr(restorer, "_CPU_MEMORY", 1e6)
-    monkeypatch.setitem(restorer._TILES, 2, 90)
+    monkeypatch.setattr(budget, "_CPU_MEMORY", 1e6)
+    monkeypatch.setitem(budget._TILES, 2, 90)
     np.save("big.npy", photograph(120).astype("float32"))
     assert (
         main(["deblur", "big.npy", *photos[2:], "-o", "b.npy", "--report", "r.jsonl", "--plot"])

@@ -112,7 +112,8 @@ class _Worker:
 
     def _files_at_once(self, shape: tuple[int, ...]) -> int:
         return min(
-            self.restorer.batch_size(max(math.prod(shape), 1)), self.options.batch or _MOST_FILES
+            self.restorer.budget.batch_size(max(math.prod(shape), 1)),
+            self.options.batch or _MOST_FILES,
         )
 
     def _read(self, tasks: list[Task]) -> Loaded:

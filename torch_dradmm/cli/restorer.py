@@ -1,4 +1,4 @@
-"""Running a recipe on pictures, in batches and tiles that fit the device."""
+"""Running a recipe on pictures: their frames, masks and kernels become its arguments."""
 
 from __future__ import annotations
 
@@ -18,15 +18,10 @@ from ..recipes.inpainting import inpaint
 from ..recipes.priors import trained_model
 from ..recipes.superresolution import superresolve
 from ..solver.solution import ConvergenceWarning
+from .budget import Budget, is_out_of_memory
 from .formats import read_picture
 from .kernel_files import load_kernel
 from .picture import Picture, to_floats
-
-_BYTES_PER_VALUE = {"tv": 220, "wavelet": 220, "tgv": 520, "learned": 400}
-_BYTES_OTHERWISE = 1200
-_CPU_MEMORY, _CPU_BATCH_VALUES = 1.5e9, 2**20
-_TILES = {1: 2**20, 2: 768, 3: 160}
-_LAST_TILES = {1: 2**16, 2: 384, 3: 112}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +39,7 @@ class Restorer:
         self.kernel: np.ndarray | None = None
         self.mask: np.ndarray | None = None
         self.warnings: list[str] = []
-        self.most = options.batch or 2**30  # frames in a batch; it shrinks when memory runs out
+        self.budget = Budget(options, device)
         if options.psf is not None:
             self.kernel, self.warnings = load_kernel(
                 options.psf, options.psf_key, options.center_psf, options.max_pixels
@@ -58,25 +53,6 @@ class Restorer:
         trained_model(
             options.prior, torch.empty(0, 0, 0, 0)
         )  # a bad name or file stops the run now
-
-    def _memory(self) -> float:
-        if self.device.type != "cuda":
-            return _CPU_MEMORY
-        return 0.7 * torch.cuda.get_device_properties(self.device).total_memory
-
-    def _fitting(self, values: int) -> int:
-        """How many frames with this many values fit into memory; 0 if one does not."""
-        need = (
-            values
-            * self.options.factor**2
-            * _BYTES_PER_VALUE.get(self.options.prior, _BYTES_OTHERWISE)
-        )
-        return int(self._memory() // need)
-
-    def batch_size(self, values: int) -> int:
-        """A CPU gains nothing from large batches, and finished files should reach the disk."""
-        cap = _CPU_BATCH_VALUES // values if self.device.type == "cpu" else self.most
-        return min(self.options.batch or max(min(self._fitting(values), cap), 1), self.most)
 
     def _axes(self, picture: Picture) -> int:
         """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
@@ -130,35 +106,17 @@ class Restorer:
         frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
         masks = [self._frames(m, ndim) for m in map(self._known, pictures) if m is not None]
         known = np.concatenate(masks) if masks else None
-        tile = self.options.tile
-        if (
-            tile is None
-            and not self._fitting(frames[0].size)
-            and self.options.boundary == "unknown"
-        ):
-            tile = max(_TILES[ndim] // self.options.factor, 4 * self._reach() + 64)
+        tile = self.budget.tile(frames[0].size, ndim, self._reach())
         outcomes: list[Outcome] = []
         while len(outcomes) < len(frames):
-            part = slice(len(outcomes), len(outcomes) + self.batch_size(frames[0].size))
+            part = slice(len(outcomes), len(outcomes) + self.budget.batch_size(frames[0].size))
+            seen = None if known is None else known[part]
             try:
-                outcomes += self._solve(
-                    frames[part],
-                    None if known is None else known[part],
-                    first,
-                    tile or None,
-                    progress,
-                )
-            except (torch.OutOfMemoryError, MemoryError, RuntimeError) as error:
-                if not isinstance(
-                    error, torch.OutOfMemoryError | MemoryError
-                ) and "allocate memory" not in str(error):
+                outcomes += self._solve(frames[part], seen, first, tile, progress)
+            except (MemoryError, RuntimeError) as error:
+                if not is_out_of_memory(error):
                     raise
-                if len(frames[part]) > 1:
-                    self.most = len(frames[part]) // 2
-                elif self.options.tile is None and tile != _LAST_TILES[ndim]:
-                    tile = _LAST_TILES[ndim]
-                else:
-                    raise ValueError("Memory ran out; set a smaller --tile.") from None
+                tile = self.budget.retreat(len(frames[part]), tile, ndim)
         count, results = len(frames) // len(pictures), []
         for start in range(0, len(frames), count):
             own = outcomes[start : start + count]
