@@ -181,7 +181,7 @@ def recipe_row(name):
 
 
 def chambolle_rows():
-    """Each solver runs the fewest iterations, on a grid 20% apart, that reach the gap."""
+    """Each solver runs the fewest iterations, on a grid 10% apart, that reach the gap."""
     b, weight = noisy(camera, 0.08), 0.06
     task = Task(b[None], np.ones((1, 1)), weight, neumann=True)
     task.optimum = task.objective(dr.denoise(b.astype(float), weight=weight, rtol=1e-6))
@@ -190,9 +190,9 @@ def chambolle_rows():
         "denoise_tv_chambolle": lambda n: restoration.denoise_tv_chambolle(b, weight, 0, n),
     }
     for name, solver in solvers.items():
-        counts = (round(20 * 1.2**power) for power in itertools.count())
+        counts = (round(20 * 1.1**power) for power in itertools.count())
         steps = next(n for n in counts if task.gap(solver(n)) <= 1e-4)
-        yield name, steps, f"{timed(lambda: solver(steps), 3)[1]:.2f}"  # noqa: B023
+        yield name, steps, f"{timed(lambda: solver(steps), 15)[1]:.3f}"  # noqa: B023
 
 
 def main():

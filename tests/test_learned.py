@@ -15,9 +15,11 @@ from skimage import data
 import torch_dradmm as dr
 from torch_dradmm.cli.main import main
 from torch_dradmm.learned.conditions import Conditions
+from torch_dradmm.learned.unrolled import UnrolledDeblurrer
 from torch_dradmm.learned.weights import load_model, shipped_path
 from torch_dradmm.training import loop
 from torch_dradmm.training.patches import PHOTOGRAPHS
+from torch_dradmm.training.stages import grown
 
 from .helpers import (
     TORCHRUN,
@@ -129,7 +131,7 @@ def test_training_resumes_to_the_same_weights_and_they_load(training, monkeypatc
 
     def interrupted(path, stage, done, *state):
         save(path, stage, done, *state)
-        if (stage.name, done) == ("unrolled", 1):
+        if (stage.name, done) == ("full", 1):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
@@ -144,6 +146,16 @@ def test_training_resumes_to_the_same_weights_and_they_load(training, monkeypatc
     assert all(torch.equal(straight[name], resumed[name]) for name in straight)
     assert straight["theta"].abs().min() > 0
     assert np.isfinite(dr.denoise(photograph(16), prior="resumed/learned.safetensors")).all()
+
+
+def test_growing_the_model_keeps_its_network():
+    small = UnrolledDeblurrer((32, 64, 96), depth=1, steps=6, turns=False)
+    for name, parameter in small.named_parameters():
+        if name.endswith("step_bias"):
+            torch.nn.init.normal_(parameter)
+    full, x, level = grown(small, 0), torch.rand(1, 1, 9, 12), torch.tensor(0.1)
+    close(full.network(x, level, 6), small.network(x, level, 5), 1e-5)
+    assert torch.equal(full.level[-1], small.level[-1])
 
 
 def test_training_under_torchrun_matches_one_process(training):

@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import pywt
@@ -77,11 +79,34 @@ def test_crop_of_blur_is_the_valid_convolution():
     close((ops.Crop(2) @ ops.Blur(kernel))(x)[0, 0], signal.convolve(x[0, 0], kernel, "valid"))
 
 
+@given(spatial=shapes, long=st.sampled_from([(), (321,), (322,)]), place=st.integers(0, 2))
+def test_the_dct_and_its_inverse_agree_with_scipy_on_short_and_long_axes(spatial, long, place):
+    x = randn(2, 1, *spatial[:2][:place], *long, *spatial[:2][place:])
+    axes = range(2, x.ndim)
+    close(ops.DCT()(x), fft.dctn(x.numpy(), axes=axes, norm="ortho"))
+    close(ops.DCT().adjoint(x), fft.idctn(x.numpy(), axes=axes, norm="ortho"))
+
+
+@pytest.mark.parametrize("size", [40, 330])
+def test_the_dct_keeps_its_precision_and_gradient_in_any_mode(size, request):
+    x = torch.randn(1, 1, 17, size)
+    expected = fft.dctn(x.numpy(), norm="ortho")
+    with torch.inference_mode():
+        close(ops.DCT()(x), expected, 1e-4)
+    with torch.autocast("cpu", torch.bfloat16):
+        close(ops.DCT()(x), expected, 1e-4)
+    ops.DCT()(x.requires_grad_()).square().sum().backward()
+    close(x.grad, 2 * x.detach(), 1e-4)
+    matmul = torch.backends.mkldnn.matmul
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = "bf16"
+    close(ops.DCT()(x.detach()), expected, 1e-4)
+
+
 @given(spatial=shapes)
 def test_transforms_and_differences_agree_with_scipy(spatial):
     x = randn(1, 1, *spatial)
     array = x[0, 0].numpy()
-    close(ops.DCT()(x)[0, 0], fft.dctn(array, norm="ortho"))
     close(ops.FFT()(x)[0, 0], fft.fftn(array, norm="ortho"))
     close(
         ops.FFT(centered=True)(x)[0, 0], fft.fftshift(fft.fftn(fft.ifftshift(array), norm="ortho"))

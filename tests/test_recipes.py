@@ -81,6 +81,7 @@ def test_masked_deblur_with_real_borders_is_optimal(keywords, misfit, rng):
         KERNEL,
         weight=0.1,
         mask=seen,
+        max_iter=30_000,
         **keywords,
         **{**EXACT, "rtol": 1e-6},
     )
@@ -114,6 +115,25 @@ def test_denoise_and_inpaint_are_optimal(shape, rng):
     assert_optimal(total_variation(x, shape, neumann=True), x, exact, [rows @ x == b[seen]])
 
 
+@pytest.mark.parametrize("shape", [(12,), (6, 7)])
+def test_the_smooth_prior_is_optimal(shape, rng):
+    b, seen, x = rng.random(shape), rng.random(shape) < 0.6, cp.Variable(np.prod(shape))
+    result, solution = dr.inpaint(b, seen, weight=0.1, boundary="periodic", **EXACT)
+    assert solution.subproblems["s"] == "FFT"
+    laplacian = matrix_of(lambda e: ndimage.laplace(e, mode="wrap"), shape)
+    scale = b[seen].std() / 0.22
+    prior = total_variation(x, shape) / 10 + cp.sum_squares(laplacian @ x) / (2 * scale)
+    assert_optimal(cp.sum_squares(x[seen.ravel()] - b[seen]) / 2 + 0.1 * prior, x, result)
+
+
+def test_an_elastic_net_without_its_l1_term_converges(rng):
+    b, seen = torch.tensor(rng.random((1, 1, 12))), torch.tensor(rng.random(12) < 0.6)
+    prior = dr.prox.Analysis(dr.ops.Gradient(), dr.prox.ElasticNet(0.0, ridge=0.01))
+    x = dr.Reconstruction(dr.ops.Mask(seen), prior, rtol=1e-7, max_iter=500)(b * seen)
+    (D,), M = difference_matrices((12,)), np.diag(seen.double())
+    close(x.ravel(), np.linalg.solve(M + 0.01 * D.T @ D, M @ b.numpy().ravel()), 1e-4)
+
+
 def test_denoise_has_the_objective_of_scikit_image(rng):
     b = rng.random((12, 9))
     close(
@@ -134,7 +154,7 @@ def test_superresolve_is_optimal(rng):
 @pytest.mark.parametrize("factor", [2, 3, 4])
 def test_superresolve_keeps_the_block_means_in_place(factor, rng):
     b = rng.random((6, 7))
-    close(transform.downscale_local_mean(dr.superresolve(b, factor, weight=1e-4), factor), b, 5e-3)
+    close(transform.downscale_local_mean(dr.superresolve(b, factor, weight=1e-5), factor), b, 2e-3)
 
 
 @pytest.mark.filterwarnings("ignore:Radon transform")
@@ -233,6 +253,7 @@ def test_interpolation_holds_up_on_texture(factor, rng):
     assert psnr(dr.superresolve(small, factor), fur) > psnr(bicubic, fur)
     biharmonic = restoration.inpaint_biharmonic(fur, ~seen)
     assert psnr(dr.inpaint(fur, seen), fur) > psnr(biharmonic, fur) - 0.4
+    assert psnr(dr.inpaint(fur, seen, noise=0), fur) > psnr(biharmonic, fur)
 
 
 def test_recipes_beat_their_baselines(rng):
@@ -272,6 +293,7 @@ def test_recipes_beat_their_baselines(rng):
     [
         {},
         {"prior": "tgv"},
+        {"prior": "smooth"},
         {"noise": "poisson"},
         {"noise": "impulse"},
         {"prior": "convex"},

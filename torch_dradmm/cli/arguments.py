@@ -97,7 +97,7 @@ def parser() -> argparse.ArgumentParser:
 def _model(command: argparse.ArgumentParser, name: str) -> None:
     command.set_defaults(psf=None, mask=None, factor=1, background=0.0, ignore_saturated=False)
     add = command.add_argument_group("model").add_argument
-    prior = "tgv" if name in ("inpaint", "superresolve") else "tv"
+    prior = {"inpaint": "smooth", "superresolve": "tgv"}.get(name, "tv")
     if name in ("deblur", "superresolve"):
         add(
             "--psf",
@@ -135,7 +135,7 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
     add(
         "--prior",
         default=prior,
-        help=f"tv, tgv, wavelet, convex, learned or a .safetensors file (default: {prior})",
+        help=f"tv, tgv, smooth, wavelet, convex, learned or a weight file (default: {prior})",
     )
     add("--weight", type=_amount, help="the prior's weight (default: chosen from the noise)")
     add(
@@ -208,4 +208,4 @@ def _training(command: argparse.ArgumentParser) -> None:
     )
     add("--batch", type=_count, default=8, help="patches a step, over all processes (default: 8)")
     add("--seed", type=_at_least(int, 0), default=0)
-    add("--float32", action="store_true", help="for devices that are slow in bfloat16")
+    add("--float32", action="store_true", help="no bfloat16, even on a device that has it")

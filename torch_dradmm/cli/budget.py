@@ -6,7 +6,7 @@ from argparse import Namespace
 
 import torch
 
-_BYTES_PER_VALUE = {"tv": 220, "wavelet": 220, "tgv": 520, "learned": 400}
+_BYTES_PER_VALUE = {"tv": 220, "wavelet": 220, "smooth": 280, "tgv": 520, "learned": 400}
 _BYTES_OTHERWISE = 1200
 _CPU_MEMORY, _CPU_BATCH_VALUES = 1.5e9, 2**20
 # By the number of axes.

@@ -98,10 +98,10 @@ def _plot(path: Path, before: Tensor, after: Tensor, outcome: Outcome) -> None:
         stride = max(x.shape[-2:]) // _PLOT_SIDE + 1
         plane = x[0, : 3 if x.shape[1] == 3 else 1, x.shape[2] // 2, ::stride, ::stride]
         if x.shape[-2] == 1:
-            axes.plot(x[0, 0, 0, 0])
+            axes.plot(x[0, 0, 0, 0].numpy())
         else:
             shown = ((plane - low) / (high - low or 1)).clamp(0, 1).permute(1, 2, 0).squeeze(2)
-            axes.imshow(shown, cmap="gray", vmin=0, vmax=1)
+            axes.imshow(shown.numpy(), cmap="gray", vmin=0, vmax=1)
             axes.set_axis_off()
         axes.set_title(title)
     facts = outcome.facts

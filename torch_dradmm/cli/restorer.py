@@ -15,7 +15,7 @@ from torch import Tensor
 from ..recipes.deblurring import deblur
 from ..recipes.denoising import denoise
 from ..recipes.inpainting import inpaint
-from ..recipes.priors import trained_model
+from ..recipes.priors import UNTRAINED, trained_model
 from ..recipes.superresolution import superresolve
 from ..solver.solution import ConvergenceWarning
 from .budget import Budget, is_out_of_memory
@@ -60,11 +60,7 @@ class Restorer:
         if "Y" not in picture.axes:
             return 1
         if self.kernel is None:
-            volumetric = self.options.command != "superresolve" and self.options.prior in (
-                "tv",
-                "tgv",
-                "wavelet",
-            )
+            volumetric = self.options.command != "superresolve" and self.options.prior in UNTRAINED
             return 3 if depth > 4 and volumetric else 2
         if self.kernel.shape[1] == 1 or (depth == 1 and self.kernel.shape[:2] == (1, channels)):
             return 2

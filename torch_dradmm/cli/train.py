@@ -41,10 +41,17 @@ def train(options: Namespace, ranks: Ranks) -> int:
         ranks.device,
         options.length,
         options.batch,
-        not options.float32,
+        not options.float32 and _has_bfloat16(ranks.device),
     )
     if ranks.rank == 0:
         path = options.output / f"{options.prior}.safetensors"
         save_model(model, path)
         print(f"Wrote {path}; use it as --prior {path}")
     return 0
+
+
+def _has_bfloat16(device: torch.device) -> bool:
+    """In hardware: emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import sample_mean
-from ..ops.transforms import cosine
+from ..ops.cosine import cosine
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from torch.nn import functional as F
 
 from .._tensors import magnitude_squared, per_sample
 from ..ops.blur import transfer_function
+from ..ops.cosine import cosine
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
 from ..ops.space import Space
-from ..ops.transforms import cosine
 from ..prox.base import Declared
 from ..prox.function import Term
 from ..prox.shrinkage import shrinkage

@@ -46,13 +46,13 @@ class UNet(nn.Module):
     exactly with a change of intensity scale and offset.
     """
 
-    def __init__(self, widths: Sequence[int], steps: int) -> None:
+    def __init__(self, widths: Sequence[int], depth: int, steps: int) -> None:
         super().__init__()
         self.stride = 2 ** len(widths)
         self.head = _Kernel(1, widths[0], 6, gain=0.5)
         self.encode = nn.ModuleList(_Block(width, steps) for width in widths[:-1])
         self.down = nn.ModuleList(_Kernel(a, b, 2) for a, b in pairwise(widths))
-        self.bottom = _Block(widths[-1], steps)
+        self.bottom = nn.ModuleList(_Block(widths[-1], steps) for _ in range(depth))
         self.up = nn.ModuleList(_Kernel(a, b, 2, gain=0.3) for a, b in pairwise(widths))
         self.decode = nn.ModuleList(_Block(width, steps) for width in widths[:-1])
         self.tail = _Kernel(widths[0], 4, 3, gain=0.1)
@@ -70,7 +70,8 @@ class UNet(nn.Module):
         for block, down in zip(self.encode, self.down, strict=True):
             skips.append(block(x, step))
             x = F.conv2d(skips[-1], down(), stride=2)
-        x = self.bottom(x, step)
+        for block in self.bottom:
+            x = block(x, step)
         for block, up in zip(self.decode[::-1], self.up[::-1], strict=True):
             x = block(F.conv_transpose2d(x, up(), stride=2).add_(skips.pop()), step)
         noise = F.pixel_shuffle(F.conv2d(x, self.tail(), padding=1), 2)

@@ -30,12 +30,13 @@ class UnrolledDeblurrer(nn.Module):
 
     Each step has its own θ and μ. Its two penalties and the network's noise level are power laws
     in the measurement's `Conditions`, so that one set of weights serves every kernel and noise.
+    With `turns`, each step sees the picture in another orientation, so that their errors differ.
     """
 
-    def __init__(self, widths: Sequence[int] = (32, 64, 96), steps: int = 6) -> None:
+    def __init__(self, widths: Sequence[int], depth: int, steps: int, turns: bool) -> None:
         super().__init__()
-        self.architecture = {"widths": list(widths), "steps": steps}
-        self.network = UNet(widths, steps)
+        self.architecture = {"widths": list(widths), "depth": depth, "steps": steps, "turns": turns}
+        self.network, self.turns = UNet(widths, depth, steps), turns
         level = torch.linspace(math.log(4), math.log(1.8), steps)
         zero = torch.zeros(steps)
         self.level = nn.Parameter(torch.stack([level, zero - 0.35, zero], 1))
@@ -77,7 +78,7 @@ class UnrolledDeblurrer(nn.Module):
             mu, theta = bounded_exp(self.mu[step, None]), valid_theta(self.theta[step, None])
             return Settings([data_beta[step], prior_beta[step]], mu, theta)
 
-        prior = _NetworkPrior(self.network, level * conditions.noise)
+        prior = _NetworkPrior(self.network, level * conditions.noise, self.turns)
         layer = Reconstruction(
             operator, prior, unroll=len(level), schedule="none", beta=1.0, **options
         )
@@ -92,9 +93,15 @@ class UnrolledDeblurrer(nn.Module):
 class _NetworkPrior(Declared):
     samplewise = False
 
-    def __init__(self, network: UNet, levels: Tensor) -> None:
+    def __init__(self, network: UNet, levels: Tensor, turns: bool) -> None:
         super().__init__()
-        self.network, self.levels = network, levels
+        self.network, self.levels, self.turns = network, levels, turns
+
+    def _denoise(self, planes: Tensor, level: Tensor, step: int) -> Tensor:
+        turn = step if self.turns else 0
+        mirror = [3] if turn // 4 % 2 else []
+        clean = self.network(planes.flip(mirror).rot90(turn, (2, 3)), level, step)
+        return clean.rot90(-turn, (2, 3)).flip(mirror)
 
     def _bind(self, space: Space) -> Function:
         autocast = space.context.autocast
@@ -108,7 +115,7 @@ class _NetworkPrior(Declared):
                 size = max(2**18 // planes[0].numel(), 1) if v.device.type == "cpu" else len(planes)
                 parts = zip(planes.split(size), level.split(size), strict=True)
                 with torch.autocast(v.device.type, autocast, enabled=autocast is not None):
-                    clean = torch.cat([self.network(x, sigma, step) for x, sigma in parts])
+                    clean = torch.cat([self._denoise(x, sigma, step) for x, sigma in parts])
                 return decorrelated(clean.view_as(v), inverse=True)
 
             return denoise

@@ -9,11 +9,12 @@ from torch import Tensor
 from .._checks import store
 from .._tensors import magnitude_squared, sample_mean
 from .base import Structured
+from .cosine import cosine
 from .gram import Gram
 from .linear_map import LinearMap, compose
 from .sampling import Mask
 from .space import Space
-from .transforms import cosine, last_axes
+from .transforms import last_axes
 
 
 class FFT(Structured):
@@ -65,8 +66,8 @@ class FFT(Structured):
 class DCT(Structured):
     """The orthonormal DCT-II of the last `ndim` axes of `(N, C, *spatial)`.
 
-    >>> dr.ops.DCT()(torch.ones(1, 1, 4)).abs()
-    tensor([[[2., 0., 0., 0.]]])
+    >>> dr.ops.DCT()(torch.tensor([[[3.0, 1.0]]]))
+    tensor([[[2.8284, 1.4142]]])
     """
 
     def __init__(self, ndim: int | None = None) -> None:

@@ -10,10 +10,11 @@ from torch import Tensor
 from .._checks import require_choice, require_positive
 from .._tensors import total
 from .base import Structured
+from .cosine import cosine_frequencies
 from .gram import Gram
 from .linear_map import LinearMap, differentiable
 from .space import Space
-from .transforms import along, cosine_frequencies, frequencies
+from .transforms import along, frequencies
 
 
 class Gradient(Structured):

@@ -10,8 +10,9 @@ import torch
 from torch import Tensor
 
 from .._tensors import magnitude_squared, per_sample, sample_mean
+from .cosine import cosine
 from .space import Space
-from .transforms import cosine, fourier, inverse_fourier
+from .transforms import fourier, inverse_fourier
 
 Kind = Literal["scalar", "pixel", "fourier", "cosine", "coupled", "dense"]
 

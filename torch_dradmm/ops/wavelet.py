@@ -23,8 +23,8 @@ class Wavelet(Structured):
     `coeffs_to_array` lays out `mode="periodization"`. Where a length is odd its last sample joins
     the coarse band untouched, which keeps the transform orthogonal.
 
-    >>> dr.ops.Wavelet("haar", levels=2)(torch.ones(1, 1, 4))
-    tensor([[[2.0000, 0.0000, 0.0000, 0.0000]]])
+    >>> dr.ops.Wavelet("haar", levels=2)(torch.tensor([[[7.0, 3.0, 2.0, 0.0]]]))
+    tensor([[[6.0000, 4.0000, 2.8284, 1.4142]]])
     """
 
     def __init__(self, name: str = "db4", levels: int = 4, ndim: int | None = None) -> None:

@@ -91,7 +91,7 @@ class ElasticNet(Declared):
             assert l1.prox is not None
             return torch.div(l1.prox(v, step, out), 1 + step * ridge, out=out)
 
-        return Function(prox, slope=l1.slope)
+        return Function(prox, slope=l1.slope, curvature=sample_mean(ridge.detach()))
 
 
 class GroupL1(Declared):

@@ -34,8 +34,8 @@ def deblur(
             `([N,] [C,] *spatial)`. 8 and 16-bit integers are scaled to [0, 1].
         psf: The kernel, centred at `size // 2`; it is scaled to sum to 1. It may have a channel
             axis like the image's, or be a tensor `(N, C or 1, *size)`.
-        prior: `"tv"`, `"tgv"`, `"wavelet"`, `"convex"`, `"learned"`, a weight file, a prox or a
-            list of them, or any denoiser `(v, sigma)`. TV and TGV couple the channels.
+        prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"convex"`, `"learned"`, a weight file, a
+            prox or a list of them, or any denoiser `(v, sigma)`. TV and TGV couple the channels.
         weight: The prior's weight, or one for each sample. By default it follows from the noise.
         noise: The standard deviation of Gaussian noise, by default estimated; or `"poisson"` or
             `"impulse"`, which replace least squares by the Poisson likelihood or the ℓ1 norm.

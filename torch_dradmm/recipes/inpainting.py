@@ -14,7 +14,7 @@ def inpaint(
     image: Any,
     mask: Any,
     *,
-    prior: Any = "tgv",
+    prior: Any = "smooth",
     weight: Any = None,
     noise: Any = None,
     boundary: str = "unknown",
@@ -29,8 +29,8 @@ def inpaint(
 
     `mask` has the shape of the image or of its spatial axes, and is True where a pixel is known:
     the opposite of the mask of scikit-image. `noise=0` keeps the known pixels exactly; by default
-    their noise is estimated and removed. The prior is TGV, which interpolates better than TV.
-    Shapes and the other keywords are those of `denoise`.
+    their noise is estimated and removed. The default prior suits photographs; for drawings, or
+    much noise, take `"tgv"`. Shapes and the other keywords are those of `denoise`.
 
     >>> dr.inpaint(np.array([1.0, np.nan, 1.0]), [True, False, True], noise=0).round(2)
     array([1., 1., 1.])

@@ -11,9 +11,11 @@ from torch import Tensor
 
 from .._checks import require_choice
 from .._tensors import per_sample
-from ..prox import TGV, TV, Prox, WaveletL1
+from ..ops.laplacian import Laplacian
+from ..prox import TGV, TV, Analysis, ElasticNet, Prox, WaveletL1
 
 CLASSICAL = ("tv", "tgv", "wavelet")
+UNTRAINED = (*CLASSICAL, "smooth")
 TRAINED = ("convex", "learned")
 
 
@@ -23,11 +25,11 @@ def classical_prior(
     like: Tensor,
     neumann: bool = False,
     spacing: Sequence[float] | None = None,
-    smooth: bool = False,
+    gaps: bool = False,
 ) -> Prox:
     """The prior with this weight `(N,)`, for images with the channels and rank of `like`.
 
-    `smooth` makes TGV mostly second order, which fills gaps better but restores edges worse.
+    `gaps` makes TGV mostly second order, which fills gaps better but restores edges worse.
     """
     require_choice(name, "prior, unless it is a prox,", CLASSICAL)
     weight, coupled = per_sample(weight, like.ndim), like.shape[1] > 1
@@ -35,10 +37,19 @@ def classical_prior(
         boundary = "neumann" if neumann else "periodic"
         return TV(weight, "coupled" if coupled else "isotropic", boundary=boundary, spacing=spacing)
     return (
-        TGV(weight, 0.6 if smooth else 2.0, coupled=coupled, spacing=spacing)
+        TGV(weight, 0.6 if gaps else 2.0, coupled=coupled, spacing=spacing)
         if name == "tgv"
         else WaveletL1(weight)
     )
+
+
+def smooth_priors(
+    weight: Tensor, scale: Tensor, like: Tensor, spacing: Sequence[float] | None
+) -> list[Prox]:
+    """weight · (TV / 10 + ‖Δx‖² / (2·scale)): a thin plate that may bend sharply at edges."""
+    plate = ElasticNet(0.0, ridge=per_sample(weight / scale, like.ndim))
+    edges = classical_prior("tv", weight / 10, like, spacing=spacing)
+    return [edges, Analysis(Laplacian(spacing), plate)]
 
 
 def own_priors(prior: Any, weight: Any) -> list[Any] | None:
@@ -52,11 +63,11 @@ def own_priors(prior: Any, weight: Any) -> list[Any] | None:
 
 def trained_model(prior: Any, b: Tensor) -> Any:
     """The shipped model that `prior` names, or the one in that file; otherwise None."""
-    if not isinstance(prior, str | os.PathLike) or prior in CLASSICAL:
+    if not isinstance(prior, str | os.PathLike) or prior in UNTRAINED:
         return None
     if isinstance(prior, str) and not prior.endswith(".safetensors"):
         require_choice(
-            prior, "prior, unless it is a prox, denoiser or weight file,", CLASSICAL + TRAINED
+            prior, "prior, unless it is a prox, denoiser or weight file,", UNTRAINED + TRAINED
         )
     from ..learned.weights import load_model, shipped_path
 

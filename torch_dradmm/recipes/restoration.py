@@ -18,7 +18,7 @@ from ..solver.solution import Solution
 from .arrays import Layout, per_sample_value
 from .camera import Camera
 from .noise import difference_noise, spectral_noise, windows, without_outliers
-from .priors import classical_prior, own_priors, trained_model
+from .priors import classical_prior, own_priors, smooth_priors, trained_model
 from .tiling import solve_tiled
 from .weight import Scene
 
@@ -72,9 +72,8 @@ def restore(
             if own_priors(choices.prior, choices.weight)
             else _weight(b, seen, scene, camera, model, choices)
         )
-        solve = _solver(
-            _priors(weight, b, camera, choices, options), scene, camera, fidelity, choices, options
-        )
+        priors = _priors(weight, b, scene, camera, choices, options)
+        solve = _solver(priors, scene, camera, fidelity, choices, options)
     solution: Any
     if choices.tile is None:
         x, solution = solve(b, seen)
@@ -132,7 +131,12 @@ def _uses_neumann(camera: Camera, choices: Choices) -> bool:
 
 
 def _priors(
-    weight: Tensor | None, b: Tensor, camera: Camera, choices: Choices, options: dict[str, Any]
+    weight: Tensor | None,
+    b: Tensor,
+    scene: Scene,
+    camera: Camera,
+    choices: Choices,
+    options: dict[str, Any],
 ) -> list[Any]:
     if weight is None:
         return own_priors(choices.prior, None) or []
@@ -143,8 +147,10 @@ def _priors(
         options.setdefault("beta", 0.125)
         options.setdefault("theta", 1.0)
         return [Denoiser(choices.prior, per_sample(weight, b.ndim))]
-    neumann, smooth = _uses_neumann(camera, choices), camera.kernel is None or camera.factor > 1
-    return [classical_prior(choices.prior, weight, b, neumann, choices.spacing, smooth)]
+    if choices.prior == "smooth":
+        return smooth_priors(weight, scene.scale, b, choices.spacing)
+    neumann, gaps = _uses_neumann(camera, choices), camera.kernel is None or camera.factor > 1
+    return [classical_prior(choices.prior, weight, b, neumann, choices.spacing, gaps)]
 
 
 def _solver(

@@ -18,6 +18,7 @@ from .residual import Norms
 
 _LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
+_KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
 _LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
 
 
@@ -67,18 +68,21 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
     gains = [linear.mean_eigenvalue() for linear in maps]
     known, previous = [], zero
+    unblurred = g.quadratic is not None and g.quadratic.map.scale is not None
     for linear, f, gain in zip(maps, functions, gains, strict=True):
         beta, curvature = zero, _curvature(f)
-        slope = f.slope if f.slope is not None or g.slope is None else ratio(g.slope, gain.sqrt())
+        slope = f.slope
         if curvature is not None:
             beta = _DATA_SHARE * curvature
-        elif slope is not None and guess is not None:
+        elif slope is None and g.slope is not None:
+            slope = ratio(g.slope, gain.sqrt())
+        if slope is not None and guess is not None:
             size = (squared_norm(linear(guess)) / linear.codomain.size).sqrt()
             # The guess says nothing about an auxiliary field, whose block follows its image's.
             size = previous = torch.where(size > 0, size, previous / 4)
             # On a flat guess the size is mere rounding.
             least = 1e-3 * (gain * squared_norm(guess) / linear.domain.size).sqrt()
-            beta = ratio(slope, torch.maximum(size, least))
+            beta = beta + ratio(slope, torch.maximum(size * (_KEPT if unblurred else 1), least))
         known.append(beta)
     # A constraint has no scale of its own, so it follows the stiffness of the rest.
     stiffness = total([beta * gain for beta, gain in zip(known, gains, strict=True)])

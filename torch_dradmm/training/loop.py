@@ -29,12 +29,13 @@ class Objective(nn.Module):
 
 @dataclass(frozen=True)
 class Stage:
-    """One run of an optimiser. `batch` counts the examples of all processes together."""
+    """One run of an optimiser."""
 
     name: str
     steps: int
-    batch: int
+    batch: int  # the examples of all processes together
     seed: int
+    decay: float = 1.0  # how much of the learning rate's decay it runs through
 
 
 def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) -> None:
@@ -52,7 +53,7 @@ def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) 
     saved, average = time.monotonic(), None
     for step in range(done, stage.steps):
         for group, peak in zip(groups, peaks, strict=True):
-            group["lr"] = peak * _rate(step, stage.steps)
+            group["lr"] = peak * _rate(step, stage.steps / stage.decay)
         indices = range(step * stage.batch + rank, (step + 1) * stage.batch, world)
         examples = [_example(objective, stage, index) for index in indices]
         loss = model(*(torch.stack(part).to(device) for part in zip(*examples, strict=True)))
@@ -71,7 +72,7 @@ def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) 
     bar.close()
 
 
-def _rate(step: int, steps: int) -> float:
+def _rate(step: int, steps: float) -> float:
     """A short warm-up, then a cosine decay."""
     return min(1.0, (step + 1) / 50) * (0.505 + 0.495 * math.cos(math.pi * step / steps))
 
