@@ -45,7 +45,8 @@ def tv_row(name, images, kernels, sigma):
     rows = []
     for b, kernel, truth in observations(images, kernels, sigma):
         sharp, solution = dr.deblur(b, kernel, return_solution=True)
-        default, converged = psnr(sharp, truth), psnr(dr.deblur(b, kernel, rtol=1e-3), truth)
+        tight = dr.deblur(b, kernel, tol=solution.tolerance.item() / 5)
+        default, converged = psnr(sharp, truth), psnr(tight, truth)
         best = best_weight_psnr(b, kernel, truth, solution.weight.item())
         rows.append(
             (

@@ -166,7 +166,7 @@ def _solver(
     priors = [*priors, NonNegative()] if choices.nonnegative else priors
     if "tol" not in options:
         # The cleaner the data, the finer the detail that is worth waiting for.
-        framed_rtol = _FRAMED_RTOL * (scene.noise / (0.01 * scene.scale)).clamp(0.15, 1)
+        framed_rtol = _FRAMED_RTOL * (scene.noise / (0.01 * scene.scale)).clamp(0.3, 1)
         options = {
             "rtol": framed_rtol if framed and camera.kernel is not None else _RTOL,
             **options,
