@@ -152,7 +152,7 @@ def plot(results):
         ylabel="relative objective gap",
         title="TV deblurring, 512²",
     )
-    axes.legend()
+    axes.legend(loc="lower left")
     OUT.mkdir(parents=True, exist_ok=True)
     figure.savefig(OUT / "speed.png", dpi=110)
 

@@ -2,7 +2,9 @@
 
 import json
 import sys
+from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from scico import functional, linop, loss
@@ -29,6 +31,10 @@ def solver(task, penalty):
 
 
 if __name__ == "__main__":
+    # Each new problem makes new functions, which JAX would otherwise compile again.
+    jax.config.update("jax_compilation_cache_dir", str(Path(sys.argv[1]).parent / "cache"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_persistent_cache_min_entry_size_bytes", -1)
     with np.load(sys.argv[1]) as file:
         task = Task(file["b"], file["kernel"], float(file["weight"]), float(file["optimum"]))
         # The sweep has compiled everything by the time of the timed runs.
