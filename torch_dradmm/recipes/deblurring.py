@@ -47,7 +47,7 @@ def deblur(
         spacing: The distance between samples along each axis, relative to one pixel.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
         return_solution: Also return the `Solution`, on the solver's own, larger grid.
-        **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 7e-3 with unknown borders.
+        **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 6e-3 with unknown borders.
 
     Returns:
         The sharp image as unclipped floats, of the kind and shape given.

@@ -24,7 +24,7 @@ from .weight import Scene
 
 Solver = Callable[[Tensor, Tensor | None], tuple[Tensor, Solution]]
 # Pixels beyond the frame settle slowly and fill the residual long after the picture has settled.
-_RTOL, _FRAMED_RTOL = 1e-3, 7e-3
+_RTOL, _FRAMED_RTOL = 1e-3, 6e-3
 _DENOISER_STEPS = 20
 
 
@@ -166,7 +166,7 @@ def _solver(
     priors = [*priors, NonNegative()] if choices.nonnegative else priors
     if "tol" not in options:
         # The cleaner the data, the finer the detail that is worth waiting for.
-        framed_rtol = _FRAMED_RTOL * (scene.noise / (0.01 * scene.scale)).clamp(0.3, 1)
+        framed_rtol = _FRAMED_RTOL * (scene.noise / (0.01 * scene.scale)).clamp(0.25, 1)
         options = {
             "rtol": framed_rtol if framed and camera.kernel is not None else _RTOL,
             **options,
