@@ -295,7 +295,8 @@ def test_recipes_beat_their_baselines(rng):
         {"prior": "tgv"},
         {"prior": "smooth"},
         {"noise": "poisson"},
-        {"noise": "impulse"},
+        # Here β has units, so its grid makes the paths differ; only their ends agree.
+        {"noise": "impulse", "rtol": 1e-3},
         {"prior": "convex"},
         {"prior": "learned"},
     ],

@@ -37,8 +37,8 @@ def cosine(x: Tensor, ndim: int, inverse: bool = False) -> Tensor:
 
 
 def _products_are_exact() -> bool:
-    rounded = torch.backends.mkldnn.matmul.fp32_precision not in ("none", "ieee")
-    return not (rounded or torch.is_autocast_enabled("cpu"))
+    precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
+    return precision in ("none", "ieee") and not torch.is_autocast_enabled("cpu")
 
 
 @functools.lru_cache(maxsize=32)
@@ -110,5 +110,6 @@ def _reorder(x: Tensor, axes: list[_Tables]) -> Tensor:
 
 def _mix(z: Tensor, axes: list[_Tables]) -> Tensor:
     for axis, _, twiddle, partner, partner_twiddle in axes:
+        assert partner_twiddle is not None
         z = torch.addcmul(_take(z, axis, partner) * partner_twiddle, z, twiddle)
     return z

@@ -58,6 +58,7 @@ class Run:
 
     evidence: Evidence
     norms: Norms
+    k: Coefficients
 
     def __init__(
         self,
