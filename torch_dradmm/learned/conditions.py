@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import sample_mean
+from ..ops.blur import kernel_energy
 from ..ops.cosine import cosine
 
 
@@ -22,7 +22,7 @@ class Conditions:
     @staticmethod
     def of(noise: Tensor, scale: Tensor, kernel: Tensor) -> Conditions:
         """`kernel` is `(N or 1, C or 1, h, w)`."""
-        return Conditions(noise, scale, sample_mean(kernel.square().sum((2, 3))).sqrt() + 0 * noise)
+        return Conditions(noise, scale, kernel_energy(kernel).sqrt() + 0 * noise)
 
     def features(self) -> Tensor:
         """`(N, 3)`: a constant and two logarithms, held near the range that training covers."""

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._checks import require, store
-from .._tensors import magnitude_squared
+from .._tensors import magnitude_squared, sample_mean
 from .base import Structured
 from .gram import Gram
 from .linear_map import Apply, LinearMap
@@ -82,6 +82,11 @@ def require_fit(size: tuple[int, ...], spatial: tuple[int, ...]) -> None:
             f"The kernel {size} is larger than the image {spatial}; crop the kernel, "
             "or check that the two are not swapped."
         )
+
+
+def kernel_energy(kernel: Tensor) -> Tensor:
+    """‖kernel‖² of `(N, C, *size)`, averaged over the channels: `(N,)`, and 1 without blur."""
+    return sample_mean(kernel.square().flatten(2).sum(2))
 
 
 def transfer_function(kernel: Tensor, ndim: int, space: Space) -> Tensor:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require, store
+from .._tensors import per_sample
 from ..ops.linear_map import identity
 from ..ops.space import Space
 from .function import Function, Term
@@ -80,9 +81,7 @@ class Declared(Prox):
         space = Space.of(v)
         step = space.adopt(as_tensor(step), "step")
         require(step > 0, "step must be positive.")
-        step = space.align(
-            step[(...,) + (None,) * (v.ndim - 1)] if step.ndim == 1 else step, "step"
-        )
+        step = space.align(per_sample(step, v.ndim) if step.ndim == 1 else step, "step")
         function = self._bind(space)
         if function.prox is None:
             raise ValueError(

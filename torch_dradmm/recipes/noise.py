@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, region, total
+from .._tensors import magnitude_squared, per_sample, region, total
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import along, fourier, frequencies, inverse_fourier
@@ -87,4 +87,4 @@ def without_outliers(b: Tensor) -> Tensor:
             median = median.index_select(axis, mirrored).unfold(axis, 5, 1).median(-1).values
     distance = (b - median).abs()
     limit = 6 * distance.flatten(1).median(1).values
-    return torch.where(distance > limit[(...,) + (None,) * (b.ndim - 1)], median, b)
+    return torch.where(distance > per_sample(limit, b.ndim), median, b)

@@ -13,6 +13,7 @@ from .._checks import require_choice
 from .._tensors import per_sample, ratio, sample_mean
 from ..layer.reconstruction import Reconstruction
 from ..learned.conditions import Conditions
+from ..ops.blur import kernel_energy
 from ..prox import L1, Denoiser, Equality, NonNegative, Poisson, Prox
 from ..solver.solution import Solution
 from .arrays import Layout, per_sample_value
@@ -107,19 +108,19 @@ def _weight(
     if choices.weight is not None:
         return per_sample_value(choices.weight, b, "weight")
     with torch.no_grad():
+        if callable(choices.prior):
+            return 0.5 * scene.noise.square()
         kernel = camera.kernel_like(b)
         observed = 1.0 if seen is None else sample_mean(seen.to(b.dtype))
         weight = (
             scene.tv_weight(kernel, b.shape[1]) * (observed / camera.factor ** (b.ndim - 2)) ** 0.5
         )
-        if callable(choices.prior):
-            return 0.5 * scene.noise.square()
         if choices.prior == "wavelet":  # it sees each edge once, where TV sees it along each axis
             weight = 2 * weight / b.shape[1] ** 0.4
         if model == "poisson":  # this likelihood is least squares divided by the mean count
             return ratio(weight, sample_mean(b) / observed, 1.0)
         if model == "impulse":
-            sharpness = sample_mean(kernel.square().flatten(2).sum(2)).sqrt()
+            sharpness = kernel_energy(kernel).sqrt()
             return torch.maximum(weight / scene.noise, 0.6 * sharpness * b.shape[1] ** 0.5)
         return weight
 

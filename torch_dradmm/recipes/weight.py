@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import magnitude_squared, per_sample, ratio, region, sample_mean, total
-from ..ops.blur import transfer_function
+from ..ops.blur import kernel_energy, transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
 
@@ -69,7 +69,7 @@ class Scene:
             torch.ones_like(self.noise).exp(),
             (self.noise / self.mean_slope).clamp(0.01, 100),
             (self.rms_slope / self.mean_slope).clamp(1, 4),
-            sample_mean(kernel.square().flatten(2).sum(2)).expand_as(self.noise) ** (1 / ndim),
+            kernel_energy(kernel).expand_as(self.noise) ** (1 / ndim),
             sample_mean(passed / (passed + lost)) ** (2 / ndim),  # the band that survives
         )
         return torch.stack(columns, 1).log()

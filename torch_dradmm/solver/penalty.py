@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .._tensors import dot, per_sample, ratio, squared_norm, total
+from .._tensors import dot, per_sample, ratio, sample_mean, squared_norm, total
 from ..prox.function import Function, Quadratic
 from .problem import Problem
 from .residual import Norms
@@ -38,8 +38,7 @@ def _curvature(function: Function) -> Tensor | None:
     quadratic = function.quadratic
     if quadratic is None:
         return function.curvature
-    weight = quadratic.weight.reshape(len(quadratic.weight), -1).mean(1)
-    return weight * quadratic.map.mean_eigenvalue()
+    return sample_mean(quadratic.weight) * quadratic.map.mean_eigenvalue()
 
 
 def _guess(problem: Problem) -> Tensor | None:
