@@ -1,0 +1,1 @@
+"""What a release left in users' hands, and the code that describes or reproduces it."""

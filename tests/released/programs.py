@@ -1,0 +1,76 @@
+"""Small programs against the released interface, whose results were stored."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy import signal
+from skimage import data
+from torch import nn
+
+import torch_dradmm as dr
+from torch_dradmm import ops, prox
+
+STORED = Path(__file__).parent / "16b98d2"
+KERNEL = np.array([[1, 2, 0], [1, 6, 2], [0, 3, 1]]) / 16
+TRAIN = ["train", "convex", "--images", "mine", "--leaves", "1", "--batch", "2", "--float32"]
+TRAIN += ["--device", "cpu", "--length", "0.003", "-o", "run"]
+DEBLUR = ["deblur", "mine", "--psf", "disk:1", "-o", "done", "--report", "report.jsonl"]
+
+
+def picture():
+    blurred = signal.convolve(data.camera()[100:148:2, 200:252:2] / 255, KERNEL, "valid")
+    return blurred + 0.01 * np.random.default_rng(0).standard_normal(blurred.shape)
+
+
+def write_photograph(name):
+    Path("mine").mkdir(exist_ok=True)
+    Image.fromarray(data.coins()[:96, :96]).save(f"mine/{name}.png")
+
+
+def modules(seed):
+    """Modules with every kind of state, drawn from `seed`, each with a function that runs it."""
+    torch.manual_seed(seed)
+
+    def rand(*shape):
+        return torch.rand(shape, dtype=torch.float64) + 0.1
+
+    b = torch.tensor(picture()[None, None, :8, :8])
+    fixed = {"unroll": 4, "schedule": "none", "beta": rand()}
+    camera = ops.Mask(rand(8, 8) > 0.3) @ ops.Crop(1) @ (rand() * ops.Blur(rand(3, 3)))
+    priors = [
+        prox.HuberTV(nn.Parameter(rand() / 50), delta=rand()),
+        prox.TGV(rand() / 50, rand()),
+        prox.WaveletL1(rand() / 50, "haar", 1),
+        prox.Analysis(ops.DCT(), prox.ElasticNet(rand() / 50, rand())),
+        prox.Box(-rand(), 1 + rand()),
+    ]
+    layer = dr.Reconstruction(
+        camera, priors, fidelity=prox.Poisson(background=rand()), learn=("beta", "mu"), **fixed
+    )
+    for parameter in layer.options.parameters():
+        nn.init.normal_(parameter)
+    scan = ops.MaskedFourier(rand(8, 8) > 0.3, rand(1, 8, 8) + 1j * rand(1, 8, 8))
+    fit = prox.LeastSquares(ops.Matrix(rand(5, 4)), rand(5), rand())
+    groups = prox.GroupL1(rand() / 9, groups=[0, 0, 1, 1])
+    solver = dr.DRADMM(groups, fit, beta=rand(), theta=rand(), schedule="paper", tol=1e-2)
+    return {
+        "layer": (layer, lambda module: module(b)),
+        "scan": (dr.Reconstruction(scan, prox.L1(rand()), **fixed), lambda module: module(b + 0j)),
+        "solver": (solver, lambda module: module(torch.zeros(1, 4, dtype=torch.float64)).y),
+    }
+
+
+def calls():
+    """Calls that fix their objective or their weights, and so keep their results."""
+    b, tight = picture(), {"rtol": 1e-6, "max_iter": 50_000}
+    clipped = b.clip(None, np.quantile(b, 0.9))
+    learned, convex = STORED / "learned.safetensors", STORED / "convex.safetensors"
+    return {
+        "learned file": lambda: dr.deblur(b, KERNEL, prior=learned, noise=0.01),
+        "learned file, denoising": lambda: dr.denoise(b, prior=learned, noise=0.01),
+        "convex file": lambda: dr.deblur(b, KERNEL, prior=convex, noise=0.01, **tight),
+        "weight": lambda: dr.deblur(clipped, KERNEL, weight=0.003, **tight),
+        "noise": lambda: dr.deblur(b, KERNEL, noise=0.01, **tight),
+    }

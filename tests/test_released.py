@@ -1,0 +1,89 @@
+"""Programs written against a release keep working, and what it stored keeps opening."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from torch_dradmm.cli.main import main
+
+from .helpers import close
+from .released.programs import DEBLUR, STORED, TRAIN, calls, modules, write_photograph
+from .released.surface import surface
+
+THEN, NOW = json.loads((STORED / "surface.json").read_text()), surface()
+
+
+def test_names_and_result_fields_remain():
+    assert set(THEN["names"]) <= set(NOW["names"])
+    for name, fields in THEN["fields"].items():
+        assert [field for field in NOW["fields"][name] if field in fields] == fields
+
+
+def test_signatures_take_every_call_that_they_took():
+    for function, old in THEN["signatures"].items():
+        new = {name: rest for name, *rest in NOW["signatures"][function]}
+        for position, (name, kind, default) in enumerate(old):
+            new_kind, new_default = new[name]
+            assert new_kind == kind, (function, name)
+            assert default in (None, new_default), (function, name)
+            if kind.startswith("POSITIONAL"):
+                assert list(new).index(name) == position, (function, name)
+        for name in new.keys() - {name for name, *_ in old}:
+            assert new[name][1] is not None or new[name][0].startswith("VAR"), (function, name)
+
+
+def test_flags_keep_their_meaning():
+    for flag, old in THEN["flags"].items():
+        new = NOW["flags"][flag]
+        assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
+        assert new["required"] <= old["required"], flag
+        assert set(old["choices"]) <= set(new["choices"]), flag
+    assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in THEN["flags"]]
+
+
+@pytest.mark.parametrize("name", ["layer", "scan", "solver"])
+def test_a_state_dict_loads_and_gives_its_result(name):
+    state, result = torch.load(STORED / "state_dicts.pt")[name]
+    module, run = modules(1)[name]
+    assert (run(module) - result).abs().max() > 1e-3
+    module.load_state_dict(state)
+    close(run(module), result, 1e-8)
+
+
+@pytest.mark.parametrize("name", calls())
+def test_weight_files_and_fixed_objectives_keep_their_results(name):
+    close(calls()[name](), np.load(STORED / "results.npz")[name], 2e-4)
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_photograph("first")
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_checkpoint_resumes():
+    Path("run").mkdir()
+    shutil.copy(STORED / "convex.pt", "run")
+    assert main(TRAIN) == 0
+    before, after = torch.load(STORED / "convex.pt"), torch.load("run/convex.pt")
+    assert (before["done"], after["done"]) == (1, 3)
+    moved = load_file("run/convex.safetensors")["filters"] - before["model"]["model.filters"]
+    assert 0 < moved.abs().max() < 0.01
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_report_is_extended_with_lines_of_the_same_keys():
+    shutil.copy(STORED / "report.jsonl", ".")
+    shutil.copytree("mine", "done")
+    write_photograph("second")
+    assert main([*DEBLUR, "--resume"]) == 0
+    old, new = map(json.loads, Path("report.jsonl").read_text().splitlines())
+    assert old == json.loads((STORED / "report.jsonl").read_text())
+    assert old.keys() <= new.keys()
+    assert old["settings"].items() <= new["settings"].items()
