@@ -8,8 +8,8 @@ from scipy import optimize
 from tqdm import trange
 
 import torch_dradmm as dr
-from torch_dradmm.recipes.noise import spectral_noise
-from torch_dradmm.recipes.weight import Scene
+from torch_dradmm.estimates.scene import Scene
+from torch_dradmm.estimates.white_noise import spectral_noise
 from torch_dradmm.training.patches import Patches
 from torch_dradmm.training.shake import random_kernel
 
@@ -26,8 +26,8 @@ def one_case(patches, rng):
         else rng.uniform(0.02, 0.15)
     )
     b = dr.ops.Blur(kernel)(clean) + sigma * torch.randn_like(clean)
-    scene = Scene.of(b, None, spectral_noise(b, kernel))
-    weights = scene.tv_weight(kernel, 1) * torch.tensor(2**OCTAVES).float()
+    scene = Scene.of(b, torch.ones_like(b, dtype=torch.bool), spectral_noise(b, kernel), False)
+    weights = scene.tv_weight(kernel) * torch.tensor(2**OCTAVES).float()
     layer = dr.Reconstruction(dr.ops.Blur(kernel), dr.prox.TV(weights), rtol=3e-3)
     error = (layer(b.expand(len(weights), -1, -1, -1)) - clean)[..., 8:-8, 8:-8]
     psnr = -10 * error.square().mean((1, 2, 3)).log10()

@@ -70,6 +70,7 @@ def fidelities():
     return {
         "LeastSquares": prox.LeastSquares(weight=2.0),
         "Poisson": prox.Poisson(background=0.1),
+        "RobustLeastSquares": prox.RobustLeastSquares(delta=0.1, white=0.8),
         "Equality": prox.Equality(),
         "L1 misfit": prox.L1(),
     }

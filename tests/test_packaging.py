@@ -73,16 +73,15 @@ def test_deblurring_imports_nothing_heavy():
 
 
 PUBLIC = {
-    dr: "ConvergenceWarning DRADMM Reconstruction Schedule Solution deblur denoise hpe inpaint "
-    "kernels ops prox "
-    "reconstruct_ct reconstruct_mri sparse_recover superresolve",
+    dr: "ConvergenceWarning DRADMM ModelWarning Reconstruction Schedule Solution deblur denoise "
+    "hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri sparse_recover superresolve",
     dr.kernels: "disk gaussian motion",
     dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier "
     "Matrix Radon Stack "
     "Wavelet as_operator check_adjoint",
     dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "
     "LeastSquares NonNegative "
-    "NuclearNorm Poisson Prox Simplex TGV TV WaveletL1",
+    "NuclearNorm Poisson Prox RobustLeastSquares Simplex TGV TV WaveletL1",
     dr.hpe: "ADMMStep Bounds Distance Entropy Ergodic ErrorConditionViolated Euclidean "
     "Extragradient Product "
     "ProximalPoint Quadratic Result Step Trial iterates solve solve_matrix_game solve_saddle_point "
@@ -99,7 +98,7 @@ def test_the_public_names_are_the_promised_ones_and_have_examples(module):
 
 
 def test_imports_point_one_way():
-    order = ["ops", "prox", "solver", "hpe", "layer", "learned", "recipes", "training", "cli"]
+    order = ["ops", "prox", "solver", "hpe", "layer", "learned", "estimates", "recipes", "training", "cli"]
     for level, package in enumerate(order):
         for path in (ROOT / "torch_dradmm" / package).rglob("*.py"):
             assert not [

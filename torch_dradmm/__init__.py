@@ -12,6 +12,7 @@ __version__ = "0.1.0"
 
 if _typing.TYPE_CHECKING:
     from . import hpe, kernels, ops, prox
+    from ._warnings import ModelWarning
     from .layer.reconstruction import Reconstruction
     from .recipes.ct import reconstruct_ct
     from .recipes.deblurring import deblur
@@ -27,6 +28,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "DRADMM",
     "ConvergenceWarning",
+    "ModelWarning",
     "Reconstruction",
     "Schedule",
     "Solution",
@@ -46,6 +48,7 @@ __all__ = [
 _HOMES = {
     "DRADMM": "solver.dradmm",
     "ConvergenceWarning": "solver.solution",
+    "ModelWarning": "_warnings",
     "Reconstruction": "layer.reconstruction",
     "Schedule": "solver.schedules",
     "Solution": "solver.solution",

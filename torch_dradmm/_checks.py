@@ -26,12 +26,17 @@ def require(condition: Tensor, message: str, wait: bool = True) -> None:
         raise ValueError(message)
 
 
-def require_finite(tensor: Tensor, name: str, wait: bool = True) -> None:
+def require_finite(
+    tensor: Tensor,
+    name: str,
+    wait: bool = True,
+    remedy: str = "replace those values with finite ones",
+) -> None:
     """Refuse an empty tensor and one with NaN or Inf."""
     if tensor.numel() == 0:
         raise ValueError(f"{name} is empty (shape {tuple(tensor.shape)}); pass at least one value.")
     if tensor.is_floating_point() or tensor.is_complex():
-        message = f"{name} contains NaN or Inf; replace those values with finite ones."
+        message = f"{name} contains NaN or Inf; {remedy}."
         # x * 0 is NaN exactly where x is not finite, and this is much faster than isfinite.
         require((tensor.detach() * 0).sum() == 0, message, wait)
 
@@ -58,6 +63,8 @@ def as_tensor(value: Tensor | ArrayLike) -> Tensor:
     """A tensor of `value` at its full precision; Python floats become float64."""
     if isinstance(value, Tensor):
         return value
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError("Only a recipe's measurement may be a masked array; use .filled(value).")
     array = np.asarray(value)
     if array.dtype.kind not in "biufc":
         raise TypeError(f"Expected a tensor, an array or a number, not {type(value).__name__}.")

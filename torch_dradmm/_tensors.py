@@ -54,6 +54,12 @@ def ratio(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0.
     return torch.where(usable, numerator / torch.where(usable, denominator, 1), otherwise)
 
 
+def root(x: Tensor) -> Tensor:
+    """The square root where `x` is positive and zero elsewhere, with finite gradients."""
+    positive = x > 0
+    return torch.where(positive, torch.where(positive, x, 1).sqrt(), 0)
+
+
 def total(terms: Iterable[Tensor]) -> Tensor:
     """The sum of at least one tensor, without the copy that `sum` makes of the first."""
     result, *rest = list(terms)

@@ -95,7 +95,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _model(command: argparse.ArgumentParser, name: str) -> None:
-    command.set_defaults(psf=None, mask=None, factor=1, background=0.0, ignore_saturated=False)
+    command.set_defaults(psf=None, factor=1, background=0.0, ignore_saturated=False)
     add = command.add_argument_group("model").add_argument
     prior = {"inpaint": "smooth", "superresolve": "tgv"}.get(name, "tv")
     if name in ("deblur", "superresolve"):
@@ -115,15 +115,19 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
             action="store_true",
             help="move the kernel's centre of mass to its middle",
         )
-    if name in ("deblur", "inpaint"):
-        add(
-            "--mask",
-            type=Path,
-            required=name == "inpaint",
-            help="a picture: white where pixels are known",
-        )
-        add("--invert-mask", action="store_true", help="white marks the missing pixels instead")
+    add(
+        "--mask",
+        type=Path,
+        required=name == "inpaint",
+        help="a picture: white where pixels are known",
+    )
+    add("--invert-mask", action="store_true", help="white marks the missing pixels instead")
     if name == "deblur":
+        add(
+            "--robust",
+            action=argparse.BooleanOptionalAction,
+            help="let clipped and stray pixels go (default: yes, without --weight and --noise)",
+        )
         add(
             "--ignore-saturated",
             action="store_true",

@@ -6,8 +6,8 @@ from argparse import Namespace
 
 import torch
 
-_BYTES_PER_VALUE = {"tv": 220, "wavelet": 220, "smooth": 280, "tgv": 520, "learned": 400}
-_BYTES_OTHERWISE = 1200
+from ..recipes.priors.base import Prior
+
 _CPU_MEMORY, _CPU_BATCH_VALUES = 1.5e9, 2**20
 # By the number of axes.
 _TILES = {1: 2**20, 2: 768, 3: 160}
@@ -15,7 +15,8 @@ _LAST_TILES = {1: 2**16, 2: 384, 3: 112}
 
 
 class Budget:
-    def __init__(self, options: Namespace, device: torch.device) -> None:
+    def __init__(self, options: Namespace, device: torch.device, prior: Prior) -> None:
+        self.bytes_per_value = prior.bytes_per_value
         self.options, self.on_cpu = options, device.type != "cuda"
         self.memory = _CPU_MEMORY
         if not self.on_cpu:
@@ -24,8 +25,7 @@ class Budget:
 
     def _fitting(self, values: int) -> int:
         """How many frames with this many values fit into memory; 0 if one does not."""
-        each = _BYTES_PER_VALUE.get(self.options.prior, _BYTES_OTHERWISE)
-        return int(self.memory // (values * self.options.factor**2 * each))
+        return int(self.memory // (values * self.options.factor**2 * self.bytes_per_value))
 
     def batch_size(self, values: int) -> int:
         """A CPU gains nothing from large batches, and finished files should reach the disk."""

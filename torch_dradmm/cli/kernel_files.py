@@ -13,6 +13,7 @@ import torch
 
 from .. import kernels
 from ..ops.blur import require_nonzero_sum
+from ..recipes.kernel_checks import flaws, offset
 from .formats import SUFFIXES, read_picture
 from .kernel_text import parse_kernel
 from .picture import require_within
@@ -46,18 +47,9 @@ def load_kernel(
         require_nonzero_sum(torch.from_numpy(kernel), 3)
     except Exception as error:  # each library has its own errors for a damaged file
         raise ValueError(f"--psf {spec}: {error}") from error
-    shift = _offset(kernel)
     if center:
-        return np.roll(kernel, [-round(x) for x in shift], (1, 2, 3)), []
-    if all(
-        abs(x) <= max(size / 4, 1.5) and abs(x) <= 16
-        for x, size in zip(shift, kernel.shape[1:], strict=True)
-    ):
-        return kernel, []
-    return kernel, [
-        f"The kernel is far off centre, by {max(map(abs, shift)):.0f} pixels, which shifts the "
-        "result. If that is not meant, add --center-psf."
-    ]
+        kernel = np.roll(kernel, [-round(x) for x in offset(kernel)], (1, 2, 3))
+    return kernel, [f"{flaw.finding} {flaw.in_the_command}" for flaw in flaws(kernel)]
 
 
 def _made(name: str, spec: str) -> np.ndarray:
@@ -157,17 +149,3 @@ def _mat(path: Path, max_pixels: int) -> dict[str, np.ndarray]:
         require_within(sum(math.prod(shape) for _, shape, _ in io.whosmat(path)), max_pixels)
         collect("", io.loadmat(path))
     return found
-
-
-def _offset(kernel: np.ndarray) -> list[float]:
-    """From the middle to the centre of mass. A hollow kernel is one that wraps around."""
-    offsets = []
-    for axis in (1, 2, 3):
-        mass = np.abs(kernel).sum(tuple({0, 1, 2, 3} - {axis}))
-        size = len(mass)
-        wrapped = min(mass[0], mass[-1]) > 100 * mass[size // 2]
-        turn = size // 2 if wrapped else 0
-        offsets.append(
-            float(np.average(np.arange(size), weights=np.roll(mass, turn))) - turn - size // 2
-        )
-    return offsets

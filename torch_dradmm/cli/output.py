@@ -21,7 +21,7 @@ from .restorer import Outcome
 _SETTINGS = (
     *("command", "psf", "psf_key", "center_psf", "mask", "invert_mask", "ignore_saturated"),
     *("factor", "prior", "weight", "noise", "background", "boundary", "nonnegative", "linear"),
-    *("rtol", "tol", "max_iter", "tile"),
+    *("rtol", "tol", "max_iter", "tile", "robust"),
 )
 _FINISHED = ("converged", "unrolled")
 _PLOT_SIDE = 1200
@@ -65,7 +65,7 @@ def save(
         alpha = alpha.repeat(options.factor, -1).repeat(options.factor, -2)
         alpha = alpha if alpha.dtype == dtype else from_floats(to_floats(alpha), dtype)[0]
     result = replace(magnified(picture, options.factor), pixels=pixels, alpha=alpha)
-    notes = []
+    notes = next((list(o.doubts) for o in outcomes if o.doubts), [])
     if dtype != picture.pixels.dtype and options.depth is None:
         notes.append(f"{picture.pixels.dtype} became {dtype}, which {task.kind} can hold.")
     if clipped:

@@ -12,10 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._checks import require_finite
 from ..recipes.deblurring import deblur
 from ..recipes.denoising import denoise
 from ..recipes.inpainting import inpaint
-from ..recipes.priors import UNTRAINED, trained_model
+from ..recipes.kernel_checks import KernelWarning
+from ..recipes.misfit import MisfitWarning
+from ..recipes.priors import as_prior
 from ..recipes.superresolution import superresolve
 from ..solver.solution import ConvergenceWarning
 from .budget import Budget, is_out_of_memory
@@ -31,6 +34,7 @@ class Outcome:
     image: Tensor
     facts: dict[str, Any]
     curve: tuple[list[int], list[float]] | None
+    doubts: list[str]
 
 
 class Restorer:
@@ -39,7 +43,8 @@ class Restorer:
         self.kernel: np.ndarray | None = None
         self.mask: np.ndarray | None = None
         self.warnings: list[str] = []
-        self.budget = Budget(options, device)
+        self.prior = as_prior(options.prior, torch.empty(0))  # a bad name or file stops the run now
+        self.budget = Budget(options, device, self.prior)
         if options.psf is not None:
             self.kernel, self.warnings = load_kernel(
                 options.psf, options.psf_key, options.center_psf, options.max_pixels
@@ -50,9 +55,6 @@ class Restorer:
             except Exception as error:
                 raise ValueError(f"--mask {options.mask}: {error}") from error
             self.mask = (marks.max(0, keepdims=True) > marks.max() / 2) != options.invert_mask
-        trained_model(
-            options.prior, torch.empty(0, 0, 0, 0)
-        )  # a bad name or file stops the run now
 
     def _axes(self, picture: Picture) -> int:
         """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
@@ -60,7 +62,7 @@ class Restorer:
         if "Y" not in picture.axes:
             return 1
         if self.kernel is None:
-            volumetric = self.options.command != "superresolve" and self.options.prior in UNTRAINED
+            volumetric = self.options.command != "superresolve" and self.prior.any_rank
             return 3 if depth > 4 and volumetric else 2
         if self.kernel.shape[1] == 1 or (depth == 1 and self.kernel.shape[:2] == (1, channels)):
             return 2
@@ -145,6 +147,8 @@ class Restorer:
     ) -> list[Outcome]:
         o, ndim = self.options, frames.ndim - 2
         b = to_floats(frames, o.linear).to(self.device)
+        numbers = b if known is None else torch.where(torch.tensor(known).to(b.device), b, 0)
+        require_finite(numbers, "The image", remedy="mark those pixels as missing with --mask")
         keywords = {
             name: getattr(o, name)
             for name in ("prior", "weight", "noise", "boundary", "nonnegative")
@@ -162,17 +166,21 @@ class Restorer:
         }
         keywords["spacing"] = (1.0,) if ndim == 1 else like.spacing if ndim == 3 else None
         psf = None if self.kernel is None else self._psf(b)
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is reported for each file
+            warnings.simplefilter("ignore", KernelWarning)
+            warnings.simplefilter("always", MisfitWarning)
             if o.command == "deblur":
-                x, solution = deblur(b, psf, mask=known, background=o.background, **keywords)
+                keywords |= {"background": o.background, "robust": o.robust}
+                x, solution = deblur(b, psf, mask=known, **keywords)
             elif o.command == "inpaint":
                 x, solution = inpaint(b, known, **keywords)
             elif o.command == "superresolve":
-                x, solution = superresolve(b, o.factor, psf=psf, **keywords)
+                x, solution = superresolve(b, o.factor, psf=psf, mask=known, **keywords)
             else:
-                x, solution = denoise(b, **keywords)
-        return [_outcome(image, solution, row) for row, image in enumerate(x.cpu())]
+                x, solution = denoise(b, mask=known, **keywords)
+        said = [each.message for each in caught]
+        return [_outcome(image, solution, row, said) for row, image in enumerate(x.cpu())]
 
     def _psf(self, b: Tensor) -> np.ndarray:
         assert self.kernel is not None
@@ -192,7 +200,7 @@ class Restorer:
         return kernel[None]
 
 
-def _outcome(image: Tensor, solution: Any, row: int) -> Outcome:
+def _outcome(image: Tensor, solution: Any, row: int, said: list[Any]) -> Outcome:
     """With tiles, the figures are those of the tile that is furthest from its tolerance."""
     residual, tolerance = solution.residual[row].reshape(-1), solution.tolerance[row].reshape(-1)
     worst, tiled = int((residual / tolerance).nan_to_num(0).argmax()), solution.residual.ndim > 1
@@ -209,4 +217,5 @@ def _outcome(image: Tensor, solution: Any, row: int) -> Outcome:
     }
     history = getattr(solution, "history", None)
     curve = history and (history.iteration.tolist(), history.residual[:, row].tolist())
-    return Outcome(image, facts, curve)
+    doubts = [w.findings.get(row) if isinstance(w, MisfitWarning) else str(w) for w in said]
+    return Outcome(image, facts, curve, [doubt for doubt in doubts if doubt])

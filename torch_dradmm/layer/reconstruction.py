@@ -20,7 +20,7 @@ from ..solver.driver import Job, full_precision, solve
 from ..solver.options import Options
 from ..solver.problem import Problem, Start
 from ..solver.run import Plan
-from ..solver.solution import Solution
+from ..solver.solution import Solution, unpacked
 from ..solver.start import bind_start, fitted, start_parts
 from .splitting import split
 
@@ -117,6 +117,12 @@ class Reconstruction(nn.Module):
         solution = solve(Job(build, [self], b, len(b), inputs, init, overrides, plan), self.options)
         with_fields = solution.s.ndim > len(shapes[0])
         return replace(solution, s=solution.s[:, :, 0]) if with_fields else solution
+
+
+def own_copy(layer: Reconstruction, solution: Solution, prior: Prox) -> Tensor:
+    """The output of that prior's prox: a copy of the image with its exact zeros or bounds."""
+    number = next(index for index, each in enumerate(layer.priors) if each is prior)
+    return unpacked(solution.y)[solution._owners.index(number)]
 
 
 def _override(root: nn.Module, name: str, value: Any) -> tuple[nn.Module, str, Tensor]:

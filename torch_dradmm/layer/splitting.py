@@ -24,18 +24,18 @@ def split(forward: LinearMap, data: Tensor, fidelity: Prox, priors: Sequence[Pro
     S only selects entries, and y = Ks is a further block, fitted where it was observed. If even
     that leaves no structure, a quadratic fidelity stays in g, since CG is needed either way.
     """
-    terms, image = _prior_terms(forward.domain, priors)
+    terms, owners, image = _prior_terms(forward.domain, priors)
     grams, shape = [term.map.gram() for term in terms], image.domain.shape
     whole = _misfit(fidelity, compose(forward, image), data)
     quadratic = None if whole is None else whole.quadratic
     if whole is not None and quadratic is None and Basis.shared(grams) == Basis("scalar", 0):
-        return _problem(whole, terms, None)
+        return _problem(whole, terms, owners, None)
     if (
         whole is not None
         and quadratic is not None
         and direct_method([*grams, quadratic.gram()], shape)
     ):
-        return _problem(whole, terms, None)
+        return _problem(whole, terms, owners, None)
 
     factors = list(forward.factors or (forward,))
     cut = next((i for i, factor in enumerate(factors) if factor.extend is None), len(factors))
@@ -46,11 +46,11 @@ def split(forward: LinearMap, data: Tensor, fidelity: Prox, priors: Sequence[Pro
         and quadratic is not None
         and not direct_method([*grams, block.gram()], shape)
     ):
-        return _problem(whole, terms, None)
+        return _problem(whole, terms, owners, None)
     misfit = _misfit(fidelity, selection, data)
     assert misfit is not None
     start = data if selection.extend is None else selection.extend(data)
-    return _problem(Function(), [Term(block, misfit), *terms], start)
+    return _problem(Function(), [Term(block, misfit), *terms], (None, *owners), start)
 
 
 def _misfit(fidelity: Prox, linear: LinearMap, data: Tensor) -> Function | None:
@@ -59,25 +59,33 @@ def _misfit(fidelity: Prox, linear: LinearMap, data: Tensor) -> Function | None:
     return through(fidelity, linear, data)
 
 
-def _prior_terms(space: Space, priors: Sequence[Prox]) -> tuple[list[Term], LinearMap]:
-    """The priors' terms as functions of s, and the map from s to the image."""
+def _prior_terms(
+    space: Space, priors: Sequence[Prox]
+) -> tuple[list[Term], tuple[int, ...], LinearMap]:
+    """The priors' terms as functions of s, the prior of each, and the map from s to the image."""
     terms = [prior._terms(space) for prior in priors]
     # A prior with auxiliary fields acts on a larger variable, which then is s.
     larger = [own for own in terms if own[0].map.domain.shape != space.shape]
     if len(larger) > 1:
         raise ValueError("Two TGV priors cannot share their auxiliary field; keep one of them.")
     image = first_field(larger[0][0].map.domain) if larger else identity(space)
-    return [
-        term if larger and own is larger[0] else Term(compose(term.map, image), term.function)
-        for own in terms
-        for term in own
-    ], image
+    return (
+        [
+            term if larger and own is larger[0] else Term(compose(term.map, image), term.function)
+            for own in terms
+            for term in own
+        ],
+        tuple(index for index, own in enumerate(terms) for _ in own),
+        image,
+    )
 
 
-def _problem(g: Function, terms: Sequence[Term], start: Tensor | None) -> Problem:
+def _problem(
+    g: Function, terms: Sequence[Term], owners: tuple[int | None, ...], start: Tensor | None
+) -> Problem:
     s = choose(Variable(g, [term.map for term in terms], list(range(len(terms)))))
     y = [
         choose(Variable(term.function, [identity(term.map.codomain)], [i]))
         for i, term in enumerate(terms)
     ]
-    return Problem(s, y, [None] * len(terms), [start] + [None] * (len(terms) - 1))
+    return Problem(s, y, [None] * len(terms), [start] + [None] * (len(terms) - 1), owners)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import per_sample
-from ..layer.reconstruction import Reconstruction
+from ..layer.reconstruction import Reconstruction, own_copy
 from ..ops.base import LinearOperator
 from ..ops.space import Space
 from ..prox.analysis import TV
@@ -67,8 +67,8 @@ class UnrolledDeblurrer(nn.Module):
         conditions: Conditions,
         guess: Tensor,
         **options: Any,
-    ) -> Solution:
-        """Go on from `guess`. The result is the network's last output, `y[1]`."""
+    ) -> tuple[Tensor, Solution]:
+        """Go on from `guess`. Returns the network's last output, and the solver's state."""
         features = conditions.features()
         level, data_beta, prior_beta = (
             bounded_exp(law @ features.T) for law in (self.level, self.data_beta, self.prior_beta)
@@ -87,7 +87,8 @@ class UnrolledDeblurrer(nn.Module):
         assert isinstance(blur, LinearOperator)
         blurred = blur(guess)
         blurred = blurred + selection.adjoint(b - selection(blurred))
-        return layer._solve(b, (guess, (blurred, guess), None), [], plan)
+        solution = layer._solve(b, (guess, (blurred, guess), None), [], plan)
+        return own_copy(layer, solution, prior), solution
 
 
 class _NetworkPrior(Declared):

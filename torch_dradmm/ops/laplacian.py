@@ -14,11 +14,11 @@ from .space import Space
 
 
 class Laplacian(Structured):
-    """∇*∇ with periodic borders. Unlike `Gradient().H @ Gradient()`, it knows its spectrum."""
+    """∇*∇. Unlike `Gradient().H @ Gradient()`, it knows its spectrum."""
 
-    def __init__(self, spacing: Sequence[float] | None = None) -> None:
+    def __init__(self, spacing: Sequence[float] | None = None, boundary: str = "periodic") -> None:
         super().__init__()
-        self.gradient = Gradient(spacing=spacing)
+        self.gradient = Gradient(boundary=boundary, spacing=spacing)
 
     def _bind(self, space: Space) -> LinearMap:
         gradient = self.gradient._bind(space)

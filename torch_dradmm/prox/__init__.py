@@ -6,6 +6,7 @@ from .constraints import Box, L2Ball, NonNegative, Simplex
 from .denoiser import Denoiser
 from .fidelities import Equality, LeastSquares, Poisson
 from .norms import L1, L21, ElasticNet, GroupL1, Huber, NuclearNorm
+from .robust import RobustLeastSquares
 from .tgv import TGV
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "NuclearNorm",
     "Poisson",
     "Prox",
+    "RobustLeastSquares",
     "Simplex",
     "WaveletL1",
 ]

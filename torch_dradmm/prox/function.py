@@ -45,6 +45,7 @@ class Function:
     quadratic: Quadratic | None = None
     slope: Tensor | None = None  # the typical size of an entry of a subgradient, (N,)
     curvature: Tensor | None = None  # the typical second derivative, (N,)
+    nearly_quadratic: bool = False  # `curvature` holds at most entries
     certified: bool = True  # `prox` really is the prox of a convex function
     per_step: Sequence[ProxMap] = ()  # in an unrolled solver, what replaces `prox` at each step
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from .._checks import as_tensor, require, require_finite
 from .._tensors import plain
 from ..ops.blur import require_fit, require_nonzero_sum
 from ..ops.transforms import last_axes
+from .kernel_checks import warn_of_flaws
 
 _NARROW_INTEGERS = (torch.uint8, torch.int8, torch.uint16, torch.int16)
 
@@ -25,6 +27,25 @@ def as_floats(array: Any) -> Tensor:
     if x.dtype in (torch.float16, torch.bfloat16, torch.bool):
         return x.float()
     return x if x.is_floating_point() or x.is_complex() else x.double()
+
+
+def unmasked(array: Any) -> tuple[Tensor, Tensor | None]:
+    """A measurement as floats and, if it is a masked array, where it is known."""
+    if not isinstance(array, np.ma.MaskedArray):
+        return as_floats(array), None
+    known = as_tensor(~np.ma.getmaskarray(array)) if np.ma.is_masked(array) else None
+    return as_floats(array.data), known
+
+
+def as_mask(mask: Any, like: Tensor) -> Tensor:
+    """A recipe's `mask=`. Where that is itself masked, nothing is known."""
+    filled = mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask
+    return companion(filled, like, "The mask") != 0
+
+
+def require_numbers(b: Tensor, name: str) -> None:
+    remedy = "mark those values as missing with mask=, such as mask=np.isfinite(data)"
+    require_finite(b, name, remedy=remedy)
 
 
 def companion(array: Any, like: Tensor, name: str) -> Tensor:
@@ -54,6 +75,7 @@ class Layout:
     original: Any
     ndim: int  # spatial axes
     channel_axis: int | None
+    stack: tuple[int, ...] = ()  # the sizes of the leading axes, if they hold independent slices
 
     @staticmethod
     def of(image: Any, channel_axis: int | None, ndim: int | None = None) -> Layout:
@@ -62,52 +84,65 @@ class Layout:
         if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
             raise ValueError(f"channel_axis={channel_axis} is not an axis of shape {shape}.")
         batched = isinstance(image, Tensor) and channel_axis is None
-        own = len(shape) - (channel_axis is not None)
+        own = shape if channel_axis is None else tuple(np.delete(shape, channel_axis).tolist())
         if ndim is None:
-            ndim = max(min(own, 2), own - 2) if batched else own
-        if not (1 <= ndim <= 3 and 0 <= own - ndim <= 2 * batched):
+            ndim = max(min(len(own), 2), len(own) - 2) if batched else len(own)
+        stack = own[:-2] if ndim == 2 and not batched else ()
+        if not (1 <= ndim <= 3 and 0 <= len(own) - len(stack) - ndim <= 2 * batched):
             raise ValueError(
                 f"The image has shape {shape}, which does not fit {ndim} spatial axes (1 to 3 are "
                 "possible). For colour pass channel_axis=-1; for a batch, a tensor (N, C, "
                 "*spatial)."
             )
-        if channel_axis is None and len(shape) == 3 and shape[-1] in (3, 4) and shape[0] > 4:
+        thin = len(shape) > 2 and shape[-1] in (3, 4) and shape[-3] > 4
+        if channel_axis is None and thin and (len(shape) == 3 or stack):
             raise ValueError(
                 f"The image has shape {shape}, which looks like colour; pass channel_axis=-1. "
                 "If it is a stack, put its short axis first."
             )
-        return Layout(image, ndim, channel_axis)
+        return Layout(image, ndim, channel_axis, stack)
 
     def batch(self, x: Tensor) -> Tensor:
         """An array with the image's axes, or its spatial ones alone, as `(N, C, *spatial)`."""
-        if self.channel_axis is not None and x.ndim == self.ndim + 1:
-            x = x.movedim(self.channel_axis, 0)
+        channels = -1 - self.ndim
+        if x.ndim == len(np.shape(self.original)):
+            if self.channel_axis is not None:
+                x = x.movedim(self.channel_axis, channels)
+            elif self.stack:
+                x = x.unsqueeze(channels)
+            if self.stack and x.shape[: len(self.stack)].numel() in (1, math.prod(self.stack)):
+                x = x.flatten(0, len(self.stack) - 1)
         return x[(None,) * (self.ndim + 2 - x.ndim)].contiguous()
 
     def restore(self, x: Tensor) -> Any:
+        if self.stack:
+            x = x.unflatten(0, self.stack)
+            x = x.squeeze(-3) if self.channel_axis is None else x
         x = x[(0,) * (x.ndim - len(np.shape(self.original)))]
-        x = x if self.channel_axis is None else x.movedim(0, self.channel_axis)
+        x = x if self.channel_axis is None else x.movedim(-1 - self.ndim, self.channel_axis)
         return same_kind(x.contiguous(), self.original)
 
     def measurement(self, mask: Any = None) -> tuple[Tensor, Tensor | None]:
         """The image and its mask as batches. What the mask hides may be NaN, and becomes zero."""
-        b = self.batch(as_floats(self.original))
+        b, seen = unmasked(self.original)
+        b, seen = self.batch(b), None if seen is None else self.batch(seen)
         if b.is_complex():
             raise ValueError(
                 "The image is complex; pass its parts as channels, or use Reconstruction."
             )
-        seen = None
         if mask is not None:
-            seen = self.batch(companion(mask, b, "The mask")) != 0
-            if seen.shape[2:] != b.shape[2:] or not _broadcasts(seen, b):
+            marks = self.batch(as_mask(mask, b))
+            if marks.shape[2:] != b.shape[2:] or not _broadcasts(marks, b):
                 raise ValueError(
                     f"The mask has shape {tuple(np.shape(mask))} but the image has "
                     f"{tuple(np.shape(self.original))}; give it that shape, or its spatial part."
                 )
+            seen = marks if seen is None else seen & marks
+        if seen is not None:
             message = "The mask is empty; it must be True at the pixels that are known."
             require(seen.flatten(2).any(2), message)
             b = torch.where(seen, b, 0)
-        require_finite(b, "The image")
+        require_numbers(b, "The image")
         return b, seen
 
     def kernel(self, psf: Any, b: Tensor, factor: int = 1) -> Tensor:
@@ -120,12 +155,14 @@ class Layout:
                 "sample."
             )
         require_nonzero_sum(kernel, self.ndim)
+        given = kernel
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():
             centre = kernel.shape[axis] // 2
             reach = int((kernel.nonzero()[:, axis] - centre).abs().max())
             if 2 * reach + 1 < kernel.shape[axis]:
                 kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
         require_fit(tuple(kernel.shape[2:]), tuple(factor * size for size in b.shape[2:]))
+        warn_of_flaws(given)
         return kernel / kernel.sum(last_axes(self.ndim), keepdim=True)
 
 

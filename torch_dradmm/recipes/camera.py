@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from .._checks import require_choice
 from .._tensors import region
 from ..ops import Blur, Crop, Downsample, Identity, LinearOperator, Mask
-
-_GAP = 6  # unseen pixels, at least, that keep opposite edges of the periodic grid apart
+from ..ops.transforms import along
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
-    """`b = (kernel ∗ x)[offset::factor]`, where the scene goes on beyond the frame or wraps."""
+    """`b = (kernel ∗ x)[offset::factor]`, where the scene goes on beyond the frame or wraps.
+
+    The scene lies on a periodic grid with the frame in its corner. A `gap` is the least number of
+    pixels there that no measurement sees; with None, the grid is the frame.
+    """
 
     kernel: Tensor | None = None  # (N or 1, C or 1, *size)
     boundary: str = "unknown"
@@ -25,30 +29,45 @@ class Camera:
     def __post_init__(self) -> None:
         require_choice(self.boundary, "boundary", ("unknown", "periodic"))
 
+    @property
+    def wraps(self) -> bool:
+        return self.boundary == "periodic"
+
+    @property
+    def blurs(self) -> bool:
+        return self.kernel is not None
+
     def kernel_like(self, b: Tensor) -> Tensor:
         return b.new_ones([1] * b.ndim) if self.kernel is None else self.kernel
 
-    def operator(self, b: Tensor, seen: Tensor | None, framed: bool) -> LinearOperator:
-        """The operator on the picture's grid or, if `framed`, on a larger, FFT-friendly one.
+    def _axes(self, b: Tensor, gap: int) -> list[tuple[int, int, int]]:
+        """For each axis the sizes of the frame, the kernel and an FFT-friendly grid."""
+        frames = [self.factor * size for size in b.shape[2:]]
+        return [
+            (frame, reach, frame if self.wraps else _friendly(frame + reach - 1 + gap))
+            for frame, reach in zip(frames, self.kernel_like(b).shape[2:], strict=True)
+        ]
 
-        It is always a selection after a convolution, with `Identity` for either where there is
-        none.
-        """
+    def operator(self, b: Tensor, seen: Tensor | None, gap: int | None) -> LinearOperator:
+        """A selection after a convolution, with `Identity` for either where there is none."""
         selection: LinearOperator = Identity()
-        if framed:
-            sizes = zip(b.shape[2:], self.kernel_like(b).shape[2:], strict=True)
-            extents = [(self.factor * size, reach) for size, reach in sizes]
-            periodic = self.boundary == "periodic"
-            spare = [
-                0 if periodic else _friendly(size + reach - 1 + _GAP) - size
-                for size, reach in extents
-            ]
-            selection = Crop([(0, after) for after in spare])
+        if gap is not None:
+            selection = Crop([(0, grid - frame) for frame, _, grid in self._axes(b, gap)])
         if self.factor > 1:
             selection = Downsample(self.factor) @ selection
         if seen is not None:
             selection = Mask(seen) @ selection
         return selection @ (Identity() if self.kernel is None else Blur(self.kernel))
+
+    def seam(self, b: Tensor, gap: int | None) -> Tensor:
+        """A factor for a prior's weight that cuts the grid in the gap, where opposite edges meet."""
+        factor = b.new_ones([1] * b.ndim)
+        if gap is None or self.wraps:
+            return factor
+        for axis, (frame, _, grid) in enumerate(self._axes(b, gap), 2 - b.ndim):
+            distance = torch.arange(grid, device=b.device) - (frame + grid) // 2
+            factor = factor * along((distance < -1) | (distance > 0), axis)
+        return factor
 
     def picture(self, x: Tensor, b: Tensor) -> Tensor:
         """The part of the grid that the frame shows."""

@@ -7,7 +7,9 @@ from typing import Any
 
 from .arrays import Layout
 from .camera import Camera
-from .restoration import Choices, restore
+from .noise_models import noise_model
+from .priors import as_prior
+from .restoration import Choices, delivered, restore
 
 
 def denoise(
@@ -18,6 +20,7 @@ def denoise(
     noise: Any = None,
     boundary: str = "unknown",
     channel_axis: int | None = None,
+    mask: Any = None,
     nonnegative: bool = False,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
@@ -33,5 +36,7 @@ def denoise(
     torch.Size([3, 32, 32])
     """
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
-    choices = Choices(prior, weight, noise, nonnegative, spacing, tile, return_solution, options)
-    return restore(layout, *layout.measurement(), Camera(None, boundary), choices)
+    b, seen = layout.measurement(mask)
+    model = noise_model(noise, b)
+    choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
+    return delivered(layout, restore(b, seen, Camera(None, boundary), choices), return_solution)

@@ -5,14 +5,18 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from .arrays import Layout
 from .camera import Camera
-from .restoration import Choices, restore
+from .noise_models import Exact, noise_model
+from .priors import as_prior
+from .restoration import Choices, delivered, restore
 
 
 def inpaint(
     image: Any,
-    mask: Any,
+    mask: Any = None,
     *,
     prior: Any = "smooth",
     weight: Any = None,
@@ -28,16 +32,19 @@ def inpaint(
     """Fill in the pixels at which `mask` is False; they may hold anything, even NaN.
 
     `mask` has the shape of the image or of its spatial axes, and is True where a pixel is known:
-    the opposite of the mask of scikit-image. `noise=0` keeps the known pixels exactly; by default
-    their noise is estimated and removed. The default prior suits photographs; for drawings, or
-    much noise, take `"tgv"`. Shapes and the other keywords are those of `denoise`.
+    the opposite of the mask of scikit-image. A masked array needs none. `noise=0` keeps the known
+    pixels exactly; by default their noise is estimated and removed. The default prior suits
+    photographs; for drawings, or much noise, take `"tgv"`. Shapes and the other keywords are those
+    of `denoise`.
 
     >>> dr.inpaint(np.array([1.0, np.nan, 1.0]), [True, False, True], noise=0).round(2)
     array([1., 1., 1.])
     """
+    if mask is None and not isinstance(image, np.ma.MaskedArray):
+        raise TypeError("inpaint needs mask=, True at the known pixels, or a masked array.")
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
+    b, seen = layout.measurement(mask)
     exact = isinstance(noise, int | float) and noise == 0
-    choices = Choices(
-        prior, weight, noise, nonnegative, spacing, tile, return_solution, options, exact=exact
-    )
-    return restore(layout, *layout.measurement(mask), Camera(None, boundary), choices)
+    model = Exact(b.new_zeros(len(b))) if exact else noise_model(noise, b)
+    choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
+    return delivered(layout, restore(b, seen, Camera(None, boundary), choices), return_solution)

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import require_finite
-from .._tensors import magnitude_squared, ratio, sample_mean, total
+from .._tensors import magnitude_squared, ratio, root
+from ..estimates.robust import typical_size
+from ..estimates.scanners import kspace_noise
 from ..layer.reconstruction import Reconstruction
 from ..ops import MaskedFourier
 from ..ops.space import Space
-from ..ops.transforms import frequencies
-from .arrays import as_floats, companion, per_sample_value, same_kind
-from .priors import classical_prior, own_priors
+from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
+from .noise_models import noise_model
+from .priors import as_prior
 
 
 def reconstruct_mri(
@@ -43,7 +43,7 @@ def reconstruct_mri(
     >>> abs(dr.reconstruct_mri(kspace)).round(2)[0, :3]
     array([1., 1., 1.])
     """
-    b = as_floats(kspace)
+    b, known = unmasked(kspace)
     rank = b.ndim
     if not b.is_complex() or not 2 <= rank <= 4:
         raise ValueError(
@@ -53,46 +53,25 @@ def reconstruct_mri(
     b = b[(None,) * (4 - rank)]
     if sensitivities is None and b.shape[1] > 1:
         raise ValueError(f"kspace has {b.shape[1]} coils; pass their sensitivities.")
-    seen = (
-        b != 0
-        if mask is None
-        else Space.of(b).align(companion(mask, b, "The mask"), "The mask") != 0
-    )
+    seen = b != 0 if mask is None else Space.of(b).align(as_mask(mask, b), "The mask")
+    seen = seen if known is None else seen & known
     b = torch.where(seen, b, 0)
-    require_finite(b, "kspace")
+    require_numbers(b, "kspace")
     maps = None if sensitivities is None else companion(sensitivities, b, "sensitivities")
     maps = maps[None] if maps is not None and maps.ndim == 2 else maps
     operator = MaskedFourier(seen, maps, centered)
-    with torch.no_grad():
-        sigma = _noise(b, seen, centered) if noise is None else per_sample_value(noise, b, "noise")
-        filled = operator.adjoint(b)
-    priors = own_priors(prior, weight)
-    if priors is None:
-        gain = 1.0 if maps is None else magnitude_squared(maps.detach()).sum(-3).max()
-        weight = (
-            _weight(filled, sigma, gain)
-            if weight is None
-            else per_sample_value(weight, b, "weight")
-        )
-        priors = [classical_prior(prior, weight, filled)]
-    solution = Reconstruction(operator, priors, **options).solve(b)
+    chosen, filled = as_prior(prior, b), operator.adjoint(b)
+    sigma = noise_model(noise, b, names=("gaussian",)).level(lambda: kspace_noise(b, centered))
+    weight = chosen.weight(weight, b, lambda: _weight(filled, sigma, maps))
+    solution = Reconstruction(operator, chosen.plain_terms(weight, filled), **options).solve(b)
     image = same_kind(solution.s if rank == 4 else solution.s[0, 0], kspace)
     return (image, replace(solution, noise=sigma, weight=weight)) if return_solution else image
 
 
-def _noise(b: Tensor, seen: Tensor, centered: bool) -> Tensor:
-    """The size of the outermost tenth of the samples, where noise outweighs the anatomy."""
-    space = Space.of(b)
-    radius = total([frequencies(space, axis).square() for axis in (-2, -1)])
-    radius = torch.where(seen, torch.fft.fftshift(radius) if centered else radius, torch.nan)
-    radius = radius.expand(b.shape).flatten(1)
-    outer = radius >= radius.nanquantile(0.9, 1, keepdim=True)
-    power = torch.where(outer, magnitude_squared(b).flatten(1), torch.nan)
-    return (power.nanmedian(1).values / math.log(2)).sqrt()
-
-
-def _weight(filled: Tensor, noise: Tensor, gain: Tensor | float) -> Tensor:
-    """A power law in the noise relative to the zero-filled image, which is about `gain`·x."""
-    size = sample_mean(magnitude_squared(filled)).sqrt()
+def _weight(filled: Tensor, noise: Tensor, maps: Tensor | None) -> Tensor:
+    """A power law in the noise relative to the zero-filled image, which is about gain · x."""
+    gain = 1.0 if maps is None else magnitude_squared(maps).sum(-3).flatten(-2).amax(-1).flatten()
+    magnitude = root(magnitude_squared(filled))
+    size = typical_size(magnitude, magnitude > 0)
     level = ratio(noise * gain**0.5, size).clamp(2e-3, 1)
     return 0.45 * size * level**1.25

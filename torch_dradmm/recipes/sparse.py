@@ -17,7 +17,7 @@ from ..ops import LinearOperator, as_operator
 from ..ops.space import Space
 from ..prox import L1, Equality
 from ..solver.report import Collector
-from ..solver.solution import ConvergenceWarning, Solution
+from ..solver.solution import ConvergenceWarning, Solution, unpacked
 from .arrays import as_floats, companion, per_sample_value, same_kind
 
 _THRESHOLD = 1.4  # in standard deviations of the noise, as a column of the matrix sees it
@@ -83,8 +83,8 @@ def _operator(matrix: Any, b: Tensor) -> LinearOperator:
 
 
 def _sparse_part(solution: Solution) -> Tensor:
-    """The output of the threshold, whose zeros are exact."""
-    return solution.y if isinstance(solution.y, Tensor) else solution.y[-1]
+    """The output of the threshold, the only prior, whose zeros are exact."""
+    return unpacked(solution.y)[solution._owners.index(0)]
 
 
 def _lasso(

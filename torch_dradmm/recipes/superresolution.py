@@ -8,7 +8,9 @@ from typing import Any
 from .._checks import require_count
 from .arrays import Layout, kernel_axes
 from .camera import Camera
-from .restoration import Choices, restore
+from .noise_models import noise_model
+from .priors import as_prior
+from .restoration import Choices, delivered, restore
 
 
 def superresolve(
@@ -21,6 +23,7 @@ def superresolve(
     noise: Any = None,
     boundary: str = "unknown",
     channel_axis: int | None = None,
+    mask: Any = None,
     nonnegative: bool = False,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
@@ -41,11 +44,12 @@ def superresolve(
     layout = Layout.of(
         image, channel_axis, ndim if psf is None else kernel_axes(image, psf, channel_axis)
     )
-    b, _ = layout.measurement()
+    b, seen = layout.measurement(mask)
     if psf is None:
         block = b.new_full([1, 1] + [factor] * layout.ndim, factor**-layout.ndim)
         camera = Camera(block, boundary, factor, offset=(factor - 1) // 2)
     else:
         camera = Camera(layout.kernel(psf, b, factor), boundary, factor)
-    choices = Choices(prior, weight, noise, nonnegative, spacing, tile, return_solution, options)
-    return restore(layout, b, None, camera, choices)
+    model = noise_model(noise, b)
+    choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
+    return delivered(layout, restore(b, seen, camera, choices), return_solution)

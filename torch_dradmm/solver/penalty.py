@@ -127,7 +127,7 @@ def balanced_penalties(
         of_u, of_v = p + mixed + extra**2 * q, q + mixed + extra**2 * p
         least = 1e-4 * (p + q)  # below this, they are what cancellation leaves
         imbalance = 0.9 * ratio(of_u.maximum(least), of_v.maximum(least), 1.0).sqrt()
-        if f.quadratic is None:
+        if f.quadratic is None and not f.nearly_quadratic:
             sizes = torch.where(norms.u[i] > 0, ratio(norms.u[i], norms.v[i], 1.0), 1)
             imbalance = imbalance * sizes**0.125
         else:

@@ -45,6 +45,7 @@ class Problem:
     y: Sequence[Subproblem]
     c: Sequence[Tensor | None]
     default_y: Sequence[Tensor | None]
+    owners: tuple[int | None, ...] = ()  # for each y of a layer, the number of its prior
 
     @property
     def blocks(self) -> list[Space]:

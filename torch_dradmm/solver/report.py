@@ -69,6 +69,7 @@ def report(run: Run, status: Tensor, final: bool) -> Solution:
         subproblems={"s": problem.s.name, "y": ", ".join(names)},
         _status=status,
         _relative_tolerance=ratio(control.tolerance, control.scale),
+        _owners=problem.owners,
     )
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import inspect
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from .._warnings import warn
 
 # A tensor, or a tuple of tensors where the constraint has several blocks.
 Blocks = Any
@@ -33,11 +33,7 @@ class ConvergenceWarning(UserWarning):
 
 
 def warn_unconverged(message: str) -> None:
-    """Warn at the caller's own line, however many of our and torch's frames lie between."""
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_dradmm", "torch"):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warn(ConvergenceWarning(message))
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +114,7 @@ class Solution:
     history: History | None = None
     noise: Tensor | None = None
     weight: Tensor | None = None
+    _owners: tuple[int | None, ...] = ()  # as in `Problem`
 
     @property
     def status(self) -> list[str]:

@@ -79,7 +79,7 @@ class UnrolledDeblurring(_Deblurring):
         operator, conditions = Mask(seen) @ Blur(kernel), Conditions.of(noise, scale, kernel)
         guess = self.model.first_guess(operator, b, conditions)
         with torch.autocast(b.device.type, torch.bfloat16, self.mixed_precision):
-            estimate = self.model(operator, b, conditions, guess).y[1]
+            estimate, _ = self.model(operator, b, conditions, guess)
         return _loss(estimate, clean, seen, conditions, guess)
 
 

@@ -1,4 +1,4 @@
-"""Estimates of the noise in a measurement `(N, C, *spatial)`, one for each sample."""
+"""The level of white noise, measured at the highest frequencies."""
 
 from __future__ import annotations
 
@@ -8,12 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, per_sample, region, total
+from .._tensors import magnitude_squared, region, total
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import along, fourier, frequencies, inverse_fourier
+from .robust import MEDIAN_OF_ABS_NORMAL, median
 
-_MEDIAN_OF_ABS_NORMAL = 0.67449
 _QUIET_SHARE = 0.12
 _WINDOW_PIXELS = 2**18
 
@@ -45,7 +45,7 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
         signal = signal + signal.roll(1, axis) + signal.roll(-1, axis)
     signal = (signal + 1e-6) / (radius + 1e-6) ** 1.5
     rank = math.ceil(_QUIET_SHARE * radius.numel())
-    limit = signal.flatten(2).kthvalue(rank, 2).values
+    limit = signal.flatten(2).topk(rank, 2, largest=False, sorted=False).values.amax(2)
     quiet = signal <= limit[(...,) + (None,) * ndim]
     gain = inverse_fourier(quiet.to(space.complex), ndim, space).square().flatten(2).sum(2).sqrt()
     taper, inner = torch.ones_like(b[(0,) * b.ndim]), []
@@ -61,30 +61,23 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
         x = b[part] - b[part].mean(tuple(range(2, b.ndim)), keepdim=True)
         rest = inverse_fourier(fourier(x * taper, ndim) * quiet, ndim, space)
         samples.append(region(rest, inner).flatten(2).abs() / gain[..., None])
-    return torch.cat(samples, 2).flatten(1).median(1).values / _MEDIAN_OF_ABS_NORMAL
+    return median(torch.cat(samples, 2)) / MEDIAN_OF_ABS_NORMAL
 
 
-def difference_noise(b: Tensor, seen: Tensor | None, axes: tuple[int, ...], order: int) -> Tensor:
-    """The noise in differences of `order` along each of `axes`, where all their pixels are seen."""
-    x = b if seen is None else torch.where(seen, b, torch.nan)
-    gain = 1.0
+def difference_noise(
+    b: Tensor, valid: Tensor, axes: tuple[int, ...], order: int
+) -> tuple[Tensor, Tensor]:
+    """The noise in differences of `order` along each of `axes`, where all their pixels are `valid`.
+
+    Also returns how many there were for each valid pixel.
+    """
+    x, whole, gain = b, valid, 1.0
     for axis in axes:
         if x.shape[axis] > order:
             x, gain = x.diff(order, axis), gain * math.comb(2 * order, order) ** 0.5
-    if gain == 1:
-        return b.new_zeros(len(b))
-    return x.flatten(1).abs().nanmedian(1).values.nan_to_num(0) / (gain * _MEDIAN_OF_ABS_NORMAL)
-
-
-def without_outliers(b: Tensor) -> Tensor:
-    """Replace the pixels that stand far from the median of their neighbours by that median."""
-    median = b
-    for _ in range(2):
-        for axis in range(2, b.ndim):  # a separable median of five
-            place = torch.arange(-2, b.shape[axis] + 2, device=b.device)
-            last = b.shape[axis] - 1
-            mirrored = (last - (last - place.abs()).abs()).clamp(0, last)
-            median = median.index_select(axis, mirrored).unfold(axis, 5, 1).median(-1).values
-    distance = (b - median).abs()
-    limit = 6 * distance.flatten(1).median(1).values
-    return torch.where(distance > per_sample(limit, b.ndim), median, b)
+            for _ in range(order):
+                size = whole.shape[axis] - 1
+                whole = whole.narrow(axis, 0, size) & whole.narrow(axis, 1, size)
+    share = whole.flatten(1).count_nonzero(1) / valid.flatten(1).count_nonzero(1).clamp_min(1)
+    noise = median(x.abs(), whole) / (gain * MEDIAN_OF_ABS_NORMAL)
+    return noise if gain > 1 else 0 * noise, share

@@ -1,0 +1,88 @@
+"""Which pixels say something about the scene, and which are fill or clipped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .._tensors import per_sample
+
+_LEAST_PILE = 4  # pixels at one value, for it to be a white level
+_LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
+
+
+@dataclass(frozen=True, eq=False)
+class Coverage:
+    """`white` is `(N, C, 1, ...)` and infinite where nothing clips; the masks are like the data."""
+
+    seen: Tensor
+    informative: Tensor  # seen, and neither fill nor clipped
+    white: Tensor
+
+    @staticmethod
+    @torch.no_grad()
+    def of(b: Tensor, seen: Tensor | None) -> Coverage:
+        seen = (b.new_ones((), dtype=torch.bool) if seen is None else seen).expand(b.shape)
+        axes = tuple(range(2, b.ndim))
+        low = torch.where(seen, b, torch.inf).amin(axes, keepdim=True)
+        known = torch.where(seen, b, low)
+        high = known.amax(axes, keepdim=True)
+        white = _white_level(known, low, high)
+        kept = seen & (b < white) & ~_fill(b, low, high)
+        enough = kept.flatten(1).count_nonzero(1) >= _LEAST_KEPT
+        return Coverage(seen, torch.where(per_sample(enough, b.ndim), kept, seen), white)
+
+
+def widened(mask: Tensor, reach: int) -> Tensor:
+    """True within `reach` pixels of a True, along every spatial axis."""
+    for axis in range(2, mask.ndim):
+        source, mask, size = mask, mask.clone(), mask.shape[axis]
+        for shift in range(1, min(reach + 1, size)):
+            for to, start in ((0, shift), (shift, 0)):
+                part = source.narrow(axis, start, size - shift)
+                mask.narrow(axis, to, size - shift).logical_or_(part)
+    return mask
+
+
+def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The value at which the brightest pixels pile up, whatever the file's range.
+
+    Hot pixels may lie above it, so the second candidate is a little way down from the largest.
+    """
+    flat, shape = b.flatten(2), low.shape
+    low, high = low.flatten(2), high.flatten(2)
+    few = flat[..., :: flat.shape[2] // 2**15 | 1]
+    below_hot = few.topk(few.shape[2] // 500 + 1, 2).values[..., -1:]
+    white = torch.full_like(high, torch.inf)
+    for values, level in ((flat, high), (few, below_hot)):
+        pile = (values == level).count_nonzero(2)[..., None]
+        band = (values > level - 0.02 * (level - low)) & (values <= level)
+        rest = band.count_nonzero(2)[..., None] - pile
+        # With only a few levels in all, as with low counts, each of them is a pile.
+        fine = (few > low) & (few < level) & (few > level - 0.1 * (level - low))
+        piled = (pile >= _LEAST_PILE) & (2 * pile > rest) & fine.any(2, keepdim=True)
+        if level is below_hot:
+            piled &= pile > 2 * (values > level).count_nonzero(2)[..., None]
+        white = torch.where(piled, level, white)
+    return white.view(shape)
+
+
+def _fill(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Plateaus at a value that is used for filling, and borders that repeat their last line."""
+    corner = b[(..., *[slice(1)] * (b.ndim - 2))]
+    reach = 4 if b.ndim == 3 else 2
+    fill = torch.zeros_like(b, dtype=torch.bool)
+    for value in (torch.zeros_like(low), low, high, corner):
+        equal = b == value
+        if equal.count_nonzero() > 2 * reach and (core := ~widened(~equal, reach)).any():
+            fill |= widened(core, reach)
+    for axis in range(2, b.ndim) if b.ndim > 3 else ():
+        others = [other for other in range(2, b.ndim) if other != axis]
+        for end in (0, -1):
+            edge, inward = b.narrow(axis, end, 1), -2 if end else 1
+            if b.shape[axis] > 1 and (edge == b.narrow(axis, inward, 1)).all(others).any():
+                same = (b == edge).all(others, keepdim=True)
+                fill |= same & (same.count_nonzero(axis).unsqueeze(axis) > 1)
+    return fill

@@ -1,0 +1,85 @@
+"""The noise level of a measurement: that of the white noise which would harm it as much."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._tensors import magnitude_squared, ratio
+from ..ops.blur import transfer_function
+from ..ops.space import Space
+from ..ops.transforms import frequencies
+from .camera_noise import TILE, block_noise, fitted_noise, flat_noise
+from .coverage import Coverage, widened
+from .robust import quantiles
+from .white_noise import difference_noise, spectral_noise
+
+_LEAST_TILES = 6
+_PASSED = 0.3
+# Up to the first ratio of middle to top the noise counts as white, and from the second as coloured.
+_FITTED_GATE, _FLAT_GATE = (1.25, 1.7), (1.5, 2.1)
+_TEXTURE = 0.07  # of the range of intensities
+
+
+def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
+    """`kernel` is the blur on the grid of `b`, as `(N or 1, C or 1, *size)`."""
+    if b.ndim != 4 or min(b.shape[2:]) < 2 * TILE:
+        return _white_noise(b, coverage, kernel)
+    fitted = _marks_the_scene(kernel).expand(len(b))
+    top = middle = b.new_zeros(len(b))
+    if fitted.any():
+        top, middle, count = fitted_noise(b, coverage.informative, kernel)
+        fitted = fitted & (count >= _LEAST_TILES)
+    noise = _blend(top, middle, blocks := block_noise(b), _FITTED_GATE)
+    if fitted.all():
+        return noise
+    white, flat = _white_noise(b, coverage, kernel), flat_noise(b, coverage.informative)
+    # If even the flattest tiles hold much of the contrast, they are texture.
+    low, high = quantiles(b, [0.05, 0.95], coverage.informative)
+    flat = flat * ((_TEXTURE - ratio(flat, high - low, 1.0)) / (0.4 * _TEXTURE)).clamp(0, 1)
+    return torch.where(fitted, noise, _blend(white, flat, blocks, _FLAT_GATE))
+
+
+def _blend(top: Tensor, middle: Tensor, blocks: Tensor, gate: tuple[float, float]) -> Tensor:
+    """The level at the top of the spectrum, which is the more precise, unless the middle has more."""
+    (white, coloured), middle = gate, torch.maximum(middle, blocks)
+    excess = ratio(middle, top, coloured).clamp(white, coloured)
+    return torch.lerp(top, middle, (excess / white).log() / math.log(coloured / white))
+
+
+@torch.no_grad()
+def _marks_the_scene(kernel: Tensor) -> Tensor:
+    """Whether the blur takes most of the scene out of some middle frequencies."""
+    grid = Space.of(kernel).like((*kernel.shape[:2], *[max(n, TILE) for n in kernel.shape[2:]]))
+    radius = torch.hypot(frequencies(grid, -2), frequencies(grid, -1)) / (2 * math.pi)
+    passed = magnitude_squared(transfer_function(kernel, 2, grid))
+    return quantiles(passed, [0.2], (radius > 0.15) & (radius < 0.3))[0] < _PASSED
+
+
+def _white_noise(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
+    whole = coverage.informative.flatten(1).count_nonzero(1) >= 0.999 * b[0].numel()
+    whole &= coverage.seen.flatten(1).all(1)
+    if whole.all():
+        return spectral_noise(b, kernel)
+    partial = patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2)
+    return torch.where(whole, spectral_noise(b, kernel), partial) if whole.any() else partial
+
+
+def patchy_noise(b: Tensor, coverage: Coverage, axes: tuple[int, ...], order: int) -> Tensor:
+    """White noise from the best differences of which there are enough.
+
+    Higher orders reject more of the scene, but need larger patches without a hole. If the
+    informative pixels are mere outlines, the plateaus between them are the picture, and count.
+    """
+    inside = coverage.informative & ~widened(coverage.seen & ~coverage.informative, 1)
+    kept = inside.flatten(1).count_nonzero(1) / coverage.informative.flatten(1).count_nonzero(1)
+    noise, settled = b.new_zeros(len(b)), torch.zeros_like(kept, dtype=torch.bool)
+    tries = (inside, order, 0.2 / kept), (coverage.seen, order, 0.04), (coverage.seen, 1, 0.0)
+    for valid, degree, least in tries:
+        found, share = difference_noise(b, valid, axes, degree)
+        noise, settled = torch.where(settled, noise, found), settled | (share >= least)
+        if settled.all():
+            break
+    return noise

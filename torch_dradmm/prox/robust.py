@@ -1,0 +1,72 @@
+"""The fidelity for a sensor that clips and has stray pixels."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._checks import require, store
+from .._tensors import sample_mean
+from ..ops.linear_map import LinearMap
+from ..ops.space import Space
+from .base import Weight, require_real
+from .fidelities import Fidelity
+from .function import Function
+
+_NAN_WHITE = "RobustLeastSquares's white is NaN; give the level at which the sensor clips, or inf."
+
+
+class RobustLeastSquares(Fidelity):
+    """Σ h(Ax − data) on `(N, ...)`: least squares that stray and clipped pixels cannot sway.
+
+    h(r) is r²/2 up to |r| = `delta`, and linear beyond. Where `data >= white` the sensor has
+    clipped, so only a model that is darker than the data pays. `delta` is a number or `(N,)`, about
+    2.5 times the noise; both may also broadcast against the data.
+
+    >>> fit = dr.prox.RobustLeastSquares(data=torch.tensor([[0.0, 0.0, 1.0]]), delta=1.0, white=1.0)
+    >>> fit(torch.tensor([[1.0, 9.0, 9.0]]), step=1.0)
+    tensor([[0.5000, 8.0000, 9.0000]])
+    """
+
+    def __init__(
+        self,
+        operator: Any = None,
+        data: Tensor | ArrayLike | None = None,
+        *,
+        delta: Weight,
+        white: Weight = math.inf,
+    ) -> None:
+        super().__init__(operator, data)
+        self._store_weight(delta, "delta")
+        require(~store(self, "white", white, finite=False).isnan(), _NAN_WHITE)
+
+    def _slopes(self, space: Space, data: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the greatest derivative of h at each entry."""
+        require_real(self, space)
+        delta, white = space.weight(self, "delta"), space.take(self, "white", finite=False)
+        require(~white.isnan(), _NAN_WHITE, space.context.wait)
+        return -delta.expand(space.shape), torch.where(data < white, delta, 0).expand(space.shape)
+
+    def _mended(self, data: Tensor, model: Tensor) -> Tensor:
+        """The data on which least squares pulls at `model` as this function does."""
+        low, high = self._slopes(Space.of(data), data)
+        return data.clamp(model - high, model - low)
+
+    def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
+        if linear.scale != 1 and linear.extend is None:
+            return None
+        # Entries that A does not select get no slope, so the prox needs no selection of its own.
+        low, high, target = (
+            linear.transposed(x.expand(linear.codomain.shape))
+            for x in (*self._slopes(linear.codomain, data), data)
+        )
+
+        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            pull = torch.mul(torch.sub(v, target, out=out), 1 / (1 + step), out=out)
+            return torch.addcmul(v, -step, torch.clamp(pull, low, high, out=out), out=out)
+
+        return Function(prox, curvature=sample_mean((low < 0).to(low.dtype)), nearly_quadratic=True)

@@ -1,0 +1,198 @@
+"""The noise models. Each owns its estimate, its fidelity and its effect on the weight."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from .._checks import require_choice
+from .._tensors import per_sample, ratio, root
+from ..estimates import robust
+from ..estimates.coverage import Coverage
+from ..estimates.noise import noise_level, patchy_noise
+from ..estimates.scene import Scene
+from ..estimates.strays import has_strays, without_impulses
+from ..estimates.white_noise import windows
+from ..ops.blur import kernel_energy
+from ..prox import L1, Equality, LeastSquares, Poisson, Prox, RobustLeastSquares
+from .arrays import per_sample_value
+from .camera import Camera
+
+_LOW_COUNTS = 5  # below this mean, medians of whole numbers say little
+_NEVER = 1e30  # a delta that no residual reaches
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """A measurement `(N, C, *spatial)`, how it was taken, and which of its pixels count."""
+
+    b: Tensor
+    camera: Camera
+    coverage: Coverage
+
+    @property
+    def kernel(self) -> Tensor:
+        return self.camera.kernel_like(self.b)
+
+
+class NoiseModel:
+    """What the methods of this base do is right for Gaussian noise of an unknown level."""
+
+    gaussian: ClassVar[bool] = True  # the trained priors and the test of the fit assume that
+
+    def level(self, estimate: Callable[[], Tensor]) -> Tensor:
+        """The standard deviation `(N,)`, where the recipe has its own way to measure it."""
+        return estimate()
+
+    def scene(self, observed: Observation) -> Scene:
+        """The statistics of the picture, with the noise level that sets the weight."""
+        return Scene.of(observed.b, observed.coverage.informative, _measured(observed), False)
+
+    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+        """`split` says that it gets a block of its own anyway, so that any loss costs the same."""
+        return LeastSquares()
+
+    def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:
+        """The weight against this fidelity that smooths as much."""
+        return of_least_squares
+
+    def plain(self) -> NoiseModel:
+        """This model for data whose clipped and stray pixels have been mended."""
+        return self
+
+    def finished(self, x: Tensor, b: Tensor, seen: Tensor | None) -> Tensor:
+        return x
+
+
+def _measured(observed: Observation) -> Tensor:
+    b, coverage = observed.b, observed.coverage
+    if observed.camera.factor > 1:  # aliasing fills the whole spectrum
+        return patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2)
+    return noise_level(b, coverage, observed.kernel)
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(NoiseModel):
+    """Least squares or, if `robust`, its form that lets clipped and stray pixels go.
+
+    With `robust=None` it takes that form where it is free, or where there are such pixels.
+    """
+
+    sigma: Tensor | None = None  # the caller's
+    robust: bool | None = False
+
+    def level(self, estimate: Callable[[], Tensor]) -> Tensor:
+        return estimate() if self.sigma is None else self.sigma
+
+    def scene(self, observed: Observation) -> Scene:
+        if self.sigma is None:
+            return super().scene(observed)
+        return Scene.of(observed.b, observed.coverage.informative, self.sigma, True)
+
+    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+        if self.robust is False:
+            return LeastSquares()
+        b, coverage = observed.b, observed.coverage
+        # Through a mild blur, fine detail of the scene would pass for stray pixels.
+        delta = scene.noise * (6 * kernel_energy(observed.kernel).sqrt()).clamp_min(2.5)
+        if self.robust is None and not split:
+            needed = coverage.white.isfinite().flatten(1).any(1) | has_strays(b, coverage.seen)
+            if not needed.any():
+                return LeastSquares()
+            delta = torch.where(needed, delta, _NEVER)
+        # Noise and JPEG pull some clipped pixels a little below the level.
+        white = coverage.white - 2 * per_sample(scene.noise.detach(), b.ndim)
+        return RobustLeastSquares(delta=per_sample(delta, b.ndim), white=white)
+
+    def plain(self) -> NoiseModel:
+        return replace(self, robust=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Exact(Gaussian):
+    """No noise: the known pixels stay as they are."""
+
+    gaussian = False
+
+    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+        return Equality()
+
+    def finished(self, x: Tensor, b: Tensor, seen: Tensor | None) -> Tensor:
+        return b if seen is None else torch.where(seen, b, x)
+
+
+@dataclass(frozen=True, eq=False)
+class Counts(NoiseModel):
+    """Photon counts, over a mean `background` `(N,)` that is not due to the scene."""
+
+    background: Tensor
+    gaussian = False
+
+    def scene(self, observed: Observation) -> Scene:
+        b, informative = observed.b, observed.coverage.informative
+        steps = b.diff().abs().flatten(1) if b.shape[-1] > 1 else b.flatten(1)
+        unit = torch.where(steps > 0, steps, torch.inf).amin(1).nan_to_num(posinf=0)
+        mean = robust.mean(b, informative)
+        noise = torch.where(mean < _LOW_COUNTS * unit, root(unit * mean), _measured(observed))
+        return Scene.of(b, informative, noise, False)
+
+    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+        return Poisson(background=per_sample(self.background, observed.b.ndim))
+
+    def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:
+        """This likelihood is least squares divided by the mean count."""
+        return ratio(of_least_squares, scene.brightness, 1.0)
+
+
+class Impulses(NoiseModel):
+    """Many pixels with arbitrary values, under the ℓ1 norm."""
+
+    gaussian = False
+
+    def scene(self, observed: Observation) -> Scene:
+        parts = windows(tuple(observed.b.shape), tuple(observed.kernel.shape[2:]))
+        middle = parts[len(parts) // 2]
+        b = without_impulses(observed.b[middle])
+        coverage = Coverage.of(b, observed.coverage.seen[middle])
+        return super().scene(Observation(b, observed.camera, coverage))
+
+    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+        return L1()
+
+    def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:
+        least = 0.6 * (kernel_energy(observed.kernel) * scene.channels).sqrt()
+        return torch.maximum(of_least_squares / scene.noise, least)
+
+
+# (background, robust) ↦ the model
+NOISE_MODELS: dict[str, Callable[[Tensor, bool | None], NoiseModel]] = {
+    "gaussian": lambda _, robust: Gaussian(None, robust),
+    "poisson": lambda background, _: Counts(background),
+    "impulse": lambda *_: Impulses(),
+}
+
+
+def noise_model(
+    noise: Any,
+    b: Tensor,
+    background: Any = 0.0,
+    robust: bool | None = False,
+    names: tuple[str, ...] = tuple(NOISE_MODELS),
+) -> NoiseModel:
+    """The model that a recipe's `noise=` names. A given level keeps plain least squares."""
+    name = noise if isinstance(noise, str) else "gaussian"
+    require_choice(name, "noise, unless it is a number,", names)
+    if robust not in (None, True, False):
+        raise ValueError(f"robust must be True, False or None, not {robust!r}.")
+    background = per_sample_value(background, b, "background")
+    if name != "poisson" and background.any():
+        raise ValueError('background= goes with noise="poisson"; otherwise subtract it yourself.')
+    if name != "gaussian" and robust:
+        raise ValueError(f'robust=True is for Gaussian noise; with noise="{name}" use mask=.')
+    if noise is None or isinstance(noise, str):
+        return NOISE_MODELS[name](background, None if robust is None else bool(robust))
+    return Gaussian(per_sample_value(noise, b, "noise"), bool(robust))

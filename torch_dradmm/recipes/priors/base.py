@@ -1,0 +1,108 @@
+"""What a recipe asks of a prior."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from ...estimates.scene import Scene
+from ...layer.reconstruction import Reconstruction, own_copy
+from ...prox import NonNegative, Prox
+from ...solver.solution import Solution
+from ..arrays import per_sample_value
+from ..camera import Camera
+from ..noise_models import NoiseModel, Observation
+
+GAP = 6
+# Pixels beyond the frame settle slowly and fill the residual long after the picture has settled.
+_RTOL, _FRAMED_RTOL = 1e-3, 6e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """All that is settled for a picture before its tiles, if any, are solved."""
+
+    observed: Observation
+    model: NoiseModel
+    scene: Scene
+    nonnegative: bool
+    spacing: Sequence[float] | None
+    options: Mapping[str, Any]
+
+    @property
+    def camera(self) -> Camera:
+        return self.observed.camera
+
+    def tv_weight(self) -> Tensor:
+        """TV's automatic weight against least squares."""
+        b, seen = self.observed.b, self.observed.coverage.seen
+        share = seen.flatten(1).count_nonzero(1).to(b.dtype) / b[0].numel()
+        sampled = share / self.camera.factor ** (b.ndim - 2)
+        return self.scene.tv_weight(self.observed.kernel) * sampled.sqrt()
+
+
+@dataclass(frozen=True, eq=False)
+class Restored:
+    picture: Tensor
+    solution: Solution
+    predicted: Callable[[], Tensor]  # what the camera would make of the result
+
+
+# (a measurement or a tile of it, its mask) ↦ the result
+Solver = Callable[[Tensor, Tensor | None], Restored]
+
+
+class Prior:
+    """A prior as the recipes know it: its weight, terms, borders, options and memory."""
+
+    bytes_per_value: ClassVar[int] = 1200  # the peak of a float32 solve, for each value of a result
+    any_rank: ClassVar[bool] = True  # it also takes signals and stacks
+    own_objective: ClassVar[bool] = False  # the caller has stated the weights
+
+    def weight(self, given: Any, like: Tensor, automatic: Callable[[], Tensor]) -> Tensor | None:
+        """The weight `(N,)` to use and report; None for a prior that has no such thing."""
+        return automatic() if given is None else per_sample_value(given, like, "weight")
+
+    def automatic_weight(self, task: Task) -> Tensor:
+        return task.model.weight(task.tv_weight(), task.observed, task.scene)
+
+    def gap(self, camera: Camera) -> int | None:
+        """The unseen pixels that keep opposite edges apart; None if it needs no larger grid."""
+        return None if camera.wraps else GAP
+
+    def terms(self, task: Task, weight: Any, b: Tensor) -> list[Any]:
+        """Its proxes for a picture recipe, on the grid of the measurement or tile `b`."""
+        raise NotImplementedError
+
+    def plain_terms(self, weight: Any, like: Tensor) -> list[Any]:
+        """Its proxes for a scanner, whose grid needs no border."""
+        raise ValueError('This prior is for pictures; use "tv", "tgv", "wavelet", or proxes.')
+
+    def options(self, task: Task) -> dict[str, Any]:
+        """The caller's solver options over this prior's defaults."""
+        if "tol" in task.options:
+            return dict(task.options)
+        if not task.camera.blurs or task.camera.wraps:
+            return {"rtol": _RTOL, **task.options}
+        # The cleaner the data, the finer the detail that is worth waiting for.
+        level = (task.scene.noise / (0.01 * task.scene.scale)).detach()
+        return {"rtol": _FRAMED_RTOL * level.clamp(0.25, 1), **task.options}
+
+    def solver(self, task: Task, weight: Any) -> Solver:
+        camera, options, gap = task.camera, self.options(task), self.gap(task.camera)
+        fidelity = task.model.fidelity(task.observed, task.scene, split=gap is not None)
+        constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
+
+        def solve(b: Tensor, seen: Tensor | None) -> Restored:
+            operator, priors = camera.operator(b, seen, gap), self.terms(task, weight, b)
+            layer = Reconstruction(operator, priors + constraints, fidelity=fidelity, **options)
+            solution = layer.solve(b)
+            # A constraint's own copy of the image meets it exactly.
+            x = own_copy(layer, solution, constraints[0]) if constraints else solution.s
+            picture = task.model.finished(camera.picture(x, b), b, seen)
+            return Restored(picture, solution, lambda: operator(x))
+
+        return solve
