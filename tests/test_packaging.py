@@ -98,7 +98,18 @@ def test_the_public_names_are_the_promised_ones_and_have_examples(module):
 
 
 def test_imports_point_one_way():
-    order = ["ops", "prox", "solver", "hpe", "layer", "learned", "estimates", "recipes", "training", "cli"]
+    order = [
+        "ops",
+        "prox",
+        "solver",
+        "hpe",
+        "layer",
+        "learned",
+        "estimates",
+        "recipes",
+        "training",
+        "cli",
+    ]
     for level, package in enumerate(order):
         for path in (ROOT / "torch_dradmm" / package).rglob("*.py"):
             assert not [

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, ratio
+from .._tensors import magnitude_squared, ratio, root
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
@@ -20,33 +20,70 @@ _LEAST_TILES = 6
 _PASSED = 0.3
 # Up to the first ratio of middle to top the noise counts as white, and from the second as coloured.
 _FITTED_GATE, _FLAT_GATE = (1.25, 1.7), (1.5, 2.1)
-_TEXTURE = 0.07  # of the range of intensities
+_FIT_BIAS, _FLAT_BIAS = 1.08, 1.2  # how low they read on simulated white and coloured noise
+_TEXTURE, _KERNEL_ERROR = 0.07, 0.003  # of the range of intensities
 
 
 def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     """`kernel` is the blur on the grid of `b`, as `(N or 1, C or 1, *size)`."""
-    if b.ndim != 4 or min(b.shape[2:]) < 2 * TILE:
+    if not _is_picture(b):
         return _white_noise(b, coverage, kernel)
-    fitted = _marks_the_scene(kernel).expand(len(b))
-    top = middle = b.new_zeros(len(b))
+    blocks, fitted = block_noise(b), _marks_the_scene(kernel).expand(len(b))
+    noise = blocks
     if fitted.any():
-        top, middle, count = fitted_noise(b, coverage.informative, kernel)
+        noise, count = _of_blurred(b, coverage, kernel, blocks)
         fitted = fitted & (count >= _LEAST_TILES)
-    noise = _blend(top, middle, blocks := block_noise(b), _FITTED_GATE)
-    if fitted.all():
-        return noise
+    return (
+        noise
+        if fitted.all()
+        else torch.where(fitted, noise, _of_sharp(b, coverage, kernel, blocks))
+    )
+
+
+def noise_without_kernel(b: Tensor, coverage: Coverage, otherwise: Tensor) -> Tensor:
+    """A generous level that does not rest on the kernel; `otherwise` where there is none."""
+    if not _is_picture(b):
+        return otherwise
+    white = patchy_noise(b, coverage, (2, 3), 2)
+    levels = [white, flat_noise(b, coverage.informative), block_noise(b), 0.5 * otherwise]
+    return torch.stack(levels).amax(0)
+
+
+def _is_picture(b: Tensor) -> bool:
+    return b.ndim == 4 and min(b.shape[2:]) >= 2 * TILE
+
+
+def _of_blurred(
+    b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Also returns the number of tiles behind it."""
+    top, middle, count = fitted_noise(b, coverage.informative, kernel)
+    share = _coloured_share(top, torch.maximum(middle, blocks), _FITTED_GATE)
+    white = _FIT_BIAS * top
+    if not share.any():
+        return white, count
+    # The fit errs with the kernel and the flattest tiles with the scene, so they are averaged.
+    flat = (_FLAT_BIAS * flat_noise(b, coverage.informative)).clamp(middle / 2, 1.5 * middle)
+    low, high = quantiles(b, [0.05, 0.95], coverage.informative)
+    # Such noise comes from a real camera, whose kernel is never known exactly.
+    power = middle * flat + (_KERNEL_ERROR * (high - low)).square()
+    return torch.lerp(white, torch.maximum(root(power), blocks), share), count
+
+
+def _of_sharp(b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor) -> Tensor:
     white, flat = _white_noise(b, coverage, kernel), flat_noise(b, coverage.informative)
     # If even the flattest tiles hold much of the contrast, they are texture.
     low, high = quantiles(b, [0.05, 0.95], coverage.informative)
     flat = flat * ((_TEXTURE - ratio(flat, high - low, 1.0)) / (0.4 * _TEXTURE)).clamp(0, 1)
-    return torch.where(fitted, noise, _blend(white, flat, blocks, _FLAT_GATE))
+    middle = torch.maximum(flat, blocks)
+    return torch.lerp(white, middle, _coloured_share(white, middle, _FLAT_GATE))
 
 
-def _blend(top: Tensor, middle: Tensor, blocks: Tensor, gate: tuple[float, float]) -> Tensor:
-    """The level at the top of the spectrum, which is the more precise, unless the middle has more."""
-    (white, coloured), middle = gate, torch.maximum(middle, blocks)
+def _coloured_share(top: Tensor, middle: Tensor, gate: tuple[float, float]) -> Tensor:
+    """From 0, where the top of the spectrum is the more precise, to 1, where it is empty."""
+    white, coloured = gate
     excess = ratio(middle, top, coloured).clamp(white, coloured)
-    return torch.lerp(top, middle, (excess / white).log() / math.log(coloured / white))
+    return (excess / white).log() / math.log(coloured / white)
 
 
 @torch.no_grad()

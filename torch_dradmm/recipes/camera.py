@@ -60,7 +60,7 @@ class Camera:
         return selection @ (Identity() if self.kernel is None else Blur(self.kernel))
 
     def seam(self, b: Tensor, gap: int | None) -> Tensor:
-        """A factor for a prior's weight that cuts the grid in the gap, where opposite edges meet."""
+        """A factor for a prior's weight that cuts the grid where opposite edges meet."""
         factor = b.new_ones([1] * b.ndim)
         if gap is None or self.wraps:
             return factor

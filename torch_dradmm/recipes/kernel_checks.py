@@ -45,7 +45,7 @@ def _wraps(mass: np.ndarray) -> bool:
 
 
 def pedestal(kernel: np.ndarray) -> float:
-    """The constant level under `(C, *size)`, or 0. True wings keep falling, and a box has no peak."""
+    """The constant level under `(C, *size)`, or 0. True wings keep falling; a box has no peak."""
     values = kernel.mean(0).squeeze()
     places = np.meshgrid(*[np.linspace(-1, 1, size) for size in values.shape], indexing="ij")
     order = np.argsort(sum(np.square(place) for place in places), None, kind="stable")

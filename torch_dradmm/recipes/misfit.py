@@ -1,13 +1,62 @@
+"""The test of whether a result explains its measurement as well as the noise allows."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from .._warnings import ModelWarning, warn
+from ..estimates.noise import noise_without_kernel
+from ..estimates.robust import quantiles
+from .priors.base import Restored, Task
+
+_TOLERATED = 1.5  # times the noise; with the right kernel, simulated cameras stay below 1.2
+_TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which are few
+_NEGLIGIBLE = 2e-3  # of the scale
+
+
+class MisfitWarning(ModelWarning):
+    """`findings` has a sentence for each row of the batch that does not fit."""
+
+    def __init__(self, message: str, findings: dict[int, str] | None = None) -> None:
+        super().__init__(message)
+        self.findings = findings or {}
+
+
 class Misfit:
-    def __init__(self, task, judged):
-        pass
+    """Gathers the misfit of each tile. Only a `judged` one, with an automatic weight, can warn."""
 
-    def add(self, *a):
-        pass
+    def __init__(self, task: Task, judged: bool) -> None:
+        self.task, self.sizes = task, list[Tensor]()
+        self.judged = judged and task.model.gaussian and task.camera.blurs
+        self.judged &= task.camera.factor == 1 and "unroll" not in task.options
 
-    def warn(self):
-        pass
+    @torch.no_grad()
+    def add(self, b: Tensor, seen: Tensor | None, restored: Restored) -> None:
+        if self.judged:
+            counted = b < self.task.observed.coverage.white
+            counted = counted if seen is None else counted & seen
+            (tail,) = quantiles((restored.predicted() - b).abs(), [_TAIL], counted)
+            self.sizes.append(tail / _TAIL_OF_NORMAL)
 
+    @torch.no_grad()
+    def excess(self) -> Tensor:
+        """The misfit over the noise, `(N,)`. A wrong kernel inflates the usual estimate of that."""
+        observed, scene = self.task.observed, self.task.scene
+        noise = self.task.model.level(
+            lambda: noise_without_kernel(observed.b, observed.coverage, scene.noise)
+        )
+        return torch.stack(self.sizes).mean(0) / torch.maximum(noise, _NEGLIGIBLE * scene.scale)
 
-class MisfitWarning(UserWarning):
-    pass
+    def warn(self) -> None:
+        findings = {
+            row: f"The result fits the data {excess:.1f} times worse than the noise explains, so "
+            "the kernel is probably wrong. Check its size, its orientation and that it belongs to "
+            "this picture."
+            for row, excess in enumerate(self.excess().tolist() if self.judged else [])
+            if excess > _TOLERATED
+        }
+        if findings:
+            first, count = min(findings), len(self.task.observed.b)
+            where = f" (sample {first}; {len(findings)} of {count} in all)" if count > 1 else ""
+            warn(MisfitWarning(findings[first] + where, findings))
