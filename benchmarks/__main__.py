@@ -3,5 +3,8 @@
 import subprocess
 import sys
 
-for name in ("speed", "scaling", "memory", "training", "schedules", "quality", "recipes"):
+COSTS = ("speed", "scaling", "memory", "training", "schedules")
+RESULTS = ("quality", "photographs", "recipes")
+
+for name in COSTS + RESULTS:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:]], check=True)

@@ -17,6 +17,7 @@ def arguments(description, *sections):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--images", type=Path, help="a folder of grey PNG test images")
     parser.add_argument("--kernels", type=Path, help="an .npz file of camera-shake kernels")
+    parser.add_argument("--photographs", type=Path, help="a folder with captures/ and night/")
     parser.add_argument("--device", default="cpu", type=torch.device)
     if sections:
         parser.add_argument("--only", nargs="+", choices=sections, default=sections)
