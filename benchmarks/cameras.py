@@ -1,13 +1,13 @@
 """Test photographs as cameras deliver them, each with its kernel and a way to score a result."""
 
-import io
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from PIL import Image
 from scipy import ndimage, optimize, signal
 from skimage.io import imread
+
+from torch_dradmm.training import sensor as camera
 
 from .common import psnr
 
@@ -71,20 +71,10 @@ def registered_psnr(result, truth, reach=_REACH):
 
 def simulate(scene, kernel, sensor, seed):
     rng = np.random.default_rng(seed)
-    scene = scene * np.where(scene > np.quantile(scene, 0.98), sensor.lights, 1)
-    light = signal.fftconvolve(scene, kernel, "valid")
-    grain = ndimage.gaussian_filter(rng.standard_normal(light.shape), sensor.grain)
-    light += grain * sensor.noise / grain.std()
-    if sensor.strays:
-        hit = rng.random(light.shape) < sensor.strays
-        light[hit] = rng.random(light.shape)[hit]
-    picture = np.rint(255 * light.clip(0, 1)).astype(np.uint8)
-    if sensor.jpeg:
-        with io.BytesIO() as file:
-            Image.fromarray(picture).save(file, "JPEG", quality=sensor.jpeg)
-            picture = np.array(Image.open(file))
-    top, left = ((size - 1) // 2 for size in kernel.shape)
-    truth = scene[top:, left:][: len(picture), : picture.shape[1]]
+    light, truth = camera.exposed(camera.with_lights(scene, gain=sensor.lights), kernel)
+    light = camera.with_noise(light, rng, sensor.noise, sensor.grain)
+    light = camera.with_strays(light, rng, sensor.strays) if sensor.strays else light
+    picture = camera.stored(light, sensor.jpeg)
     reach = max(_REACH, max(kernel.shape) // 3)
     case = Case(picture, _unit(kernel), lambda result: registered_psnr(result, truth, reach))
     if not sensor.kernel_error:

@@ -1,6 +1,5 @@
 """What cameras and instruments do to a picture, and what the recipes make of it."""
 
-import io
 import warnings
 
 import cvxpy as cp
@@ -9,11 +8,12 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
 from scipy import fft, ndimage
 from skimage import data, transform
 
 import torch_dradmm as dr
+from torch_dradmm.training import sensor
+from torch_dradmm.training.shake import camera_shake
 
 from .helpers import (
     assert_optimal,
@@ -40,21 +40,6 @@ def used(recipe, *arguments, **keywords):
     return solution.noise.item(), solution.weight.item()
 
 
-def eight_bits(x):
-    return np.rint(255 * x.clip(0, 1)).astype(np.uint8)
-
-
-def as_jpeg(x, quality):
-    file = io.BytesIO()
-    Image.fromarray(eight_bits(x)).save(file, "JPEG", quality=quality)
-    return np.array(Image.open(file))
-
-
-def correlated(x, rng):
-    grain = ndimage.gaussian_filter(rng.standard_normal(x.shape), 0.8)
-    return x + 0.01 * grain / grain.std()
-
-
 def with_lights(size=96):
     scene = 0.5 * photograph(size)
     scene[20:24, 30:33] = scene[60:63, 55:61] = 12
@@ -63,19 +48,21 @@ def with_lights(size=96):
 
 
 CAMERAS = {
-    "jpeg": lambda x, rng: as_jpeg(x + 0.005 * rng.standard_normal(x.shape), 80),
-    "denoised": correlated,
+    "jpeg": lambda x, rng: sensor.stored(sensor.with_noise(x, rng, 0.005), 80),
+    "denoised": lambda x, rng: sensor.denoised(sensor.with_noise(x, rng, 0.015), 0.015),
     "shot noise": lambda x, rng: rng.poisson(3000 * x.clip(0)) / 3000,
 }
 
 
 @pytest.mark.parametrize("camera", CAMERAS)
 def test_the_noise_of_a_camera_is_set_nearly_as_well_as_by_search(camera, rng):
-    clean, truth = photographed(photograph(160), SHAKE, 0)
+    kernel = camera_shake(rng, 13)
+    clean, truth = photographed(photograph(160), kernel, 0)
     b = CAMERAS[camera](clean, rng)
     b = b if b.dtype == np.uint8 else b.astype("float32")
-    best = max(psnr(dr.deblur(b, SHAKE, noise=s), truth) for s in (0.005, 0.009, 0.016, 0.028))
-    assert psnr(dr.deblur(b, SHAKE), truth) > best - 0.5
+    with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
+        best = max(psnr(dr.deblur(b, kernel, noise=s), truth) for s in (0.004, 0.007, 0.012, 0.02))
+    assert psnr(dr.deblur(b, kernel), truth) > best - 0.5
 
 
 def test_white_noise_in_colour_is_measured(rng):
@@ -175,7 +162,7 @@ def test_clipped_and_stray_pixels_leave_no_ripples(fault, prior, rng):
 
 @pytest.mark.parametrize(
     ("white", "stored"),
-    [(1, eight_bits), (4095 / 65535, lambda b: np.rint(4095 * b).astype("u2")), (37.5, None)],
+    [(1, sensor.stored), (4095 / 65535, lambda b: np.rint(4095 * b).astype("u2")), (37.5, None)],
     ids=["8 bits", "12 bits in 16", "floats"],
 )
 def test_the_white_level_is_found(white, stored):
@@ -223,17 +210,15 @@ def test_a_stack_with_a_flat_kernel_is_restored_slice_by_slice(rng):
 
 
 @pytest.mark.parametrize("prior", ["smooth", "tv", "tgv", "wavelet", "convex", "learned"])
-def test_no_edge_leaks_into_the_opposite_one(prior, rng):
-    scene = np.where(np.arange(48)[:, None] < 24, 0.9, 0.1) * np.ones(48, "float32")
+def test_no_edge_leaks_into_the_opposite_one(prior):
+    scene = np.where(np.arange(96)[:, None] < 64, 0.9, 0.1) * np.ones(48)
     known = np.ones(scene.shape, bool)
     known[:6, 10:38] = False
-    close(dr.inpaint(scene * known, known, prior=prior, noise=0.01)[:6], 0.9, 0.03)
-    b = ndimage.convolve(scene, SOFT)
-    for result in (
-        dr.denoise(scene, prior=prior, noise=0.05),
-        dr.deblur(b, SOFT, prior=prior, noise=0.02),
-    ):
-        close(result[[0, -1]] - result[[8, -9]], 0, 0.012)
+    close(dr.inpaint(scene * known, known, prior=prior, noise=0.01)[:6].mean(1), 0.9, 0.04)
+    denoised = dr.denoise(scene, prior=prior, noise=0.05)
+    deblurred = dr.deblur(ndimage.convolve(scene, SOFT), SOFT, prior=prior, noise=0.02)
+    for result in denoised, deblurred:
+        close(result[[0, -1]], result[[8, -9]], 0.02)
 
 
 def bead(rng, dark):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample
+from .._tensors import per_sample, region
 
 _LEAST_PILE = 4  # pixels at one value, for it to be a white level
 _LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
@@ -71,7 +71,7 @@ def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 def _fill(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Plateaus at a value that is used for filling, and borders that repeat their last line."""
-    corner = b[(..., *[slice(1)] * (b.ndim - 2))]
+    corner = region(b, [slice(1)] * (b.ndim - 2))
     reach = 4 if b.ndim == 3 else 2
     fill = torch.zeros_like(b, dtype=torch.bool)
     for value in (torch.zeros_like(low), low, high, corner):

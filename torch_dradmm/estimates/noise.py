@@ -58,6 +58,8 @@ def _of_blurred(
 ) -> tuple[Tensor, Tensor]:
     """Also returns the number of tiles behind it."""
     top, middle, count = fitted_noise(b, coverage.informative, kernel)
+    # Along a straight motion, fine texture passes unblurred and leaves the fit too little noise.
+    top = torch.maximum(top, _white_noise(b, coverage, kernel) / _FIT_BIAS)
     share = _coloured_share(top, torch.maximum(middle, blocks), _FITTED_GATE)
     white = _FIT_BIAS * top
     if not share.any():

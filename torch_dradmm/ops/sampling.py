@@ -115,6 +115,10 @@ class Crop(Structured):
         space.spatial(len(self.margin), self)
         return [(before, after) for before, after in self.margin]
 
+    def _rise(self, place: Tensor) -> Tensor:
+        """The shape of the guess that leads from one edge, at 0, to the opposite one, at 1."""
+        return place
+
     def _bind(self, space: Space) -> LinearMap:
         margins = self._margins(space)
 
@@ -123,7 +127,7 @@ class Crop(Structured):
             for axis, (before, after) in enumerate(margins, -len(margins)):
                 steps = torch.arange(1, before + after + 1, dtype=space.real, device=y.device)
                 first, last = y.narrow(axis, 0, 1), y.narrow(axis, -1, 1)
-                ramp = last + (first - last) * along(steps / (before + after + 1), axis)
+                ramp = last + (first - last) * along(self._rise(steps / (before + after + 1)), axis)
                 y = torch.cat(
                     [ramp.narrow(axis, after, before), y, ramp.narrow(axis, 0, after)], axis
                 )

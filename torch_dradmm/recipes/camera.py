@@ -11,14 +11,24 @@ from .._checks import require_choice
 from .._tensors import region
 from ..ops import Blur, Crop, Downsample, Identity, LinearOperator, Mask
 from ..ops.transforms import along
+from .holes import Holes, WideFrame
+
+
+@dataclass(frozen=True)
+class Margin:
+    """What a prior needs of the pixels that no measurement sees."""
+
+    gap: int = 6  # the least number of them between opposite edges
+    multiple: int = 2  # of which each side of the grid is one
+    filled: bool = False  # wide unseen areas start from their surroundings
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
     """`b = (kernel ∗ x)[offset::factor]`, where the scene goes on beyond the frame or wraps.
 
-    The scene lies on a periodic grid with the frame in its corner. A `gap` is the least number of
-    pixels there that no measurement sees; with None, the grid is the frame.
+    The scene lies on a periodic grid with the frame in its corner. Without a `Margin`, the grid
+    is the frame.
     """
 
     kernel: Tensor | None = None  # (N or 1, C or 1, *size)
@@ -40,31 +50,32 @@ class Camera:
     def kernel_like(self, b: Tensor) -> Tensor:
         return b.new_ones([1] * b.ndim) if self.kernel is None else self.kernel
 
-    def _axes(self, b: Tensor, gap: int) -> list[tuple[int, int, int]]:
-        """For each axis the sizes of the frame, the kernel and an FFT-friendly grid."""
+    def _axes(self, b: Tensor, margin: Margin) -> list[tuple[int, int]]:
+        """For each axis the sizes of the frame and of an FFT-friendly grid."""
         frames = [self.factor * size for size in b.shape[2:]]
         return [
-            (frame, reach, frame if self.wraps else _friendly(frame + reach - 1 + gap))
+            (frame, frame if self.wraps else _friendly(frame + reach - 1 + margin.gap, margin))
             for frame, reach in zip(frames, self.kernel_like(b).shape[2:], strict=True)
         ]
 
-    def operator(self, b: Tensor, seen: Tensor | None, gap: int | None) -> LinearOperator:
+    def operator(self, b: Tensor, seen: Tensor | None, margin: Margin | None) -> LinearOperator:
         """A selection after a convolution, with `Identity` for either where there is none."""
         selection: LinearOperator = Identity()
-        if gap is not None:
-            selection = Crop([(0, grid - frame) for frame, _, grid in self._axes(b, gap)])
+        crop, mask = (WideFrame, Holes) if margin and margin.filled else (Crop, Mask)
+        if margin is not None:
+            selection = crop([(0, grid - frame) for frame, grid in self._axes(b, margin)])
         if self.factor > 1:
             selection = Downsample(self.factor) @ selection
         if seen is not None:
-            selection = Mask(seen) @ selection
+            selection = mask(seen) @ selection
         return selection @ (Identity() if self.kernel is None else Blur(self.kernel))
 
-    def seam(self, b: Tensor, gap: int | None) -> Tensor:
+    def seam(self, b: Tensor, margin: Margin | None) -> Tensor:
         """A factor for a prior's weight that cuts the grid where opposite edges meet."""
         factor = b.new_ones([1] * b.ndim)
-        if gap is None or self.wraps:
+        if margin is None or self.wraps:
             return factor
-        for axis, (frame, _, grid) in enumerate(self._axes(b, gap), 2 - b.ndim):
+        for axis, (frame, grid) in enumerate(self._axes(b, margin), 2 - b.ndim):
             distance = torch.arange(grid, device=b.device) - (frame + grid) // 2
             factor = factor * along((distance < -1) | (distance > 0), axis)
         return factor
@@ -76,9 +87,9 @@ class Camera:
         return region(x, [slice(self.factor * size) for size in b.shape[2:]])
 
 
-def _friendly(size: int) -> int:
-    """The first even number from `size` on with no prime factor above 7."""
-    size = size + size % 2
+def _friendly(size: int, margin: Margin) -> int:
+    """The first of the margin's multiples from `size` on with no prime factor above 7."""
+    size += -size % margin.multiple
     while pow(2 * 3 * 5 * 7, 32, size):
-        size += 2
+        size += margin.multiple
     return size

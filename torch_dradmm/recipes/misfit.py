@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .._warnings import ModelWarning, warn
 from ..estimates.noise import noise_without_kernel
-from ..estimates.robust import quantiles
+from ..estimates.robust import median, quantiles
 from .priors.base import Restored, Task
 
 _TOLERATED = 1.5  # times the noise; with the right kernel, simulated cameras stay below 1.2
@@ -36,8 +36,11 @@ class Misfit:
         if self.judged:
             counted = b < self.task.observed.coverage.white
             counted = counted if seen is None else counted & seen
-            (tail,) = quantiles((restored.predicted() - b).abs(), [_TAIL], counted)
-            self.sizes.append(tail / _TAIL_OF_NORMAL)
+            errors = (restored.predicted() - b).abs()
+            (tails,) = quantiles(errors.flatten(0, 1), [_TAIL], counted.flatten(0, 1))
+            # One channel may be much noisier than the others, but a kernel is wrong for all.
+            used = self.task.observed.coverage.informative.flatten(2).any(2)
+            self.sizes.append(median(tails.view(used.shape), used) / _TAIL_OF_NORMAL)
 
     @torch.no_grad()
     def excess(self) -> Tensor:
@@ -51,8 +54,8 @@ class Misfit:
     def warn(self) -> None:
         findings = {
             row: f"The result fits the data {excess:.1f} times worse than the noise explains, so "
-            "the kernel is probably wrong. Check its size, its orientation and that it belongs to "
-            "this picture."
+            "the kernel is probably wrong. Check its size, its orientation, that it belongs to "
+            "this picture, and any noise level that you gave."
             for row, excess in enumerate(self.excess().tolist() if self.judged else [])
             if excess > _TOLERATED
         }

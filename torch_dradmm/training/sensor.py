@@ -44,10 +44,10 @@ def demosaiced(x: np.ndarray) -> np.ndarray:
     """Keep one colour at each pixel, as a Bayer filter does, and interpolate colour differences."""
     rows, columns = np.indices(x.shape[:2]) % 2
     red, green, blue = (rows + columns == count for count in range(3))
-    cross, square = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4, np.outer(*[[0.5, 1, 0.5]] * 2)
+    cross, tent = np.array([[0, 1, 0], [1, 4, 1], [0, 1, 0]]) / 4, np.array([0.5, 1, 0.5])
     g = ndimage.convolve(x[..., 1] * green, cross, mode="mirror")
     r, b = (
-        g + ndimage.convolve((x[..., channel] - g) * sites, square, mode="mirror")
+        g + ndimage.convolve((x[..., channel] - g) * sites, np.outer(tent, tent), mode="mirror")
         for channel, sites in ((0, red), (2, blue))
     )
     return np.dstack([r, g, b])

@@ -13,10 +13,9 @@ from ...layer.reconstruction import Reconstruction, own_copy
 from ...prox import NonNegative, Prox
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
-from ..camera import Camera
+from ..camera import Camera, Margin
 from ..noise_models import NoiseModel, Observation
 
-GAP = 6
 # Pixels beyond the frame settle slowly and fill the residual long after the picture has settled.
 _RTOL, _FRAMED_RTOL = 1e-3, 6e-3
 
@@ -69,9 +68,9 @@ class Prior:
     def automatic_weight(self, task: Task) -> Tensor:
         return task.model.weight(task.tv_weight(), task.observed, task.scene)
 
-    def gap(self, camera: Camera) -> int | None:
+    def margin(self, camera: Camera) -> Margin | None:
         """The unseen pixels that keep opposite edges apart; None if it needs no larger grid."""
-        return None if camera.wraps else GAP
+        return None if camera.wraps else Margin()
 
     def terms(self, task: Task, weight: Any, b: Tensor) -> list[Any]:
         """Its proxes for a picture recipe, on the grid of the measurement or tile `b`."""
@@ -92,12 +91,12 @@ class Prior:
         return {"rtol": _FRAMED_RTOL * level.clamp(0.25, 1), **task.options}
 
     def solver(self, task: Task, weight: Any) -> Solver:
-        camera, options, gap = task.camera, self.options(task), self.gap(task.camera)
-        fidelity = task.model.fidelity(task.observed, task.scene, split=gap is not None)
+        camera, options, margin = task.camera, self.options(task), self.margin(task.camera)
+        fidelity = task.model.fidelity(task.observed, task.scene, split=margin is not None)
         constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
 
         def solve(b: Tensor, seen: Tensor | None) -> Restored:
-            operator, priors = camera.operator(b, seen, gap), self.terms(task, weight, b)
+            operator, priors = camera.operator(b, seen, margin), self.terms(task, weight, b)
             layer = Reconstruction(operator, priors + constraints, fidelity=fidelity, **options)
             solution = layer.solve(b)
             # A constraint's own copy of the image meets it exactly.

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..._tensors import per_sample
 from ...ops.laplacian import Laplacian
 from ...prox import TGV, TV, Analysis, ElasticNet, WaveletL1
-from ..camera import Camera
+from ..camera import Camera, Margin
 from .base import Prior, Task
 
 
@@ -24,8 +24,8 @@ class TotalVariation(Prior):
 
     bytes_per_value = 220
 
-    def gap(self, camera: Camera) -> int | None:
-        return super().gap(camera) if camera.blurs else None
+    def margin(self, camera: Camera) -> Margin | None:
+        return super().margin(camera) if camera.blurs else None
 
     def boundary(self, camera: Camera) -> str:
         return "periodic" if camera.blurs or camera.wraps else "neumann"
@@ -45,7 +45,7 @@ class Smooth(TotalVariation):
 
     def terms(self, task: Task, weight: Tensor, b: Tensor) -> list[Any]:
         camera, boundary = task.camera, self.boundary(task.camera)
-        weight = per_sample(weight, b.ndim) * camera.seam(b, self.gap(camera))
+        weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera))
         plate = ElasticNet(0.0, ridge=weight / per_sample(task.scene.scale, b.ndim))
         edges = _tv(weight / 10, b, boundary, task.spacing)
         return [edges, Analysis(Laplacian(task.spacing, boundary), plate)]
@@ -58,7 +58,7 @@ class GeneralisedVariation(Prior):
         camera = task.camera
         # Mostly of second order, it fills gaps better but restores edges worse.
         ratio = 2.0 if camera.blurs and camera.factor == 1 else 0.6
-        weight = per_sample(weight, b.ndim) * camera.seam(b, self.gap(camera))
+        weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera))
         return [TGV(weight, ratio, coupled=b.shape[1] > 1, spacing=task.spacing)]
 
     def plain_terms(self, weight: Tensor, like: Tensor) -> list[Any]:
@@ -67,6 +67,10 @@ class GeneralisedVariation(Prior):
 
 class Wavelets(Prior):
     bytes_per_value = 220
+
+    def margin(self, camera: Camera) -> Margin | None:
+        """The coarsest band, of every 16th pixel, is free, and needs room to join the edges."""
+        return None if camera.wraps else Margin(gap=64, multiple=16, filled=True)
 
     def automatic_weight(self, task: Task) -> Tensor:
         """It sees each edge once, where TV sees it along each axis, and each channel alone."""

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._tensors import per_sample
 from ...prox import Denoiser
-from ..camera import Camera
+from ..camera import Camera, Margin
 from .base import Prior, Solver, Task
 from .mending import mender
 
@@ -26,9 +26,9 @@ class Proxes(Prior):
         if given is not None:
             raise ValueError("A prox carries its own weight; leave out weight=.")
 
-    def gap(self, camera: Camera) -> int | None:
+    def margin(self, camera: Camera) -> Margin | None:
         """They have borders of their own, and may hold maps of the picture's size."""
-        return super().gap(camera) if camera.blurs else None
+        return super().margin(camera) if camera.blurs else None
 
     def terms(self, task: Task, weight: None, b: Tensor) -> list[Any]:
         return list(self.proxes)

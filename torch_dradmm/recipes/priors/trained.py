@@ -11,7 +11,9 @@ from torch import Tensor
 from ...learned.conditions import Conditions
 from ...learned.convex import FilterBank
 from ...learned.unrolled import UnrolledDeblurrer
-from .base import GAP, Prior, Restored, Solver, Task
+from ..camera import Margin
+from ..holes import wide_holes
+from .base import Prior, Restored, Solver, Task
 from .mending import mender
 
 _OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
@@ -58,7 +60,10 @@ class Learned(Trained):
         mended = mender(task)
 
         def solve(b: Tensor, seen: Tensor | None) -> Restored:
-            operator, b = camera.operator(b, seen, GAP), mended(b, seen)
+            # Where no data hold a border in place, only distance keeps the opposite one out.
+            holed = seen is not None and wide_holes(seen).any()
+            margin = Margin(gap=48, filled=True) if holed else Margin()
+            operator, b = camera.operator(b, seen, margin), mended(b, seen)
             guess = self.model.first_guess(operator, b, conditions)
             x, solution = self.model(operator, b, conditions, guess, **task.options)
             return Restored(camera.picture(x, b), solution, lambda: operator(x))
