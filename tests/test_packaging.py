@@ -11,7 +11,7 @@ import pytest
 
 import torch_dradmm as dr
 
-from .helpers import close, photograph, run
+from .helpers import close, photograph, photographed, run
 
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
@@ -44,7 +44,7 @@ def test_an_installed_copy_deblurs(tmp_path, route):
     shutil.rmtree(source)
     assert (target / "torch_dradmm" / "py.typed").exists()
     assert (target / "bin" / "dradmm").exists()
-    image = photograph(32).astype("float32")
+    image = photographed(photograph(36), dr.kernels.disk(2), 0.01)[0].astype("float32")
     np.save(tmp_path / "a.npy", image)
     # -S leaves out the .pth file that points at the checkout.
     paths = f"import sys; sys.path[:0] = {[str(target), *site.getsitepackages()]}"

@@ -87,6 +87,7 @@ DISTRACTIONS = {
     "repeated edges": padded("edge"),
     "a clipped half": lambda b: (np.hstack([b, np.full_like(b, b.max())]), {}),
     "a star": starry,
+    "stray pixels": lambda b: (sensor.with_strays(b, np.random.default_rng(0), 0.002), {}),
 }
 
 
@@ -171,6 +172,21 @@ def test_the_white_level_is_found(white, stored):
     expected = dr.deblur(b, SHAKE)
     assert psnr(result.clip(0, 1), truth) > psnr(expected.clip(0, 1), truth) - 0.7
     assert result.max() > 4  # only a model that may exceed the white level gets there
+
+
+def test_lights_that_the_kernel_misses_spread_no_ripples():
+    scene = np.full((150, 150), 0.2) + 0.2 * photograph(150)
+    lights = np.zeros_like(scene, bool)
+    lights[30::45, 30::45] = lights[31::45, 30::45] = True
+    scene[lights] = 15
+    b, truth = photographed(scene, SHAKE, 0.003)
+    b = b.clip(0, 1).astype("float32")
+    guess = dr.kernels.motion(11, 38)
+    away = ~ndimage.binary_dilation(truth > 1, iterations=6)
+    with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
+        result, solution = dr.deblur(b, guess, return_solution=True)
+        trusting = dr.deblur(b, guess, noise=solution.noise, robust=True)
+    assert psnr(result[away], truth[away]) > psnr(trusting[away], truth[away]) + 0.5
 
 
 def test_a_stated_objective_stays_least_squares():

@@ -55,3 +55,9 @@ def without_impulses(b: Tensor) -> Tensor:
 def has_strays(b: Tensor, seen: Tensor) -> Tensor:
     """Whether each sample has any, away from the pixels that its mask hides."""
     return (strays(b) & ~widened(~seen, 2)).flatten(1).any(1)
+
+
+def crowded(marks: Tensor) -> Tensor:
+    """The marks that most of their neighbours share, unlike those of stray pixels."""
+    around = _neighbours(marks.to(torch.uint8))
+    return marks & (2 * total(around) > len(around))

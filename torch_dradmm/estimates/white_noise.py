@@ -13,6 +13,7 @@ from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import along, fourier, frequencies, inverse_fourier
 from .robust import MEDIAN_OF_ABS_NORMAL, median
+from .strays import patched, strays
 
 _QUIET_SHARE = 0.12
 _WINDOW_PIXELS = 2**18
@@ -58,7 +59,9 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
         inner.append(slice(edge, size - edge, 2 if size > 128 else 1))
     samples = []
     for part in parts:
-        x = b[part] - b[part].mean(tuple(range(2, b.ndim)), keepdim=True)
+        x, wild = b[part], strays(b[part])  # the filter would spread each over many pixels
+        x = patched(x, wild) if wild.any() else x
+        x = x - x.mean(tuple(range(2, b.ndim)), keepdim=True)
         rest = inverse_fourier(fourier(x * taper, ndim) * quiet, ndim, space)
         samples.append(region(rest, inner).flatten(2).abs() / gain[..., None])
     return median(torch.cat(samples, 2)) / MEDIAN_OF_ABS_NORMAL

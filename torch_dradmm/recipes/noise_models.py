@@ -60,6 +60,10 @@ class NoiseModel:
         """The weight against this fidelity that smooths as much."""
         return of_least_squares
 
+    def doubted(self, observed: Observation, trust: Callable[[], Tensor]) -> NoiseModel:
+        """This model, allowing for a kernel that errs. `trust` measures that, at some cost."""
+        return self
+
     def plain(self) -> NoiseModel:
         """This model for data whose clipped and stray pixels have been mended."""
         return self
@@ -84,6 +88,7 @@ class Gaussian(NoiseModel):
 
     sigma: Tensor | None = None  # the caller's
     robust: bool | None = False
+    trust: Tensor | float = 1.0  # a factor on the pull that one pixel may have
 
     def level(self, estimate: Callable[[], Tensor]) -> Tensor:
         return estimate() if self.sigma is None else self.sigma
@@ -99,6 +104,7 @@ class Gaussian(NoiseModel):
         b, coverage = observed.b, observed.coverage
         # Through a mild blur, fine detail of the scene would pass for stray pixels.
         delta = scene.noise * (6 * kernel_energy(observed.kernel).sqrt()).clamp_min(2.5)
+        delta = delta * self.trust
         if self.robust is None and not split:
             needed = coverage.white.isfinite().flatten(1).any(1) | has_strays(b, coverage.seen)
             if not needed.any():
@@ -107,6 +113,12 @@ class Gaussian(NoiseModel):
         # Noise and JPEG pull some clipped pixels a little below the level.
         white = coverage.white - 2 * per_sample(scene.noise.detach(), b.ndim)
         return RobustLeastSquares(delta=per_sample(delta, b.ndim), white=white)
+
+    def doubted(self, observed: Observation, trust: Callable[[], Tensor]) -> NoiseModel:
+        lit = observed.coverage.white.isfinite().flatten(1).any(1)
+        if self.robust is False or self.sigma is not None or not lit.any():
+            return self
+        return replace(self, trust=torch.where(lit, trust(), 1))
 
     def plain(self) -> NoiseModel:
         return replace(self, robust=False)

@@ -13,6 +13,7 @@ from .arrays import Layout
 from .camera import Camera
 from .misfit import Misfit
 from .noise_models import NoiseModel, Observation
+from .pilot import checked_model
 from .priors.base import Prior, Task
 from .tiling import solve_tiled
 
@@ -38,6 +39,7 @@ def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) ->
     # With tiles the progress bar counts them, and not their steps.
     options = {k: v for k, v in choices.options.items() if not (tiled and k == "progress")}
     task = Task(observed, model, scene, choices.nonnegative, choices.spacing, options)
+    task = replace(task, model=checked_model(task))
     weight = prior.weight(choices.weight, b, lambda: prior.automatic_weight(task))
     solver = prior.solver(task, weight)
     misfit = Misfit(task, judged=choices.weight is None and not prior.own_objective)

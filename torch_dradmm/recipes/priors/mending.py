@@ -8,7 +8,6 @@ from dataclasses import replace
 from torch import Tensor
 
 from ...prox import RobustLeastSquares
-from ..noise_models import Gaussian
 from .base import Task
 from .classical import TotalVariation
 
@@ -18,6 +17,6 @@ def mender(task: Task) -> Callable[[Tensor, Tensor | None], Tensor]:
     fidelity = task.model.fidelity(task.observed, task.scene, split=False)
     if not isinstance(fidelity, RobustLeastSquares):
         return lambda b, _: b
-    rough = replace(task, model=Gaussian(robust=True), nonnegative=False, options={})
+    rough = replace(task, nonnegative=False, options={})
     solve = TotalVariation().solver(rough, rough.tv_weight())
     return lambda b, seen: fidelity._mended(b, solve(b, seen).predicted())
