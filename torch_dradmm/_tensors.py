@@ -38,6 +38,11 @@ def squared_norm(a: Tensor) -> Tensor:
     return dot(a, a)
 
 
+def sample_sum(a: Tensor) -> Tensor:
+    """The sum of each sample, `(N,)`."""
+    return a.reshape(len(a), -1).sum(1)
+
+
 def sample_mean(a: Tensor) -> Tensor:
     """The mean of each sample, `(N,)`."""
     return a.reshape(len(a), -1).mean(1)

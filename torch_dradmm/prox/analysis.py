@@ -14,7 +14,7 @@ from ..ops.linear_map import compose
 from ..ops.space import Space
 from ..ops.wavelet import Wavelet
 from .base import Declared, Weight, as_prox
-from .function import Function, Term
+from .function import Function, Term, after
 from .shrinkage import shrinkage
 
 _GROUP_AXES = {"isotropic": (2,), "anisotropic": (), "coupled": (1, 2)}
@@ -114,4 +114,4 @@ class WaveletL1(Declared):
             assert l1.prox is not None
             return transform.transposed(l1.prox(transform(v), step, out))
 
-        return Function(prox, slope=l1.slope)
+        return Function(prox, slope=l1.slope, value=after(l1.value, transform))

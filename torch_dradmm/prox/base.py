@@ -13,7 +13,7 @@ from .._checks import as_tensor, require, store
 from .._tensors import per_sample
 from ..ops.linear_map import identity
 from ..ops.space import Space
-from .function import Function, Term
+from .function import Function, Term, after
 
 Weight = float | Tensor | ArrayLike
 
@@ -55,6 +55,9 @@ class Prox(nn.Module):
             lambda v, step, out: torch.add(prox(v - data, step, out), data, out=out),
             slope=function.slope,
             certified=function.certified,
+            value=after(function.value, lambda v: v - data),
+            constraint=function.constraint,
+            deviation=lambda v: v - data,
         )
 
     def _example(self) -> Space | None:

@@ -33,7 +33,7 @@ class Box(Declared):
         def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
             return torch.minimum(torch.maximum(v, lower, out=out), upper, out=out)
 
-        return Function(project)
+        return Function(project, constraint=True, separable=True)
 
 
 def _require_order(lower: Tensor, upper: Tensor, wait: bool) -> None:
@@ -49,7 +49,7 @@ class NonNegative(Declared):
 
     def _bind(self, space: Space) -> Function:
         require_real(self, space)
-        return Function(lambda v, _, out: torch.clamp_min(v, 0, out=out))
+        return Function(lambda v, _, out: torch.clamp_min(v, 0, out=out), constraint=True, separable=True)
 
 
 class L2Ball(Declared):
@@ -71,7 +71,7 @@ class L2Ball(Declared):
             factor = radius / torch.maximum((squared_norm(v) + tiny).sqrt(), radius)
             return torch.mul(v, per_sample(factor, v.ndim), out=out)
 
-        return Function(project)
+        return Function(project, constraint=True)
 
 
 class Simplex(Declared):
@@ -94,7 +94,7 @@ class Simplex(Declared):
                 f"dim={axis} must name an axis of {space.shape}, other than the batch, "
                 "along which total is constant."
             )
-        return Function(lambda v, _step, _out: project_simplex(v, amount, axis))
+        return Function(lambda v, _step, _out: project_simplex(v, amount, axis), constraint=True)
 
 
 def project_simplex(v: Tensor, total: Tensor | float, axis: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import require, store
-from .._tensors import per_sample, ratio, sample_mean
+from .._tensors import per_sample, ratio, sample_mean, sample_sum
 from ..ops.adapters import as_operator
 from ..ops.base import Identity
 from ..ops.gram import Basis
@@ -17,7 +18,7 @@ from ..ops.linear_map import LinearMap, identity
 from ..ops.matrix import multiply_last
 from ..ops.space import Space
 from .base import Declared, Weight, require_real
-from .function import Function, ProxMap, Quadratic
+from .function import Function, ProxMap, Quadratic, after
 
 
 class Fidelity(Declared):
@@ -67,9 +68,8 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
         seen = linear(v)
         return torch.add(v, linear.transposed(misfit.prox(seen, step, None) - seen), out=out)
 
-    return Function(
-        prox, slope=misfit.slope, curvature=misfit.curvature, certified=misfit.certified
-    )
+    value, deviation = after(misfit.value, linear), after(misfit.deviation, linear)
+    return replace(misfit, prox=prox, value=value, deviation=deviation)
 
 
 class LeastSquares(Fidelity):
@@ -90,7 +90,10 @@ class LeastSquares(Fidelity):
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function:
         quadratic = Quadratic(linear, data, linear.codomain.weight(self))
-        return Function(_quadratic_prox(quadratic), quadratic)
+        deviation = None if linear.extend is None and linear.scale != 1 else lambda x: linear(x) - data
+        return Function(
+            _quadratic_prox(quadratic), quadratic, value=quadratic.value, deviation=deviation
+        )
 
 
 def _quadratic_prox(quadratic: Quadratic) -> ProxMap:
@@ -141,8 +144,18 @@ class Poisson(Fidelity):
             large = torch.addcmul(product + tiny, half, half).sqrt() + half.abs()
             return torch.sub(torch.where(half > 0, large, product / large), background, out=out)
 
+        def deviation(x: Tensor) -> Tensor:
+            return x + (background - data)
+
+        def value(x: Tensor) -> Tensor:
+            """The deviance, which is zero at a perfect fit."""
+            excess = deviation(x)
+            relative = ratio(excess, data).clamp_min(torch.finfo(space.real).eps - 1)
+            return sample_sum((excess - data * relative.log1p()).abs())
+
         mean = sample_mean(data.detach())
-        return Function(prox, curvature=ratio(torch.ones_like(mean), mean, 1.0))
+        curvature = ratio(torch.ones_like(mean), mean, 1.0)
+        return Function(prox, curvature=curvature, value=value, deviation=deviation)
 
 
 class Equality(Fidelity):
@@ -154,7 +167,7 @@ class Equality(Fidelity):
     """
 
     def _bind_misfit(self, space: Space, data: Tensor) -> Function:
-        return Function(lambda v, _step, _out: data + torch.zeros_like(v))
+        return Function(lambda v, _step, _out: data + torch.zeros_like(v), constraint=True)
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
         gram = linear.gram()
@@ -179,4 +192,4 @@ class Equality(Fidelity):
         def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
             return torch.add(v, multiply_last(basis, target - multiply_last(basis.mH, v)), out=out)
 
-        return Function(project)
+        return Function(project, constraint=True)

@@ -7,12 +7,14 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from .._tensors import magnitude_squared, sample_sum
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
 
 # (v, step, out) ↦ argmin h(x) + ‖x − v‖² / (2·step). `step` has one value for each sample and
 # broadcasts against `v`. `out` is memory that the result may use; it is never `v`.
 ProxMap = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+TensorMap = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +30,9 @@ class Quadratic:
         if self.weight[0].numel() == 1:
             return self.map.gram(Gram("scalar", self.weight.flatten()))
         return self.map.gram(Gram("pixel", self.weight))
+
+    def value(self, x: Tensor) -> Tensor:
+        return sample_sum(self.weight * magnitude_squared(self.map(x) - self.data)) / 2
 
     def hessian(self, x: Tensor) -> Tensor:
         return self.map.transposed(self.weight * self.map(x))
@@ -48,6 +53,15 @@ class Function:
     nearly_quadratic: bool = False  # `curvature` holds at most entries
     certified: bool = True  # `prox` really is the prox of a convex function
     per_step: Sequence[ProxMap] = ()  # in an unrolled solver, what replaces `prox` at each step
+    value: TensorMap | None = None  # h(x) >= 0, (N,); None for a constraint, or if it is unknown
+    constraint: bool = False  # h is zero on a set, and infinite elsewhere
+    deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
+    separable: bool = False  # `prox` also takes a step for each entry
+
+    @property
+    def opaque(self) -> bool:
+        """Nothing is known of it but its prox."""
+        return self.prox is not None and self.value is None and not self.constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,3 +70,8 @@ class Term:
 
     map: LinearMap
     function: Function
+
+
+def after(outer: TensorMap | None, inner: TensorMap) -> TensorMap | None:
+    """The map x ↦ outer(inner(x)), if there is an `outer`."""
+    return None if outer is None else lambda x: outer(inner(x))

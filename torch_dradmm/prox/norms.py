@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from .._checks import as_tensor, store
-from .._tensors import magnitude_squared, ratio, sample_mean
+from .._tensors import magnitude_squared, ratio, sample_mean, sample_sum
 from ..ops.space import Space
 from .base import Declared, Weight
 from .function import Function
@@ -91,7 +92,11 @@ class ElasticNet(Declared):
             assert l1.prox is not None
             return torch.div(l1.prox(v, step, out), 1 + step * ridge, out=out)
 
-        return Function(prox, slope=l1.slope, curvature=sample_mean(ridge.detach()))
+        def value(x: Tensor) -> Tensor:
+            assert l1.value is not None
+            return l1.value(x) + sample_sum(ridge * magnitude_squared(x)) / 2
+
+        return replace(l1, prox=prox, value=value, curvature=sample_mean(ridge.detach()))
 
 
 class GroupL1(Declared):
@@ -123,14 +128,16 @@ class GroupL1(Declared):
         weight, groups = totals.weight(self), self.groups.to(space.device)
         tiny = totals.zeros() + torch.finfo(space.real).tiny
 
+        def norms(x: Tensor) -> Tensor:
+            return tiny.index_add(-1, groups, magnitude_squared(x)).sqrt()
+
         def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
-            norm, bound = tiny.index_add(-1, groups, magnitude_squared(v)).sqrt(), weight * step
-            factor = 1 - bound / torch.maximum(norm, bound)
+            bound = weight * step
+            factor = 1 - bound / torch.maximum(norms(v), bound)
             return torch.mul(v, factor.index_select(-1, groups), out=out)
 
-        return Function(
-            prox, slope=sample_mean(weight.detach()) * (self.count / len(groups)) ** 0.5
-        )
+        slope = sample_mean(weight.detach()) * (self.count / len(groups)) ** 0.5
+        return Function(prox, slope=slope, value=lambda x: sample_sum(weight * norms(x)))
 
 
 class NuclearNorm(Declared):
@@ -150,7 +157,13 @@ class NuclearNorm(Declared):
         if space.ndim < 3 or weight.shape[-2:] != (1, 1):
             raise ValueError("NuclearNorm takes matrices (N, ..., m, n), with one weight for each.")
         slope = sample_mean(weight.detach()) / max(space.shape[-2:]) ** 0.5
-        return Function(lambda v, step, _: _Threshold.apply(v, weight * step), slope=slope)
+
+        def value(x: Tensor) -> Tensor:
+            return sample_sum(weight[..., 0] * torch.linalg.svdvals(x.nan_to_num()))
+
+        return Function(
+            lambda v, step, _: _Threshold.apply(v, weight * step), slope=slope, value=value
+        )
 
 
 class _Threshold(torch.autograd.Function):

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import require, store
-from .._tensors import sample_mean
+from .._tensors import sample_mean, sample_sum
 from ..ops.linear_map import LinearMap
 from ..ops.space import Space
 from .base import Weight, require_real
@@ -69,4 +69,14 @@ class RobustLeastSquares(Fidelity):
             pull = torch.mul(torch.sub(v, target, out=out), 1 / (1 + step), out=out)
             return torch.addcmul(v, -step, torch.clamp(pull, low, high, out=out), out=out)
 
-        return Function(prox, curvature=sample_mean((low < 0).to(low.dtype)), nearly_quadratic=True)
+        def pull(x: Tensor) -> Tensor:
+            return (x - target).clamp(low, high)
+
+        def value(x: Tensor) -> Tensor:
+            slope = pull(x)
+            return sample_sum(slope * (x - target - slope / 2))
+
+        curvature = sample_mean((low < 0).to(low.dtype))
+        return Function(
+            prox, curvature=curvature, nearly_quadratic=True, value=value, deviation=pull
+        )

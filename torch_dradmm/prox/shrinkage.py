@@ -8,7 +8,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, sample_mean
+from .._tensors import magnitude_squared, sample_mean, sample_sum
 from ..ops.space import Space
 from .function import Function
 
@@ -27,6 +27,13 @@ def shrinkage(
     members = math.prod([space.shape[axis] for axis in axes])
     slope = sample_mean(weight.detach()) / math.sqrt(members)
     shape = [1 if axis in axes else size for axis, size in enumerate(space.shape)]
+
+    def value(x: Tensor) -> Tensor:
+        norm = _group_power(x, axes, members, space.full(0), None).sqrt()
+        if delta is not None:
+            norm = torch.where(norm < delta, norm.square() / (2 * delta), norm - delta / 2)
+        return sample_sum(weight * norm)
+
     if members == 1 and delta is None and not space.dtype.is_complex:
 
         def threshold(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
@@ -34,7 +41,7 @@ def shrinkage(
             clipped = torch.minimum(torch.maximum(v, -bound, out=out), bound, out=out)
             return torch.sub(v, clipped, out=out)
 
-        return Function(threshold, slope=slope)
+        return Function(threshold, slope=slope, value=value, separable=True)
 
     buffer = space.like(shape, space.real).buffer()
     # The tiny offset keeps the gradient of the square root finite on flat regions.
@@ -46,7 +53,7 @@ def shrinkage(
         norm = _at_least(norm, bound if delta is None else bound + delta, buffer)
         return torch.addcmul(v, v, torch.div(-bound, norm, out=buffer), out=out)
 
-    return Function(shrink, slope=slope)
+    return Function(shrink, slope=slope, value=value, separable=members == 1)
 
 
 def _at_least(x: Tensor, floor: Tensor, out: Tensor | None) -> Tensor:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import total
+from .optimality import Optimality
 from .options import Options
 from .penalty import balanced_penalties, initial_penalties, room_for_change
 from .problem import Problem
@@ -16,11 +17,10 @@ from .residual import Metric, Norms
 from .schedules import Progress
 from .solution import STATUSES
 
-RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED = range(len(STATUSES))
+RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE, UNBOUNDED = range(len(STATUSES))
 
-# In units of eps · magnitude: rounding alone can fake a residual below the first, and a problem's
-# scale is taken to be at least the second.
-_ROUNDING, _LEAST_SCALE = 2.0, 3e4
+_ROUNDING = 2.0  # in units of eps · magnitude: rounding alone can fake a residual below this
+_NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an exact fit
 # A stall is this many iterations without progress, at a residual below this many of those units.
 # Further above the rounding it takes longer, because linear programmes have true plateaus.
 _STALLS = ((100, 20.0), (600, 1000.0))
@@ -38,9 +38,11 @@ class Control:
     effort: Tensor
     scale: Tensor  # the residual of a first step from the default start; 0 until it is known
     tolerance: Tensor
+    aim: Tensor  # the residual that μ makes room for: the tolerance, or less if that proved loose
     room: Tensor  # the factor by which β may leave the metric's
     status: Tensor
-    best: Tensor
+    best: Tensor  # the least residual so far
+    best_shortfall: Tensor
     best_iteration: Tensor
 
 
@@ -69,46 +71,67 @@ def initial_control(
     ]
     metric = Metric(first, zero + (1 if theta is None else theta.detach()), stiffness)
     mu, effort = zero + options.schedule.first_mu, zero + initial_effort(problem, options)
+    never = zero + torch.inf
     return Control(
-        metric, beta, mu, effort, zero, zero, zero + 1, zero.long(), zero + torch.inf, zero
+        metric, beta, mu, effort, zero, zero, zero, zero + 1, zero.long(), never, never, zero
     )
+
+
+def _rounding(norms: Norms) -> Tensor:
+    return torch.finfo(norms.residual.dtype).eps * norms.magnitude
 
 
 def with_scale(control: Control, norms: Norms, rtol: Tensor | float, tol: float) -> Control:
     """Fix the problem's scale, and with it ρ, where it is not yet known."""
-    noise, known = torch.finfo(norms.residual.dtype).eps * norms.magnitude, control.scale > 0
-    scale = torch.where(known, control.scale, torch.maximum(norms.residual, _LEAST_SCALE * noise))
+    known = control.scale > 0
+    scale = torch.where(known, control.scale, norms.residual)
     tolerance = (scale * rtol).clamp_min(tol)
-    room = torch.where(known, control.room, room_for_change(tolerance, noise))
-    return replace(control, scale=scale, tolerance=tolerance, room=room)
+    room = torch.where(known, control.room, room_for_change(tolerance, _rounding(norms)))
+    return replace(control, scale=scale, tolerance=tolerance, aim=tolerance, room=room)
+
+
+def worth_assessing(control: Control, norms: Norms) -> Tensor:
+    return norms.residual <= torch.maximum(control.tolerance, _NEAR_ROUNDING * _rounding(norms))
 
 
 def judge(
-    control: Control, norms: Norms, options: Options, iteration: int
+    control: Control, norms: Norms, iteration: int, tol: float, found: Optimality | None
 ) -> tuple[Control, Progress]:
-    """Set each sample's status."""
-    residual, tolerance = norms.residual, control.tolerance
-    noise = torch.finfo(residual.dtype).eps * norms.magnitude
-    goal = torch.maximum(tolerance, _ROUNDING * noise)
+    """Set each sample's status. With `found`, a residual above `tol` needs its confirmation."""
+    residual, tolerance, noise = norms.residual, control.tolerance, _rounding(norms)
+    least = _ROUNDING * noise
+    goal = torch.maximum(tolerance, least)
+    reached, cycle_over = residual <= goal, None
     # A restart makes the residual rise, so there the progress of a cycle counts.
     watched = residual if norms.regularized is None else norms.regularized
     improved = watched < 0.98 * control.best
-    best_iteration = torch.where(improved, iteration, control.best_iteration)
-    best = torch.where(improved, watched, control.best)
-    idle = iteration - best_iteration
-    short, long = [
-        (idle > max(wait, iteration // 4)) & (watched < level * noise) for wait, level in _STALLS
-    ]
-    stalled = short | long
-    reached, cycle_over = residual <= goal, None
+    control = replace(control, best=torch.where(improved, watched, control.best))
     if norms.regularized is not None:
         cycle_over = norms.regularized <= goal / 2
-        reached, best = reached & cycle_over, torch.where(cycle_over, torch.inf, best)
-    status = torch.where(reached | stalled, PRECISION, RUNNING)
-    status = torch.where(reached & (goal == tolerance), CONVERGED, status)
+        reached = reached & cycle_over
+        control = replace(control, best=torch.where(cycle_over, torch.inf, control.best))
+    converged, exhausted = reached & (goal == tolerance), reached
+    if found is not None:
+        assessed = worth_assessing(control, norms) & ~(converged & (residual <= tol))
+        exact, short = assessed & found.vanishes, assessed & ~(found.shortfall <= 1)
+        closer = short & (found.shortfall < 0.98 * control.best_shortfall)
+        converged, exhausted = (converged & ~short) | exact, reached & ~short
+        lower = torch.minimum(control.aim, residual / found.shortfall.clamp(2, 16))
+        improved, control = improved | closer, replace(
+            control,
+            tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
+            aim=torch.where(short & reached & (lower > 0), lower, control.aim),
+            best_shortfall=torch.where(closer, found.shortfall, control.best_shortfall),
+        )
+    best_iteration = torch.where(improved, iteration, control.best_iteration)
+    idle = iteration - best_iteration
+    for wait, level in _STALLS:
+        exhausted = exhausted | (idle > max(wait, iteration // 4)) & (watched < level * noise)
+    status = torch.where(converged, CONVERGED, torch.where(exhausted, PRECISION, RUNNING))
     status = torch.where(residual.isfinite(), status, DIVERGED)
-    progress = Progress(control.mu, goal, residual, norms.distance, cycle_over)
-    return replace(control, status=status, best=best, best_iteration=best_iteration), progress
+    aim = torch.where(control.aim < tolerance, control.aim, goal)
+    progress = Progress(control.mu, aim, residual, norms.distance, cycle_over)
+    return replace(control, status=status, best_iteration=best_iteration), progress
 
 
 def adapt(

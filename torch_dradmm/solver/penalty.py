@@ -19,6 +19,7 @@ from .residual import Norms
 _LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
 _KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
+_WEAKEST = 1e-6  # of the stiffest term
 _LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
 
 
@@ -87,12 +88,15 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     stiffness = total([beta * gain for beta, gain in zip(known, gains, strict=True)])
     curvature = _curvature(g)
     stiffness = torch.where(stiffness > 0, stiffness, 0 if curvature is None else curvature)
+    # However small a weight is, its block must keep the s-step from dividing by nearly zero.
+    stiffest = stiffness if curvature is None else torch.maximum(stiffness, curvature)
     result = []
     for beta, f, gain in zip(known, functions, gains, strict=True):
         fallback = torch.where(stiffness * gain > 0, ratio(stiffness, 4 * gain), 1)
+        least = _WEAKEST * torch.where(stiffest * gain > 0, ratio(stiffest, 4 * gain), 1)
         if f.slope is not None:  # a zero weight has a zero multiplier
-            fallback = torch.where(f.slope > 0, fallback, 1e-6 * fallback)
-        result.append(_on_grid(torch.where(beta > 0, beta, fallback)))
+            fallback = torch.where(f.slope > 0, fallback, 0)
+        result.append(_on_grid(torch.where(beta > 0, beta, fallback).maximum(least)))
     return result
 
 

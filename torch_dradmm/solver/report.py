@@ -18,6 +18,7 @@ from .solution import Certificate, History, Solution, packed
 def report(run: Run, status: Tensor, final: bool) -> Solution:
     """The solution of all rows. Unless it is `final`, it is valid only until the next step."""
     problem, z, evidence, control, k = run.problem, run.z, run.evidence, run.control, run.k
+    found = run.optimality()  # before the evidence is used up
     consume = final and run.context.in_place
 
     def times_beta(vectors: Sequence[Tensor]) -> list[Tensor]:
@@ -68,8 +69,10 @@ def report(run: Run, status: Tensor, final: bool) -> Solution:
         certified=problem.certified,
         subproblems={"s": problem.s.name, "y": ", ".join(names)},
         _status=status,
-        _relative_tolerance=ratio(control.tolerance, control.scale),
+        _relative_tolerance=ratio(control.aim, control.scale),
         _owners=problem.owners,
+        objective=None if found is None else found.objective,
+        gap=None if found is None else found.gap,
     )
 
 

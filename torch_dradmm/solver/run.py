@@ -15,6 +15,7 @@ from ..ops.space import Context
 from . import control as controls
 from .compiled import compiled
 from .control import Control
+from .optimality import Optimality, assess
 from .options import Options
 from .penalty import change_is_due
 from .problem import Builder, Iterate, Problem, Start
@@ -67,8 +68,11 @@ class Run:
         options: Options,
         plan: Plan | None,
         warm_beta: Tensor | None,
+        assessed: bool = True,
     ) -> None:
-        self.build, self.options, self.plan = build, options, plan
+        self.build, self.options, self.plan, self.assessed = build, options, plan, assessed
+        self.confirms = options.rtol is not None and not options.schedule.restarts
+        self._optimality: Optimality | None = None
         start = self._bind(context)
         fixed, self.theta = options.fixed(self.problem.s.space, len(self.problem.c))
         self.control = controls.initial_control(self.problem, options, fixed, self.theta)
@@ -144,7 +148,25 @@ class Run:
         if self.iteration == 0:
             self.control = controls.with_scale(self.control, norms, *self.tolerances)
         self.evidence, self.norms, self.iteration = evidence, norms, iteration
-        self.control, self.progress = controls.judge(self.control, norms, self.options, iteration)
+        self._optimality = None
+        self._judge()
+
+    def optimality(self) -> Optimality | None:
+        """That of the last step; None if a denoiser leaves no objective, or nobody will look."""
+        if self._optimality is None and self.problem.certified and self.assessed:
+            rtol, first = self.tolerances[0] if self.confirms else None, self.control.scale
+            self._optimality = assess(self.problem, self.k, self.z, self.evidence, rtol, first)
+        return self._optimality
+
+    def _judge(self) -> None:
+        if self.context.wait:
+            due = bool(controls.worth_assessing(self.control, self.norms).any())
+        else:
+            due = self.iteration == self.options.unroll
+        found = self.optimality() if self.confirms and due else None
+        self.control, self.progress = controls.judge(
+            self.control, self.norms, self.iteration, self.tolerances[1], found
+        )
 
     def _release(self) -> Iterate:
         """Hand the iterate over, so that its memory is freed as soon as a step has replaced it."""
@@ -176,6 +198,7 @@ class Run:
         state = (self.z, self.control, self.beta)
         self.z, self.control, self.beta = map_tensors(lambda x: x[rows], state)
         self._bind(replace(self.context, samples=samples))
+        self.tolerances = self.options.tolerances(self.problem.s.space)
         self.stale = True
 
 

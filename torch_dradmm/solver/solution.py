@@ -13,11 +13,16 @@ from .._warnings import warn
 # A tensor, or a tuple of tensors where the constraint has several blocks.
 Blocks = Any
 
-STATUSES = ("running", "converged", "max_iter", "precision", "diverged", "stopped", "unrolled")
+STATUSES = ("running", "converged", "max_iter", "precision", "diverged", "stopped", "unrolled", "infeasible", "unbounded")
 ADVICE = {
     "max_iter": "max_iter was reached. Raise it or loosen the tolerance; if primal_residual has "
     "stopped falling, the constraints may be infeasible.",
-    "precision": "the tolerance is below what this dtype can resolve. Loosen it or use float64.",
+    "infeasible": "the problem is infeasible: no point meets all its constraints. Loosen one; "
+    "certificate.p shows where they are apart.",
+    "unbounded": "the problem is unbounded: its objective falls without end along the solution's "
+    "ray. Add a constraint or a prior that grows in that direction.",
+    "precision": "the tolerance is below what this dtype can resolve. Loosen it, subtract any "
+    "large offset from the data, or use float64.",
     "diverged": "the iterates became NaN or Inf. Check your own prox or operator, or rescale "
     "data that overflow this dtype.",
 }
@@ -79,6 +84,8 @@ class Solution:
     | `s`, `y`, `x` | the point that is certified; `x` is the paper's x̃ |
     | `residual`, `tolerance` | ‖r̃‖ in the paper's norm, and the ρ it had to reach, `(N,)` |
     | `primal_residual`, `dual_residual` | ‖p‖ and ‖(r_s, r_y)‖, `(N,)` |
+    | `objective`, `gap` | the value reached, and an estimate of how far the optimum is from it |
+    | `ray` | with your own prox: the direction (s, y) in which an unbounded problem falls |
     | `converged`, `iterations`, `status` | one for each sample |
     | `certificate` | the vectors `b`, `a`, `q`, `p`, `r_s` and `r_y` |
     | `certified` | False if a denoiser took the place of a prox |
@@ -115,11 +122,15 @@ class Solution:
     noise: Tensor | None = None
     weight: Tensor | None = None
     _owners: tuple[int | None, ...] = ()  # as in `Problem`
+    objective: Tensor | None = None
+    gap: Tensor | None = None
+    ray: tuple[Tensor, Blocks] | None = None
 
     @property
     def status(self) -> list[str]:
         """For each sample `"converged"`, or why not: `"max_iter"`, `"precision"`, `"diverged"`,
-        `"stopped"` (by the callback), `"unrolled"`, or `"running"` (seen by a callback)."""
+        `"infeasible"`, `"unbounded"`, `"stopped"` (by the callback), `"unrolled"`, or `"running"`
+        (seen by a callback)."""
         return [STATUSES[code] for code in self._status.tolist()]
 
     def __repr__(self) -> str:

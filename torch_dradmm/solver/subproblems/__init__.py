@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 from ...ops.gram import Basis, Gram
 from ...ops.linear_map import identity
-from .base import Minimiser, Request, Subproblem, Variable, Weights
+from .base import Minimiser, Quadratic, Request, Subproblem, Variable, Weights
 from .closed_form import ClosedForm, Linearized
 from .dense import Cholesky, Eigen
 from .iterative import ConjugateGradients, ProximalGradient
 from .spectral import Spectral
 
-__all__ = ["Minimiser", "Request", "Subproblem", "Variable", "Weights", "choose", "direct_method"]
+__all__ = ["Minimiser", "Quadratic", "Request", "Subproblem", "Variable", "Weights", "choose", "direct_method"]
 
 _LARGEST_CHOLESKY = 4096
 

@@ -122,6 +122,10 @@ class Quadratic(Subproblem):
         self.grams, self.quadratic = grams, variable.function.quadratic
         self.pull = None if self.quadratic is None else self.quadratic.pull()
 
+    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
+        """Solve the system with these weights for another right side."""
+        raise NotImplementedError
+
     def _system(self, weights: Weights, v: Tensor) -> Tensor:
         product = self._hessian(weights, v)
         return product if self.quadratic is None else product + self.quadratic.hessian(v)

@@ -23,6 +23,9 @@ class _Dense(Quadratic):
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
+        return self._invert(self.factor(weights)[1], _double(right)).to(right.dtype)
+
     def solve(self, factors: Any, request: Request) -> Minimiser:
         weights, inverse = factors
         right = self._system_right_side(weights, request)

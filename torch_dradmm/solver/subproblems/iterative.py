@@ -20,6 +20,7 @@ from .spectral import spectral_inverse, spectral_multiply
 
 Operator = Callable[[Tensor], Tensor]
 _LEAST_BACKWARD_STEPS = 30
+_INVERSE_STEPS = 8  # for a large system; on a small one, more cost little
 
 
 def conjugate_gradients(
@@ -88,17 +89,23 @@ class ConjugateGradients(Quadratic):
             values = torch.where(values > 0, values, peak)
         return weights, spectral_inverse(self.basis, values)
 
-    def solve(self, factors: Any, request: Request) -> Minimiser:
-        weights, gain = factors
-        basis = self.basis
-
-        def system(v: Tensor) -> Tensor:
-            return self._system(weights, v)
+    def _operators(self, factors: Any) -> tuple[Operator, Operator]:
+        """The system and its preconditioner."""
+        (weights, gain), basis = factors, self.basis
 
         def precondition(v: Tensor) -> Tensor:
             if basis is None:
                 return v
             return basis.synthesise(spectral_multiply(basis, gain, basis.analyse(v)), self.space)
+
+        return lambda v: self._system(weights, v), precondition
+
+    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
+        steps = min(self.space.size + 2, _INVERSE_STEPS + 2**16 // self.space.size)
+        return conjugate_gradients(*self._operators(self.factor(weights)), right, min(steps, 100))
+
+    def solve(self, factors: Any, request: Request) -> Minimiser:
+        weights, (system, precondition) = factors[0], self._operators(factors)
 
         def invert(v: Tensor) -> Tensor:
             steps = max(weights.most_effort, _LEAST_BACKWARD_STEPS)

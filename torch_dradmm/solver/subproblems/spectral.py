@@ -47,10 +47,17 @@ class Spectral(Quadratic):
         self.out = self.space.buffer()
         self.spare = self.space.buffer() if len(self.spatial) > 1 else None
 
-    def factor(self, weights: Weights) -> Any:
+    def _inverse_spectrum(self, weights: Weights) -> Tensor:
         terms = self._weighted_grams(weights, self.grams)
         values = total([self.basis.eigenvalues(gram, self.space) for gram in terms])
-        inverse = spectral_inverse(self.basis, values)
+        return spectral_inverse(self.basis, values)
+
+    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
+        gain, spectrum = self._inverse_spectrum(weights), self.basis.analyse(right)
+        return self.basis.synthesise(spectral_multiply(self.basis, gain, spectrum), self.space)
+
+    def factor(self, weights: Weights) -> Any:
+        inverse = self._inverse_spectrum(weights)
         offset = None if self.pull is None else spectral_multiply(self.basis, inverse, self.pull)
         # The spatial terms are summed in units of the first penalty, which then costs no pass.
         unit = weights.penalties[self.spatial[0] if self.spatial else 0]
