@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 T = TypeVar("T")
 
@@ -16,6 +17,18 @@ def plain(x: Any) -> Any:
     """Drop a subclass such as torchvision's `Image`, whose hooks would slow every operation."""
     wrapped = isinstance(x, Tensor) and type(x).__module__.startswith("torchvision")
     return x.as_subclass(Tensor) if wrapped else x
+
+
+def is_transformed() -> bool:
+    """Whether this runs under `torch.func` or forward-mode differentiation."""
+    if torch.compiler.is_compiling():
+        return False
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    """Whether tensors may have no values of their own to look at."""
+    return torch.compiler.is_compiling() or is_transformed()
 
 
 def per_sample(values: Tensor, ndim: int) -> Tensor:
@@ -36,6 +49,11 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
 def squared_norm(a: Tensor) -> Tensor:
     """‖a‖² of each sample, `(N,)`."""
     return dot(a, a)
+
+
+def norm(a: Tensor) -> Tensor:
+    """‖a‖ of each sample, `(N,)`."""
+    return squared_norm(a).sqrt()
 
 
 def sample_sum(a: Tensor) -> Tensor:

@@ -9,19 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._checks import as_tensor, require_finite
+from .._checks import require_finite
 from .._tensors import plain
 from ..ops.adapters import as_operator
-from ..ops.base import LinearOperator, require_match
-from ..ops.space import Context, Space
+from ..ops.base import require_match
+from ..ops.linear_map import LinearMap
+from ..ops.matrix import Matrix
+from ..ops.space import Context, Override, Space
 from ..prox.base import Prox, as_prox
 from ..prox.fidelities import Fidelity, LeastSquares
-from ..solver.driver import Job, full_precision, solve
+from ..solver.driver import Job, call_context, full_precision, solve
 from ..solver.options import Options
+from ..solver.overrides import overrides_by_name
 from ..solver.problem import Problem, Start
 from ..solver.run import Plan
 from ..solver.solution import Solution, unpacked
 from ..solver.start import bind_start, fitted, start_parts
+from .equilibration import Units
 from .splitting import split
 
 
@@ -58,46 +62,54 @@ class Reconstruction(nn.Module):
         self.options = Options(1e-3, **options)
 
     def forward(
-        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None
+        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Tensor:
         """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
-        return self.solve(b, init, kernel=kernel, weight=weight).s
+        overrides = self._overrides(kernel, weight, tensors)
+        return self._solve(b, init, overrides, reported=False).s
 
     def solve(
-        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None
+        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Solution:
         """Reconstruct `b`, `(N, ...)`; the result is the solution's `s`.
 
         `init` is a guess of the result, an earlier `Solution`, or (s, y, x). For this call only,
         `kernel` replaces that of the operator's `Blur`, and `weight` that of the prior; with
-        several priors it is a list, with None for those that keep theirs.
+        several priors it is a list, with None for those that keep theirs. Any other tensor of a
+        part is replaced by its name, as in `mask=`, `sensitivities=` or `delta=`. Where parts share
+        a name, give its key in the state dict: `**{"fidelity.weight": w}`.
         """
-        overrides = [] if kernel is None else [_override(self.operator, "kernel", kernel)]
+        return self._solve(b, init, self._overrides(kernel, weight, tensors))
+
+    def _overrides(self, kernel: Any, weight: Any, tensors: dict[str, Any]) -> list[Override]:
+        found = overrides_by_name(self.operator, {"kernel": kernel})
         if weight is not None:
             weights = weight if len(self.priors) > 1 else [weight]
             if not isinstance(weights, tuple | list) or len(weights) != len(self.priors):
                 raise ValueError(
                     f"weight must be a list with one entry for each of {len(self.priors)} priors."
                 )
-            pairs = zip(self.priors, weights, strict=True)
-            overrides += [_override(prior, "weight", w) for prior, w in pairs if w is not None]
-        return self._solve(b, init, overrides)
+            for prior, each in zip(self.priors, weights, strict=True):
+                found += overrides_by_name(prior, {"weight": each})
+        return found + overrides_by_name(self, tensors)
 
     def _solve(
         self,
         b: Tensor,
         init: Any,
-        overrides: Sequence[tuple[nn.Module, str, Tensor]],
+        overrides: Sequence[Override],
         plan: Plan | None = None,
+        reported: bool = True,
     ) -> Solution:
         b = plain(full_precision(b))
         Space.of(b, name="The measurement")
         require_finite(b, "The measurement", self.options.unroll is None)
         guess = init if isinstance(init, Tensor) else None
         parts = start_parts(None if guess is not None else init)
+        priors = [prior for prior in self.priors if isinstance(prior, Prox)]
         shapes: list[tuple[int, ...]] = []
 
-        def build(context: Context) -> tuple[Problem, Start | None]:
+        def bound(context: Context) -> tuple[Space, LinearMap]:
             measured = Space.of(b, context)
             domain = (
                 self.operator._domain(measured)
@@ -106,15 +118,28 @@ class Reconstruction(nn.Module):
             )
             forward = self.operator._bind(domain)
             require_match(forward.codomain, measured, "The operator's output", "the measurement")
-            shapes.append(domain.shape)
-            priors = [prior for prior in self.priors if isinstance(prior, Prox)]
-            problem = split(forward, measured.rows(b, "The measurement"), self.fidelity, priors)
-            if guess is None:
-                return problem, bind_start(problem, init)
-            return problem, _start_from(problem, fitted(guess, domain, "init"))
+            return measured, forward
+
+        units = None
+        if self.options.is_automatic and any(isinstance(m, Matrix) for m in self.modules()):
+            with torch.no_grad():
+                units = Units.of(bound(call_context(b, overrides))[1], priors)
+
+        def build(context: Context) -> tuple[Problem, Start | None]:
+            measured, forward = bound(context)
+            shapes.append(forward.domain.shape)
+            data = measured.rows(b, "The measurement")
+            problem = split(forward, data, self.fidelity, priors, units)
+            if guess is not None:
+                image = guess if units is None else guess * units.e
+                return problem, _start_from(problem, fitted(image, forward.domain, "init"))
+            scaled = init if units is None or init is None else units.start(parts, problem.owners)
+            return problem, bind_start(problem, scaled)
 
         inputs = [b, guess, parts, [tensor for _, _, tensor in overrides]]
-        solution = solve(Job(build, [self], b, len(b), inputs, init, overrides, plan), self.options)
+        job = Job(build, [self], b, b.shape[0], inputs, init, overrides, plan, reported)
+        solution = solve(job, self.options)
+        solution = solution if units is None else units.undo(solution)
         with_fields = solution.s.ndim > len(shapes[0])
         return replace(solution, s=solution.s[:, :, 0]) if with_fields else solution
 
@@ -123,22 +148,6 @@ def own_copy(layer: Reconstruction, solution: Solution, prior: Prox) -> Tensor:
     """The output of that prior's prox: a copy of the image with its exact zeros or bounds."""
     number = next(index for index, each in enumerate(layer.priors) if each is prior)
     return unpacked(solution.y)[solution._owners.index(number)]
-
-
-def _override(root: nn.Module, name: str, value: Any) -> tuple[nn.Module, str, Tensor]:
-    owners = [
-        module
-        for module in root.modules()
-        if isinstance(module, Prox if name == "weight" else LinearOperator)
-        and module.samplewise
-        and isinstance(getattr(module, name, None), Tensor)
-    ]
-    if len(owners) != 1:
-        raise ValueError(
-            f"{name}= needs exactly one built-in part with a {name}, but {type(root).__name__} has "
-            f"{len(owners)}; build the layer with the {name} instead."
-        )
-    return owners[0], name, as_tensor(value)
 
 
 def _start_from(problem: Problem, image: Tensor) -> Start:

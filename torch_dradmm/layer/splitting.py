@@ -15,9 +15,12 @@ from ..prox.function import Function, Term
 from ..prox.tgv import first_field
 from ..solver.problem import Problem
 from ..solver.subproblems import Variable, choose, direct_method
+from .equilibration import Units
 
 
-def split(forward: LinearMap, data: Tensor, fidelity: Prox, priors: Sequence[Prox]) -> Problem:
+def split(
+    forward: LinearMap, data: Tensor, fidelity: Prox, priors: Sequence[Prox], units: Units | None
+) -> Problem:
     """State fidelity(Ax, data) + Σ h(Lx) with s = x and a block y = Lx for each term.
 
     The fidelity becomes g if the s-step can then be solved directly. Otherwise A = S·K is cut where
@@ -25,6 +28,8 @@ def split(forward: LinearMap, data: Tensor, fidelity: Prox, priors: Sequence[Pro
     that leaves no structure, a quadratic fidelity stays in g, since CG is needed either way.
     """
     terms, owners, image = _prior_terms(forward.domain, priors)
+    if units is not None:
+        forward, terms = units.operator(forward), [units.term(t, forward.domain) for t in terms]
     grams, shape = [term.map.gram() for term in terms], image.domain.shape
     whole = _misfit(fidelity, compose(forward, image), data)
     quadratic = None if whole is None else whole.quadratic

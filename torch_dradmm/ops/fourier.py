@@ -127,12 +127,13 @@ class _Coils(Structured):
         store(self, "sensitivities", sensitivities)
 
     def _bind(self, space: Space) -> LinearMap:
-        if space.shape[1] != 1 or self.sensitivities.ndim < space.ndim - 1:
+        given = space.context.given(self, "sensitivities")
+        if space.shape[1] != 1 or given.ndim < space.ndim - 1:
             raise ValueError(
                 f"Coils take an image (N, 1, *spatial) and sensitivities (coils, *spatial), not "
-                f"shapes {space.shape} and {tuple(self.sensitivities.shape)}."
+                f"shapes {space.shape} and {tuple(given.shape)}."
             )
-        count = self.sensitivities.shape[1 - space.ndim]
+        count = given.shape[1 - space.ndim]
         codomain = space.like((space.shape[0], count, *space.shape[2:]))
         maps = codomain.take(self, "sensitivities")
         conjugate = maps.conj().resolve_conj()

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import as_tensor, require, require_count, store
-from .._tensors import magnitude_squared, ratio, region, sample_mean
+from .._tensors import is_traced, magnitude_squared, ratio, region, sample_mean
 from .base import Structured
 from .gram import Gram
 from .linear_map import LinearMap
@@ -31,10 +31,7 @@ class Mask(Structured):
 
     def __init__(self, mask: Tensor | ArrayLike) -> None:
         super().__init__()
-        mask = as_tensor(mask)
-        fixed = not mask.requires_grad and not torch.compiler.is_compiling()
-        if fixed and ((mask == 0) | (mask == 1)).all():
-            mask = mask != 0
+        mask = as_selection(as_tensor(mask), look=True)
         require((store(self, "mask", mask) != 0).any(), _EMPTY)
 
     def _bind(self, space: Space) -> LinearMap:
@@ -59,8 +56,14 @@ class Mask(Structured):
             lambda x, out: torch.mul(x, mask, out=out),
             lambda y, out: torch.mul(y, mask.conj(), out=out),
             pullback,
-            extend=extend if self.mask.dtype == torch.bool else None,
+            extend=extend if space.context.given(self, "mask").dtype == torch.bool else None,
         )
+
+
+def as_selection(mask: Tensor, look: bool = False) -> Tensor:
+    """A mask of zeros and ones as booleans. Without `look`, a GPU is not waited for."""
+    hidden = mask.requires_grad or is_traced() or not (look or mask.device.type == "cpu")
+    return mask != 0 if not hidden and ((mask == 0) | (mask == 1)).all() else mask
 
 
 _EMPTY = "The mask is empty, so nothing is observed; it must be True or 1 at the known entries."

@@ -19,6 +19,8 @@ _REAL = {
     torch.complex128: torch.float64,
 }
 HALF_PRECISION = (torch.float16, torch.bfloat16)
+# (a module, the name of one of its tensors, what replaces that in one call)
+Override = tuple[nn.Module, str, Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +32,15 @@ class Context:
     in_place: bool = False  # no gradient is needed, so buffers may be reused
     wait: bool = True  # the host may wait for the device
     autocast: torch.dtype | None = None  # the caller's setting, which only networks follow
-    overrides: Sequence[tuple[nn.Module, str, Tensor]] = ()  # tensors given for this call only
+    overrides: Sequence[Override] = ()  # tensors given for this call only
     cache: dict[Any, Any] = field(default_factory=dict)  # factorisations shared by all rows
+
+    def given(self, owner: nn.Module, name: str) -> Tensor:
+        """A module's tensor, or the one that replaces it in this call."""
+        for module, key, replacement in self.overrides:
+            if module is owner and key == name:
+                return replacement
+        return getattr(owner, name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +148,9 @@ class Space:
         return tensor
 
     def fetch(self, owner: nn.Module, name: str, finite: bool = True) -> Tensor:
-        """A module's tensor, or the one that replaces it in this call."""
-        tensor = getattr(owner, name)
-        for module, key, replacement in self.context.overrides:
-            if module is owner and key == name:
-                tensor = replacement
+        """That tensor, checked and in this space's precision."""
         label = f"{type(owner).__name__}'s {name}"
-        tensor = self.adopt(tensor, label)
+        tensor = self.adopt(self.context.given(owner, name), label)
         if finite:
             require_finite(tensor, label, self.context.wait)
         return tensor

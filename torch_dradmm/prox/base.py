@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._checks import as_tensor, require, store
 from .._tensors import per_sample
 from ..ops.linear_map import identity
-from ..ops.space import Space
+from ..ops.space import Override, Space
 from .function import Function, Term, after
 
 Weight = float | Tensor | ArrayLike
@@ -60,7 +60,7 @@ class Prox(nn.Module):
             deviation=lambda v: v - data,
         )
 
-    def _example(self) -> Space | None:
+    def _example(self, overrides: Sequence[Override]) -> Space | None:
         """The space of the function's argument, if its data reveal it."""
         return None
 

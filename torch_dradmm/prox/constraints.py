@@ -49,7 +49,9 @@ class NonNegative(Declared):
 
     def _bind(self, space: Space) -> Function:
         require_real(self, space)
-        return Function(lambda v, _, out: torch.clamp_min(v, 0, out=out), constraint=True, separable=True)
+        return Function(
+            lambda v, _, out: torch.clamp_min(v, 0, out=out), constraint=True, separable=True
+        )
 
 
 class L2Ball(Declared):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +17,7 @@ from ..ops.base import Identity
 from ..ops.gram import Basis
 from ..ops.linear_map import LinearMap, identity
 from ..ops.matrix import multiply_last
-from ..ops.space import Space
+from ..ops.space import Context, Override, Space
 from .base import Declared, Weight, require_real
 from .function import Function, ProxMap, Quadratic, after
 
@@ -49,11 +50,13 @@ class Fidelity(Declared):
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
         return through(self, linear, data)
 
-    def _example(self) -> Space | None:
-        if self.data is None or not (self.data.is_floating_point() or self.data.is_complex()):
+    def _example(self, overrides: Sequence[Override]) -> Space | None:
+        data = Context(1, overrides=overrides).given(self, "data")
+        if data is None or not (data.is_floating_point() or data.is_complex()):
             return None
-        data = self.data if self.data.ndim > 1 else self.data.reshape(1, -1)
-        return (self.operator or Identity())._domain(Space.of(data))
+        data = data if data.ndim > 1 else data.reshape(1, -1)
+        space = Space.of(data, Context(len(data), overrides=overrides))
+        return (self.operator or Identity())._domain(space)
 
 
 def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
@@ -90,7 +93,9 @@ class LeastSquares(Fidelity):
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function:
         quadratic = Quadratic(linear, data, linear.codomain.weight(self))
-        deviation = None if linear.extend is None and linear.scale != 1 else lambda x: linear(x) - data
+        deviation = (
+            None if linear.extend is None and linear.scale != 1 else lambda x: linear(x) - data
+        )
         return Function(
             _quadratic_prox(quadratic), quadratic, value=quadratic.value, deviation=deviation
         )

@@ -8,22 +8,32 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from .._tensors import total
+from .._tensors import choose_rows, total
 from .optimality import Optimality
 from .options import Options
-from .penalty import balanced_penalties, initial_penalties, room_for_change
+from .penalty import (
+    Landmark,
+    balanced_penalties,
+    initial_penalties,
+    room_for_change,
+    travelled_penalties,
+)
 from .problem import Problem
 from .residual import Metric, Norms
 from .schedules import Progress
 from .solution import STATUSES
 
-RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE, UNBOUNDED = range(len(STATUSES))
+RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE, UNBOUNDED = range(
+    len(STATUSES)
+)
 
 _ROUNDING = 2.0  # in units of eps · magnitude: rounding alone can fake a residual below this
 _NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an exact fit
 # A stall is this many iterations without progress, at a residual below this many of those units.
 # Further above the rounding it takes longer, because linear programmes have true plateaus.
 _STALLS = ((100, 20.0), (600, 1000.0))
+_SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
+_WIDEST_ROOM = 2.0**20
 _MOST_EFFORT = 256
 _EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
 
@@ -33,6 +43,7 @@ class Control:
     """The adjustable state of a solve. Each tensor is `(N,)`."""
 
     metric: Metric
+    first_beta: Sequence[Tensor]
     beta: Sequence[Tensor]
     mu: Tensor
     effort: Tensor
@@ -54,26 +65,40 @@ def initial_effort(problem: Problem, options: Options) -> int:
     return 3 if options.unroll is None else 10
 
 
+def _metric(problem: Problem, beta: Sequence[Tensor], theta: Tensor) -> Metric:
+    first = [each.detach().clone() for each in beta]
+    stiffness = [
+        total([first[i] * A.squared_norm() for i, A in zip(v.blocks, v.maps, strict=True)])
+        if index == 0 or part.iterative
+        else torch.zeros_like(theta)
+        for index, (part, v) in enumerate([(part, part.variable) for part in problem.subproblems])
+    ]
+    return Metric(first, theta, stiffness)
+
+
 def initial_control(
     problem: Problem, options: Options, fixed: Sequence[Tensor] | None, theta: Tensor | None
 ) -> Control:
     space = problem.s.space
     zero = torch.zeros(space.shape[0], dtype=space.real, device=space.device)
     beta = [each + zero for each in fixed or initial_penalties(problem)]
-    first = [each.detach().clone() for each in beta]
-    stiffness = [
-        total(
-            [first[i] * linear.squared_norm() for i, linear in zip(v.blocks, v.maps, strict=True)]
-        )
-        if index == 0 or part.iterative
-        else zero
-        for index, (part, v) in enumerate([(part, part.variable) for part in problem.subproblems])
-    ]
-    metric = Metric(first, zero + (1 if theta is None else theta.detach()), stiffness)
+    metric = _metric(problem, beta, zero + (1 if theta is None else theta.detach()))
     mu, effort = zero + options.schedule.first_mu, zero + initial_effort(problem, options)
     never = zero + torch.inf
     return Control(
-        metric, beta, mu, effort, zero, zero, zero, zero + 1, zero.long(), never, never, zero
+        metric,
+        metric.beta,
+        beta,
+        mu,
+        effort,
+        zero,
+        zero,
+        zero,
+        zero + 1,
+        zero.long(),
+        never,
+        never,
+        zero,
     )
 
 
@@ -92,6 +117,15 @@ def with_scale(control: Control, norms: Norms, rtol: Tensor | float, tol: float)
 
 def worth_assessing(control: Control, norms: Norms) -> Tensor:
     return norms.residual <= torch.maximum(control.tolerance, _NEAR_ROUNDING * _rounding(norms))
+
+
+def is_slow(control: Control, iteration: int) -> Tensor:
+    return (control.aim < control.tolerance) | (iteration >= _SLOW)
+
+
+def is_stalled(control: Control, iteration: int) -> Tensor:
+    idle = iteration - control.best_iteration >= _SUSPICIOUS
+    return (idle & (control.status == RUNNING)) | (control.status == PRECISION)
 
 
 def judge(
@@ -117,11 +151,14 @@ def judge(
         closer = short & (found.shortfall < 0.98 * control.best_shortfall)
         converged, exhausted = (converged & ~short) | exact, reached & ~short
         lower = torch.minimum(control.aim, residual / found.shortfall.clamp(2, 16))
-        improved, control = improved | closer, replace(
-            control,
-            tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
-            aim=torch.where(short & reached & (lower > 0), lower, control.aim),
-            best_shortfall=torch.where(closer, found.shortfall, control.best_shortfall),
+        improved, control = (
+            improved | closer,
+            replace(
+                control,
+                tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
+                aim=torch.where(short & reached & (lower > 0), lower, control.aim),
+                best_shortfall=torch.where(closer, found.shortfall, control.best_shortfall),
+            ),
         )
     best_iteration = torch.where(improved, iteration, control.best_iteration)
     idle = iteration - best_iteration
@@ -142,13 +179,22 @@ def adapt(
     options: Options,
     iteration: int,
     rebalance: bool,
+    journey: tuple[Landmark, Landmark] | None,
 ) -> Control:
     """Choose μ, the inner effort and, with `rebalance`, β for the following steps."""
     beta, effort = control.beta, control.effort
     if rebalance:
-        first, room = control.metric.beta, control.room
+        first, room = control.first_beta, control.room
         wanted = balanced_penalties(problem, beta, first, norms, options.relaxation, iteration)
+        slow = None if journey is None or options.tol is not None else journey[0].slow
+        if journey is not None:
+            wanted = travelled_penalties(problem, beta, wanted, *journey)
+        room = room if slow is None else torch.where(slow, _WIDEST_ROOM, room)
         beta = [new.clamp(old / room, old * room) for new, old in zip(wanted, first, strict=True)]
+        if slow is not None:  # the first β has proved a poor unit, and the gap guards the answer
+            metric = choose_rows(slow, _metric(problem, beta, control.metric.theta), control.metric)
+            best = torch.where(slow, norms.residual, control.best)
+            control = replace(control, metric=metric, best=best)
     if problem.iterative and options.unroll is None:
         share = norms.inexact / norms.residual
         effort = torch.where(share < 0.03, effort - torch.floor(effort / 3), effort)

@@ -18,6 +18,7 @@ from ..prox.base import Prox, as_prox
 from ..prox.function import Function
 from .driver import Job, full_precision, solve
 from .options import Options
+from .overrides import overrides_by_name
 from .problem import Problem, Start
 from .solution import Solution, unpacked
 from .start import bind_start, fitted, start_parts
@@ -84,11 +85,15 @@ class DRADMM(nn.Module):
                 f"or C a Stack of {blocks} operators."
             )
 
-    def forward(self, c: Tensor | Sequence[Tensor] | None = None, init: Any = None) -> Solution:
+    def forward(
+        self, c: Tensor | Sequence[Tensor] | None = None, init: Any = None, **tensors: Any
+    ) -> Solution:
         """Solve for `c`, `(N, ...)`, from zero or from `init`: (s, y, x) or an earlier `Solution`.
 
-        Without `c` it is zero, and the shapes come from `init` or from the data in `g`.
+        Without `c` it is zero, and the shapes come from `init` or from the data in `g`. Further
+        keywords replace the parts' tensors for this call, as in `Reconstruction.solve`.
         """
+        overrides = overrides_by_name(self, tensors)
         sides: list[Any] = map_tensors(
             full_precision, [None] * len(blocks_of(self.D)) if c is None else unpacked(c)
         )
@@ -99,7 +104,7 @@ class DRADMM(nn.Module):
             require_finite(side, "c", self.options.unroll is None)
         s, y, x = start_parts(init)
         given = [tensor for tensor in tensors_of([sides, s, y, x]) if tensor.ndim > 1]
-        example = None if self.g is None else self.g._example()
+        example = None if self.g is None else self.g._example(overrides)
         if c is None and not _is_batch(s) and example is None:
             raise ValueError("The shapes are unknown; pass c, such as zeros shaped like D(s).")
         batch = max([len(tensor) for tensor in given] + [example.shape[0] if example else 1])
@@ -111,7 +116,8 @@ class DRADMM(nn.Module):
         like = (
             given[0] if given or example is None else example.like((1, *example.shape[1:])).zeros()
         )
-        return solve(Job(build, [self], like, batch, [sides, s, y, x], init), self.options)
+        inputs = [sides, s, y, x, [tensor for _, _, tensor in overrides]]
+        return solve(Job(build, [self], like, batch, inputs, init, overrides), self.options)
 
     def _bind(
         self, context: Context, c: list[Any], s: Any, y: Any, example: Space | None
@@ -142,7 +148,9 @@ class DRADMM(nn.Module):
                 domain = Space.of(start, context, "The start's y")
             else:
                 domain = _domain(
-                    operators[0], maps[own[0]].codomain, None if f is None else f._example()
+                    operators[0],
+                    maps[own[0]].codomain,
+                    None if f is None else f._example(context.overrides),
                 )
             negatives = [negated(operator._bind(domain)) for operator in operators]
             for linear, i in zip(negatives, own, strict=True):

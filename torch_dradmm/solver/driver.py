@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .._tensors import tensors_of
 from ..ops.base import LinearOperator
-from ..ops.space import HALF_PRECISION, Context
+from ..ops.space import HALF_PRECISION, Context, Override
 from ..prox.base import Prox
 from .compiled import can_compile
 from .implicit import attach_gradient
@@ -39,8 +39,9 @@ class Job:
     batch: int
     inputs: Any  # every tensor of the call, in any nesting
     init: Any = None
-    overrides: Sequence[tuple[nn.Module, str, Tensor]] = ()
+    overrides: Sequence[Override] = ()
     plan: Plan | None = None
+    reported: bool = True  # the caller sees more of the solution than its point
 
 
 def full_precision(x: Any) -> Any:
@@ -49,10 +50,16 @@ def full_precision(x: Any) -> Any:
     return x.float() if half and torch.is_autocast_enabled(x.device.type) else x
 
 
+def call_context(like: Tensor, overrides: Sequence[Override]) -> Context:
+    """That of a whole batch, with the caller's autocast setting."""
+    device = like.device.type
+    autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+    return Context(like.shape[0], autocast=autocast, overrides=overrides)
+
+
 def solve(job: Job, options: Options) -> Solution:
     """Solve `job`, with gradients if anything in it requires them."""
-    device = job.like.device.type
-    autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+    device, autocast = job.like.device.type, call_context(job.like, ()).autocast
     modules = [module for root in (*job.modules, options) for module in root.modules()]
     # A user's own operator or prox may hold tensors that cannot be seen or split by sample.
     opaque = any(not m.samplewise for m in modules if isinstance(m, LinearOperator | Prox))
@@ -92,7 +99,8 @@ def _keep_freed_memory() -> None:
 def _start(job: Job, options: Options, context: Context) -> Run:
     warm_beta = job.init.last_beta if isinstance(job.init, Solution) else None
     plan = job.plan or (options.at_step if options.learn else None)
-    return Run(job.build, context, options, plan, warm_beta)
+    assessed = job.reported or options.unroll is None
+    return Run(job.build, context, options, plan, warm_beta, assessed)
 
 
 def _to_tolerance(job: Job, options: Options, context: Context, divisible: bool) -> Solution:

@@ -10,21 +10,21 @@ within a share of each block's own size.
 
 from __future__ import annotations
 
-import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from .._tensors import dot, magnitude_squared, per_sample, ratio, squared_norm, total
+from .._tensors import dot, magnitude_squared, norm, per_sample, ratio, total
 from ..prox.function import Function
 from .problem import Iterate, Problem
 from .step import Coefficients, Evidence
 from .subproblems import Quadratic, Weights
 
-_SLACK = float(os.environ.get("K", 4))  # the gap and the violation may be this many times rtol
-_REACH = float(os.environ.get("R", 0.3))  # the share of a block's size within which z* is taken to be
+_SLACK = 4.0  # the gap and the violation may be this many times rtol
+_REACH = 0.3  # the share of a block's size within which z* is taken to be
+_EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
 _REPORTED = 1e-3  # the rtol for which the gap is estimated where none is in force
 
 
@@ -48,18 +48,17 @@ class _Side:
     violation: Tensor  # the worst, over the size of its block
 
 
-def _norm(x: Tensor) -> Tensor:
-    return squared_norm(x).sqrt()
+def _centred(x: Tensor) -> Tensor:
+    return x - x.mean(tuple(range(1, x.ndim)), keepdim=True)
 
 
 def _size(function: Function, x: Tensor) -> Tensor:
     """That of the part of `x` to which the function responds."""
     if function.deviation is not None:
-        return _norm(function.deviation(x))
+        return norm(function.deviation(x))
     if function.value is not None:
-        return _norm(x)
-    centred = x - x.mean(tuple(range(1, x.ndim)), keepdim=True)
-    return torch.maximum(_norm(centred), 1e-3 * _norm(x))
+        return norm(x)
+    return torch.maximum(norm(_centred(x)), 1e-3 * norm(x))
 
 
 @torch.no_grad()
@@ -74,9 +73,9 @@ def assess(
     """Test the gap against the objective, and each constraint's violation against its size."""
     allowed = _SLACK * (_REPORTED if rtol is None else rtol)
     sizes = [
-        torch.maximum(_size(part.variable.function, z.v[i]), _norm(evidence.p[i]))
+        torch.maximum(_size(part.variable.function, z.v[i]), norm(evidence.p[i]))
         if part.variable.maps[0].scale == 1
-        else torch.maximum(_size(Function(), z.v[i]), _norm(evidence.p[i]))
+        else torch.maximum(_size(Function(), z.v[i]), norm(evidence.p[i]))
         for part in problem.y
         for i in part.variable.blocks
     ]
@@ -89,7 +88,8 @@ def assess(
     if not any(f.opaque or f.value for f in functions):  # any feasible point is optimal
         gap = torch.zeros_like(gap)
     relative = ratio(gap, size, torch.where(gap > 0, torch.inf, gap))
-    vanishes = (side.violation <= allowed) & _vanishes(problem, z, side.known)
+    feasible = side.violation <= max(10 * _EXACT, 80 * torch.finfo(gap.dtype).eps)
+    vanishes = feasible & _vanishes(problem, z, side.known)
     return Optimality(side.known, gap, torch.maximum(relative, side.violation) / allowed, vanishes)
 
 
@@ -109,13 +109,13 @@ def _primal_side(
                 value, before = f.value(y + p), value
                 gap = gap + (value - before + beta * (dot(u, p) + dot(evidence.q[i], p))).abs()
             else:
-                gap = gap + beta * (dot(u, p).abs() if f.constraint else _norm(u) * _norm(p))
+                gap = gap + beta * (dot(u, p).abs() if f.constraint else norm(u) * norm(p))
             if f.value is None or not direct or g.constraint:
                 # A block that is held at a constant has no size but that of its multiplier.
-                size = torch.maximum(sizes[i], 0.01 * _norm(u))
-                violation = torch.maximum(violation, ratio(_norm(p), size))
+                size = torch.maximum(sizes[i], 0.01 * norm(u))
+                violation = torch.maximum(violation, ratio(norm(p), size))
             if f.opaque or g.opaque:
-                guessed = guessed + beta * _norm(u) * sizes[i]
+                guessed = guessed + beta * norm(u) * sizes[i]
         known = known + value
     return _Side(known, guessed, gap, violation)
 
@@ -133,9 +133,9 @@ def _dual_side(
     rows = zip(problem.subproblems, [z.s, *z.y], tilts, strict=True)
     zero = torch.zeros_like(allowed)
     of_s, *of_y = [
-        zero if r is None else _norm(r) * _size(Function(), point) for _, point, r in rows
+        zero if r is None else norm(r) * _size(Function(), point) for _, point, r in rows
     ]
-    of_blocks = [b * _norm(q) * size for b, q, size in zip(k.beta, evidence.q, sizes, strict=True)]
+    of_blocks = [b * norm(q) * size for b, q, size in zip(k.beta, evidence.q, sizes, strict=True)]
     flat, s = _REACH * total([of_s, *of_blocks]), problem.s
     if isinstance(s, Quadratic) and s.quadratic is not None:
         pairs = zip(s.variable.maps, k.beta, evidence.q, strict=True)
@@ -180,11 +180,12 @@ def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
     if any(part.variable.function.opaque for part in problem.subproblems):
         return torch.zeros_like(objective, dtype=torch.bool)
     space, g = problem.s.space, problem.s.variable.function
-    error = z.s * space.probe() * max(8 * torch.finfo(space.real).eps, 1e-12)
+    last_digits = 8 * torch.finfo(space.real).eps * z.s.abs()
+    error = space.probe() * torch.maximum(last_digits, _EXACT * _centred(z.s).abs())
     changed = torch.zeros_like(objective) if g.value is None else g.value(z.s + error)
     for part, y in zip(problem.y, z.y, strict=True):
         f, (i, *others) = part.variable.function, part.variable.blocks
         if f.value is not None:
             direct = not others and part.variable.maps[0].scale == 1
             changed = changed + f.value(y + problem.s.variable.maps[i](error) if direct else y)
-    return 1.25 * objective <= changed
+    return 2 * objective <= changed

@@ -103,6 +103,12 @@ class Options(nn.Module):
         raw = {name: torch.full((self.unroll or 0,), starts[name]) for name in self.learn}
         self.per_step = nn.ParameterDict({name: nn.Parameter(x) for name, x in raw.items()})
 
+    @property
+    def is_automatic(self) -> bool:
+        """Nothing ties the solve to the caller's units: no β, ρ or steps, and nobody watching."""
+        given = self.beta, self.tol, self.unroll, self.callback
+        return all(x is None for x in given) and not (self.schedule.restarts or self.history)
+
     def extra_repr(self) -> str:
         stop = f"unroll={self.unroll}" if self.unroll else f"tol={self.tol}, rtol={self.rtol}"
         return f"{stop}, backward={self.backward!r}"

@@ -7,18 +7,20 @@ which ignore the choice are exact.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from .._tensors import dot, per_sample, ratio, sample_mean, squared_norm, total
 from ..prox.function import Function, Quadratic
-from .problem import Problem
+from .problem import Iterate, Problem
 from .residual import Norms
 
 _LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
 _KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
+_PEDESTAL = 3.0  # an ordinary picture is at most this much larger than its variation
 _WEAKEST = 1e-6  # of the stiffest term
 _LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
 
@@ -60,6 +62,19 @@ def _guess(problem: Problem) -> Tensor | None:
     )
 
 
+def _size_without_pedestal(x: Tensor) -> Tensor:
+    """The root mean square, unless an offset makes up nearly all of it."""
+    flat = x.reshape(len(x), -1)
+    whole, varying = squared_norm(flat), squared_norm(flat - flat.mean(1, keepdim=True))
+    return (torch.minimum(whole, _PEDESTAL**2 * varying) / flat.shape[1]).sqrt()
+
+
+def _flatness(guess: Tensor) -> Tensor:
+    """The share of the guess's size below which a block's own size does not count."""
+    size = (squared_norm(guess) / guess[0].numel()).sqrt()
+    return (1e-3 * ratio(_size_without_pedestal(guess), size)).clamp_min(1e-5)
+
+
 @torch.no_grad()
 def initial_penalties(problem: Problem) -> list[Tensor]:
     """For each block, the expected size of the multiplier over that of the variable."""
@@ -77,11 +92,11 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
         elif slope is None and g.slope is not None:
             slope = ratio(g.slope, gain.sqrt())
         if slope is not None and guess is not None:
-            size = (squared_norm(linear(guess)) / linear.codomain.size).sqrt()
+            size = _size_without_pedestal(linear(guess))
             # The guess says nothing about an auxiliary field, whose block follows its image's.
             size = previous = torch.where(size > 0, size, previous / 4)
             # On a flat guess the size is mere rounding.
-            least = 1e-3 * (gain * squared_norm(guess) / linear.domain.size).sqrt()
+            least = _flatness(guess) * (gain * squared_norm(guess) / linear.domain.size).sqrt()
             beta = beta + ratio(slope, torch.maximum(size * (_KEPT if unblurred else 1), least))
         known.append(beta)
     # A constraint has no scale of its own, so it follows the stiffness of the rest.
@@ -140,4 +155,44 @@ def balanced_penalties(
             1 / _LARGEST_FACTOR, _LARGEST_FACTOR
         )
         result.append(old * _on_grid(factor))
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Landmark:
+    """Where the blocks were at a change of β, for the samples that were `slow` by then."""
+
+    slow: Tensor
+    v: Sequence[Tensor]
+    x: Sequence[Tensor]
+
+    @staticmethod
+    def at(z: Iterate, beta: Sequence[Tensor], slow: Tensor) -> Landmark:
+        x = [u.detach() * per_sample(b.detach(), u.ndim) for u, b in zip(z.u, beta, strict=True)]
+        return Landmark(slow, [v.detach().clone() for v in z.v], x)
+
+
+def travelled_penalties(
+    problem: Problem,
+    beta: Sequence[Tensor],
+    balanced: Sequence[Tensor],
+    then: Landmark,
+    now: Landmark,
+) -> list[Tensor]:
+    """For slow samples, move β towards the ratio of the distances that x and v have travelled.
+
+    Near a vertex the iterates spiral, and single steps look balanced at any β. Distances over many
+    steps do not, and no offset enters them.
+    """
+    result = []
+    functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
+    for i, (old, usual, f) in enumerate(zip(beta, balanced, functions, strict=True)):
+        of_x, of_v = squared_norm(now.x[i] - then.x[i]), squared_norm(now.v[i] - then.v[i])
+        factor = (ratio(of_x, of_v, 0.0).sqrt() / old).sqrt()
+        factor = _on_grid(factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+        usable = then.slow & (of_x > 0) & (of_v > 0)
+        smooth = f.quadratic is not None or f.nearly_quadratic
+        result.append(
+            usual if smooth else torch.where(usable, _on_grid((old * factor * usual).sqrt()), usual)
+        )
     return result

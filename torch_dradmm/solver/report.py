@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
-from .control import CONVERGED
+from .control import CONVERGED, UNBOUNDED
+from .divergence import may_be_unbounded
 from .residual import move_scale
 from .run import Run
-from .solution import Certificate, History, Solution, packed
+from .solution import Blocks, Certificate, History, Solution, packed
 
 
 def report(run: Run, status: Tensor, final: bool) -> Solution:
@@ -73,7 +74,17 @@ def report(run: Run, status: Tensor, final: bool) -> Solution:
         _owners=problem.owners,
         objective=None if found is None else found.objective,
         gap=None if found is None else found.gap,
+        ray=_ray(run, status),
     )
+
+
+def _ray(run: Run, status: Tensor) -> tuple[Tensor, Blocks] | None:
+    """Zero for the samples that are not unbounded; None if none can be."""
+    if not (run.context.wait and may_be_unbounded(run.problem)):
+        return None
+    zeros = [torch.zeros_like(point) for point in (run.z.s, *run.z.y)]
+    s, *y = choose_rows(status == UNBOUNDED, run.ray or zeros, zeros)
+    return s, packed(y)
 
 
 class Collector:

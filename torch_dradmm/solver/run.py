@@ -13,11 +13,13 @@ from torch.utils.checkpoint import checkpoint
 from .._tensors import choose_rows, map_tensors, per_sample
 from ..ops.space import Context
 from . import control as controls
+from . import divergence
 from .compiled import compiled
 from .control import Control
+from .divergence import may_be_infeasible, may_be_unbounded
 from .optimality import Optimality, assess
 from .options import Options
-from .penalty import change_is_due
+from .penalty import Landmark, change_is_due
 from .problem import Builder, Iterate, Problem, Start
 from .residual import Metric, Norms, measure
 from .step import Coefficients, Evidence, Settings, Workspace, step
@@ -73,6 +75,9 @@ class Run:
         self.build, self.options, self.plan, self.assessed = build, options, plan, assessed
         self.confirms = options.rtol is not None and not options.schedule.restarts
         self._optimality: Optimality | None = None
+        self.landmark: Landmark | None = None
+        self.passed: tuple[Tensor, list[Tensor]] | None = None  # who had stalled, and where
+        self.ray: list[Tensor] = []
         start = self._bind(context)
         fixed, self.theta = options.fixed(self.problem.s.space, len(self.problem.c))
         self.control = controls.initial_control(self.problem, options, fixed, self.theta)
@@ -150,6 +155,8 @@ class Run:
         self.evidence, self.norms, self.iteration = evidence, norms, iteration
         self._optimality = None
         self._judge()
+        if self.context.wait:
+            self._diagnose()
 
     def optimality(self) -> Optimality | None:
         """That of the last step; None if a denoiser leaves no objective, or nobody will look."""
@@ -168,6 +175,27 @@ class Run:
             self.control, self.norms, self.iteration, self.tolerances[1], found
         )
 
+    def _diagnose(self) -> None:
+        """Name the samples that have stalled because they have no solution."""
+        problem, z, status = self.problem, self.z, self.control.status
+        infeasible, unbounded = may_be_infeasible(problem), may_be_unbounded(problem)
+        before, self.passed = self.passed, None
+        if not (infeasible or unbounded):
+            return
+        stalled = controls.is_stalled(self.control, self.iteration)
+        if not stalled.any():
+            return
+        if infeasible:
+            found = stalled & divergence.infeasible(problem, z, self.evidence.p, self.k.beta)
+            status = torch.where(found, controls.INFEASIBLE, status)
+        if unbounded:
+            self.passed = stalled, [x.detach().clone() for x in (z.s, *z.y)]
+        if self.passed is not None and before is not None:
+            self.ray = [new - old for new, old in zip(self.passed[1], before[1], strict=True)]
+            found = stalled & before[0] & divergence.unbounded(problem, z, self.ray, self.k.beta)
+            status = torch.where(found, controls.UNBOUNDED, status)
+        self.control = replace(self.control, status=status)
+
     def _release(self) -> Iterate:
         """Hand the iterate over, so that its memory is freed as soon as a step has replaced it."""
         z, self.z = self.z, Iterate(self.control.mu, (), (), ())
@@ -178,8 +206,16 @@ class Run:
         old, over = self.control, self.progress.cycle_over
         rebalance = self.free_beta and change_is_due(self.iteration, self.rebalanced)
         self.rebalanced = self.iteration if rebalance else self.rebalanced
+        journey = self._journey() if rebalance and self.context.wait else None
         self.control = new = controls.adapt(
-            self.problem, old, self.norms, self.progress, self.options, self.iteration, rebalance
+            self.problem,
+            old,
+            self.norms,
+            self.progress,
+            self.options,
+            self.iteration,
+            rebalance,
+            journey,
         )
         self.stale = True
         if self.context.wait:  # the host may look, and skip what has not changed
@@ -193,10 +229,18 @@ class Run:
             start = self.problem.iterate_at(self.anchor, self.beta)
             self.z = choose_rows(over, start, self.z)
 
+    def _journey(self) -> tuple[Landmark, Landmark] | None:
+        """The last landmark and a new one. Only a slow solve spends memory on them."""
+        then, slow = self.landmark, controls.is_slow(self.control, self.iteration)
+        self.landmark = Landmark.at(self.z, self.beta, slow) if slow.any() else None
+        return None if then is None or self.landmark is None else (then, self.landmark)
+
     def keep(self, rows: Tensor, samples: Tensor) -> None:
         """Go on with these rows only, which are these samples of the batch."""
-        state = (self.z, self.control, self.beta)
-        self.z, self.control, self.beta = map_tensors(lambda x: x[rows], state)
+        state = (self.z, self.control, self.beta, self.landmark, self.passed)
+        state = map_tensors(lambda x: x[rows], state)
+        self.z, self.control, self.beta, self.landmark, self.passed = state
+        self.ray = []
         self._bind(replace(self.context, samples=samples))
         self.tolerances = self.options.tolerances(self.problem.s.space)
         self.stale = True

@@ -13,7 +13,17 @@ from .._warnings import warn
 # A tensor, or a tuple of tensors where the constraint has several blocks.
 Blocks = Any
 
-STATUSES = ("running", "converged", "max_iter", "precision", "diverged", "stopped", "unrolled", "infeasible", "unbounded")
+STATUSES = (
+    "running",
+    "converged",
+    "max_iter",
+    "precision",
+    "diverged",
+    "stopped",
+    "unrolled",
+    "infeasible",
+    "unbounded",
+)
 ADVICE = {
     "max_iter": "max_iter was reached. Raise it or loosen the tolerance; if primal_residual has "
     "stopped falling, the constraints may be infeasible.",
@@ -137,10 +147,13 @@ class Solution:
         status = self.status
         outcome = ", ".join(f"{status.count(name)} {name}" for name in STATUSES if name in status)
         meaning = "certifies optimality" if self.certified else "uncertified: fixed-point residual"
+        gap = ""
+        if self.gap is not None and self.objective is not None:
+            gap = f", gap {_span(self.gap)} of an objective of {_span(self.objective)}"
         return (
             f"Solution({outcome} of {len(status)}, {_span(self.iterations, 'd')} iterations\n"
             f"  residual {_span(self.residual)}, tolerance {_span(self.tolerance)} ({meaning})\n"
-            f"  primal {_span(self.primal_residual)}, dual {_span(self.dual_residual)}\n"
+            f"  primal {_span(self.primal_residual)}, dual {_span(self.dual_residual)}{gap}\n"
             f"  subproblems: {'; '.join(f'{k} by {v}' for k, v in self.subproblems.items())})"
         )
 

@@ -12,7 +12,16 @@ from .dense import Cholesky, Eigen
 from .iterative import ConjugateGradients, ProximalGradient
 from .spectral import Spectral
 
-__all__ = ["Minimiser", "Quadratic", "Request", "Subproblem", "Variable", "Weights", "choose", "direct_method"]
+__all__ = [
+    "Minimiser",
+    "Quadratic",
+    "Request",
+    "Subproblem",
+    "Variable",
+    "Weights",
+    "choose",
+    "direct_method",
+]
 
 _LARGEST_CHOLESKY = 4096
 

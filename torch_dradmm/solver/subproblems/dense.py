@@ -20,6 +20,10 @@ def _double(x: Tensor) -> Tensor:
 
 
 class _Dense(Quadratic):
+    def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
+        super().__init__(variable, grams)
+        self.exact_pull = None if self.pull is None else _double(self.pull.detach())
+
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
         raise NotImplementedError
 
@@ -28,12 +32,15 @@ class _Dense(Quadratic):
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
         weights, inverse = factors
-        right = self._system_right_side(weights, request)
+        right = self._right_side(weights, request)
+        whole = _double(right.detach())
+        point = self._invert(inverse, whole if self.exact_pull is None else whole + self.exact_pull)
+        point = point.to(right.dtype)
         if not torch.is_grad_enabled():
-            return self._minimiser(self._invert(inverse, _double(right)).to(right.dtype), request)
+            return self._minimiser(point, request)
         # The factors are constants. One step of refinement carries the exact gradient, where
         # differentiating an eigendecomposition would fail at repeated eigenvalues.
-        point = self._invert(inverse, _double(right.detach())).to(right.dtype)
+        right = right if self.pull is None else right + self.pull
         defect = right - self._system(weights, point)
         change = self._invert(inverse, _double(defect - defect.detach())).to(right.dtype)
         return self._minimiser(point + change, request)
@@ -50,6 +57,10 @@ class Eigen(_Dense):
         assert gram is not None
         eigenvalues, self.vectors = _cached_eigenpairs(gram.values.detach(), self.space.context)
         self.wide = gram.values.shape[-2] < gram.values.shape[-1]
+        if self.wide and self.exact_pull is not None and index == len(grams) - 1:
+            # Rounding leaves a little of A*b outside the range of A*, which a small β would blow up.
+            inside = multiply_last(self.vectors.mH, self.exact_pull)
+            self.exact_pull = multiply_last(self.vectors, inside)
         shape = (len(eigenvalues), *[1] * (self.space.ndim - 2), -1)
         spectrum = Gram("pixel", eigenvalues.reshape(shape))
         self.grams = [spectrum if i == index else each for i, each in enumerate(grams)]
