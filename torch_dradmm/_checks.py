@@ -9,14 +9,19 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
+from ._tensors import is_transformed
+
 
 def require(condition: Tensor, message: str, wait: bool = True) -> None:
     """Raise `ValueError(message)` unless `condition` holds everywhere.
 
     Without `wait` a GPU reports the failure later, as a device-side assertion.
     """
+    while is_transformed() and torch._C._functorch.is_functorch_wrapped_tensor(condition):
+        condition = torch._C._functorch.get_unwrapped(condition)  # all samples of a vmap at once
     if torch.compiler.is_compiling():
-        torch._assert_async(condition.all(), message)
+        if not torch.onnx.is_in_onnx_export():  # which has no assertions
+            torch._assert_async(condition.all(), message)
     elif not wait:
         try:
             torch._assert_async(condition.all(), message)

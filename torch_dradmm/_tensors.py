@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -31,6 +32,11 @@ def is_traced() -> bool:
     return torch.compiler.is_compiling() or is_transformed()
 
 
+def outside_transforms() -> AbstractContextManager[Any]:
+    """For making constants that `torch.func` cannot wrap, such as sparse matrices."""
+    return torch._C._DisableFuncTorch() if is_transformed() else nullcontext()
+
+
 def per_sample(values: Tensor, ndim: int) -> Tensor:
     """View `(N,)` values so that they broadcast against a batch with `ndim` dimensions."""
     return values.reshape((-1,) + (1,) * (ndim - 1))
@@ -40,8 +46,8 @@ def dot(a: Tensor, b: Tensor) -> Tensor:
     """The real inner product of each sample, `(N,)`."""
     if a.is_complex():
         a, b = torch.view_as_real(a.resolve_conj()), torch.view_as_real(b.resolve_conj())
-    a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
-    if len(a) == len(b) == 1 and not torch.compiler.is_compiling():
+    a, b = a.reshape(a.shape[0], -1), b.reshape(b.shape[0], -1)
+    if a.shape[0] == b.shape[0] == 1 and not torch.compiler.is_compiling():
         return torch.dot(a[0], b[0])[None]  # needs no temporary
     return (a * b).sum(1)
 
@@ -58,12 +64,12 @@ def norm(a: Tensor) -> Tensor:
 
 def sample_sum(a: Tensor) -> Tensor:
     """The sum of each sample, `(N,)`."""
-    return a.reshape(len(a), -1).sum(1)
+    return a.reshape(a.shape[0], -1).sum(1)
 
 
 def sample_mean(a: Tensor) -> Tensor:
     """The mean of each sample, `(N,)`."""
-    return a.reshape(len(a), -1).mean(1)
+    return a.reshape(a.shape[0], -1).mean(1)
 
 
 def magnitude_squared(a: Tensor) -> Tensor:

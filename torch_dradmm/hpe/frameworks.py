@@ -17,6 +17,15 @@ from ..solver.solution import warn_unconverged
 from .ergodic import Ergodic
 from .steps import ErrorConditionViolated, Step, Trial, column, excess
 
+_PATIENCE = 50  # iterations for which a residual may be mere rounding
+_COLLAPSE = 1e-5  # of the longest step
+_TOO_FEW = "Raise max_iter or loosen tol"
+_ROUNDED = "tol is below the precision that steps of this length have. Loosen it or use float64"
+_COLLAPSED = (
+    "The step has collapsed, as it does at a kink: the operator must be Lipschitz. Smooth the "
+    "kink, or state it as a constraint or a resolvent"
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Result:
@@ -165,6 +174,12 @@ def _run(
     home, level = w.gradient(walk.anchor), torch.full_like(unit, schedule.first_mu)
     live = torch.ones_like(unit, dtype=torch.bool)
     regularized_mean, mean, result = Ergodic(), Ergodic(), None
+    longest, blind, collapsed, rounded = (
+        torch.zeros_like(unit),
+        torch.zeros_like(unit),
+        ~live,
+        ~live,
+    )
     while live.any() and walk.count < max_iter:
         trial, r = walk.advance(level * unit)
         z, slack, away = (
@@ -180,7 +195,12 @@ def _run(
         require(
             r_tilde.isfinite(), "The iterates became NaN or Inf; run with check=True to see why."
         )
-        residual = w.dual_norm(r_tilde)
+        # r is a difference of two points over λ, so a short step can round it to zero.
+        length = column(trial.stepsize, r)[:, 0]
+        rounding = torch.finfo(r.dtype).eps * w.dual_norm(w.gradient(trial.z)) / length
+        residual = torch.maximum(w.dual_norm(r_tilde), rounding)
+        longest = torch.maximum(longest, length)
+        blind = torch.where((rounding > tol) & (residual <= 4 * rounding), blind + 1, 0)
         done = converged = (residual <= tol) & (slack <= epsilon)
         over = None
         if schedule.restarts:
@@ -196,7 +216,9 @@ def _run(
             torch.full_like(live, walk.count, dtype=torch.long),
         )
         result = choose_rows(live, now, result or now)
-        live = live & ~done
+        stuck = live & ~done & (blind >= _PATIENCE)
+        collapsed, rounded = collapsed | (stuck & (length < _COLLAPSE * longest)), rounded | stuck
+        live = live & ~done & ~stuck
         level = schedule.next_mu(
             Progress(level, torch.full_like(unit, tol), residual, unit * w.dual_norm(away), over)
         )
@@ -206,11 +228,9 @@ def _run(
             mean.reset(over)
     assert result is not None
     if not result.converged.all():
-        remedy = (
-            "Raise max_iter or loosen tol"
-            if live.any()
-            else "Raise bound, or let hpe.solve find it"
-        )
+        remedy = "Raise bound, or let hpe.solve find it"
+        for samples, advice in ((live, _TOO_FEW), (rounded, _ROUNDED), (collapsed, _COLLAPSED)):
+            remedy = advice if samples.any() else remedy
         count = int((~result.converged).sum())
         worst = f"residual {result.residual.max():.2e}"
         message = f"{count} of {len(live)} samples did not converge ({worst}). {remedy}."

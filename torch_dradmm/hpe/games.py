@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require_count, require_finite, require_positive
+from .._precision import require_float64
 from ..prox.constraints import project_simplex
 from ..solver.solution import warn_unconverged
 from .distances import Euclidean
@@ -51,6 +52,7 @@ def solve_matrix_game(payoff: Any, tol: float = 1e-6, *, max_iter: int = 1_000_0
     require_finite(given, "payoff")
     require_positive(tol, "tol")
     require_count(max_iter, "max_iter")
+    require_float64(given.device, "solve_matrix_game", "Solve on the CPU")
     dtype = torch.float32 if given.dtype == torch.float32 else torch.float64
     A, sizes = given.double().reshape(-1, *given.shape[-2:]), list(given.shape[-2:])
 

@@ -154,7 +154,10 @@ class Extragradient(Step):
             if fits.all():
                 return trial
             length = torch.where(fits[:, None], length, length / 2)
-        raise ValueError("No step is short enough; the operator must be finite and Lipschitz.")
+        raise ValueError(
+            "No step is short enough: it has collapsed, as at a kink. The operator must be finite "
+            "and Lipschitz."
+        )
 
     def _try(
         self, z: Tensor, anchor: Tensor, mu: Tensor, force: Tensor, length: Tensor

@@ -24,7 +24,6 @@ from ..solver.solution import Solution, packed, unpacked
 _TOLERATED = 8.0  # the ratio of the largest to the smallest norm that is left alone
 
 
-@torch.no_grad()
 def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:
     """The norms of a matrix's columns over their geometric mean, to broadcast against its input.
 
@@ -34,9 +33,9 @@ def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:
     if gram is None or gram.kind not in ("dense", "pixel") or (gram.kind == "pixel" and gram.exact):
         return None
     power = magnitude_squared(gram.values) if gram.kind == "dense" else gram.values
-    norms = power.reshape(len(power), -1, power.shape[-1]).sum(1).sqrt()
-    used = norms > 0
-    logs = torch.where(used, norms, 1).log()
+    power = power.reshape(len(power), -1, power.shape[-1]).sum(1)
+    used = power > 0
+    logs = torch.where(used, power, 1).log() / 2
     logs = used * (logs - ratio(logs.sum(1, True), used.sum(1, True).to(logs.dtype)))
     uneven = (logs.amax(1, True) - logs.amin(1, True)).exp() > tolerated
     scales = (uneven * logs).exp().reshape(len(logs), *[1] * (linear.domain.ndim - 2), -1)

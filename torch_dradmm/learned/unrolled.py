@@ -92,11 +92,13 @@ class UnrolledDeblurrer(nn.Module):
 
 
 class _NetworkPrior(Declared):
-    samplewise = False
+    samplewise = _certified = False
+    levels: Tensor
 
     def __init__(self, network: UNet, levels: Tensor, turns: bool) -> None:
         super().__init__()
-        self.network, self.levels, self.turns = network, levels, turns
+        self.network, self.turns = network, turns
+        self.register_buffer("levels", levels)
 
     def _denoise(self, planes: Tensor, level: Tensor, step: int) -> Tensor:
         turn = step if self.turns else 0

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from .._tensors import dot, squared_norm
+from .._tensors import dot, is_traced, squared_norm
 from .linear_map import LinearMap
 from .space import Space
 
@@ -18,15 +18,20 @@ def bind_callable(
     owner: nn.Module, function: TensorFunction, adjoint: TensorFunction | None, space: Space
 ) -> LinearMap:
     """Bind `function`. It is tested once for each shape and dtype, which `owner` remembers."""
-    if torch.compiler.is_compiling():
+    if is_traced():
         output, pull = torch.func.vjp(function, space.zeros())[:2]
         return _linear_map(space, output, function, adjoint or (lambda y: pull(y)[0]))
     with torch.inference_mode(False), torch.set_grad_enabled(adjoint is None):
         origin = space.zeros().requires_grad_(adjoint is None)
         output = _first_call(function, origin)
 
+    # The graph of the adjoint also leads back to the origin, which nobody trains.
+    trained = (
+        adjoint is None and torch.is_grad_enabled() and function(origin.detach()).requires_grad
+    )
+
     def autograd_adjoint(y: Tensor) -> Tensor:
-        tracked = torch.is_grad_enabled()
+        tracked = torch.is_grad_enabled() and (trained or y.requires_grad)
         return torch.autograd.grad(output, origin, y, retain_graph=True, create_graph=tracked)[0]
 
     linear = _linear_map(space, output, function, adjoint or autograd_adjoint)
@@ -60,7 +65,7 @@ def _first_call(function: TensorFunction, x: Tensor) -> Tensor:
             f"({error}). If it takes another shape, declare that with "
             "ops.as_operator(function, input_shape=...) or pass a start with init=."
         ) from error
-    if not isinstance(output, Tensor) or output.ndim < 2 or len(output) != len(x):
+    if not isinstance(output, Tensor) or output.ndim < 2 or output.shape[0] != x.shape[0]:
         raise ValueError("An operator must return one tensor (N, ...) that keeps the batch.")
     return output
 

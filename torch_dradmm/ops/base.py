@@ -9,13 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import store
+from .._module import Part
 from .._tensors import magnitude_squared, total
 from .gram import Gram
 from .linear_map import LinearMap, compose, identity
 from .space import Space
 
 
-class LinearOperator(nn.Module):
+class LinearOperator(Part):
     """A linear map of batches `(N, ...)`. Subclass it with `forward`, and optionally `adjoint`.
 
     Operators scale (`2 * A`), add (`A + B`), compose (`A @ B`) and transpose (`A.H`). Set

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require_choice, require_positive
-from .._tensors import total
+from .._tensors import is_traced, total
 from .base import Structured
 from .cosine import cosine_frequencies
 from .gram import Gram
@@ -70,16 +70,16 @@ class Gradient(Structured):
             )
 
         def forward(x: Tensor, out: Tensor | None) -> Tensor:
-            if torch.compiler.is_compiling():
+            if is_traced():
                 return _fusable_differences(x, gains, periodic)
             return _differences(x, gains, periodic, out)
 
         def adjoint(y: Tensor, out: Tensor | None) -> Tensor:
-            if torch.compiler.is_compiling():
+            if is_traced():
                 return _fusable_divergence(y, gains, periodic)
             return _negative_divergence(y, gains, periodic, out)
 
-        if torch.compiler.is_compiling():
+        if is_traced():
             return LinearMap(space, codomain, forward, adjoint, pullback)
         tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
         return LinearMap(space, codomain, *tracked, pullback)

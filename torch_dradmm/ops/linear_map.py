@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample, ratio, squared_norm
+from .._tensors import is_transformed, per_sample, ratio, squared_norm
 from .gram import Gram
 from .space import Space
 
@@ -60,7 +60,7 @@ class LinearMap:
             if gram is None or not gram.exact or gram.kind in ("dense", "coupled"):
                 bound = 1.02 * largest_eigenvalue(lambda x: self.transposed(self(x)), self.domain)
             else:
-                bound = gram.values.reshape(len(gram.values), -1).amax(1)
+                bound = gram.values.reshape(gram.values.shape[0], -1).amax(1)
             # On a grid the bound is locally constant, so that leaving out its gradient is exact.
             return torch.exp2(torch.ceil(32 * torch.log2(bound.clamp_min(1e-30))) / 32)
 
@@ -139,12 +139,22 @@ class _WithAdjoint(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         return _WithAdjoint.apply(gradient, ctx.adjoint, ctx.map), None, None
 
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
+        return _WithAdjoint.apply(tangent, ctx.map, ctx.adjoint)
+
+    @staticmethod
+    def vmap(_info: Any, axes: Any, x: Tensor, apply: Apply, adjoint: Apply) -> tuple[Tensor, int]:
+        """These maps treat all samples alike, so the mapped axis can join the batch."""
+        x = x.movedim(axes[0], 0)
+        return _WithAdjoint.apply(x.flatten(0, 1), apply, adjoint).unflatten(0, x.shape[:2]), 0
+
 
 def differentiable(apply: Apply, adjoint: Apply) -> Apply:
     """Let autograd use `adjoint` as the gradient of a map without parameters."""
 
     def tracked(x: Tensor, out: Tensor | None) -> Tensor:
-        if x.requires_grad and torch.is_grad_enabled():
+        if (x.requires_grad and torch.is_grad_enabled()) or is_transformed():
             return _WithAdjoint.apply(x, apply, adjoint)
         return apply(x, out)
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, store
-from .._tensors import magnitude_squared, per_sample
+from .._tensors import magnitude_squared, outside_transforms, per_sample
 from .base import Structured
 from .gram import Gram
 from .linear_map import Apply, LinearMap, differentiable
@@ -53,11 +53,18 @@ class Matrix(Structured):
     def extra_repr(self) -> str:
         return f"{self.size[0]} x {self.size[1]}"
 
+    def _size(self, space: Space) -> tuple[int, ...]:
+        matrix = space.context.given(self, "matrix")
+        if matrix.shape != self.indices.shape[1:] if self.sparse else matrix.ndim not in (2, 3):
+            needed = "one value for each stored entry" if self.sparse else "(m, n) or (N, m, n)"
+            raise ValueError(f"The matrix has shape {tuple(matrix.shape)}; it needs {needed}.")
+        return self.size if self.sparse else tuple(matrix.shape[-2:])
+
     def _bind(self, space: Space) -> LinearMap:
-        rows, columns = self.size
+        rows, columns = self._size(space)
         if space.shape[-1] != columns:
             raise ValueError(
-                f"The matrix has shape {self.size} but the input has shape {space.shape}; "
+                f"The matrix has shape {rows, columns} but the input has shape {space.shape}; "
                 f"its last axis must have {columns} entries."
             )
         codomain = space.like((*space.shape[:-1], rows))
@@ -70,7 +77,7 @@ class Matrix(Structured):
             if gram.kind == "dense":
                 return Gram("dense", gram.values @ matrix, exact=gram.exact)
             if gram.kind == "pixel" and gram.values[0].numel() == gram.values.shape[-1]:
-                root = gram.values.reshape(len(gram.values), -1, 1).clamp_min(1e-30).sqrt()
+                root = gram.values.reshape(gram.values.shape[0], -1, 1).clamp_min(1e-30).sqrt()
                 return Gram("dense", root * matrix, exact=gram.exact)
             scalar = gram.diagonal("scalar", codomain)
             return Gram("dense", matrix, exact=scalar.exact).times(scalar.values)
@@ -84,13 +91,14 @@ class Matrix(Structured):
         )
 
     def _bind_sparse(self, values: Tensor, space: Space, codomain: Space) -> LinearMap:
-        rows, columns = self.indices
-        order = columns.argsort(stable=True)
-        forward = sparse_product(_compressed(rows, columns, values, self.size))
-        transposed = values[order].conj().resolve_conj()
-        adjoint = sparse_product(
-            _compressed(columns[order], rows[order], transposed, self.size[::-1])
-        )
+        with outside_transforms():
+            rows, columns = self.indices
+            order = columns.argsort(stable=True)
+            forward = sparse_product(_compressed(rows, columns, values, self.size))
+            transposed = values[order].conj().resolve_conj()
+            adjoint = sparse_product(
+                _compressed(columns[order], rows[order], transposed, self.size[::-1])
+            )
 
         def pullback(gram: Gram) -> Gram:
             diagonal = space.full(0).new_zeros(self.size[1])
@@ -101,15 +109,15 @@ class Matrix(Structured):
         return LinearMap(space, codomain, *tracked, pullback)
 
     def _domain(self, codomain: Space) -> Space:
-        return codomain.like((*codomain.shape[:-1], self.size[1]))
+        return codomain.like((*codomain.shape[:-1], self._size(codomain)[1]))
 
 
 def multiply_last(matrix: Tensor, x: Tensor) -> Tensor:
     """Multiply the last axis of `x` by `(1, m, n)` or `(N, m, n)` matrices."""
-    if len(matrix) == 1:
+    if matrix.shape[0] == 1:
         return x @ matrix[0].mT
-    product = x.reshape(len(x), -1, x.shape[-1]) @ matrix.mT
-    return product.reshape(len(matrix), *x.shape[1:-1], -1)
+    product = x.reshape(x.shape[0], -1, x.shape[-1]) @ matrix.mT
+    return product.reshape(matrix.shape[0], *x.shape[1:-1], -1)
 
 
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:

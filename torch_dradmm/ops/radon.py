@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import as_tensor, require_finite
+from .._tensors import outside_transforms
 from .base import Structured
 from .gram import Gram
 from .linear_map import LinearMap, differentiable
@@ -59,7 +60,7 @@ class Radon(Structured):
             offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
             impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)
             window = 1 - 2 * offsets.abs() / size
-            response = adjoint(forward(impulse, None), None) * torch.outer(window, window)
+            response = tracked[1](tracked[0](impulse, None), None) * torch.outer(window, window)
             symbol = fourier(torch.fft.ifftshift(response), 2).abs()
             scalar = Gram("scalar", gram.mean(), exact=False)
             return scalar.diagonal("fourier", space, 2).weighted(symbol)
@@ -82,7 +83,7 @@ def _matrices(
     precision = np.float32 if dtype == torch.float32 else np.float64
     blocks = [_one_view(math.radians(angle), size, precision) for angle in angles]
     matrix = sparse.vstack([sparse.csc_array(*b).tocsr() for b in blocks], format="csr")
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), outside_transforms():
         return tuple(
             csr_matrix(
                 as_tensor(m.indptr), as_tensor(m.indices), torch.from_numpy(m.data), m.shape

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import require, require_finite
+from .._precision import has_float64
 
 _REAL = {
     torch.float32: torch.float32,
@@ -68,7 +69,7 @@ class Space:
                 f"{name} has shape {tuple(x.shape)}, but dimension 0 is the batch; "
                 "add one with x[None]."
             )
-        context = context or Context(len(x))
+        context = context or Context(x.shape[0])
         rows = context.batch if context.samples is None else len(context.samples)
         return Space((rows, *x.shape[1:]), x.dtype, x.device, context)
 
@@ -119,8 +120,12 @@ class Space:
 
     def probe(self, seed: int = 0) -> Tensor:
         """Pseudo-random values, the same for each sample, that leave torch's generator alone."""
-        index = torch.arange(self.size, dtype=torch.float64, device=self.device) + 1
-        values = torch.frac(torch.sin(index * (12.9898 + seed)) * 43758.5453).to(self.real)
+        if has_float64(self.device):
+            index = torch.arange(self.size, dtype=torch.float64, device=self.device) + 1
+            values = torch.frac(torch.sin(index * (12.9898 + seed)) * 43758.5453).to(self.real)
+        else:
+            generator = torch.Generator().manual_seed(seed)
+            values = (2 * torch.rand(self.size, generator=generator) - 1).to(self.device)
         if self.dtype.is_complex:
             values = torch.complex(values, values.flip(0).roll(1))
         return values.reshape(self.shape[1:]).expand(self.shape).contiguous()
@@ -128,7 +133,8 @@ class Space:
     def adopt(self, tensor: Tensor, name: str) -> Tensor:
         """Check the device and precision of `tensor`. Scalars, integers and booleans convert."""
         if tensor.ndim == 0 and tensor.device != self.device and not tensor.requires_grad:
-            tensor = torch.full((), tensor.item(), dtype=tensor.dtype, device=self.device)
+            dtype = self.complex if tensor.is_complex() else self.real
+            tensor = torch.full((), tensor.item(), dtype=dtype, device=self.device)
         if tensor.device != self.device:
             raise ValueError(
                 f"{name} is on device {tensor.device} but the input is on {self.device}; "
@@ -157,13 +163,13 @@ class Space:
 
     def rows(self, tensor: Tensor, name: str) -> Tensor:
         """The rows being solved of a tensor with one row, or one for each sample."""
-        if len(tensor) not in (1, self.context.batch):
+        if tensor.shape[0] not in (1, self.context.batch):
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, for {len(tensor)} samples, but the batch "
                 f"has {self.context.batch}; give it one row, or one for each sample."
             )
         samples = self.context.samples
-        return tensor if samples is None or len(tensor) == 1 else tensor[samples]
+        return tensor if samples is None or tensor.shape[0] == 1 else tensor[samples]
 
     def align(self, tensor: Tensor, name: str) -> Tensor:
         """Give `tensor` this space's number of dimensions, by torch's broadcasting rule."""
@@ -184,8 +190,8 @@ class Space:
         """Like `take` for a non-negative tensor, where shape `(N,)` means one for each sample."""
         tensor, label = self.fetch(owner, name), f"{type(owner).__name__}'s {name}"
         require(tensor >= 0, f"{label} must not be negative; clamp it.", self.context.wait)
-        if tensor.ndim == 1 and len(tensor) == self.context.batch > 1:
-            if len(tensor) == self.shape[-1]:
+        if tensor.ndim == 1 and tensor.shape[0] == self.context.batch > 1:
+            if tensor.shape[0] == self.shape[-1]:
                 raise ValueError(
                     f"{label} has {len(tensor)} values, which could be one for each sample or for "
                     f"each entry of the last axis; reshape it to {self.ndim} dimensions."

@@ -33,6 +33,9 @@ def along(values: Tensor, axis: int) -> Tensor:
 
 def frequencies(space: Space, axis: int) -> Tensor:
     """The angular frequencies of `fourier` along the negative `axis`."""
+    size = space.shape[axis]
     half = axis == -1 and not space.dtype.is_complex
-    make = torch.fft.rfftfreq if half else torch.fft.fftfreq
-    return along(2 * math.pi * make(space.shape[axis], dtype=space.real, device=space.device), axis)
+    # ONNX has no `fftfreq`.
+    k = torch.arange(size // 2 + 1 if half else size, dtype=space.real, device=space.device)
+    k = k if half else torch.where(2 * k < size, k, k - size)
+    return along(2 * math.pi * (k * (1 / size)), axis)

@@ -7,9 +7,10 @@ from typing import Any
 
 import torch
 from numpy.typing import ArrayLike
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import as_tensor, require, store
+from .._module import Part
 from .._tensors import per_sample
 from ..ops.linear_map import identity
 from ..ops.space import Override, Space
@@ -18,7 +19,7 @@ from .function import Function, Term, after
 Weight = float | Tensor | ArrayLike
 
 
-class Prox(nn.Module):
+class Prox(Part):
     """A convex function h, given by `forward(v, step)` = argmin h(x) + ‖x − v‖² / (2·step).
 
     `v` is a batch `(N, ...)`, and `step` has one value for each sample, shaped to broadcast against
@@ -34,6 +35,7 @@ class Prox(nn.Module):
     """
 
     samplewise = False
+    _certified = True  # False for a network, which may then use the caller's fast products
 
     def forward(self, v: Tensor, step: Any) -> Tensor:
         """The prox of `step` times the function, at `v`."""

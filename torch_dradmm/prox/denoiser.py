@@ -27,7 +27,7 @@ class Denoiser(Declared):
     False
     """
 
-    samplewise = False
+    samplewise = _certified = False
 
     def __init__(self, denoiser: Callable[..., Tensor], weight: Weight = 1e-3) -> None:
         super().__init__()
@@ -40,7 +40,7 @@ class Denoiser(Declared):
             raise ValueError("A Denoiser's weight is a number, or one for each sample.")
 
         def denoise(v: Tensor, step: Tensor, _: Tensor | None) -> Tensor:
-            sigma = (weight * step).sqrt().flatten().expand(len(v))
+            sigma = (weight * step).sqrt().flatten().expand(v.shape[0])
             with torch.autocast(v.device.type, autocast, enabled=autocast is not None):
                 result = self.denoiser(v, sigma) if self.takes_sigma else self.denoiser(v)
             if isinstance(result, Tensor) and result.dtype in HALF_PRECISION:

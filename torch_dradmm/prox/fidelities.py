@@ -55,7 +55,7 @@ class Fidelity(Declared):
         if data is None or not (data.is_floating_point() or data.is_complex()):
             return None
         data = data if data.ndim > 1 else data.reshape(1, -1)
-        space = Space.of(data, Context(len(data), overrides=overrides))
+        space = Space.of(data, Context(data.shape[0], overrides=overrides))
         return (self.operator or Identity())._domain(space)
 
 
@@ -190,7 +190,7 @@ class Equality(Fidelity):
             linear.domain.context.wait,
         )
         data = data.expand(linear.codomain.shape).to(matrix.dtype)
-        columns = data.reshape(len(data), -1, data.shape[-1]).mT
+        columns = data.reshape(data.shape[0], -1, data.shape[-1]).mT
         target = torch.linalg.solve_triangular(triangle.mH, columns, upper=False)
         target = target.mT.reshape(data.shape)
 

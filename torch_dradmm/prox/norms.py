@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from .._autograd import last_derivative
 from .._checks import as_tensor, store
 from .._tensors import magnitude_squared, ratio, sample_mean, sample_sum
 from ..ops.space import Space
@@ -162,23 +162,43 @@ class NuclearNorm(Declared):
             return sample_sum(weight[..., 0] * torch.linalg.svdvals(x.nan_to_num()))
 
         return Function(
-            lambda v, step, _: _Threshold.apply(v, weight * step), slope=slope, value=value
+            lambda v, step, _: _Threshold.apply(v, weight * step)[0], slope=slope, value=value
         )
 
 
 class _Threshold(torch.autograd.Function):
     """Singular value thresholding. Autograd's own gradient of the SVD is infinite at ties."""
 
-    @staticmethod
-    def forward(ctx: Any, v: Tensor, bound: Tensor) -> Tensor:
-        left, values, right = torch.linalg.svd(v, full_matrices=False)
-        ctx.save_for_backward(left, values, right, bound)
-        return (left * (values[..., None, :] - bound).relu()) @ right
+    generate_vmap_rule = True
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
-        left, values, right, bound = ctx.saved_tensors
+    def forward(v: Tensor, bound: Tensor) -> tuple[Tensor, ...]:
+        left, values, right = torch.linalg.svd(v, full_matrices=False)
+        return (left * (values[..., None, :] - bound).relu()) @ right, left, values, right
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: tuple[Tensor, ...]) -> None:
+        ctx.mark_non_differentiable(*output[1:])
+        ctx.save_for_backward(*inputs, *output[1:])
+        ctx.save_for_forward(*inputs, *output[1:])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
+        v, bound, *factors = ctx.saved_tensors
+        message = "NuclearNorm has no second derivative."
+        found = _Threshold._derivative(gradient, bound, *factors)
+        return tuple(last_derivative(x, (v, bound), message) for x in found)
+
+    @staticmethod
+    def jvp(ctx: Any, of_v: Tensor, of_bound: Tensor) -> tuple[Tensor | None, ...]:
+        _, bound, left, values, right = ctx.saved_tensors
+        change = _Threshold._derivative(of_v, bound, left, values, right)[0]  # it is self-adjoint
+        return change - of_bound * (left * (values[..., None, :] > bound)) @ right, None, None, None
+
+    @staticmethod
+    def _derivative(
+        gradient: Tensor, bound: Tensor, left: Tensor, values: Tensor, right: Tensor
+    ) -> tuple[Tensor, Tensor]:
         row = values[..., None, :]
         kept, active = (row - bound).relu(), (row > bound).to(values.dtype)
         # The divided differences of the threshold; they are 1 where both values pass it.

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require, require_finite
+from .._precision import widest_float
 from .._tensors import plain
 from ..ops.blur import require_fit, require_nonzero_sum
 from ..ops.transforms import last_axes
@@ -26,7 +27,7 @@ def as_floats(array: Any) -> Tensor:
         return x.float() / torch.iinfo(x.dtype).max
     if x.dtype in (torch.float16, torch.bfloat16, torch.bool):
         return x.float()
-    return x if x.is_floating_point() or x.is_complex() else x.double()
+    return x if x.is_floating_point() or x.is_complex() else x.to(widest_float(x.device))
 
 
 def unmasked(array: Any) -> tuple[Tensor, Tensor | None]:
@@ -58,7 +59,7 @@ def companion(array: Any, like: Tensor, name: str) -> Tensor:
     require_finite(x, name)
     if x.is_complex() and not like.is_complex():
         raise ValueError(f"{name} is complex but the measurement is real; make both the same.")
-    return x.to(like.device, like.dtype if x.is_complex() else like.real.dtype)
+    return x.to(like.dtype if x.is_complex() else like.real.dtype).to(like.device)
 
 
 def same_kind(result: Tensor, original: Any) -> Any:

@@ -63,8 +63,10 @@ def _with_fallback(step: Step) -> Step:
                 # FFTs and their one complex product run outside the fused kernels, as intended.
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
                 return fused(*arguments)
-        except torch._dynamo.exc.BackendCompilerFailed as error:
-            _warn_eager(f"the compiler failed ({str(error).splitlines()[0]})")
+        except torch._dynamo.exc.ShortenTraceback as error:  # also a missing or unfit Triton
+            _warn_eager(
+                f"the compiler failed ({type(error).__name__}: {str(error).splitlines()[0]})"
+            )
             fused = step
             return step(*arguments)
 

@@ -44,6 +44,7 @@ class Control:
 
     metric: Metric
     first_beta: Sequence[Tensor]
+    least_beta: Sequence[Tensor]
     beta: Sequence[Tensor]
     mu: Tensor
     effort: Tensor
@@ -81,24 +82,26 @@ def initial_control(
 ) -> Control:
     space = problem.s.space
     zero = torch.zeros(space.shape[0], dtype=space.real, device=space.device)
-    beta = [each + zero for each in fixed or initial_penalties(problem)]
+    given = (fixed, fixed) if fixed else initial_penalties(problem)
+    beta, least = ([each + zero for each in part] for part in given)
     metric = _metric(problem, beta, zero + (1 if theta is None else theta.detach()))
     mu, effort = zero + options.schedule.first_mu, zero + initial_effort(problem, options)
     never = zero + torch.inf
     return Control(
-        metric,
-        metric.beta,
-        beta,
-        mu,
-        effort,
-        zero,
-        zero,
-        zero,
-        zero + 1,
-        zero.long(),
-        never,
-        never,
-        zero,
+        metric=metric,
+        first_beta=metric.beta,
+        least_beta=least,
+        beta=beta,
+        mu=mu,
+        effort=effort,
+        scale=zero,
+        tolerance=zero,
+        aim=zero,
+        room=zero + 1,
+        status=zero.long(),
+        best=never,
+        best_shortfall=never,
+        best_iteration=zero,
     )
 
 
@@ -190,7 +193,8 @@ def adapt(
         if journey is not None:
             wanted = travelled_penalties(problem, beta, wanted, *journey)
         room = room if slow is None else torch.where(slow, _WIDEST_ROOM, room)
-        beta = [new.clamp(old / room, old * room) for new, old in zip(wanted, first, strict=True)]
+        rows = zip(wanted, first, control.least_beta, strict=True)
+        beta = [new.clamp(old / room, old * room).maximum(least) for new, old, least in rows]
         if slow is not None:  # the first β has proved a poor unit, and the gap guards the answer
             metric = choose_rows(slow, _metric(problem, beta, control.metric.theta), control.metric)
             best = torch.where(slow, norms.residual, control.best)
@@ -198,5 +202,6 @@ def adapt(
     if problem.iterative and options.unroll is None:
         share = norms.inexact / norms.residual
         effort = torch.where(share < 0.03, effort - torch.floor(effort / 3), effort)
-        effort = torch.where(share > 0.3, 2 * effort, effort).clamp_max(_MOST_EFFORT)
+        mendable = (share > 0.3) & (norms.inexact > 4 * _rounding(norms))
+        effort = torch.where(mendable, 2 * effort, effort).clamp_max(_MOST_EFFORT)
     return replace(control, beta=beta, mu=options.schedule.next_mu(progress), effort=effort)

@@ -65,7 +65,7 @@ def _support(function: Function, point: Tensor, direction: Tensor, reach: Tensor
 def unbounded(
     problem: Problem, z: Iterate, ray: Sequence[Tensor], beta: Sequence[Tensor]
 ) -> Tensor:
-    """Whether `ray`, a move of s and each y, keeps Ds − By and still lowers the objective far out."""
+    """Whether `ray`, a move of s and each y, keeps Ds − By and lowers the objective far out."""
     points = [z.s, *z.y]
     of_s = [D(ray[0]) for D in problem.s.variable.maps]
     of_y = [B(x) for part, x in zip(problem.y, ray[1:], strict=True) for B in part.variable.maps]

@@ -107,7 +107,7 @@ class DRADMM(nn.Module):
         example = None if self.g is None else self.g._example(overrides)
         if c is None and not _is_batch(s) and example is None:
             raise ValueError("The shapes are unknown; pass c, such as zeros shaped like D(s).")
-        batch = max([len(tensor) for tensor in given] + [example.shape[0] if example else 1])
+        batch = max([tensor.shape[0] for tensor in given] + [example.shape[0] if example else 1])
 
         def build(context: Context) -> tuple[Problem, Start | None]:
             problem = self._bind(context, sides, s, y, example)

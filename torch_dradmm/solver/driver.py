@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from .._tensors import tensors_of
+from .._precision import exact_products
+from .._tensors import is_transformed, tensors_of
 from ..ops.base import LinearOperator
 from ..ops.space import HALF_PRECISION, Context, Override
 from ..prox.base import Prox
@@ -65,17 +66,27 @@ def solve(job: Job, options: Options) -> Solution:
     opaque = any(not m.samplewise for m in modules if isinstance(m, LinearOperator | Prox))
     tensors = [t for m in modules for t in (*m.parameters(False), *m.buffers(False))]
     known = any(t.requires_grad for t in tensors + tensors_of(job.inputs))
-    differentiate = torch.is_grad_enabled() and (known or opaque)
+    transformed = is_transformed()
+    if transformed and (options.unroll is None or options.backward != "unrolled"):
+        raise ValueError(
+            "torch.func and forward-mode derivatives need a fixed number of plain steps; build the "
+            "layer with unroll=K and its default backward."
+        )
+    differentiate = transformed or (torch.is_grad_enabled() and (known or opaque))
     record = differentiate and options.backward != "implicit"
     tracing = torch.compiler.is_compiling()
     traced = tracing and options.unroll is not None
-    fused = traced or (options.compiled and can_compile(job.like.device))
+    fused = traced or (options.compiled and not transformed and can_compile(job.like.device))
     if device == "cpu" and not tracing:
         _keep_freed_memory()
     in_place = not record and not fused
     context = Context(job.batch, None, in_place, options.unroll is None, autocast, job.overrides)
 
-    with torch.autocast(device, enabled=False) if autocast else nullcontext():
+    exact = not tracing and all(m._certified for m in modules if isinstance(m, Prox))
+    with (
+        torch.autocast(device, enabled=False) if autocast else nullcontext(),
+        exact_products() if exact else nullcontext(),
+    ):
         with torch.set_grad_enabled(record):
             if options.unroll is not None:
                 solution = unrolled(_start(job, options, context), options.unroll)

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from .._tensors import map_tensors, per_sample, squared_norm
+from .._autograd import last_derivative
+from .._precision import exact_products
+from .._tensors import map_tensors, norm, per_sample
 from .anderson import fixed_point
 from .control import initial_effort
 from .options import Options
@@ -19,6 +21,10 @@ from .solution import Solution, packed, unpacked, warn_unconverged
 from .step import Coefficients, Settings, Workspace, step
 
 _STEPS_PER_ROUND = 3  # plain steps between two mixtures, which cost about as much as a step
+_NO_SECOND = (
+    "The implicit backward pass has no second derivative; use unroll=K or "
+    'backward="unrolled" for one.'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +33,7 @@ class _Linearisation:
     units: Sequence[Tensor]  # for each of them, the scale that makes the step non-expansive
     rtol: Tensor
     limit: int
+    certified: bool
 
 
 def attach_gradient(
@@ -60,7 +67,7 @@ def attach_gradient(
     rtol = (
         torch.full_like(mu, options.backward_rtol) if options.backward_rtol else _default_rtol(mu)
     )
-    how = _Linearisation(len(after), units, rtol, options.max_iter)
+    how = _Linearisation(len(after), units, rtol, options.max_iter, problem.certified)
     values = [solution.s, *unpacked(solution.y), *unpacked(solution.x)]
     s, *rest = _Implicit.apply(how, before, values, *after, *results)
     y, x = packed(rest[: len(problem.y)]), packed(rest[len(problem.y) :])
@@ -96,50 +103,57 @@ class _Implicit(torch.autograd.Function):
         return tuple(value.clone() for value in values)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *gradients: Tensor | None) -> tuple[Tensor | None, ...]:
         how, saved = ctx.how, ctx.saved_tensors
-        before, after, results = (
-            saved[: how.states],
-            saved[how.states : 2 * how.states],
-            saved[2 * how.states :],
+        before, recorded = saved[: how.states], saved[how.states :]
+        with torch.no_grad(), exact_products() if how.certified else nullcontext():
+            w = _adjoint_state(how, before, recorded, gradients)
+        # Whatever the answer depends on is an ancestor of these.
+        sources = [*recorded, *[g for g in gradients if g is not None]]
+        results = [
+            None if g is None else last_derivative(g, sources, _NO_SECOND) for g in (*w, *gradients)
+        ]
+        return None, None, None, *results
+
+
+def _adjoint_state(
+    how: _Linearisation,
+    before: Sequence[Tensor],
+    recorded: Sequence[Tensor],
+    gradients: Sequence[Tensor | None],
+) -> list[Tensor]:
+    after, results = recorded[: how.states], recorded[how.states :]
+
+    def pull_back(outputs: Sequence[Tensor], vectors: Sequence[Tensor | None]) -> list[Tensor]:
+        pairs = zip(outputs, vectors, strict=True)
+        live = [(o, v) for o, v in pairs if v is not None and o.requires_grad]
+        found = torch.autograd.grad(
+            [o for o, _ in live], before, [v for _, v in live], retain_graph=True, allow_unused=True
         )
+        return [torch.zeros_like(x) if g is None else g for g, x in zip(found, before, strict=True)]
 
-        def pull_back(outputs: Sequence[Tensor], vectors: Sequence[Tensor | None]) -> list[Tensor]:
-            live = [
-                (o, v)
-                for o, v in zip(outputs, vectors, strict=True)
-                if v is not None and o.requires_grad
-            ]
-            found = torch.autograd.grad(
-                [o for o, _ in live],
-                before,
-                [v for _, v in live],
-                retain_graph=True,
-                allow_unused=True,
-            )
-            return [
-                torch.zeros_like(x) if g is None else g for g, x in zip(found, before, strict=True)
-            ]
+    given = _join(pull_back(results, gradients), how.units)
+    # A sample whose gradient has overflowed hands that on, as a GradScaler expects.
+    peak = given.abs().amax(1, keepdim=True)
+    usable = peak.isfinite() & (peak > 0)
+    start = torch.where(usable, given / peak, 0)
+    source = _split(start, before, how.units)
 
-        source = pull_back(results, gradients)
+    def apply(flat: Tensor) -> Tensor:
+        w = _split(flat, before, how.units)
+        for _ in range(_STEPS_PER_ROUND):
+            w = [a + b for a, b in zip(pull_back(after, w), source, strict=True)]
+        return _join(w, how.units)
 
-        def apply(flat: Tensor) -> Tensor:
-            w = _split(flat, before, how.units)
-            for _ in range(_STEPS_PER_ROUND):
-                w = [a + b for a, b in zip(pull_back(after, w), source, strict=True)]
-            return _join(w, how.units)
-
-        start = _join(source, how.units)
-        goal = _STEPS_PER_ROUND * how.rtol * squared_norm(start).sqrt()
-        flat, error = fixed_point(apply, start, goal, max(how.limit // _STEPS_PER_ROUND, 1))
-        if not (error <= goal).all():
-            warn_unconverged(
-                f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "
-                f"of {len(goal)} samples, so their gradients are inexact. Raise max_iter or "
-                'backward_rtol, or use backward="checkpoint".'
-            )
-        return None, None, None, *_split(flat, before, how.units), *gradients
+    goal = _STEPS_PER_ROUND * how.rtol * norm(start)
+    flat, error = fixed_point(apply, start, goal, max(how.limit // _STEPS_PER_ROUND, 1))
+    if not (error <= goal).all():
+        warn_unconverged(
+            f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "
+            f"of {len(goal)} samples, so their gradients are inexact. Raise max_iter or "
+            'backward_rtol, or use backward="checkpoint".'
+        )
+    return _split(torch.where(usable, flat * peak, given), before, how.units)
 
 
 def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import require, require_choice, require_count, require_positive, store
+from .._module import Part
 from ..ops.space import Space
 from .schedules import Schedule, as_schedule
 from .step import Settings
@@ -18,11 +19,12 @@ GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _LOG_RANGE = 12.0
 
 
-class Options(nn.Module):
+class Options(Part):
     """The keyword options of `DRADMM`, which describes them, and of all that is built on it."""
 
     beta: Tensor | None
     theta: Tensor | None
+    _stateless = ("rtol",)
 
     def __init__(
         self,

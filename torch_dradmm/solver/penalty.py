@@ -64,7 +64,7 @@ def _guess(problem: Problem) -> Tensor | None:
 
 def _size_without_pedestal(x: Tensor) -> Tensor:
     """The root mean square, unless an offset makes up nearly all of it."""
-    flat = x.reshape(len(x), -1)
+    flat = x.reshape(x.shape[0], -1)
     whole, varying = squared_norm(flat), squared_norm(flat - flat.mean(1, keepdim=True))
     return (torch.minimum(whole, _PEDESTAL**2 * varying) / flat.shape[1]).sqrt()
 
@@ -76,8 +76,11 @@ def _flatness(guess: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def initial_penalties(problem: Problem) -> list[Tensor]:
-    """For each block, the expected size of the multiplier over that of the variable."""
+def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
+    """For each block, the expected size of the multiplier over that of the variable.
+
+    Also returns the least β that this precision can bear.
+    """
     maps, g = problem.s.variable.maps, problem.s.variable.function
     guess, zero = _guess(problem), problem.s.space.full(0.0)
     functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
@@ -105,14 +108,16 @@ def initial_penalties(problem: Problem) -> list[Tensor]:
     stiffness = torch.where(stiffness > 0, stiffness, 0 if curvature is None else curvature)
     # However small a weight is, its block must keep the s-step from dividing by nearly zero.
     stiffest = stiffness if curvature is None else torch.maximum(stiffness, curvature)
-    result = []
+    result, floors = [], []
+    digits = torch.finfo(zero.dtype).eps / torch.finfo(torch.float32).eps
     for beta, f, gain in zip(known, functions, gains, strict=True):
         fallback = torch.where(stiffness * gain > 0, ratio(stiffness, 4 * gain), 1)
         least = _WEAKEST * torch.where(stiffest * gain > 0, ratio(stiffest, 4 * gain), 1)
         if f.slope is not None:  # a zero weight has a zero multiplier
             fallback = torch.where(f.slope > 0, fallback, 0)
         result.append(_on_grid(torch.where(beta > 0, beta, fallback).maximum(least)))
-    return result
+        floors.append(_on_grid(least * digits))
+    return result, floors
 
 
 def room_for_change(tolerance: Tensor, rounding: Tensor) -> Tensor:

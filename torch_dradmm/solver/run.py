@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._tensors import choose_rows, map_tensors, per_sample
+from .._tensors import choose_rows, is_transformed, map_tensors, per_sample
 from ..ops.space import Context
 from . import control as controls
 from . import divergence
@@ -86,14 +86,14 @@ class Run:
         self.free_beta = fixed is None and not steady
         self.iteration, self.tolerances = 0, options.tolerances(self.problem.s.space)
         self._steps: Sequence[Callable[..., Any]] = (plain_step, tested_step)
-        if options.compiled:
+        if options.compiled and not is_transformed():
             self._steps = compiled(self._steps, self.problem)
         plain_first_step = start is None and not options.schedule.first_mu
         if options.rtol is not None and plan is None and not plain_first_step:
             self._measure_scale()
         if warm_beta is not None and self.free_beta:
             warm_beta = self.problem.s.space.rows(warm_beta, "The start").expand(
-                len(self.control.mu), -1
+                self.control.mu.shape[0], -1
             )
             self.control = replace(self.control, beta=list(warm_beta.unbind(1)))
         self.z = self.problem.iterate_at(self.anchor, self.control.beta)

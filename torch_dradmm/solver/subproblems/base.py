@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._autograd import first_order
 from ..._tensors import per_sample, total
 from ...ops.gram import Gram
 from ...ops.linear_map import LinearMap
@@ -129,6 +130,14 @@ class Quadratic(Subproblem):
     def _system(self, weights: Weights, v: Tensor) -> Tensor:
         product = self._hessian(weights, v)
         return product if self.quadratic is None else product + self.quadratic.hessian(v)
+
+    def _system_once(self, weights: Weights, point: Tensor) -> Tensor:
+        """The system at a point that is held constant, which is right for first derivatives."""
+        return first_order(
+            self._system(weights, point),
+            "A dense or iterative subproblem has no second derivative with respect to its "
+            "operators, β or μ. Detach those, or use operators that one transform diagonalises.",
+        )
 
     def _system_right_side(self, weights: Weights, request: Request) -> Tensor:
         right = self._right_side(weights, request)

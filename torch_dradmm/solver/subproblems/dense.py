@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._precision import require_float64
 from ..._tensors import per_sample, ratio, total
 from ...ops.gram import Basis, Gram
 from ...ops.matrix import multiply_last
@@ -16,6 +17,8 @@ from .base import Minimiser, Quadratic, Request, Variable, Weights
 
 
 def _double(x: Tensor) -> Tensor:
+    remedy = "Solve on the CPU, or give the product as a function, which needs no factors"
+    require_float64(x.device, "Factoring a dense matrix", remedy)
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
@@ -41,7 +44,7 @@ class _Dense(Quadratic):
         # The factors are constants. One step of refinement carries the exact gradient, where
         # differentiating an eigendecomposition would fail at repeated eigenvalues.
         right = right if self.pull is None else right + self.pull
-        defect = right - self._system(weights, point)
+        defect = right - self._system_once(weights, point)
         change = self._invert(inverse, _double(defect - defect.detach())).to(right.dtype)
         return self._minimiser(point + change, request)
 
@@ -58,10 +61,10 @@ class Eigen(_Dense):
         eigenvalues, self.vectors = _cached_eigenpairs(gram.values.detach(), self.space.context)
         self.wide = gram.values.shape[-2] < gram.values.shape[-1]
         if self.wide and self.exact_pull is not None and index == len(grams) - 1:
-            # Rounding leaves a little of A*b outside the range of A*, which a small β would blow up.
+            # Rounding leaves a little of A*b outside the range of A*, and a small β blows it up.
             inside = multiply_last(self.vectors.mH, self.exact_pull)
             self.exact_pull = multiply_last(self.vectors, inside)
-        shape = (len(eigenvalues), *[1] * (self.space.ndim - 2), -1)
+        shape = (eigenvalues.shape[0], *[1] * (self.space.ndim - 2), -1)
         spectrum = Gram("pixel", eigenvalues.reshape(shape))
         self.grams = [spectrum if i == index else each for i, each in enumerate(grams)]
 
@@ -84,7 +87,7 @@ class Eigen(_Dense):
 
 def _cached_eigenpairs(factor: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     """Parts of a batch, and the backward pass, reuse the factorisation of a shared matrix."""
-    if not context.wait or len(factor) > 1:
+    if not context.wait or factor.shape[0] > 1:
         return _eigenpairs(_double(factor))
     known = context.cache.get(factor.shape)
     if known is None or not torch.equal(known[0], factor):
@@ -131,6 +134,6 @@ class Cholesky(_Dense):
         return weights, torch.linalg.cholesky_ex(system + torch.diag_embed(shift)).L
 
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
-        if len(factors) == 1:
+        if factors.shape[0] == 1:
             return torch.cholesky_solve(right.T, factors[0]).T
         return torch.cholesky_solve(right[..., None], factors)[..., 0]

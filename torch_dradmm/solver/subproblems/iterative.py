@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import dot, per_sample, ratio, total
+from ..._tensors import dot, is_transformed, per_sample, ratio, total
 from ...ops.gram import Basis, Gram
 from ...ops.linear_map import largest_eigenvalue
 from .base import Minimiser, Quadratic, Request, Subproblem, Variable, Weights
@@ -52,14 +52,23 @@ def conjugate_gradients(
 class _InverseInBackward(torch.autograd.Function):
     """Zero, with the gradient of M⁻¹·defect. CG's own gradient is useless once it has converged."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, defect: Tensor, invert: Operator) -> Tensor:
-        ctx.invert = invert
+    def forward(defect: Tensor, invert: Operator) -> Tensor:
         return torch.zeros_like(defect)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Operator], output: Tensor) -> None:
+        ctx.invert = inputs[1]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
         return ctx.invert(gradient), None
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor, _: None) -> Tensor:
+        return ctx.invert(tangent)
 
 
 class ConjugateGradients(Quadratic):
@@ -85,7 +94,7 @@ class ConjugateGradients(Quadratic):
         terms = self._weighted_grams(weights, self.grams)
         values = total([self.basis.eigenvalues(gram, self.space) for gram in terms]).detach()
         if self.basis.kind != "coupled":  # a preconditioner must not be singular
-            peak = per_sample(values.reshape(len(values), -1).amax(1), values.ndim)
+            peak = per_sample(values.reshape(values.shape[0], -1).amax(1), values.ndim)
             values = torch.where(values > 0, values, peak)
         return weights, spectral_inverse(self.basis, values)
 
@@ -117,11 +126,11 @@ class ConjugateGradients(Quadratic):
             change = conjugate_gradients(
                 system, precondition, start, weights.most_effort, weights.effort
             )
-            point = request.previous + change
+            point = (request.previous + change).detach()
         error = None
         if request.certify or torch.is_grad_enabled():
-            error = system(point) - right
-            if error.requires_grad:
+            error = self._system_once(weights, point) - right
+            if error.requires_grad or is_transformed():
                 point = point - _InverseInBackward.apply(error, invert)
         return self._minimiser(point, request, error)
 

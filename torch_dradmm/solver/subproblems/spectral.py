@@ -119,4 +119,6 @@ class Spectral(Quadratic):
         out = self.out if self.out is None or spectrum is v else spectrum
         if base is None:
             return torch.mul(gain, spectrum, out=out)
+        if out is None:  # ONNX has no complex `addcmul`
+            return base + gain * spectrum
         return torch.addcmul(base, gain, spectrum, out=out)

@@ -1,0 +1,53 @@
+"""The precision that a certificate needs, and the devices that lack some."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
+
+import torch
+
+
+def has_float64(device: torch.device) -> bool:
+    return device.type != "mps"
+
+
+def require_float64(device: torch.device, purpose: str, remedy: str) -> None:
+    if not has_float64(device):
+        raise ValueError(f"{purpose} needs float64, which the device {device} lacks. {remedy}.")
+
+
+def widest_float(device: torch.device) -> torch.dtype:
+    return torch.float64 if has_float64(device) else torch.float32
+
+
+@contextmanager
+def exact_products() -> Iterator[None]:
+    """Turn off TF32 and bfloat16 in float32 products, and put the caller's settings back."""
+    backends: Any = torch.backends
+    parts = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn)
+    parts += (backends.mkldnn.matmul, backends.mkldnn.conv)
+    with ExitStack() as restore:
+        for part in parts:
+            restore.callback(_put_back, part, part.fp32_precision)
+        # torch's older switches must agree with these, and cannot be read once they do not.
+        with suppress(RuntimeError):
+            if (level := torch.get_float32_matmul_precision()) != "highest":
+                restore.callback(torch.set_float32_matmul_precision, level)
+                torch.set_float32_matmul_precision("highest")
+        with suppress(RuntimeError):
+            if backends.cudnn.allow_tf32:
+                restore.callback(setattr, backends.cudnn, "allow_tf32", True)
+                backends.cudnn.allow_tf32 = False
+        for part in parts:
+            if part.fp32_precision not in ("none", "ieee"):
+                part.fp32_precision = "ieee"
+        yield
+
+
+def _put_back(part: Any, precision: str) -> None:
+    if part.fp32_precision != precision:
+        part.fp32_precision = "none"  # if that is enough, it follows the global setting as before
+    if part.fp32_precision != precision:
+        part.fp32_precision = precision
