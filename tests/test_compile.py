@@ -67,3 +67,15 @@ def test_a_failing_compiler_warns_and_runs_eagerly(monkeypatch):
     with pytest.warns(RuntimeWarning, match="compiler failed"):
         result = make_layer(compile=True)(batch())
     close(result, make_layer()(batch()), 1e-3)
+
+
+def test_a_missing_triton_warns_and_runs_eagerly(monkeypatch):
+    from torch._inductor.exc import TritonMissing
+
+    def backend(graph, inputs):
+        raise TritonMissing(None)
+
+    monkeypatch.setattr(compiled, "_compile", lambda step: torch.compile(step, backend=backend))
+    with pytest.warns(RuntimeWarning, match="TritonMissing"):
+        result = make_layer(compile=True, unroll=2)(batch())
+    close(result, make_layer(unroll=2)(batch()), 1e-5)

@@ -226,3 +226,21 @@ def test_games_in_a_batch_are_independent():
     close(games.row[1], hpe.solve_matrix_game(payoffs[1], tol=1e-5).row, 1e-9)
     with pytest.warns(dr.ConvergenceWarning):
         assert not hpe.solve_matrix_game(payoffs, max_iter=3).converged.all()
+
+
+def test_a_step_below_rounding_is_no_certificate():
+    A, star = 10 * torch.randn(20, 5), 10 * torch.randn(1, 5)
+    with pytest.warns(dr.ConvergenceWarning, match="float64"):
+        result = hpe.solve_variational_inequality(lambda z: (z - star) @ A.T @ A, torch.zeros(1, 5))
+    A = A.double()
+    assert result.residual >= ((result.z - star).double() @ A.T @ A).norm() / 2
+    assert result.iterations < 3000
+
+
+def test_a_kink_is_named():
+    def force(z):
+        return torch.stack([(z[:, 0] - 1).sign(), z[:, 1] - 5], 1)
+
+    with pytest.warns(dr.ConvergenceWarning, match="collapsed"):
+        result = hpe.solve_variational_inequality(force, torch.tensor([[0.9, 0.1]]).double())
+    assert not result.converged

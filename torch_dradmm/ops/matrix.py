@@ -125,8 +125,14 @@ def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, 
     return csr_matrix(starts, columns.contiguous(), values, size)
 
 
+def refuse_export() -> None:
+    if torch.compiler.is_exporting():
+        raise ValueError("torch cannot export this operator's sparse matrix; use a dense Matrix.")
+
+
 def csr_matrix(starts: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
     """A sparse CSR tensor from parts that are known to be valid."""
+    refuse_export()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)

@@ -15,7 +15,7 @@ from .._tensors import outside_transforms
 from .base import Structured
 from .gram import Gram
 from .linear_map import LinearMap, differentiable
-from .matrix import csr_matrix, sparse_product
+from .matrix import csr_matrix, refuse_export, sparse_product
 from .space import Space
 from .transforms import fourier
 
@@ -46,6 +46,7 @@ class Radon(Structured):
         size = space.shape[-1]
         if space.spatial(2, self) != (size, size):
             raise ValueError(f"Radon needs square images, not shape {space.shape}; pad them.")
+        refuse_export()
         matrices = _matrices(self.angles, size, space.real, space.device)
         project, smear = (sparse_product(matrix) for matrix in matrices)
 

@@ -23,6 +23,7 @@ from .step import Coefficients, Evidence
 from .subproblems import Quadratic, Weights
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
+_LOOSEST = 0.01  # but no more than this, unless rtol itself is
 _REACH = 0.3  # the share of a block's size within which z* is taken to be
 _EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
 _REPORTED = 1e-3  # the rtol for which the gap is estimated where none is in force
@@ -71,7 +72,8 @@ def assess(
     first_residual: Tensor,
 ) -> Optimality:
     """Test the gap against the objective, and each constraint's violation against its size."""
-    allowed = _SLACK * (_REPORTED if rtol is None else rtol)
+    share = torch.zeros_like(first_residual) + (_REPORTED if rtol is None else rtol)
+    allowed = torch.minimum(_SLACK * share, share.clamp_min(_LOOSEST))
     sizes = [
         torch.maximum(_size(part.variable.function, z.v[i]), norm(evidence.p[i]))
         if part.variable.maps[0].scale == 1

@@ -58,7 +58,8 @@ class GeneralisedVariation(Prior):
         camera = task.camera
         # Mostly of second order, it fills gaps better but restores edges worse.
         ratio = 2.0 if camera.blurs and camera.factor == 1 else 0.6
-        weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera))
+        # A seam that costs nothing at all would leave its pixels drifting.
+        weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera)).clamp_min(0.05)
         return [TGV(weight, ratio, coupled=b.shape[1] > 1, spacing=task.spacing)]
 
     def plain_terms(self, weight: Tensor, like: Tensor) -> list[Any]:
