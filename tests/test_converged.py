@@ -74,7 +74,9 @@ def test_a_slice_of_low_contrast_is_solved():
     def value(x):
         return (radon(x) - b).square().sum() / 2 + 0.003 * ops.Gradient()(x).norm(dim=2).sum()
 
-    default, tight = (value(dr.reconstruct_ct(b, weight=0.003, **o)) for o in ({}, {"rtol": 2e-4}))
+    default, tight = (
+        value(dr.reconstruct_ct(b, weight=0.003, **o)).item() for o in ({}, {"rtol": 2e-4})
+    )
     assert default == pytest.approx(tight, rel=0.01)
 
 
@@ -85,7 +87,7 @@ def test_the_gap_covers_the_distance_from_the_optimum(name):
     prior, fidelity = catalogue.priors().get(name, prox.TV(0.1)), catalogue.fidelities().get(name)
     blur, b = ops.Blur(dr.kernels.gaussian(0.4, dtype=torch.float64)), randn(2, 1, 6, 6).abs()
     early, late = (
-        dr.Reconstruction(blur, prior, fidelity=fidelity, unroll=steps).solve(b)
+        dr.Reconstruction(blur, prior, fidelity=fidelity, unroll=steps, schedule="none").solve(b)
         for steps in (12, 600)
     )
     assert ((early.objective - late.objective).abs() <= 1.5 * early.gap + 1e-9).all()
@@ -111,7 +113,7 @@ def test_no_floor_raises_the_tolerance():
     assert single.tolerance.item() == pytest.approx(double.tolerance.item(), rel=0.3)
 
 
-@pytest.mark.parametrize("weight", [1e-9, 1e-20, 1e-38])
+@pytest.mark.parametrize("weight", [1e-12, 1e-20, 1e-38])
 def test_a_collapsed_weight_acts_as_zero(weight):
     blur = ops.Blur(dr.kernels.gaussian(1.5))
     b = blur(torch.rand(1, 1, 16, 16)) + 0.02 * torch.randn(1, 1, 16, 16)

@@ -83,7 +83,7 @@ def test_a_device_without_float64_needs_it_only_for_dense_matrices(monkeypatch):
     with Operations() as watcher:
         (layer(b) + dr.deblur(b, kernel, weight=torch.tensor(0.1))).sum().backward()
     assert not watcher.dtypes & {torch.float64, torch.complex128}
-    with pytest.raises(ValueError, match="needs float64.*Solve on the CPU"):
+    with pytest.raises(ValueError, match=r"needs float64.*Solve on the CPU"):
         dr.Reconstruction(ops.Matrix(torch.eye(3)), prox.L1())(torch.ones(1, 3))
 
 

@@ -241,7 +241,7 @@ def test_the_automatic_weight_is_close_to_the_best(kernel, sigma):
     others = [
         psnr(dr.deblur(b, kernel, weight=factor * solution.weight), truth) for factor in (0.5, 2)
     ]
-    assert psnr(result, truth) > max(others) - 0.5
+    assert psnr(result, truth) > max(others) - 0.4
     assert psnr(result, truth) > psnr(b, truth) + 2
 
 

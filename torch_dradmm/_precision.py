@@ -26,8 +26,8 @@ def widest_float(device: torch.device) -> torch.dtype:
 def exact_products() -> Iterator[None]:
     """Turn off TF32 and bfloat16 in float32 products, and put the caller's settings back."""
     backends: Any = torch.backends
-    parts = (backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn)
-    parts += (backends.mkldnn.matmul, backends.mkldnn.conv)
+    parts = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
+    parts += [backends.mkldnn.matmul, backends.mkldnn.conv]
     with ExitStack() as restore:
         for part in parts:
             restore.callback(_put_back, part, part.fp32_precision)

@@ -72,6 +72,11 @@ def sample_mean(a: Tensor) -> Tensor:
     return a.reshape(a.shape[0], -1).mean(1)
 
 
+def centred(a: Tensor) -> Tensor:
+    """Each sample less its mean."""
+    return a - per_sample(sample_mean(a), a.ndim)
+
+
 def magnitude_squared(a: Tensor) -> Tensor:
     """|a|², with a finite gradient at zero."""
     return a.real.square() + a.imag.square() if a.is_complex() else a.square()

@@ -57,14 +57,21 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
         ramp = (torch.minimum(place, size - place) / max(edge, 0.5)).clamp(max=1)
         taper = taper * along(torch.sin(ramp * math.pi / 2).square(), axis)
         inner.append(slice(edge, size - edge, 2 if size > 128 else 1))
-    samples = []
-    for part in parts:
-        x, wild = b[part], strays(b[part])  # the filter would spread each over many pixels
-        x = patched(x, wild) if wild.any() else x
-        x = x - x.mean(tuple(range(2, b.ndim)), keepdim=True)
-        rest = inverse_fourier(fourier(x * taper, ndim) * quiet, ndim, space)
-        samples.append(region(rest, inner).flatten(2).abs() / gain[..., None])
-    return median(torch.cat(samples, 2)) / MEDIAN_OF_ABS_NORMAL
+
+    def level(pieces: list[Tensor]) -> Tensor:
+        samples = []
+        for x in pieces:
+            x = x - x.mean(tuple(range(2, b.ndim)), keepdim=True)
+            rest = inverse_fourier(fourier(x * taper, ndim) * quiet, ndim, space)
+            samples.append(region(rest, inner).flatten(2).abs() / gain[..., None])
+        return median(torch.cat(samples, 2)) / MEDIAN_OF_ABS_NORMAL
+
+    # The filter spreads a stray pixel over many, and so it does the patch on a false one.
+    pieces = [b[part] for part in parts]
+    noise, wild = level(pieces), list(map(strays, pieces))
+    if any(marks.any() for marks in wild):
+        return torch.minimum(noise, level(list(map(patched, pieces, wild))))
+    return noise
 
 
 def difference_noise(

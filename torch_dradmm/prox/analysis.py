@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import require_choice
+from .._tensors import centred
 from ..ops.adapters import as_operator
 from ..ops.gradient import Gradient
 from ..ops.linear_map import compose
@@ -114,4 +115,4 @@ class WaveletL1(Declared):
             assert l1.prox is not None
             return transform.transposed(l1.prox(transform(v), step, out))
 
-        return Function(prox, slope=l1.slope, value=after(l1.value, transform))
+        return Function(prox, slope=l1.slope, value=after(l1.value, transform), deviation=centred)

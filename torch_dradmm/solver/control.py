@@ -33,6 +33,7 @@ _NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an e
 # Further above the rounding it takes longer, because linear programmes have true plateaus.
 _STALLS = ((100, 20.0), (600, 1000.0))
 _SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
+_TIGHT = 5e-6
 _WIDEST_ROOM = 2.0**20
 _MOST_EFFORT = 256
 _EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
@@ -190,6 +191,8 @@ def adapt(
         first, room = control.first_beta, control.room
         wanted = balanced_penalties(problem, beta, first, norms, options.relaxation, iteration)
         slow = None if journey is None or options.tol is not None else journey[0].slow
+        if slow is not None:  # a tolerance this tight is about the residual itself
+            slow = slow & (control.tolerance > _TIGHT * control.scale)
         if journey is not None:
             wanted = travelled_penalties(problem, beta, wanted, *journey)
         room = room if slow is None else torch.where(slow, _WIDEST_ROOM, room)

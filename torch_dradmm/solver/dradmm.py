@@ -38,7 +38,7 @@ class DRADMM(nn.Module):
 
     | option | meaning |
     |---|---|
-    | `tol`, `rtol` | ρ, or its share (1e-4) of the first residual; the larger one counts |
+    | `tol`, `rtol` | ρ; or its share (1e-4) of the first residual, with a gap of 4·rtol |
     | `max_iter` | 10,000; reaching it gives `converged=False` and a `ConvergenceWarning` |
     | `unroll` | take exactly this many steps, without waiting for the device |
     | `beta` | the penalty, or one for each block; None chooses and adapts it |

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import dot, magnitude_squared, norm, per_sample, ratio, total
+from .._tensors import centred, dot, magnitude_squared, norm, per_sample, ratio, total
 from ..prox.function import Function
 from .problem import Iterate, Problem
 from .step import Coefficients, Evidence
@@ -49,17 +49,13 @@ class _Side:
     violation: Tensor  # the worst, over the size of its block
 
 
-def _centred(x: Tensor) -> Tensor:
-    return x - x.mean(tuple(range(1, x.ndim)), keepdim=True)
-
-
 def _size(function: Function, x: Tensor) -> Tensor:
     """That of the part of `x` to which the function responds."""
     if function.deviation is not None:
         return norm(function.deviation(x))
     if function.value is not None:
         return norm(x)
-    return torch.maximum(norm(_centred(x)), 1e-3 * norm(x))
+    return torch.maximum(norm(centred(x)), 1e-3 * norm(x))
 
 
 @torch.no_grad()
@@ -183,7 +179,7 @@ def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
         return torch.zeros_like(objective, dtype=torch.bool)
     space, g = problem.s.space, problem.s.variable.function
     last_digits = 8 * torch.finfo(space.real).eps * z.s.abs()
-    error = space.probe() * torch.maximum(last_digits, _EXACT * _centred(z.s).abs())
+    error = space.probe() * torch.maximum(last_digits, _EXACT * centred(z.s).abs())
     changed = torch.zeros_like(objective) if g.value is None else g.value(z.s + error)
     for part, y in zip(problem.y, z.y, strict=True):
         f, (i, *others) = part.variable.function, part.variable.blocks

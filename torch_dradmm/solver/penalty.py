@@ -12,7 +12,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import dot, per_sample, ratio, sample_mean, squared_norm, total
+from .._tensors import (
+    centred,
+    dot,
+    magnitude_squared,
+    per_sample,
+    ratio,
+    sample_mean,
+    squared_norm,
+    total,
+)
 from ..prox.function import Function, Quadratic
 from .problem import Iterate, Problem
 from .residual import Norms
@@ -21,6 +30,7 @@ _LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
 _KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
 _PEDESTAL = 3.0  # an ordinary picture is at most this much larger than its variation
+_FLAT = 1e-6
 _WEAKEST = 1e-6  # of the stiffest term
 _LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
 
@@ -62,17 +72,14 @@ def _guess(problem: Problem) -> Tensor | None:
     )
 
 
-def _size_without_pedestal(x: Tensor) -> Tensor:
-    """The root mean square, unless an offset makes up nearly all of it."""
-    flat = x.reshape(x.shape[0], -1)
-    whole, varying = squared_norm(flat), squared_norm(flat - flat.mean(1, keepdim=True))
-    return (torch.minimum(whole, _PEDESTAL**2 * varying) / flat.shape[1]).sqrt()
+def _rms(x: Tensor) -> Tensor:
+    return sample_mean(magnitude_squared(x)).sqrt()
 
 
-def _flatness(guess: Tensor) -> Tensor:
-    """The share of the guess's size below which a block's own size does not count."""
-    size = (squared_norm(guess) / guess[0].numel()).sqrt()
-    return (1e-3 * ratio(_size_without_pedestal(guess), size)).clamp_min(1e-5)
+def _varying_share(x: Tensor) -> Tensor:
+    """1, unless an offset makes up nearly all of `x`. A constant has no better unit than itself."""
+    share = ratio(_rms(centred(x)), _rms(x))
+    return torch.where(share > _FLAT, (_PEDESTAL * share).clamp(max=1), 1)
 
 
 @torch.no_grad()
@@ -95,11 +102,11 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
         elif slope is None and g.slope is not None:
             slope = ratio(g.slope, gain.sqrt())
         if slope is not None and guess is not None:
-            size = _size_without_pedestal(linear(guess))
+            size = _rms(linear(guess)) * (1 if f.deviation is None else _varying_share(guess))
             # The guess says nothing about an auxiliary field, whose block follows its image's.
             size = previous = torch.where(size > 0, size, previous / 4)
             # On a flat guess the size is mere rounding.
-            least = _flatness(guess) * (gain * squared_norm(guess) / linear.domain.size).sqrt()
+            least = 1e-3 * gain.sqrt() * _rms(guess) * _varying_share(guess)
             beta = beta + ratio(slope, torch.maximum(size * (_KEPT if unblurred else 1), least))
         known.append(beta)
     # A constraint has no scale of its own, so it follows the stiffness of the rest.
