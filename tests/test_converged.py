@@ -55,6 +55,11 @@ def test_columns_of_any_scale_are_solved_or_not_called_converged(front_end, seed
     assert not solution.converged or np.sum((A @ s - b) ** 2) / 2 == pytest.approx(best, rel=0.01)
 
 
+def test_pixels_beyond_the_frame_must_climb_to_an_offset_too():
+    outcome = random_problems.solve(1008, "offset", torch.float64)
+    assert (outcome.status, outcome.error < 0.01) == ("converged", True)
+
+
 def test_an_equilibrated_solution_is_in_the_callers_units():
     A, b = randn(12, 4) * torch.tensor([1e3, 1, 1, 1e-2]), randn(1, 12)
     layer = dr.Reconstruction(A, prox.L1(0.05), rtol=1e-7)

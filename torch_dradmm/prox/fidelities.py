@@ -19,7 +19,7 @@ from ..ops.linear_map import LinearMap, identity
 from ..ops.matrix import multiply_last
 from ..ops.space import Context, Override, Space
 from .base import Declared, Weight, require_real
-from .function import Function, ProxMap, Quadratic, after
+from .function import Function, ProxMap, Quadratic, TensorMap, after
 
 
 class Fidelity(Declared):
@@ -72,7 +72,12 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
         return torch.add(v, linear.transposed(misfit.prox(seen, step, None) - seen), out=out)
 
     value, deviation = after(misfit.value, linear), after(misfit.deviation, linear)
-    return replace(misfit, prox=prox, value=value, deviation=deviation)
+    return replace(misfit, prox=prox, value=value, deviation=deviation, unseen=unselected(linear))
+
+
+def unselected(linear: LinearMap) -> TensorMap | None:
+    """The projection on the entries that a selection leaves out."""
+    return None if linear.extend is None else lambda x: x - linear.transposed(linear(x))
 
 
 class LeastSquares(Fidelity):
@@ -93,11 +98,13 @@ class LeastSquares(Fidelity):
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function:
         quadratic = Quadratic(linear, data, linear.codomain.weight(self))
-        deviation = (
-            None if linear.extend is None and linear.scale != 1 else lambda x: linear(x) - data
-        )
+        selects = linear.extend is not None or linear.scale == 1
         return Function(
-            _quadratic_prox(quadratic), quadratic, value=quadratic.value, deviation=deviation
+            _quadratic_prox(quadratic),
+            quadratic,
+            value=quadratic.value,
+            deviation=(lambda x: linear(x) - data) if selects else None,
+            unseen=unselected(linear),
         )
 
 

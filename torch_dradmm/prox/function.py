@@ -56,6 +56,7 @@ class Function:
     value: TensorMap | None = None  # h(x) >= 0, (N,); None for a constraint, or if it is unknown
     constraint: bool = False  # h is zero on a set, and infinite elsewhere
     deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
+    unseen: TensorMap | None = None  # x at the entries that h ignores, and zero elsewhere
     separable: bool = False  # `prox` also takes a step for each entry
 
     @property

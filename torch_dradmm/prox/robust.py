@@ -14,7 +14,7 @@ from .._tensors import sample_mean, sample_sum
 from ..ops.linear_map import LinearMap
 from ..ops.space import Space
 from .base import Weight, require_real
-from .fidelities import Fidelity
+from .fidelities import Fidelity, unselected
 from .function import Function
 
 _NAN_WHITE = "RobustLeastSquares's white is NaN; give the level at which the sensor clips, or inf."
@@ -78,5 +78,10 @@ class RobustLeastSquares(Fidelity):
 
         curvature = sample_mean((low < 0).to(low.dtype))
         return Function(
-            prox, curvature=curvature, nearly_quadratic=True, value=value, deviation=pull
+            prox,
+            curvature=curvature,
+            nearly_quadratic=True,
+            value=value,
+            deviation=pull,
+            unseen=unselected(linear),
         )

@@ -141,6 +141,10 @@ def _dual_side(
         r = total(terms if tilts[0] is None else [*terms, tilts[0]])
         flat = torch.fmin(flat, _against_curvature(s, r, sizes, allowed))
         flat = torch.maximum(flat, _along_one_column(s, r))
+    for part in problem.y:  # what a fidelity does not see may be far from where its misfit is
+        unseen, i = part.variable.function.unseen, part.variable.blocks[0]
+        if unseen is not None and part.variable.maps[0].scale == 1:
+            of_y.append(k.beta[i] * norm(unseen(evidence.q[i])) * norm(unseen(centred(z.v[i]))))
     return total([flat, *[_REACH * each for each in of_y]])
 
 
