@@ -59,9 +59,9 @@ def _of_blurred(
     """Also returns the number of tiles behind it."""
     top, middle, count = fitted_noise(b, coverage.informative, kernel)
     # Along a straight motion, fine texture passes unblurred and leaves the fit too little noise.
-    top = torch.maximum(top, _white_noise(b, coverage, kernel) / _FIT_BIAS)
-    share = _coloured_share(top, torch.maximum(middle, blocks), _FITTED_GATE)
-    white = _FIT_BIAS * top
+    quiet = _white_noise(b, coverage, kernel)
+    share = _coloured_share(top.maximum(quiet), middle.maximum(blocks), _FITTED_GATE)
+    white = torch.maximum(_FIT_BIAS * top, quiet)
     if not share.any():
         return white, count
     # The fit errs with the kernel and the flattest tiles with the scene, so they are averaged.
