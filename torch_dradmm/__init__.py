@@ -21,6 +21,7 @@ if _typing.TYPE_CHECKING:
     from .recipes.mri import reconstruct_mri
     from .recipes.sparse import sparse_recover
     from .recipes.superresolution import superresolve
+    from .recipes.unknown_blur import estimate_psf
     from .solver.dradmm import DRADMM
     from .solver.schedules import Schedule
     from .solver.solution import ConvergenceWarning, Solution
@@ -34,6 +35,7 @@ __all__ = [
     "Solution",
     "deblur",
     "denoise",
+    "estimate_psf",
     "hpe",
     "inpaint",
     "kernels",
@@ -54,6 +56,7 @@ _HOMES = {
     "Solution": "solver.solution",
     "deblur": "recipes.deblurring",
     "denoise": "recipes.denoising",
+    "estimate_psf": "recipes.unknown_blur",
     "inpaint": "recipes.inpainting",
     "reconstruct_ct": "recipes.ct",
     "reconstruct_mri": "recipes.mri",

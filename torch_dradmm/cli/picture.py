@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._srgb import to_linear, to_srgb
 from ..recipes.arrays import as_floats
 
 
@@ -67,15 +68,13 @@ def upright(array: np.ndarray, axes: str, orientation: int) -> np.ndarray:
 
 def to_floats(pixels: np.ndarray, linear: bool = False) -> Tensor:
     x = as_floats(pixels)
-    if not linear:
-        return x
-    return torch.where(x > 0.04045, (x + 0.055).div_(1.055).pow_(2.4), x / 12.92)
+    return to_linear(x) if linear else x
 
 
 def from_floats(x: Tensor, dtype: np.dtype, linear: bool = False) -> tuple[np.ndarray, int]:
     """Undo `to_floats`; also count the values that `dtype` cannot hold."""
     if linear:
-        x = torch.where(x > 0.0031308, x.pow(1 / 2.4).mul_(1.055).sub_(0.055), 12.92 * x)
+        x = to_srgb(x)
     if dtype.kind == "f":
         low, high = float(np.finfo(dtype).min), float(np.finfo(dtype).max)
     else:

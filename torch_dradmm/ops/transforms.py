@@ -39,3 +39,11 @@ def frequencies(space: Space, axis: int) -> Tensor:
     k = torch.arange(size // 2 + 1 if half else size, dtype=space.real, device=space.device)
     k = k if half else torch.where(2 * k < size, k, k - size)
     return along(2 * math.pi * (k * (1 / size)), axis)
+
+
+def fast_size(size: int, multiple: int = 2) -> int:
+    """The first such multiple from `size` on with no prime factor above 7."""
+    size += -size % multiple
+    while pow(2 * 3 * 5 * 7, 32, size):
+        size += multiple
+    return size

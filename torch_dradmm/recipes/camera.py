@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import require_choice
 from .._tensors import region
 from ..ops import Blur, Crop, Downsample, Identity, LinearOperator, Mask
-from ..ops.transforms import along
+from ..ops.transforms import along, fast_size
 from .holes import Holes, WideFrame
 
 
@@ -54,7 +54,7 @@ class Camera:
         """For each axis the sizes of the frame and of an FFT-friendly grid."""
         frames = [self.factor * size for size in b.shape[2:]]
         return [
-            (frame, frame if self.wraps else _friendly(frame + reach - 1 + margin.gap, margin))
+            (frame, frame if self.wraps else fast_size(frame + reach - 1 + margin.gap, margin.multiple))
             for frame, reach in zip(frames, self.kernel_like(b).shape[2:], strict=True)
         ]
 
@@ -85,11 +85,3 @@ class Camera:
         if self.offset:
             x = x.roll([self.offset] * (x.ndim - 2), list(range(2, x.ndim)))
         return region(x, [slice(self.factor * size) for size in b.shape[2:]])
-
-
-def _friendly(size: int, margin: Margin) -> int:
-    """The first of the margin's multiples from `size` on with no prime factor above 7."""
-    size += -size % margin.multiple
-    while pow(2 * 3 * 5 * 7, 32, size):
-        size += margin.multiple
-    return size

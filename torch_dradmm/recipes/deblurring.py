@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import torch
+from torch import Tensor
+
+from .._srgb import to_linear, to_srgb
+from .._tensors import choose_rows
+from ..blind.choice import Finding
 from .arrays import Layout, kernel_axes
 from .camera import Camera
 from .noise_models import noise_model
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
+from .unknown_blur import caution, estimated, photograph_layout, refined, stacked
 
 
 def deblur(
     image: Any,
-    psf: Any,
+    psf: Any = None,
     *,
+    refine_psf: bool = False,
+    linear: bool | None = None,
     prior: Any = "tv",
     weight: Any = None,
     noise: Any = None,
@@ -30,14 +40,18 @@ def deblur(
     return_solution: bool = False,
     **options: Any,
 ) -> Any:
-    """Undo a known blur: minimise ½‖psf ∗ x − image‖² + weight · Σ‖∇x‖₂, or a variant of it.
+    """Undo a blur: minimise ½‖psf ∗ x − image‖² + weight · Σ‖∇x‖₂, or a variant of it.
 
     Args:
         image: A signal, picture or stack. A NumPy array follows scikit-image; a tensor is
             `([N,] [C,] *spatial)`. 8 and 16-bit integers are scaled to [0, 1]. A masked array
             brings its own mask, and a NumPy stack with a 2-D kernel is restored slice by slice.
         psf: The kernel, centred at `size // 2`; it is scaled to sum to 1. It may have a channel
-            axis like the image's, or be a tensor `(N, C or 1, *size)`.
+            axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
+            photograph's own is found by `estimate_psf`, and the certificate is for that.
+        refine_psf: Take `psf` as a guess, and improve it from the picture.
+        linear: Take the values as sRGB, and undo the blur in linear light. By default it does so
+            only where it estimates the kernel of an 8-bit picture, and that fits better.
         prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"convex"`, `"learned"`, a weight file, a
             prox or a list of them, or any denoiser `(v, sigma)`. TV and TGV couple the channels.
         weight: The prior's weight, or one for each sample. By default it follows from the noise.
@@ -62,12 +76,41 @@ def deblur(
     >>> dr.deblur(blurred, dr.kernels.disk(2), channel_axis=-1).shape
     (32, 40, 3)
     """
-    layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
+    if psf is None:
+        layout = photograph_layout(image, channel_axis)
+    else:
+        layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
     b, seen = layout.measurement(mask)
     chosen = as_prior(prior, b)
     if robust is None and (weight is not None or chosen.own_objective):
         robust = False
     model = noise_model(noise, b, background, robust)
     choices = Choices(chosen, model, weight, nonnegative, spacing, tile, options)
-    camera = Camera(layout.kernel(psf, b), boundary)
-    return delivered(layout, restore(b, seen, camera, choices), return_solution)
+    camera, blur = Camera(None if psf is None else layout.kernel(psf, b), boundary), None
+    if camera.kernel is None or refine_psf:
+        if linear is None and (weight is not None or noise is not None or chosen.own_objective):
+            linear = False  # those are in the units of the values
+        blur = _find_blur(b, seen, camera.kernel, linear, options.get("progress", False))
+        camera = replace(camera, kernel=stacked(blur, b))
+        choices = replace(choices, caution=caution(blur, b))
+    lights = [bool(linear)] if blur is None else [each.linear for each in blur]
+    x, solution = restore(_converted(b, lights, to_linear), seen, camera, choices)
+    result = _converted(x, lights, to_srgb), replace(solution, blur=blur)
+    return delivered(layout, result, return_solution)
+
+
+def _find_blur(
+    b: Tensor, seen: Tensor | None, guess: Tensor | None, linear: bool | None, show: bool
+) -> list[Finding]:
+    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (b, guess)):
+        raise ValueError(
+            "No gradient passes through the estimate of a kernel. To hold it fixed, pass "
+            "psf=dr.estimate_psf(image)."
+        )
+    if guess is None:
+        return estimated(b, seen, None, "auto", linear, show)
+    return refined(b, seen, guess, bool(linear), show)
+
+
+def _converted(x: Tensor, rows: list[bool], curve: Callable[[Tensor], Tensor]) -> Tensor:
+    return choose_rows(torch.tensor(rows, device=x.device), curve(x), x) if any(rows) else x

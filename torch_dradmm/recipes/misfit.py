@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._warnings import ModelWarning, warn
+from .._warnings import RowWarning, warn_of_rows
 from ..estimates.noise import noise_without_kernel
 from ..estimates.robust import median, quantiles
 from .priors.base import Restored, Task
@@ -15,12 +15,8 @@ _TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which 
 _NEGLIGIBLE = 2e-3  # of the scale
 
 
-class MisfitWarning(ModelWarning):
-    """`findings` has a sentence for each row of the batch that does not fit."""
-
-    def __init__(self, message: str, findings: dict[int, str] | None = None) -> None:
-        super().__init__(message)
-        self.findings = findings or {}
+class MisfitWarning(RowWarning):
+    """A result does not explain its measurement."""
 
 
 class Misfit:
@@ -59,7 +55,4 @@ class Misfit:
             for row, excess in enumerate(self.excess().tolist() if self.judged else [])
             if excess > _TOLERATED
         }
-        if findings:
-            first, count = min(findings), len(self.task.observed.b)
-            where = f" (sample {first}; {len(findings)} of {count} in all)" if count > 1 else ""
-            warn(MisfitWarning(findings[first] + where, findings))
+        warn_of_rows(MisfitWarning, findings, len(self.task.observed.b))

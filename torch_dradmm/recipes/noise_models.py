@@ -33,6 +33,7 @@ class Observation:
     b: Tensor
     camera: Camera
     coverage: Coverage
+    caution: Tensor | float = 1.0  # a factor on a measured noise, for a kernel that is in doubt
 
     @property
     def kernel(self) -> Tensor:
@@ -50,7 +51,8 @@ class NoiseModel:
 
     def scene(self, observed: Observation) -> Scene:
         """The statistics of the picture, with the noise level that sets the weight."""
-        return Scene.of(observed.b, observed.coverage.informative, _measured(observed), False)
+        noise = observed.caution * _measured(observed)
+        return Scene.of(observed.b, observed.coverage.informative, noise, False)
 
     def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
         """`split` says that it gets a block of its own anyway, so that any loss costs the same."""

@@ -29,12 +29,13 @@ class Choices:
     spacing: Sequence[float] | None
     tile: int | None
     options: Mapping[str, Any]
+    caution: Tensor | float = 1.0
 
 
 def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) -> tuple[Tensor, Any]:
     """Estimate what is not given, and solve. Returns the batch of pictures and their solution."""
     prior, model, tiled = choices.prior, choices.model, choices.tile is not None
-    observed = Observation(b, camera, Coverage.of(b, seen))
+    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution)
     scene = model.scene(observed)
     # With tiles the progress bar counts them, and not their steps.
     options = {k: v for k, v in choices.options.items() if not (tiled and k == "progress")}
@@ -55,7 +56,8 @@ def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) ->
         progress = choices.options.get("progress", False)
         x, solution = solve_tiled(solve, camera, b, seen, choices.tile, progress)
     misfit.warn()
-    return x, replace(solution, noise=model.level(lambda: scene.noise), weight=weight)
+    noise = model.level(lambda: scene.noise)
+    return x, replace(solution, noise=noise, weight=weight, psf=camera.kernel)
 
 
 def delivered(layout: Layout, result: tuple[Tensor, Any], return_solution: bool) -> Any:

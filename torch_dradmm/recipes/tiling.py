@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._checks import require_count
 from .._tensors import region
+from ..blind.choice import Finding
 from ..ops.transforms import along
 from ..solver.solution import Solution
 from .camera import Camera
@@ -29,6 +30,8 @@ class TiledSolution:
     certified: bool
     noise: Tensor | None = None
     weight: Tensor | None = None
+    psf: Tensor | None = None
+    blur: list[Finding] | None = None
 
 
 def solve_tiled(

@@ -104,6 +104,8 @@ class Solution:
     | `subproblems` | how each subproblem was solved |
     | `history` | with `history=True`, the residuals, μ and β at each stopping test |
     | `noise`, `weight` | from a recipe: the values that it used, `(N,)` |
+    | `psf` | from a recipe: the kernel that it used, `(N or 1, C or 1, *size)` |
+    | `blur` | if that was estimated: each sample's `model`, `parameters`, `verdict` and `linear` |
 
     >>> solution = dr.Reconstruction(dr.ops.Identity(), dr.prox.L1(0.5)).solve(torch.ones(2, 3))
     >>> solution.status, solution.subproblems
@@ -135,6 +137,8 @@ class Solution:
     objective: Tensor | None = None
     gap: Tensor | None = None
     ray: tuple[Tensor, Blocks] | None = None
+    psf: Tensor | None = None
+    blur: list[Any] | None = None
 
     @property
     def status(self) -> list[str]:
@@ -147,6 +151,7 @@ class Solution:
         status = self.status
         outcome = ", ".join(f"{status.count(name)} {name}" for name in STATUSES if name in status)
         meaning = "certifies optimality" if self.certified else "uncertified: fixed-point residual"
+        meaning += " for the estimated kernel" if self.blur else ""
         gap = ""
         if self.gap is not None and self.objective is not None:
             gap = f", gap {_span(self.gap)} of an objective of {_span(self.objective)}"

@@ -1,0 +1,129 @@
+"""The two halves of a round: a sharp guess for a kernel, and the kernel that fits the guess."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._tensors import magnitude_squared, total
+from ..estimates.coverage import widened
+from ..estimates.robust import quantiles
+from ..layer.reconstruction import Reconstruction
+from ..learned.conditions import Conditions
+from ..ops import Blur, Crop, Gradient, Mask
+from ..ops.space import Space
+from ..ops.transforms import fast_size, frequencies
+from ..prox.base import Declared
+from ..prox.function import Function, Term
+from ..solver.step import Settings
+from ..solver.subproblems.iterative import conjugate_gradients
+from .shapes import framed
+from .view import View
+
+_STEPS, _GROWTH = 8, 2.6
+_KEPT_EDGES = 0.15
+
+
+class _EdgeCount(Declared):
+    """`cost` for each pixel with a gradient. It is not convex, and that is why it sharpens."""
+
+    _certified = False
+
+    def __init__(self, cost: float) -> None:
+        super().__init__()
+        self.cost = cost
+
+    def _terms(self, space: Space) -> list[Term]:
+        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            down, across = v.split(1, 2)
+            power = torch.addcmul(down.square(), across, across)
+            return torch.mul(v, power.gt_(2 * self.cost * step), out=out)
+
+        return [Term(Gradient()._bind(space), Function(prox, certified=False))]
+
+
+class Alternation:
+    """Rounds on one view, with kernels that reach up to `half` pixels from their middle.
+
+    A guess is given by its gradients `(2, H, W)`, on a grid with room beyond the frame.
+    """
+
+    def __init__(self, view: View, half: int) -> None:
+        self.half, self.b, self.valid = half, view.b[None, None], view.valid[None, None]
+        self.crop = Crop([(0, fast_size(size + 2 * half + 4) - size) for size in view.b.shape])
+        frame = self.crop._bind(self.crop._domain(Space.of(self.b)))
+        assert frame.extend is not None
+        self.extended, self.seen = frame.extend(self.b), frame.transposed(self.valid)
+        self.completed = self.extended  # with the last guess's blur where nothing was seen
+        self.gradient = Gradient()
+        self.slopes = self.gradient(self.extended)[0, 0]
+        self.fitted = ~widened(~self.seen, 1)[0]
+        self.inside = ~widened(~frame.transposed(torch.ones_like(self.valid)), 2)[0]
+
+    def edges(self, kernel: Tensor, weight: float) -> Tensor:
+        """The strongest edges of a guess that has few."""
+
+        def plan(step: int, base: Settings) -> Settings:
+            # With next to no multiplier and a growing β, the steps settle even on this prior.
+            beta = torch.full_like(base.mu, 2 * weight * _GROWTH**step)
+            return Settings([beta], base.mu, torch.full_like(base.mu, 1e-6))
+
+        blur, prior = Blur(kernel), _EdgeCount(weight / 2)
+        layer = Reconstruction(blur, prior, unroll=_STEPS, schedule="none", beta=1.0)
+        x = layer._solve(self.completed, None, [], plan, reported=False).s
+        self.completed = torch.where(self.seen, self.extended, blur(x))
+        slopes = self.gradient(x)[0, 0] * self.inside
+        power = slopes.square().sum(0)
+        return slopes * (power > quantiles(power[None, ::2, ::2], [1 - _KEPT_EDGES])[0])
+
+    def details(self, kernel: Tensor, noise: float) -> Tensor:
+        """The learned prior's guess. Unlike the edges, it has shading and texture."""
+        from ..learned.unrolled import UnrolledDeblurrer
+        from ..learned.weights import load_model, shipped_path
+
+        model = load_model(shipped_path("learned"), kernel.dtype, kernel.device)
+        assert isinstance(model, UnrolledDeblurrer)
+        camera = self.crop if self.valid.all() else Mask(self.valid) @ self.crop
+        operator, b, one = camera @ Blur(kernel), self.b * self.valid, kernel.new_ones(1)
+        conditions = Conditions.of(noise * one, one, kernel[None, None])
+        guess = model.first_guess(operator, b, conditions)
+        return self.gradient(model(operator, b, conditions, guess)[0])[0, 0]
+
+    def kernel(self, guess: Tensor, old: Tensor, ridge: float, smooth: float) -> Tensor:
+        """The non-negative kernel that best takes the guess's gradients to the picture's.
+
+        The guess's autocorrelation ignores the frame. So it only sets the step from `old`, whose
+        misfit is exact.
+        """
+        half, grid, old = self.half, self.slopes.shape[1:], framed(old, self.half)
+        spectrum = torch.fft.rfft2(guess)
+        blurred = torch.fft.irfft2(spectrum * torch.fft.rfft2(old, grid))
+        error = (self.slopes - blurred.roll((-half, -half), (1, 2))) * self.fitted
+        pull = torch.fft.irfft2((spectrum.conj() * torch.fft.rfft2(error)).sum(0))
+        lags = torch.fft.irfft2(magnitude_squared(torch.fft.rfft2(guess * self.inside)).sum(0))
+        energy, side = lags[0, 0].clamp_min(1e-12), fast_size(4 * half + 1)
+        lags = F.pad(_around_origin(lags, 2 * half) / energy, [0, side - 4 * half - 1] * 2)
+        of_fit = torch.fft.rfft2(lags.roll((-2 * half, -2 * half), (0, 1))).real
+        angles = (frequencies(Space.of(lags), axis) for axis in (-2, -1))
+        whole = of_fit + ridge + smooth * total(2 - 2 * angle.cos() for angle in angles)
+
+        def times(transfer: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
+            product = torch.fft.irfft2(torch.fft.rfft2(k, (side, side)) * transfer)
+            return product[..., : len(old), : len(old)] * free
+
+        right = _around_origin(pull, half) / energy + times(of_fit, 1, old)
+        k, free = old[None], torch.ones_like(old)
+        for _ in range(3):  # the entries that come out negative are then held at zero
+            system = partial(times, whole, free)
+            k = k + conjugate_gradients(system, lambda v: v, right * free - system(k), 8)
+            k, free = k.relu(), (k > 0).to(k.dtype)
+        return k[0] / k.sum() if k.sum() > 0 else old
+
+
+def _around_origin(x: Tensor, half: int) -> Tensor:
+    """The entries of a periodic array within `half` of its origin."""
+    lags = torch.arange(-half, half + 1, device=x.device)
+    return x[(lags % len(x))[:, None], lags % x.shape[1]]

@@ -1,0 +1,136 @@
+"""Choosing among the candidates for one picture, and deciding whether to believe the winner."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from . import doubts, shapes
+from .parametric import Candidate, find_defocus, find_gaussian, find_motion
+from .shake import ATTEMPTS, Pyramid, polished
+from .softness import edge_width
+from .spectrum import Spectrum, Tiles
+from .view import View
+
+MODELS = ("auto", "shake", "defocus", "motion", "gaussian")
+LARGEST, STAGES = 101, 5
+# Gains: the share of the spectrum's misfit that a kernel removes, beyond any Gaussian.
+_CLEAR, _FAINT, _FAINT_RINGS = 0.2, 0.1, 0.02
+_FREEDOM = 0.03  # what a kernel of any shape gains merely by having more parameters
+_SHARP, _SOFT, _VERY_SOFT = 0.8, 1.3, 3.0  # widths of edges
+import os
+DEBUG = "DEBUG" in os.environ
+
+
+@dataclass(frozen=True, eq=False)
+class Finding:
+    """The blur of one picture.
+
+    `model` is `"shake"`, `"defocus"`, `"motion"`, `"gaussian"`, `"given"` or `"none"`, and
+    `parameters` are its sizes in pixels and degrees. `verdict` is `"trusted"`, `"sharp"`, or why
+    the kernel is in doubt: `"flat"`, `"varies"` or `"unclear"`. With `linear`, it acts on linear
+    light and not on the sRGB values.
+    """
+
+    model: str
+    parameters: dict[str, float]
+    verdict: str
+    linear: bool
+    kernel: Tensor = field(repr=False)
+
+
+class Evidence:
+    """A picture in one kind of light, with its spectrum."""
+
+    def __init__(self, view: View, linear: bool) -> None:
+        self.view, self.linear = view, linear
+        self.spectrum: Spectrum = Tiles.of(view).spectrum()
+        self.softness, self.base = find_gaussian(self.spectrum)
+
+    def gains(self, kernels: list[Tensor]) -> list[float]:
+        return (1 - self.spectrum.misfits(kernels) / self.base).tolist()
+
+    def merit(self, candidate: Candidate) -> float:
+        return self.gains([candidate.kernel])[0] - _FREEDOM * (candidate.model == "shake")
+
+
+def choose(views: dict[bool, View], model: str, largest: int, report: Callable[[], object]) -> Finding:
+    """`views` has the picture as it is, in linear light (under True), or both to choose from."""
+    (light, view), *others = views.items()
+    linear = others[0][1] if others else None
+    if doubts.is_flat(view):
+        return Finding("none", {}, "flat", light, view.b.new_ones(1, 1))
+    evidence = Evidence(view, light)
+    edge = edge_width(view.best_window(1024))
+    if model == "gaussian":
+        return _softness(evidence, edge, largest)
+    finders = {"defocus": find_defocus, "motion": find_motion}
+    found = [find(evidence.spectrum, largest) for name, find in finders.items() if model in (name, "auto")]
+    report()
+    pyramid = Pyramid(view, largest) if model in ("shake", "auto") else None
+    found += [] if pyramid is None else [Candidate("shake", pyramid.search(ATTEMPTS[0]))]
+    report()
+    best = max(found, key=evidence.merit)
+    if DEBUG: print([round(evidence.merit(c),2) for c in found], "edge %.2f soft %.2f"%(edge, evidence.softness), end=" ")
+    if linear is not None and evidence.merit(best) > _FAINT_RINGS:
+        other = Evidence(linear, True)
+        again = finders[best.model](other.spectrum, largest) if best.model in finders else best
+        if DEBUG: print("lin %.2f"%other.merit(again), end=" ")
+        if other.merit(again) > evidence.merit(best) + 0.01:
+            evidence, best = other, again
+            pyramid = None if pyramid is None else Pyramid(linear, largest)
+    report()
+    settled = best.model != "shake" and evidence.merit(best) > _FAINT
+    hopeless = model == "auto" and edge < _SHARP and evidence.merit(best) < _FAINT_RINGS
+    if pyramid is not None and not (settled or hopeless):
+        rivals = [Candidate("shake", pyramid.search(attempt)) for attempt in ATTEMPTS[1:]]
+        best = max([best, *rivals], key=evidence.merit)
+    report()
+    if best.model == "shake" and (model == "shake" or evidence.merit(best) > _FAINT):
+        kernel = best_polish(evidence, best.kernel, largest, 0.05)
+        best = Candidate("shake", shapes.recentred(kernel))
+    finding = _judged(evidence, best, edge, largest, forced=model != "auto")
+    report()
+    return finding if finding.model != "none" else replace(finding, linear=light)
+
+
+def best_polish(evidence: Evidence, kernel: Tensor, largest: int, first_noise: float) -> Tensor:
+    """Polishing mostly helps, but it can also thin a kernel out. The spectrum shows which."""
+    kernels = [kernel, *polished(evidence.view, kernel, largest, first_noise, float(os.environ.get("LAST",0.015)))]
+    gains = evidence.gains(kernels)
+    if DEBUG: print("pol", [round(g,3) for g in gains], end=" ")
+    return next(k for k, gain in zip(kernels[::-1], gains[::-1], strict=True) if gain >= max(gains) - float(os.environ.get("TOL",0.015)))
+
+
+def _judged(evidence: Evidence, best: Candidate, edge: float, largest: int, forced: bool) -> Finding:
+    view, merit, kernel = evidence.view, evidence.merit(best), best.kernel
+    # Rings are hard to come by otherwise, so faint ones count if the edges are as wide.
+    rings = best.model == "defocus" and edge > max(min(0.8 * shapes.spread(kernel), 2.5), _SOFT)
+    verdict = None
+    if merit > _CLEAR or (rings and merit > _FAINT_RINGS):
+        verdict = "varies" if doubts.kernel_varies(view, kernel) else "trusted"
+    elif merit > _FAINT and edge > _SOFT:
+        verdict = "unclear"
+    if verdict is not None and edge < _SOFT and not doubts.sharpens(view, kernel):
+        verdict = None  # the pattern in the spectrum is the scene's own
+    if verdict in (None, "varies") and not forced:
+        return _softness(evidence, edge, largest, verdict == "varies")
+    parameters = best.parameters or {"size": float(len(kernel))}
+    return Finding(best.model, parameters, verdict or "unclear", evidence.linear, kernel)
+
+
+def _softness(evidence: Evidence, edge: float, largest: int, varies: bool = False) -> Finding:
+    """No pattern is left to go by, so this errs towards too little."""
+    view, light = evidence.view, evidence.linear
+    varies = varies or doubts.softness_varies(view)
+    if edge < _SHARP or (edge < _SOFT and (varies or evidence.softness < 0.5)):
+        return Finding("none", {}, "varies" if varies else "sharp", light, view.b.new_ones(1, 1))
+    agreed = edge < _VERY_SOFT + 1 and evidence.softness > 0.4 * edge
+    verdict = "varies" if varies else "trusted" if agreed else "unclear"
+    sigma = min(0.9 * math.sqrt(edge**2 - 0.4**2), _VERY_SOFT if verdict == "trusted" else 0.8)
+    kernel = shapes.trimmed(shapes.framed(shapes.gaussian(sigma, view.b), largest // 2))
+    return Finding("gaussian", {"sigma": sigma}, verdict, light, kernel)
