@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 
 import torch
@@ -24,7 +25,9 @@ from .shapes import framed
 from .view import View
 
 _STEPS, _GROWTH = 8, 2.6
-_KEPT_EDGES = 0.15
+_KEPT_EDGES, _SURE_EDGES = 0.15, 0.05
+# (the gradient's spectrum, the old kernel's, the edges' energy) ↦ a ridge for each frequency
+Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class _EdgeCount(Declared):
@@ -63,7 +66,7 @@ class Alternation:
         self.fitted = ~widened(~self.seen, 1)[0]
         self.inside = ~widened(~frame.transposed(torch.ones_like(self.valid)), 2)[0]
 
-    def edges(self, kernel: Tensor, weight: float) -> Tensor:
+    def _edges(self, kernel: Tensor, weight: float) -> Tensor:
         """The strongest edges of a guess that has few."""
 
         def plan(step: int, base: Settings) -> Settings:
@@ -75,11 +78,9 @@ class Alternation:
         layer = Reconstruction(blur, prior, unroll=_STEPS, schedule="none", beta=1.0)
         x = layer._solve(self.completed, None, [], plan, reported=False).s
         self.completed = torch.where(self.seen, self.extended, blur(x))
-        slopes = self.gradient(x)[0, 0] * self.inside
-        power = slopes.square().sum(0)
-        return slopes * (power > quantiles(power[None, ::2, ::2], [1 - _KEPT_EDGES])[0])
+        return _strongest(self.gradient(x)[0, 0] * self.inside, _KEPT_EDGES)
 
-    def details(self, kernel: Tensor, noise: float) -> Tensor:
+    def _details(self, kernel: Tensor, noise: float) -> Tensor:
         """The learned prior's guess. Unlike the edges, it has shading and texture."""
         from ..learned.unrolled import UnrolledDeblurrer
         from ..learned.weights import load_model, shipped_path
@@ -92,23 +93,42 @@ class Alternation:
         guess = model.first_guess(operator, b, conditions)
         return self.gradient(model(operator, b, conditions, guess)[0])[0, 0]
 
-    def kernel(self, guess: Tensor, old: Tensor, ridge: float, smooth: float) -> Tensor:
-        """The non-negative kernel that best takes the guess's gradients to the picture's.
+    def fit_to_edges(self, kernel: Tensor, weight: float) -> Tensor:
+        edges = self._edges(kernel, weight)
+        return self._kernel(edges, edges, kernel, lambda rough, *_: 0.02 * (1 + rough))
 
-        The guess's autocorrelation ignores the frame. So it only sets the step from `old`, whose
-        misfit is exact.
+    def fit_to_details(self, kernel: Tensor, noise: float) -> Tensor:
+        """The guess is too smooth wherever it is unsure, and a fit would thin the kernel to match.
+
+        So only its strongest edges test the misfit, and what it has lost is added as a ridge.
+        """
+        guess = self._details(kernel, noise)
+
+        def penalty(rough: Tensor, passed: Tensor, energy: Tensor) -> Tensor:
+            lost = noise**2 * rough * self.b.numel() / energy
+            return 1e-3 + 0.2 * noise**1.2 * rough + 0.05 * lost / (lost + passed + 1e-12)
+
+        return self._kernel(guess, _strongest(guess, _SURE_EDGES), kernel, penalty)
+
+    def _kernel(self, guess: Tensor, sure: Tensor, old: Tensor, penalty: Penalty) -> Tensor:
+        """The non-negative kernel whose misfit on the guess is uncorrelated with its `sure` part.
+
+        Their autocorrelation ignores the frame, so it only sets the step from `old`.
         """
         half, grid, old = self.half, self.slopes.shape[1:], framed(old, self.half)
         spectrum = torch.fft.rfft2(guess)
         blurred = torch.fft.irfft2(spectrum * torch.fft.rfft2(old, grid))
         error = (self.slopes - blurred.roll((-half, -half), (1, 2))) * self.fitted
-        pull = torch.fft.irfft2((spectrum.conj() * torch.fft.rfft2(error)).sum(0))
-        lags = torch.fft.irfft2(magnitude_squared(torch.fft.rfft2(guess * self.inside)).sum(0))
+        probes = spectrum if sure is guess else torch.fft.rfft2(sure)
+        pull = torch.fft.irfft2((probes.conj() * torch.fft.rfft2(error)).sum(0))
+        inner = spectrum if sure is guess else torch.fft.rfft2(sure * self.inside)
+        lags = torch.fft.irfft2(magnitude_squared(inner).sum(0))
         energy, side = lags[0, 0].clamp_min(1e-12), fast_size(4 * half + 1)
         lags = F.pad(_around_origin(lags, 2 * half) / energy, [0, side - 4 * half - 1] * 2)
         of_fit = torch.fft.rfft2(lags.roll((-2 * half, -2 * half), (0, 1))).real
-        angles = (frequencies(Space.of(lags), axis) for axis in (-2, -1))
-        whole = of_fit + ridge + smooth * total(2 - 2 * angle.cos() for angle in angles)
+        rough = total(2 - 2 * frequencies(Space.of(lags), axis).cos() for axis in (-2, -1))
+        passed = magnitude_squared(torch.fft.rfft2(old, (side, side)))
+        whole = of_fit + penalty(rough, passed, energy)
 
         def times(transfer: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
             product = torch.fft.irfft2(torch.fft.rfft2(k, (side, side)) * transfer)
@@ -121,6 +141,11 @@ class Alternation:
             k = k + conjugate_gradients(system, lambda v: v, right * free - system(k), 8)
             k, free = k.relu(), (k > 0).to(k.dtype)
         return k[0] / k.sum() if k.sum() > 0 else old
+
+
+def _strongest(slopes: Tensor, share: float) -> Tensor:
+    power = slopes.square().sum(0)
+    return slopes * (power > quantiles(power[None, ::2, ::2], [1 - share])[0])
 
 
 def _around_origin(x: Tensor, half: int) -> Tensor:

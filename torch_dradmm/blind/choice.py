@@ -21,6 +21,7 @@ LARGEST, STAGES = 101, 5
 # Gains: the share of the spectrum's misfit that a kernel removes, beyond any Gaussian.
 _CLEAR, _FAINT, _FAINT_RINGS = 0.2, 0.1, 0.02
 _FREEDOM = 0.03  # what a kernel of any shape gains merely by having more parameters
+_UNSEEN = 0.04
 _SHARP, _SOFT, _VERY_SOFT = 0.8, 1.3, 3.0  # widths of edges
 import os
 DEBUG = "DEBUG" in os.environ
@@ -91,19 +92,19 @@ def choose(views: dict[bool, View], model: str, largest: int, report: Callable[[
         best = max([best, *rivals], key=evidence.merit)
     report()
     if best.model == "shake" and (model == "shake" or evidence.merit(best) > _FAINT):
-        kernel = best_polish(evidence, best.kernel, largest, 0.05)
+        kernel = _best_polish(evidence, best.kernel, largest)
         best = Candidate("shake", shapes.recentred(kernel))
     finding = _judged(evidence, best, edge, largest, forced=model != "auto")
     report()
     return finding if finding.model != "none" else replace(finding, linear=light)
 
 
-def best_polish(evidence: Evidence, kernel: Tensor, largest: int, first_noise: float) -> Tensor:
-    """Polishing mostly helps, but it can also thin a kernel out. The spectrum shows which."""
-    kernels = [kernel, *polished(evidence.view, kernel, largest, first_noise, float(os.environ.get("LAST",0.015)))]
+def _best_polish(evidence: Evidence, kernel: Tensor, largest: int) -> Tensor:
+    """The last round that the spectrum does not speak against. It cannot see all that improves."""
+    kernels = [kernel, *polished(evidence.view, kernel, largest, 0.04, 0.015)]
     gains = evidence.gains(kernels)
     if DEBUG: print("pol", [round(g,3) for g in gains], end=" ")
-    return next(k for k, gain in zip(kernels[::-1], gains[::-1], strict=True) if gain >= max(gains) - float(os.environ.get("TOL",0.015)))
+    return [k for k, gain in zip(kernels, gains, strict=True) if gain > max(gains) - _UNSEEN][-1]
 
 
 def _judged(evidence: Evidence, best: Candidate, edge: float, largest: int, forced: bool) -> Finding:

@@ -26,10 +26,10 @@ class Attempt:
     weight: float  # of an edge, at first
     fall: float  # of that, in each round
     haze: float  # the share of the surrounding level that an entry must exceed
-    severity: float  # the power of the scale by which the threshold grows on coarse levels
+    severity: float  # the least threshold, times the kernel's half-width
 
 
-ATTEMPTS = (Attempt(4e-3, 1.08, 0, 1), Attempt(8e-3, 1.12, 0.6, 1), Attempt(2e-3, 1.06, 0.2, 1.4))
+ATTEMPTS = (Attempt(4e-3, 1.08, 0, 0), Attempt(8e-3, 1.12, 0.6, 0), Attempt(2e-3, 1.06, 0.2, 0.03))
 
 
 class Pyramid:
@@ -52,8 +52,8 @@ class Pyramid:
             half = max(min(half, math.ceil(self.largest // 2 * scale), min(view.b.shape) // 4), 1)
             rounds, kernel = Alternation(view, half), shapes.framed(kernel, half)
             for _ in range(_ROUNDS):
-                kernel = rounds.kernel(rounds.edges(kernel, weight), kernel, 0.02, 0.02)
-                kernel = shapes.cleaned(kernel, 7e-4 / scale**attempt.severity, attempt.haze)
+                kernel = rounds.fit_to_edges(kernel, weight)
+                kernel = shapes.cleaned(kernel, max(7e-4 / scale, attempt.severity / half), attempt.haze)
                 weight = max(weight / attempt.fall, _LEAST_WEIGHT)
             kernel = shapes.recentred(kernel)
         return shapes.trimmed(shapes.framed(kernel, self.largest // 2))
@@ -69,6 +69,6 @@ def polished(
     count = min(max(_POLISH_PIXELS // view.b.numel(), 2), 8)
     faint = min(5e-4, 0.05 * float(kernel.max()))
     for noise in torch.linspace(math.log(first_noise), math.log(last_noise), count).exp().tolist():
-        kernel = rounds.kernel(rounds.details(kernel, noise), kernel, 1e-3, 0.2 * noise**1.2)
+        kernel = rounds.fit_to_details(kernel, noise)
         kernel = shapes.cleaned(kernel, faint)
         yield shapes.trimmed(kernel)
