@@ -74,7 +74,8 @@ def test_deblurring_imports_nothing_heavy():
 
 PUBLIC = {
     dr: "ConvergenceWarning DRADMM ModelWarning Reconstruction Schedule Solution deblur denoise "
-    "hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri sparse_recover superresolve",
+    "estimate_psf hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri sparse_recover "
+    "superresolve",
     dr.kernels: "disk gaussian motion",
     dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier "
     "Matrix Radon Stack "
@@ -106,6 +107,7 @@ def test_imports_point_one_way():
         "layer",
         "learned",
         "estimates",
+        "blind",
         "recipes",
         "training",
         "cli",

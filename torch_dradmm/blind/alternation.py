@@ -25,7 +25,7 @@ from .shapes import framed
 from .view import View
 
 _STEPS, _GROWTH = 8, 2.6
-_KEPT_EDGES, _SURE_EDGES = 0.15, 0.05
+_KEPT_EDGES, _SURE_EDGES = 0.15, 0.08
 # (the gradient's spectrum, the old kernel's, the edges' energy) ↦ a ridge for each frequency
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]
 

@@ -6,14 +6,13 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
-import torch
 from torch import Tensor
 
 from . import doubts, shapes
 from .parametric import Candidate, find_defocus, find_gaussian, find_motion
 from .shake import ATTEMPTS, Pyramid, polished
 from .softness import edge_width
-from .spectrum import Spectrum, Tiles
+from .spectrum import Spectrum
 from .view import View
 
 MODELS = ("auto", "shake", "defocus", "motion", "gaussian")
@@ -23,8 +22,6 @@ _CLEAR, _FAINT, _FAINT_RINGS = 0.2, 0.1, 0.02
 _FREEDOM = 0.03  # what a kernel of any shape gains merely by having more parameters
 _UNSEEN = 0.04
 _SHARP, _SOFT, _VERY_SOFT = 0.8, 1.3, 3.0  # widths of edges
-import os
-DEBUG = "DEBUG" in os.environ
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,7 @@ class Evidence:
 
     def __init__(self, view: View, linear: bool) -> None:
         self.view, self.linear = view, linear
-        self.spectrum: Spectrum = Tiles.of(view).spectrum()
+        self.spectrum = Spectrum(view)
         self.softness, self.base = find_gaussian(self.spectrum)
 
     def gains(self, kernels: list[Tensor]) -> list[float]:
@@ -59,7 +56,9 @@ class Evidence:
         return self.gains([candidate.kernel])[0] - _FREEDOM * (candidate.model == "shake")
 
 
-def choose(views: dict[bool, View], model: str, largest: int, report: Callable[[], object]) -> Finding:
+def choose(
+    views: dict[bool, View], model: str, largest: int, report: Callable[[], object]
+) -> Finding:
     """`views` has the picture as it is, in linear light (under True), or both to choose from."""
     (light, view), *others = views.items()
     linear = others[0][1] if others else None
@@ -70,17 +69,19 @@ def choose(views: dict[bool, View], model: str, largest: int, report: Callable[[
     if model == "gaussian":
         return _softness(evidence, edge, largest)
     finders = {"defocus": find_defocus, "motion": find_motion}
-    found = [find(evidence.spectrum, largest) for name, find in finders.items() if model in (name, "auto")]
+    found = [
+        find(evidence.spectrum, largest)
+        for name, find in finders.items()
+        if model in (name, "auto")
+    ]
     report()
     pyramid = Pyramid(view, largest) if model in ("shake", "auto") else None
     found += [] if pyramid is None else [Candidate("shake", pyramid.search(ATTEMPTS[0]))]
     report()
     best = max(found, key=evidence.merit)
-    if DEBUG: print([round(evidence.merit(c),2) for c in found], "edge %.2f soft %.2f"%(edge, evidence.softness), end=" ")
     if linear is not None and evidence.merit(best) > _FAINT_RINGS:
         other = Evidence(linear, True)
         again = finders[best.model](other.spectrum, largest) if best.model in finders else best
-        if DEBUG: print("lin %.2f"%other.merit(again), end=" ")
         if other.merit(again) > evidence.merit(best) + 0.01:
             evidence, best = other, again
             pyramid = None if pyramid is None else Pyramid(linear, largest)
@@ -101,13 +102,14 @@ def choose(views: dict[bool, View], model: str, largest: int, report: Callable[[
 
 def _best_polish(evidence: Evidence, kernel: Tensor, largest: int) -> Tensor:
     """The last round that the spectrum does not speak against. It cannot see all that improves."""
-    kernels = [kernel, *polished(evidence.view, kernel, largest, 0.04, 0.015)]
+    kernels = [kernel, *polished(evidence.view, kernel, largest, 0.04, 0.008)]
     gains = evidence.gains(kernels)
-    if DEBUG: print("pol", [round(g,3) for g in gains], end=" ")
     return [k for k, gain in zip(kernels, gains, strict=True) if gain > max(gains) - _UNSEEN][-1]
 
 
-def _judged(evidence: Evidence, best: Candidate, edge: float, largest: int, forced: bool) -> Finding:
+def _judged(
+    evidence: Evidence, best: Candidate, edge: float, largest: int, forced: bool
+) -> Finding:
     view, merit, kernel = evidence.view, evidence.merit(best), best.kernel
     # Rings are hard to come by otherwise, so faint ones count if the edges are as wide.
     rings = best.model == "defocus" and edge > max(min(0.8 * shapes.spread(kernel), 2.5), _SOFT)

@@ -11,11 +11,10 @@ from ..layer.reconstruction import Reconstruction
 from ..ops import Blur, Crop
 from ..prox import TV
 from .softness import edge_width
-from .spectrum import Tiles
+from .spectrum import Spectrum
 from .view import View
 
 _LEAST_SIDE = 32
-import os
 
 
 def is_flat(view: View) -> bool:
@@ -48,8 +47,7 @@ def _busy_quarters(view: View, least_side: int, share: float) -> list[View]:
 def kernel_varies(view: View, kernel: Tensor) -> bool:
     """Whether some quarter of the picture is clearly better explained without the kernel."""
     for quarter in _busy_quarters(view, max(3 * len(kernel), 96), 0.15):
-        without, given = Tiles.of(quarter).spectrum().misfits([kernel.new_ones(1, 1), kernel])
-        if "DEBUG" in os.environ: print("q%.2f"%(given/without), end=" ")
+        without, given = Spectrum(quarter).misfits([kernel.new_ones(1, 1), kernel])
         if given > 1.15 * without:
             return True
     return False
@@ -57,7 +55,6 @@ def kernel_varies(view: View, kernel: Tensor) -> bool:
 
 def softness_varies(view: View) -> bool:
     widths = [edge_width(quarter.best_window(512)) for quarter in _busy_quarters(view, 48, 0.1)]
-    if "DEBUG" in os.environ: print("w",[round(w,1) for w in widths], end=" ")
     return bool(widths) and max(widths) > max(1.5, 2.2 * min(widths))
 
 
@@ -71,5 +68,4 @@ def sharpens(view: View, kernel: Tensor) -> bool:
         slopes = torch.hypot(x.diff(1, 2)[..., 1:], x.diff(1, 3)[..., 1:, :])
         return slopes.mean() / slopes.square().mean().sqrt()
 
-    if "DEBUG" in os.environ: print("sp %.2f"%(spread(kernel)/spread(kernel.new_ones(1, 1))),end=" ")
     return bool(spread(kernel) < 0.92 * spread(kernel.new_ones(1, 1)))

@@ -64,7 +64,9 @@ def _length_and_angle(end: tuple[float, float], most: int) -> tuple[float, float
 def _troughs(spectrum: Spectrum, most: int) -> list[tuple[float, float]]:
     found = []
     for band in (0.12, 0.3):  # a long blur leaves only the low frequencies above the noise
-        taper = torch.exp(-(spectrum.radius / band).square()) * (1 - torch.exp(-(spectrum.radius * 60).square()))
+        taper = torch.exp(-(spectrum.radius / band).square()) * (
+            1 - torch.exp(-(spectrum.radius * 60).square())
+        )
         size = spectrum.side // 8 * 2 + 1
         padded = torch.fft.fftshift(spectrum.logs, 0)[None, None]
         smooth = F.avg_pool2d(padded, size, 1, size // 2, count_include_pad=False)

@@ -15,7 +15,6 @@ from .view import View
 STAGES = 3
 _WORTH = 0.01  # the gain over the given kernel that justifies a change
 _STRETCHES = (0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
-import os
 
 
 def refine(view: View, linear: bool, given: Tensor, report: Callable[[], object]) -> Finding:
@@ -33,12 +32,10 @@ def refine(view: View, linear: bool, given: Tensor, report: Callable[[], object]
     gain, other = max(zip(evidence.gains(stretched), stretched, strict=True), key=lambda x: x[0])
     start = other if gain > before + 5 * _WORTH else start
     report()
-    E=lambda n,d: float(os.environ.get(n,d))
-    kernels = list(polished(view, start, largest, E("RF",0.025), E("RL",0.012)))
-    if "DEBUG" in os.environ: print([round(g-before,3) for g in evidence.gains(kernels)])
+    *_, kernel = polished(view, start, largest, 0.025, 0.012)
     report()
-    free = Candidate("shake", kernels[-1], {"size": float(len(kernels[-1]))})
+    free = Candidate("shake", kernel, {"size": float(len(kernel))})
     best = max([*formulas, free], key=evidence.merit)
-    if evidence.gains([best.kernel])[0] < before + E("WORTH",_WORTH):
+    if evidence.gains([best.kernel])[0] < before + _WORTH:
         return Finding("given", {}, "trusted", linear, given)
     return Finding(best.model, best.parameters, "trusted", linear, best.kernel)

@@ -53,7 +53,9 @@ class Pyramid:
             rounds, kernel = Alternation(view, half), shapes.framed(kernel, half)
             for _ in range(_ROUNDS):
                 kernel = rounds.fit_to_edges(kernel, weight)
-                kernel = shapes.cleaned(kernel, max(7e-4 / scale, attempt.severity / half), attempt.haze)
+                kernel = shapes.cleaned(
+                    kernel, max(7e-4 / scale, attempt.severity / half), attempt.haze
+                )
                 weight = max(weight / attempt.fall, _LEAST_WEIGHT)
             kernel = shapes.recentred(kernel)
         return shapes.trimmed(shapes.framed(kernel, self.largest // 2))
@@ -67,7 +69,7 @@ def polished(
     view = view.best_window(max(_POLISH_WINDOW, 8 * half))
     rounds, kernel = Alternation(view, half), shapes.framed(kernel, half)
     count = min(max(_POLISH_PIXELS // view.b.numel(), 2), 8)
-    faint = min(5e-4, 0.05 * float(kernel.max()))
+    faint = min(1.2e-3, 0.05 * float(kernel.max()))
     for noise in torch.linspace(math.log(first_noise), math.log(last_noise), count).exp().tolist():
         kernel = rounds.fit_to_details(kernel, noise)
         kernel = shapes.cleaned(kernel, faint)

@@ -15,7 +15,9 @@ _LEAST_ISLAND = 0.02  # of the mass
 
 def offsets(kernel: Tensor) -> Tensor:
     """`(2, h, w)`: each entry's place, from the middle."""
-    axes = [torch.arange(n, dtype=kernel.dtype, device=kernel.device) - n // 2 for n in kernel.shape]
+    axes = [
+        torch.arange(n, dtype=kernel.dtype, device=kernel.device) - n // 2 for n in kernel.shape
+    ]
     return torch.stack(torch.meshgrid(axes, indexing="ij"))
 
 

@@ -20,7 +20,7 @@ _WIDEST = 8.0
 def edge_width(view: View) -> float:
     """The σ of the Gaussian that would soften a step as much.
 
-    Smoothing further lowers a step's slope by √((σ² + narrow²) / (σ² + wide²)), whatever its height.
+    More smoothing lowers a step's slope by √((σ² + narrow²) / (σ² + wide²)), at any height.
     """
     narrow, wide = (_slope(view.b, sigma) for sigma in (_NARROW, _WIDE))
     usable = ~widened(~view.valid[None, None], 6)[0, 0]

@@ -8,13 +8,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import choose_rows, magnitude_squared
+from .._tensors import choose_rows, magnitude_squared, total
 from .shapes import framed
 from .view import View
 
@@ -25,36 +24,26 @@ _SPREAD = (100.0, 0.5, 30.0, 0.6, 0.6, 0.4, 0.4, 100.0, 20.0, 40.0)
 _PRIOR_WEIGHT = 2e-3
 
 
-@dataclass(frozen=True, eq=False)
-class Tiles:
-    """The periodograms `(tiles, side, side // 2 + 1)` of a picture's most telling tiles."""
-
-    power: Tensor
-    places: Tensor  # of their centres, as shares of the picture's height and width
-    energy: Tensor
-
-    @staticmethod
-    def of(view: View) -> Tiles:
-        shortest = min(view.b.shape)
-        side = 256 if shortest >= 400 else 2 * (min(shortest * 2 // 3, 192) // 2)
-        stride = max(side // 4, math.isqrt(view.b.numel() // (4 * _MOST_TILES)))
-        b, valid = (x.unfold(0, side + 1, stride).unfold(1, side + 1, stride) for x in (view.b, view.valid))
-        grid = [(torch.arange(n, device=b.device) * stride + side / 2) / size for n, size in zip(b.shape, view.b.shape, strict=False)]
-        places = torch.cartesian_prod(*grid)
-        b, valid = b.flatten(0, 1), valid.flatten(0, 1)
-        # The rim of a clipped or filled area is an edge that the blur never saw.
-        whole = torch.exp(-100 * (valid.diff(1, 1)[:, :, 1:] | valid.diff(1, 2)[:, 1:]).float().mean((1, 2)) * 10)
-        coarse = F.avg_pool2d(b[:, None], 4)[:, 0]
-        energy = coarse.diff(1, 1).square().mean((1, 2)) + coarse.diff(1, 2).square().mean((1, 2))
-        chosen = (energy * (whole + 1e-6)).topk(min(_MOST_TILES, len(b))).indices
-        b, window = b[chosen], _window(side, b)
-        slopes = b.diff(1, 1)[:, :, 1:], b.diff(1, 2)[:, 1:]
-        power = sum(magnitude_squared(torch.fft.rfft2(x * window)) for x in slopes)
-        weights = (whole[chosen] + 1e-6) / (energy[chosen] + 1e-12).sqrt()
-        return Tiles(power * weights[:, None, None], places[chosen], energy[chosen])
-
-    def spectrum(self, chosen: Tensor | None = None) -> Spectrum:
-        return Spectrum((self.power if chosen is None else self.power[chosen]).mean(0))
+def _periodogram(view: View) -> Tensor:
+    """That of the gradient, averaged over the most telling tiles."""
+    shortest = min(view.b.shape)
+    side = 256 if shortest >= 400 else 2 * (min(shortest * 2 // 3, 192) // 2)
+    stride = max(side // 4, math.isqrt(view.b.numel() // (4 * _MOST_TILES)))
+    b, valid = (
+        x.unfold(0, side + 1, stride).unfold(1, side + 1, stride).flatten(0, 1)
+        for x in (view.b, view.valid)
+    )
+    # The rim of a clipped or filled area is an edge that the blur never saw.
+    rim = valid.diff(1, 1)[:, :, 1:] | valid.diff(1, 2)[:, 1:]
+    whole = torch.exp(-1000 * rim.float().mean((1, 2))) + 1e-6
+    coarse = F.avg_pool2d(b[:, None], 4)[:, 0]
+    energy = coarse.diff(1, 1).square().mean((1, 2)) + coarse.diff(1, 2).square().mean((1, 2))
+    chosen = (energy * whole).topk(min(_MOST_TILES, len(b))).indices
+    b, window = b[chosen], _window(side, b)
+    slopes = b.diff(1, 1)[:, :, 1:], b.diff(1, 2)[:, 1:]
+    power = total(magnitude_squared(torch.fft.rfft2(x * window)) for x in slopes)
+    weights = whole[chosen] / (energy[chosen] + 1e-12).sqrt()
+    return (power * weights[:, None, None]).mean(0)
 
 
 def _window(side: int, like: Tensor) -> Tensor:
@@ -63,7 +52,10 @@ def _window(side: int, like: Tensor) -> Tensor:
 
 
 class Spectrum:
-    def __init__(self, power: Tensor) -> None:
+    """A picture's own, at a few thousand frequencies."""
+
+    def __init__(self, view: View) -> None:
+        power = _periodogram(view)
         self.side = side = len(power)
         self.logs = (power / power.mean().clamp_min(1e-30) + 1e-9).log()
         down = torch.fft.fftfreq(side, device=power.device)[:, None].expand_as(power)
@@ -81,7 +73,9 @@ class Spectrum:
         turns = [wave(n * a) for n in (2, 4) for wave in (torch.cos, torch.sin)]
         self.scene = torch.stack([one, (r / 0.1).log(), -r.square(), *turns])
         self.noise = torch.stack([one, r - 0.3, (r - 0.3).square()])
-        self.slope = (torch.sin(math.pi * down).square() + torch.sin(math.pi * across).square()).log()
+        self.slope = (
+            torch.sin(math.pi * down).square() + torch.sin(math.pi * across).square()
+        ).log()
         overlap = torch.fft.irfft2(magnitude_squared(torch.fft.rfft2(_window(side, power))))
         self.overlap = overlap / overlap[0, 0]
 
@@ -98,7 +92,7 @@ class Spectrum:
         return smeared.flatten()[self.index].clamp_min(1e-7).log()
 
     def misfits(self, kernels: Sequence[Tensor], stride: int = 1) -> Tensor:
-        """The mean squared error of the logarithm for each kernel, on every `stride`th frequency."""
+        """Each kernel's mean squared error in the logarithm, on every `stride`th frequency."""
         passed = torch.stack([self._passed(kernel)[::stride] for kernel in kernels])
         target, scene, noise, slope = (
             x[..., ::stride] for x in (self.target, self.scene, self.noise, self.slope)

@@ -15,7 +15,8 @@ MAX_PIXELS = 500_000_000
 
 _EXAMPLES = {
     "deblur": [
-        "photo.jpg --psf disk:4 -o sharp.png",
+        "photo.jpg -o sharp.png --plot --save-psf psf.npy",
+        "photo.jpg --psf disk:4 --refine-psf -o sharp.png",
         "photos/ --psf psf.tif -o restored/ --prior learned --report report.jsonl",
         "stack.tif --psf gaussian:2,1,1 --noise poisson --nonnegative -o restored/",
     ],
@@ -25,7 +26,7 @@ _EXAMPLES = {
     "train": ["learned -o run/", "convex -o run/ --images my_photos/"],
 }
 _SUMMARIES = {
-    "deblur": "undo a known blur",
+    "deblur": "undo a blur, known or not",
     "denoise": "remove noise",
     "inpaint": "fill in missing pixels",
     "superresolve": "enlarge by a whole factor",
@@ -96,14 +97,14 @@ def parser() -> argparse.ArgumentParser:
 
 def _model(command: argparse.ArgumentParser, name: str) -> None:
     command.set_defaults(psf=None, factor=1, background=0.0, ignore_saturated=False)
+    command.set_defaults(refine_psf=False, save_psf=None)
     add = command.add_argument_group("model").add_argument
     prior = {"inpaint": "smooth", "superresolve": "tgv"}.get(name, "tv")
     if name in ("deblur", "superresolve"):
         add(
             "--psf",
-            required=name == "deblur",
             help="a kernel file, gaussian:SIGMA, gaussian:Z,Y,X, disk:RADIUS or "
-            "motion:LENGTH,ANGLE",
+            "motion:LENGTH,ANGLE" + " (default: estimated for each picture)" * (name == "deblur"),
         )
         add(
             "--psf-key",
@@ -123,6 +124,15 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
     )
     add("--invert-mask", action="store_true", help="white marks the missing pixels instead")
     if name == "deblur":
+        add("--refine-psf", action="store_true", help="take --psf as a guess, and improve it")
+        add(
+            "--save-psf",
+            nargs="?",
+            const="",
+            metavar="PATH",
+            help="write the kernel to an npy, tif, png, txt or csv file, or one for each input "
+            "into a folder (default: OUTPUT.psf.npy)",
+        )
         add(
             "--robust",
             action=argparse.BooleanOptionalAction,

@@ -195,7 +195,13 @@ def _alike(loaded: Loaded) -> list[Loaded]:
 
 def _digest(record: dict[str, Any]) -> str:
     weight = "" if record["weight"] is None else f", weight {record['weight']:.2g}"
+    scope, found = record["certificate"], ""
+    if blur := record.get("blur"):
+        sizes = "".join(f", {name} {value:.3g}" for name, value in blur["parameters"].items())
+        light = ", in linear light" * blur["linear"]
+        found = f"blur: {blur['model']}{sizes}{light} ({blur['verdict']}); "
+        scope += ", for the estimated kernel" * (scope != "none")
     return (
-        f"noise {record['noise']:.2g}{weight}, {record['iterations']} iterations, "
-        f"residual {record['residual']:.2g} (certificate: {record['certificate']})"
+        f"{found}noise {record['noise']:.2g}{weight}, {record['iterations']} iterations, "
+        f"residual {record['residual']:.2g} (certificate: {scope})"
     )

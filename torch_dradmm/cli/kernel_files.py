@@ -1,4 +1,4 @@
-"""The kernel that `--psf` names."""
+"""The kernel that `--psf` names, and the file of `--save-psf`."""
 
 from __future__ import annotations
 
@@ -10,8 +10,10 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 
 from .. import kernels
+from .._files import atomic_path
 from ..ops.blur import require_nonzero_sum
 from ..recipes.kernel_checks import flaws, offset
 from .formats import SUFFIXES, read_picture
@@ -50,6 +52,25 @@ def load_kernel(
     if center:
         kernel = np.roll(kernel, [-round(x) for x in offset(kernel)], (1, 2, 3))
     return kernel, [f"{flaw.finding} {flaw.in_the_command}" for flaw in flaws(kernel)]
+
+
+def save_kernel(kernel: np.ndarray, path: Path) -> None:
+    """Write `(channels, *size)` so that `load_kernel` reads it back."""
+    suffix, array = (
+        path.suffix.lower(),
+        kernel[0] if len(kernel) == 1 else np.moveaxis(kernel, 0, -1),
+    )
+    if suffix != ".npy" and (array.ndim != 2 or (suffix == ".png" and array.min() < 0)):
+        raise ValueError(f"A {suffix} file cannot hold this kernel; use .npy with --save-psf.")
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        if suffix == ".npy":
+            np.save(file, array)
+        elif suffix in (".txt", ".csv"):
+            np.savetxt(file, array, "%.8e", "," if suffix == ".csv" else " ")
+        elif suffix == ".png":
+            Image.fromarray(np.rint(array / array.max() * 65535).astype("uint16")).save(file, "PNG")
+        else:
+            Image.fromarray(array.astype("float32")).save(file, "TIFF")
 
 
 def _made(name: str, spec: str) -> np.ndarray:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._files import atomic_path
 from .formats import write_picture
 from .formats.tiff import magnified
+from .kernel_files import save_kernel
 from .picture import Picture, from_floats, to_floats
 from .plan import Task
 from .restorer import Outcome
@@ -21,7 +22,7 @@ from .restorer import Outcome
 _SETTINGS = (
     *("command", "psf", "psf_key", "center_psf", "mask", "invert_mask", "ignore_saturated"),
     *("factor", "prior", "weight", "noise", "background", "boundary", "nonnegative", "linear"),
-    *("rtol", "tol", "max_iter", "tile", "robust"),
+    *("rtol", "tol", "max_iter", "tile", "robust", "refine_psf"),
 )
 _FINISHED = ("converged", "unrolled")
 _PLOT_SIDE = 1200
@@ -75,6 +76,10 @@ def save(
         )
     if options.plot:
         _plot(task.plot, to_floats(picture.pixels), to_floats(pixels), worst)
+    if task.psf is not None and worst.psf is not None:
+        save_kernel(worst.psf.numpy(), task.psf)
+        if len(outcomes) > 1 and "blur" in worst.facts:
+            notes.append(f"{task.psf} holds the kernel of only one of {len(outcomes)} frames.")
     with atomic_path(task.target) as temporary:
         notes += write_picture(temporary, result, task.kind)
         record = {**worst.facts, "clipped": clipped, "notes": notes}
@@ -91,8 +96,15 @@ def is_finished(record: dict[str, Any]) -> bool:
 def _plot(path: Path, before: Tensor, after: Tensor, outcome: Outcome) -> None:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(13, 4.5), layout="constrained")
-    *views, curve = figure.subplots(1, 3)
+    psf = outcome.psf if outcome.psf is not None and outcome.psf.ndim > 2 else None
+    figure = Figure(figsize=(13 if psf is None else 17, 4.5), layout="constrained")
+    *views, curve = figure.subplots(1, 3 if psf is None else 4)
+    if psf is not None:
+        kernel, blur = views.pop(), outcome.facts.get("blur")
+        kernel.imshow(psf.reshape(-1, *psf.shape[-2:]).sum(0).numpy(), cmap="gray", vmin=0)
+        kernel.set_title(
+            "kernel" if blur is None else f"kernel: {blur['model']}, {blur['verdict']}"
+        )
     low, high = after.min().item(), after.max().item()
     for axes, x, title in zip(views, (before, after), ("before", "after"), strict=True):
         stride = max(x.shape[-2:]) // _PLOT_SIDE + 1

@@ -11,12 +11,15 @@ from pathlib import Path
 
 from .formats import SUFFIXES
 
+KERNEL_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".txt", ".csv")
+
 
 @dataclass(frozen=True, slots=True)
 class Task:
     source: Path
     target: Path
     refusal: str | None = None  # why it must not or cannot be done
+    psf: Path | None = None  # where its kernel is saved
 
     @property
     def kind(self) -> str:
@@ -75,11 +78,31 @@ def plan(options: Namespace) -> list[Task]:
         )
     taken: set[Path] = set()
     tasks = []
-    for source, target in zip(sources, targets, strict=True):
+    kernels = _kernel_paths(options.save_psf, targets, output.parent if to_file else output)
+    for source, target, psf in zip(sources, targets, kernels, strict=True):
         written = [target, *([Task(source, target).plot] if options.plot else [])]
-        tasks.append(Task(source, target, _refusal(source, written, protected, taken, options)))
+        written += [] if psf is None else [psf]
+        refusal = _refusal(source, written, protected, taken, options)
+        tasks.append(Task(source, target, refusal, psf))
         taken.update(written)
     return tasks
+
+
+def _kernel_paths(text: str | None, targets: list[Path], root: Path) -> list[Path | None]:
+    if text is None:
+        return [None] * len(targets)
+    path, beside = Path(text), [t.with_name(f"{t.name}.psf.npy") for t in targets]
+    if not text or not path.suffix or path.is_dir() or text.endswith(("/", os.sep)):
+        return [path / each.relative_to(root) if text else each for each in beside]
+    if path.suffix.lower() not in KERNEL_SUFFIXES:
+        raise ValueError(
+            f"--save-psf {path} must be a folder or end in {', '.join(KERNEL_SUFFIXES)}."
+        )
+    if len(targets) > 1:
+        raise ValueError(f"--save-psf {path} is one file for {len(targets)} inputs; give a folder.")
+    if path.resolve() == targets[0].resolve():
+        raise ValueError(f"--save-psf {path} is also the output; choose another name.")
+    return [path]
 
 
 def _sources(inputs: list[str], output: Path, aids: set[Path]) -> tuple[list[Path], list[Path]]:

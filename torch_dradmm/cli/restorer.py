@@ -13,11 +13,12 @@ import torch
 from torch import Tensor
 
 from .._checks import require_finite
+from .._warnings import RowWarning
+from ..blind.choice import LARGEST
 from ..recipes.deblurring import deblur
 from ..recipes.denoising import denoise
 from ..recipes.inpainting import inpaint
 from ..recipes.kernel_checks import KernelWarning
-from ..recipes.misfit import MisfitWarning
 from ..recipes.priors import as_prior
 from ..recipes.superresolution import superresolve
 from ..solver.solution import ConvergenceWarning
@@ -35,6 +36,7 @@ class Outcome:
     facts: dict[str, Any]
     curve: tuple[list[int], list[float]] | None
     doubts: list[str]
+    psf: Tensor | None  # (C or 1, *size)
 
 
 class Restorer:
@@ -45,6 +47,11 @@ class Restorer:
         self.warnings: list[str] = []
         self.prior = as_prior(options.prior, torch.empty(0))  # a bad name or file stops the run now
         self.budget = Budget(options, device, self.prior)
+        self.blind = options.command == "deblur" and options.psf is None
+        if self.blind and (options.refine_psf or options.psf_key or options.center_psf):
+            raise ValueError(
+                "--refine-psf, --psf-key and --center-psf need --psf; give it, or none."
+            )
         if options.psf is not None:
             self.kernel, self.warnings = load_kernel(
                 options.psf, options.psf_key, options.center_psf, options.max_pixels
@@ -59,6 +66,8 @@ class Restorer:
     def _axes(self, picture: Picture) -> int:
         """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
         channels, depth = picture.pixels.shape[1:3]
+        if self.blind and ("Y" not in picture.axes or depth > 4):
+            raise ValueError("Only a 2-D picture's blur can be estimated; give --psf.")
         if "Y" not in picture.axes:
             return 1
         if self.kernel is None:
@@ -133,7 +142,7 @@ class Restorer:
     def _reach(self) -> int:
         """The kernel's size without its rim of zeros."""
         if self.kernel is None:
-            return 1
+            return LARGEST if self.blind else 1
         offsets = np.argwhere(self.kernel.any(0)) - np.array(self.kernel.shape[1:]) // 2
         return 2 * int(abs(offsets).max()) + 1
 
@@ -169,9 +178,10 @@ class Restorer:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore", ConvergenceWarning)  # it is reported for each file
             warnings.simplefilter("ignore", KernelWarning)
-            warnings.simplefilter("always", MisfitWarning)
+            warnings.simplefilter("always", RowWarning)
             if o.command == "deblur":
                 keywords |= {"background": o.background, "robust": o.robust}
+                keywords |= {"refine_psf": o.refine_psf, "linear": False if o.linear else None}
                 x, solution = deblur(b, psf, mask=known, **keywords)
             elif o.command == "inpaint":
                 x, solution = inpaint(b, known, **keywords)
@@ -215,7 +225,13 @@ def _outcome(image: Tensor, solution: Any, row: int, said: list[Any]) -> Outcome
         "certificate": scope if solution.certified else "none",
         "tiles": len(residual),
     }
+    if solution.blur is not None:
+        found = solution.blur[row]
+        facts["blur"] = {
+            key: getattr(found, key) for key in ("model", "parameters", "verdict", "linear")
+        }
+    psf = None if solution.psf is None else solution.psf[row % len(solution.psf)].cpu()
     history = getattr(solution, "history", None)
     curve = history and (history.iteration.tolist(), history.residual[:, row].tolist())
-    doubts = [w.findings.get(row) if isinstance(w, MisfitWarning) else str(w) for w in said]
-    return Outcome(image, facts, curve, [doubt for doubt in doubts if doubt])
+    doubts = [w.findings.get(row) if isinstance(w, RowWarning) else str(w) for w in said]
+    return Outcome(image, facts, curve, [doubt for doubt in doubts if doubt], psf)

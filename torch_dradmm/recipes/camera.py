@@ -54,7 +54,10 @@ class Camera:
         """For each axis the sizes of the frame and of an FFT-friendly grid."""
         frames = [self.factor * size for size in b.shape[2:]]
         return [
-            (frame, frame if self.wraps else fast_size(frame + reach - 1 + margin.gap, margin.multiple))
+            (
+                frame,
+                frame if self.wraps else fast_size(frame + reach - 1 + margin.gap, margin.multiple),
+            )
             for frame, reach in zip(frames, self.kernel_like(b).shape[2:], strict=True)
         ]
 

@@ -76,7 +76,9 @@ def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
     """With no kernel to tell the axes apart, three values at each pixel are taken as colour."""
     shape = np.shape(photo)
     if len(shape) < 2 or (len(shape) > 4 and isinstance(photo, Tensor)):
-        raise ValueError(f"Only a 2-D picture's blur can be estimated, not shape {shape}; give psf.")
+        raise ValueError(
+            f"Only a 2-D picture's blur can be estimated, not shape {shape}; give psf."
+        )
     colour = channel_axis is None and len(shape) == 3 and shape[2] == 3 and shape[0] > 4
     return Layout.of(photo, -1 if colour else channel_axis, 2)
 
@@ -96,7 +98,9 @@ def estimated(
     with _stages(choice.STAGES * len(b), show) as report:
         for picture, known in _pictures(b, seen):
             lights = [False, True] if linear is None and _may_be_srgb(picture) else [bool(linear)]
-            views = {each: View.of(to_linear(picture) if each else picture, known) for each in lights}
+            views = {
+                each: View.of(to_linear(picture) if each else picture, known) for each in lights
+            }
             findings.append(choice.choose(views, model, largest | 1, report))
     _warn(findings)
     return findings
@@ -119,7 +123,9 @@ def refined(
 
 def stacked(findings: list[Finding], like: Tensor, size: int | None = None) -> Tensor:
     """The kernels as `(N, 1, side, side)`."""
-    half = max(max(each.kernel.shape) for each in findings) // 2 if size is None else (size - 1) // 2
+    half = (
+        max(max(each.kernel.shape) for each in findings) // 2 if size is None else (size - 1) // 2
+    )
     kernels = torch.stack([shapes.framed(each.kernel.to(like), half) for each in findings])
     even = size is not None and size % 2 == 0
     return torch.nn.functional.pad(kernels, [int(even), 0] * 2)[:, None]

@@ -1,0 +1,179 @@
+"""Finding a photograph's kernel, improving a guess, and doing no harm."""
+
+import json
+import warnings
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from scipy import ndimage, signal
+from skimage import data
+
+import torch_dradmm as dr
+from benchmarks.cameras import registered_psnr
+from torch_dradmm.cli.kernel_files import load_kernel, save_kernel
+from torch_dradmm.cli.main import main
+from torch_dradmm.training import sensor
+from torch_dradmm.training.shake import camera_shake
+
+from .helpers import close, photograph, psnr
+
+pytestmark = pytest.mark.filterwarnings("error::torch_dradmm.ModelWarning")
+SHAKE = camera_shake(np.random.default_rng(3), 15)
+
+
+def taken(kernel, scene=None, quality=None):
+    blurred, truth = sensor.exposed(photograph(190) if scene is None else scene, kernel)
+    return sensor.stored(
+        sensor.with_noise(blurred, np.random.default_rng(0), 0.005), quality
+    ), truth
+
+
+def likeness(a, b):
+    a, b = np.asarray(a), np.asarray(b)
+    return signal.correlate(a, b).max() / (np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def found(picture, *psf, **keywords):
+    result, solution = dr.deblur(picture, *psf, **keywords, return_solution=True)
+    return result, solution.blur[0]
+
+
+@pytest.mark.parametrize(
+    ("kernel", "model", "parameters"),
+    [
+        (dr.kernels.disk(6.5), "defocus", {"radius": 6.5}),
+        (dr.kernels.motion(17, 125), "motion", {"length": 17, "angle": 125}),
+    ],
+)
+def test_a_formula_is_recognised_in_a_jpeg(kernel, model, parameters):
+    picture, truth = taken(kernel, quality=90)
+    result, blur = found(picture)
+    assert (blur.model, blur.verdict, blur.linear) == (model, "trusted", False)
+    assert blur.parameters == pytest.approx(parameters, rel=0.04)
+    assert psnr(result, truth) > psnr(dr.deblur(picture, kernel), truth) - 0.7
+
+
+def test_shake_is_undone_despite_clipped_lights():
+    picture, truth = taken(SHAKE, sensor.with_lights(photograph(190), 0.003))
+    result, solution = dr.deblur(picture, return_solution=True)
+    assert likeness(solution.psf[0, 0], SHAKE) > 0.85
+    assert registered_psnr(result, truth) > registered_psnr(picture / 255, truth) + 4
+    assert "for the estimated kernel" in repr(solution)
+
+
+def test_softness_is_a_gaussian():
+    picture, truth = taken(dr.kernels.gaussian(1.8))
+    result, blur = found(picture)
+    assert (blur.model, blur.parameters["sigma"]) == ("gaussian", pytest.approx(1.7, abs=0.4))
+    assert psnr(result, truth) > psnr(picture / 255, truth) + 1.5
+
+
+def test_linear_light_is_kept_where_it_fits():
+    scene, kernel = data.astronaut()[20:240, 120:340] / 255, dr.kernels.motion(15, 20)
+    light = sensor.exposed(((scene + 0.055) / 1.055) ** 2.4, kernel)[0]
+    picture = sensor.stored(1.055 * light ** (1 / 2.4) - 0.055)
+    result, blur = found(picture)
+    truth = sensor.exposed(scene, kernel)[1]
+    assert blur.linear
+    assert psnr(result.clip(0, 1), truth) > psnr(dr.deblur(picture, kernel, channel_axis=-1), truth)
+
+
+@pytest.mark.parametrize("name", ["camera", "brick", "text"])
+def test_a_sharp_picture_comes_back(name):
+    picture = getattr(data, name)()[:256, 100:356]
+    result, blur = found(picture)
+    assert (blur.model, blur.verdict) == ("none", "sharp")
+    assert psnr(result, picture / 255) > 50
+
+
+@pytest.mark.parametrize("shape", [(90, 100), (9, 200)])
+def test_a_flat_or_tiny_picture_is_left_alone_with_a_warning(shape):
+    picture = np.random.default_rng(0).normal(0.5, 0.01, shape).astype("float32")
+    with pytest.warns(dr.ModelWarning, match="too flat or too small"):
+        close(dr.deblur(picture), picture, 2e-3)
+
+
+def test_blur_that_varies_is_named_and_does_no_harm():
+    picture, truth = taken(dr.kernels.disk(5), data.camera()[60:330, 130:400] / 255)
+    picture[:, :130] = sensor.stored(truth)[:, :130]
+    with pytest.warns(dr.ModelWarning, match="varies across"):
+        result = dr.deblur(picture)
+    assert psnr(result, truth) > psnr(picture / 255, truth) - 0.5
+
+
+def test_each_sample_gets_its_own_kernel_at_any_scale(device):
+    kernels = dr.kernels.disk(3), dr.kernels.disk(5)
+    batch = torch.tensor(np.stack([taken(k)[0][:170, :170] for k in kernels]))[:, None].to(device)
+    batch = batch * torch.tensor([1e-6, 300.1], dtype=torch.float64, device=device).view(2, 1, 1, 1)
+    result = dr.estimate_psf(batch, 14, "defocus")
+    assert (result.shape, result.dtype, result.device) == (
+        (2, 1, 14, 14),
+        batch.dtype,
+        batch.device,
+    )
+    close(result.sum((2, 3)), 1, 1e-6)
+    for kernel, true in zip(result[:, 0].cpu(), kernels, strict=True):
+        assert likeness(kernel, true) > 0.98
+        close(ndimage.center_of_mass(kernel.numpy()), 7, 1e-3)
+
+
+def test_a_guess_is_improved_and_a_true_kernel_kept():
+    picture, truth = taken(dr.kernels.disk(5))
+    assert found(picture, dr.kernels.disk(4), refine_psf=True)[1].parameters == pytest.approx(
+        {"radius": 5}, rel=0.03
+    )
+    picture, truth = taken(SHAKE, photograph(150))
+    rough = ndimage.gaussian_filter(SHAKE, 0.6) * np.random.default_rng(0).lognormal(
+        0, 0.3, (15, 15)
+    )
+    with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
+        before = psnr(dr.deblur(picture, rough), truth)
+    assert psnr(dr.deblur(picture, rough, refine_psf=True), truth) > before + 1
+    exact = psnr(dr.deblur(picture, SHAKE), truth)
+    assert psnr(dr.deblur(picture, SHAKE, refine_psf=True), truth) > exact - 0.3
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dr.deblur(np.ones(50)), "give psf"),
+        (lambda: dr.deblur(torch.rand(40, 40, requires_grad=True)), "estimate_psf"),
+        (lambda: dr.deblur(np.ones(50), np.ones(3), refine_psf=True), "2-D pictures"),
+        (lambda: dr.estimate_psf(np.ones((40, 40)), model="zoom"), "'defocus'"),
+        (lambda: dr.estimate_psf(np.ones((40, 40)), size=31), "smaller"),
+        (lambda: dr.estimate_psf(np.ones((5, 40, 40))), "as a tensor"),
+    ],
+)
+def test_what_cannot_be_estimated_is_refused(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("suffix", ["npy", "tif", "png", "txt", "csv"])
+@pytest.mark.parametrize("kernel", [SHAKE, np.ones((1, 1))])
+def test_a_saved_kernel_is_read_back(kernel, suffix, tmp_path):
+    path = tmp_path / f"psf.{suffix}"
+    save_kernel(kernel[None], path)
+    read = load_kernel(str(path), None, False, 10**6)[0][0, 0]
+    close(read / read.sum(), kernel, 1e-5)
+
+
+def test_the_command_finds_saves_and_reports_a_kernel_for_each_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in").mkdir()
+    pictures = {"a.png": taken(dr.kernels.disk(4))[0], "b.png": np.full((182, 182), 99, "uint8")}
+    for name, picture in pictures.items():
+        Image.fromarray(picture).save(f"in/{name}")
+    assert main(["deblur", "in", "-o", "out", "--plot", "--report", "r.jsonl", "--save-psf"]) == 0
+    first, second = map(json.loads, (tmp_path / "r.jsonl").read_text().splitlines())
+    assert first["blur"]["parameters"]["radius"] == pytest.approx(4, rel=0.03)
+    assert (first["blur"]["verdict"], second["blur"]["verdict"]) == ("trusted", "flat")
+    assert "too flat" in second["notes"][0]
+    assert (tmp_path / "out" / "a.png.plot.png").exists()
+    assert main(["deblur", "in/a.png", "--psf", "out/a.png.psf.npy", "-o", "again.png"]) == 0
+    close(*(np.array(Image.open(name), float) for name in ("again.png", "out/a.png")), 1)
+    for unusable in (["--save-psf", "one.npy"], ["--save-psf", "k.jpg"], ["--refine-psf"]):
+        assert main(["deblur", "in", "-o", "other", *unusable]) == 2
+    assert main(["deblur", "in/a.png", "-o", "x.png", "--save-psf", "in/a.png"]) == 1
