@@ -24,7 +24,7 @@ from ..solver.subproblems.iterative import conjugate_gradients
 from .shapes import framed
 from .view import View
 
-_STEPS, _GROWTH = 8, 2.6
+_STEPS, _GROWTH = 7, 3.0
 _KEPT_EDGES, _SURE_EDGES = 0.15, 0.08
 # (the gradient's spectrum, the old kernel's, the edges' energy) ↦ a ridge for each frequency
 Penalty = Callable[[Tensor, Tensor, Tensor], Tensor]

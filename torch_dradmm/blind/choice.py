@@ -10,7 +10,7 @@ from torch import Tensor
 
 from . import doubts, shapes
 from .parametric import Candidate, find_defocus, find_gaussian, find_motion
-from .shake import ATTEMPTS, Pyramid, polished
+from .shake import ATTEMPTS, Pyramid, Trail, polished
 from .softness import edge_width
 from .spectrum import Spectrum
 from .view import View
@@ -20,8 +20,8 @@ LARGEST, STAGES = 101, 5
 # Gains: the share of the spectrum's misfit that a kernel removes, beyond any Gaussian.
 _CLEAR, _FAINT, _FAINT_RINGS = 0.2, 0.1, 0.02
 _FREEDOM = 0.03  # what a kernel of any shape gains merely by having more parameters
-_UNSEEN = 0.04
-_SHARP, _SOFT, _VERY_SOFT = 0.8, 1.3, 3.0  # widths of edges
+_UNSEEN, _BETTER_LIGHT = 0.04, 0.01
+_CRISP, _SHARP, _SOFT, _VERY_SOFT = 0.5, 0.8, 1.3, 3.0  # widths of edges
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +75,15 @@ def choose(
         if model in (name, "auto")
     ]
     report()
-    pyramid = Pyramid(view, largest) if model in ("shake", "auto") else None
-    found += [] if pyramid is None else [Candidate("shake", pyramid.search(ATTEMPTS[0]))]
-    report()
+    if model in ("shake", "auto"):
+        found.append(_find_shake(evidence, found, edge, largest, report))
     best = max(found, key=evidence.merit)
+    report()
     if linear is not None and evidence.merit(best) > _FAINT_RINGS:
         other = Evidence(linear, True)
         again = finders[best.model](other.spectrum, largest) if best.model in finders else best
-        if other.merit(again) > evidence.merit(best) + 0.01:
+        if other.merit(again) > evidence.merit(best) + _BETTER_LIGHT:
             evidence, best = other, again
-            pyramid = None if pyramid is None else Pyramid(linear, largest)
-    report()
-    settled = best.model != "shake" and evidence.merit(best) > _FAINT
-    hopeless = model == "auto" and edge < _SHARP and evidence.merit(best) < _FAINT_RINGS
-    if pyramid is not None and not (settled or hopeless):
-        rivals = [Candidate("shake", pyramid.search(attempt)) for attempt in ATTEMPTS[1:]]
-        best = max([best, *rivals], key=evidence.merit)
     report()
     if best.model == "shake" and (model == "shake" or evidence.merit(best) > _FAINT):
         kernel = _best_polish(evidence, best.kernel, largest)
@@ -98,6 +91,27 @@ def choose(
     finding = _judged(evidence, best, edge, largest, forced=model != "auto")
     report()
     return finding if finding.model != "none" else replace(finding, linear=light)
+
+
+def _find_shake(
+    evidence: Evidence,
+    rivals: list[Candidate],
+    edge: float,
+    largest: int,
+    report: Callable[[], object],
+) -> Candidate:
+    pyramid = Pyramid(evidence.view, largest)
+
+    def gain(trail: Trail) -> float:
+        return evidence.gains([pyramid.at_full_scale(trail)])[0]
+
+    first = pyramid.rough(ATTEMPTS[0])
+    report()
+    beaten = any(evidence.merit(rival) > gain(first) + _CLEAR for rival in rivals)
+    if beaten or (rivals and edge < _SHARP and gain(first) < _FAINT_RINGS):
+        return Candidate("shake", pyramid.at_full_scale(first))
+    best = max([first, *map(pyramid.rough, ATTEMPTS[1:])], key=gain)
+    return Candidate("shake", pyramid.finished(best))
 
 
 def _best_polish(evidence: Evidence, kernel: Tensor, largest: int) -> Tensor:
@@ -118,8 +132,10 @@ def _judged(
         verdict = "varies" if doubts.kernel_varies(view, kernel) else "trusted"
     elif merit > _FAINT and edge > _SOFT:
         verdict = "unclear"
-    if verdict is not None and edge < _SOFT and not doubts.sharpens(view, kernel):
-        verdict = None  # the pattern in the spectrum is the scene's own
+    # With sharp edges in it, the pattern in the spectrum may be the scene's own, as of a brick wall.
+    outweighed = edge < _CRISP and merit < 2 * _CLEAR
+    if verdict is not None and edge < _SOFT and (outweighed or not doubts.sharpens(view, kernel)):
+        verdict = None
     if verdict in (None, "varies") and not forced:
         return _softness(evidence, edge, largest, verdict == "varies")
     parameters = best.parameters or {"size": float(len(kernel))}

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import choose_rows, magnitude_squared, total
+from ..estimates.coverage import widened
 from .shapes import framed
 from .view import View
 
@@ -21,6 +22,7 @@ _MOST_TILES, _FREQUENCIES, _ROUNDS = 48, 5000, 10
 # The scene's level, slope, softness and four harmonics of direction; the noise's level and colour.
 _USUAL = (0.0, -0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 _SPREAD = (100.0, 0.5, 30.0, 0.6, 0.6, 0.4, 0.4, 100.0, 20.0, 40.0)
+_FADE = 6
 _PRIOR_WEIGHT = 2e-3
 
 
@@ -40,10 +42,20 @@ def _periodogram(view: View) -> Tensor:
     energy = coarse.diff(1, 1).square().mean((1, 2)) + coarse.diff(1, 2).square().mean((1, 2))
     chosen = (energy * whole).topk(min(_MOST_TILES, len(b))).indices
     b, window = b[chosen], _window(side, b)
+    if not valid[chosen].all():
+        window = window * _away_from(~valid[chosen][:, 1:, 1:])
     slopes = b.diff(1, 1)[:, :, 1:], b.diff(1, 2)[:, 1:]
     power = total(magnitude_squared(torch.fft.rfft2(x * window)) for x in slopes)
     weights = whole[chosen] / (energy[chosen] + 1e-12).sqrt()
     return (power * weights[:, None, None]).mean(0)
+
+
+def _away_from(bad: Tensor) -> Tensor:
+    """A weight that rises smoothly from 0 around these pixels `(tiles, side, side)` to 1."""
+    near = widened(bad[:, None], _FADE).float()
+    for size in ((2 * _FADE + 1, 1), (1, 2 * _FADE + 1)):
+        near = F.avg_pool2d(near, size, 1, (size[0] // 2, size[1] // 2), count_include_pad=False)
+    return (1 - near[:, 0]).square()
 
 
 def _window(side: int, like: Tensor) -> Tensor:
