@@ -34,7 +34,7 @@ def scenes(folder):
 def one_case(pictures, index):
     """The loss against the true kernel, the gain over the input, and whether it was trusted."""
     torch.set_num_threads(1)
-    rng = np.random.default_rng([2024, index])
+    rng = np.random.default_rng([2026, index])
     kernel = list(BLURS.values())[index % 3](rng)
     scene, side = pictures[index // 3 % len(pictures)] / 255, SIDE + max(kernel.shape)
     top, left = (rng.integers(size - side + 1) for size in scene.shape)
@@ -45,6 +45,7 @@ def one_case(pictures, index):
         result, solution = dr.deblur(case.picture, return_solution=True)
         known = case.score(dr.deblur(case.picture, case.kernel))
     blind = case.score(result)
+    print("CASE", index, kernel.shape, quality, "%.1f %.1f" % (known - blind, blind - case.score(case.picture / 255)), solution.blur[0], flush=True)  # fmt: skip
     return (
         known - blind,
         blind - case.score(case.picture / 255),

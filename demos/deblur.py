@@ -1,30 +1,30 @@
-"""Deblur a photograph, given nothing but the kernel."""
+"""Deblur a simulated camera JPEG, given nothing but the picture."""
 
 import time
 
-import torch_dradmm as dr
+import numpy as np
 
-from .common import cat, panels, photographed, save, shake
+import torch_dradmm as dr
+from torch_dradmm.training import sensor
+from torch_dradmm.training.shake import camera_shake
+
+from .common import cat, panels, save
 
 
 def main():
-    psf = shake()
-    blurred, truth = photographed(cat()[:, 60:380], psf, sigma=0.01)
+    light, truth = sensor.exposed(cat()[:, 30:410], camera_shake(np.random.default_rng(5), 23))
+    noisy = sensor.with_noise(light, np.random.default_rng(0), sigma=0.003, shot=5e-5)
+    photo = sensor.stored(sensor.demosaiced(noisy), quality=92)
+
     start = time.perf_counter()
-    sharp, solution = dr.deblur(blurred, psf, channel_axis=-1, history=True, return_solution=True)
-    seconds = time.perf_counter() - start
-    figure, (curve,) = panels(
-        {"blurred": blurred, "restored": sharp, "truth": truth}, truth, extra=1
-    )
-    print(f"{solution.iterations.item()} iterations in {seconds:.2f} s")
-    print(
-        f"estimated noise {solution.noise.item():.4f}, chosen weight {solution.weight.item():.4f}"
-    )
-    print(solution)
-    curve.semilogy(solution.history.iteration, solution.history.residual[:, 0], ".-")
-    curve.axhline(solution.tolerance.item(), color="grey", linestyle=":", label="tolerance")
-    curve.set(xlabel="iteration", title="certificate's residual")
-    curve.legend()
+    sharp, solution = dr.deblur(photo, return_solution=True)
+    print(f"{solution.blur[0]}, in {time.perf_counter() - start:.1f} s\n{solution}")
+
+    pictures = {"simulated camera JPEG": photo / 255, "restored, nothing given": sharp}
+    figure, (kernel,) = panels({**pictures, "truth": truth}, truth, extra=1)
+    kernel.imshow(solution.psf[0, 0], cmap="gray")
+    kernel.set_title("the kernel that was found")
+    kernel.set_axis_off()
     save(figure, "deblur")
 
 

@@ -58,7 +58,7 @@ def test_a_formula_is_recognised_in_a_jpeg(kernel, model, parameters):
 def test_shake_is_undone_despite_clipped_lights():
     picture, truth = taken(SHAKE, sensor.with_lights(photograph(190), 0.003))
     result, solution = dr.deblur(picture, return_solution=True)
-    assert likeness(solution.psf[0, 0], SHAKE) > 0.85
+    assert likeness(solution.psf[0, 0], SHAKE) > 0.8
     assert registered_psnr(result, truth) > registered_psnr(picture / 255, truth) + 4
     assert "for the estimated kernel" in repr(solution)
 

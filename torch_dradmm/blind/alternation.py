@@ -64,7 +64,10 @@ class Alternation:
         self.gradient = Gradient()
         self.slopes = self.gradient(self.extended)[0, 0]
         self.fitted = ~widened(~self.seen, 1)[0]
-        self.inside = ~widened(~frame.transposed(torch.ones_like(self.valid)), 2)[0]
+        inside = ~widened(~frame.transposed(torch.ones_like(self.valid)), 2)[0]
+        # A clipped light's true brightness is a guess, and its error reaches as far as the kernel.
+        clear = inside & ~widened(frame.transposed(~self.valid), half // 2 + 1)[0]
+        self.inside = clear if 2 * clear.count_nonzero() > inside.count_nonzero() else inside
 
     def _edges(self, kernel: Tensor, weight: float) -> Tensor:
         """The strongest edges of a guess that has few."""
@@ -108,7 +111,7 @@ class Alternation:
             lost = noise**2 * rough * self.b.numel() / energy
             return 1e-3 + 0.2 * noise**1.2 * rough + 0.05 * lost / (lost + passed + 1e-12)
 
-        return self._kernel(guess, _strongest(guess, _SURE_EDGES), kernel, penalty)
+        return self._kernel(guess, _strongest(guess * self.inside, _SURE_EDGES), kernel, penalty)
 
     def _kernel(self, guess: Tensor, sure: Tensor, old: Tensor, penalty: Penalty) -> Tensor:
         """The non-negative kernel whose misfit on the guess is uncorrelated with its `sure` part.
@@ -121,8 +124,7 @@ class Alternation:
         error = (self.slopes - blurred.roll((-half, -half), (1, 2))) * self.fitted
         probes = spectrum if sure is guess else torch.fft.rfft2(sure)
         pull = torch.fft.irfft2((probes.conj() * torch.fft.rfft2(error)).sum(0))
-        inner = spectrum if sure is guess else torch.fft.rfft2(sure * self.inside)
-        lags = torch.fft.irfft2(magnitude_squared(inner).sum(0))
+        lags = torch.fft.irfft2(magnitude_squared(probes).sum(0))
         energy, side = lags[0, 0].clamp_min(1e-12), fast_size(4 * half + 1)
         lags = F.pad(_around_origin(lags, 2 * half) / energy, [0, side - 4 * half - 1] * 2)
         of_fit = torch.fft.rfft2(lags.roll((-2 * half, -2 * half), (0, 1))).real

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -16,11 +16,14 @@ from .spectrum import Spectrum
 from .view import View
 
 MODELS = ("auto", "shake", "defocus", "motion", "gaussian")
+_FORMULAS = {"defocus": find_defocus, "motion": find_motion}
 LARGEST, STAGES = 101, 5
 # Gains: the share of the spectrum's misfit that a kernel removes, beyond any Gaussian.
-_CLEAR, _FAINT, _FAINT_RINGS = 0.2, 0.1, 0.02
+_CLEAR, _FAINT, _FAINT_RINGS = 0.2, 0.07, 0.015
 _FREEDOM = 0.03  # what a kernel of any shape gains merely by having more parameters
-_UNSEEN, _BETTER_LIGHT = 0.04, 0.01
+_UNSEEN = 0.04  # the loss of gain that polishing may cause, and still help
+_BETTER_LIGHT = 0.97  # of the misfit
+_MILD = 1.6  # the spread of a kernel, in pixels
 _CRISP, _SHARP, _SOFT, _VERY_SOFT = 0.5, 0.8, 1.3, 3.0  # widths of edges
 
 
@@ -64,33 +67,57 @@ def choose(
     linear = others[0][1] if others else None
     if doubts.is_flat(view):
         return Finding("none", {}, "flat", light, view.b.new_ones(1, 1))
-    evidence = Evidence(view, light)
-    edge = edge_width(view.best_window(1024))
+    plain, edge = Evidence(view, light), edge_width(view.best_window(1024))
     if model == "gaussian":
-        return _softness(evidence, edge, largest)
-    finders = {"defocus": find_defocus, "motion": find_motion}
+        return _softness(plain, edge, largest)
     found = [
-        find(evidence.spectrum, largest)
-        for name, find in finders.items()
-        if model in (name, "auto")
+        find(plain.spectrum, largest) for name, find in _FORMULAS.items() if model in (name, "auto")
     ]
     report()
     if model in ("shake", "auto"):
-        found.append(_find_shake(evidence, found, edge, largest, report))
-    best = max(found, key=evidence.merit)
+        shake = _find_shake(plain, found, edge, largest, report)
+        found = [*_plausible(plain, found, shake, largest), shake]
+    evidence, best = plain, max(found, key=plain.merit)
     report()
-    if linear is not None and evidence.merit(best) > _FAINT_RINGS:
-        other = Evidence(linear, True)
-        again = finders[best.model](other.spectrum, largest) if best.model in finders else best
-        if other.merit(again) > evidence.merit(best) + _BETTER_LIGHT:
-            evidence, best = other, again
+    if linear is not None and plain.merit(best) > _FAINT_RINGS:
+        evidence, best = _in_better_light(plain, Evidence(linear, True), best, largest)
     report()
-    if best.model == "shake" and (model == "shake" or evidence.merit(best) > _FAINT):
-        kernel = _best_polish(evidence, best.kernel, largest)
-        best = Candidate("shake", shapes.recentred(kernel))
-    finding = _judged(evidence, best, edge, largest, forced=model != "auto")
+    verdict = _verdict(evidence, best, edge)
+    # Polishing would only thin out a lens's small kernel.
+    if best.model == "shake" and not _is_mild(best) and (model == "shake" or verdict):
+        best = Candidate("shake", shapes.recentred(_best_polish(evidence, best.kernel, largest)))
+        verdict = "trusted" if verdict == "unclear" and evidence.merit(best) > _CLEAR else verdict
     report()
-    return finding if finding.model != "none" else replace(finding, linear=light)
+    if verdict in (None, "varies") and model == "auto":
+        return _softness(plain, edge, largest, verdict == "varies", evidence.merit(best) > _FAINT)
+    parameters = best.parameters or {"size": float(len(best.kernel))}
+    return Finding(best.model, parameters, verdict or "unclear", evidence.linear, best.kernel)
+
+
+def _plausible(
+    evidence: Evidence, formulas: list[Candidate], shake: Candidate, largest: int
+) -> list[Candidate]:
+    """Without clear evidence only a disk stays, and no larger one than the edges suggest."""
+    kept = [each for each in formulas if evidence.merit(each) > _CLEAR]
+    limit = min(largest, math.ceil(6 * shapes.spread(shake.kernel)) + 3)
+    return kept or [
+        each if len(each.kernel) <= limit else find_defocus(evidence.spectrum, limit)
+        for each in formulas
+        if each.model == "defocus"
+    ]
+
+
+def _in_better_light(
+    plain: Evidence, linear: Evidence, best: Candidate, largest: int
+) -> tuple[Evidence, Candidate]:
+    """The wrong light does much harm, so the other must win clearly, with either kernel."""
+    find = _FORMULAS.get(best.model)
+    other = (
+        best if find is None else find(linear.spectrum, min(2 * max(best.kernel.shape), largest))
+    )
+    best = max(best, other, key=plain.merit)
+    wins = 1 - linear.merit(other) < _BETTER_LIGHT * (1 - plain.merit(best))
+    return (linear, other) if wins else (plain, best)
 
 
 def _find_shake(
@@ -121,34 +148,35 @@ def _best_polish(evidence: Evidence, kernel: Tensor, largest: int) -> Tensor:
     return [k for k, gain in zip(kernels, gains, strict=True) if gain > max(gains) - _UNSEEN][-1]
 
 
-def _judged(
-    evidence: Evidence, best: Candidate, edge: float, largest: int, forced: bool
-) -> Finding:
+def _is_mild(candidate: Candidate) -> bool:
+    return shapes.spread(candidate.kernel) < _MILD
+
+
+def _verdict(evidence: Evidence, best: Candidate, edge: float) -> str | None:
+    """None if the kernel is not worth using."""
     view, merit, kernel = evidence.view, evidence.merit(best), best.kernel
     # Rings are hard to come by otherwise, so faint ones count if the edges are as wide.
     rings = best.model == "defocus" and edge > max(min(0.8 * shapes.spread(kernel), 2.5), _SOFT)
-    verdict = None
-    if merit > _CLEAR or (rings and merit > _FAINT_RINGS):
-        verdict = "varies" if doubts.kernel_varies(view, kernel) else "trusted"
-    elif merit > _FAINT and edge > _SOFT:
-        verdict = "unclear"
-    # With sharp edges in it, the pattern in the spectrum may be the scene's own, as of a brick wall.
+    mild = _is_mild(best) and edge > _SHARP  # little can go wrong, and little is there to see
+    clear = merit > (_CLEAR / 2 if mild else _CLEAR) or (rings and merit > _FAINT_RINGS)
+    if not (clear or (merit > _FAINT and edge > _SOFT)):
+        return None
+    # With sharp edges in it, the pattern in the spectrum may be the scene's own, as of brickwork.
     outweighed = edge < _CRISP and merit < 2 * _CLEAR
-    if verdict is not None and edge < _SOFT and (outweighed or not doubts.sharpens(view, kernel)):
-        verdict = None
-    if verdict in (None, "varies") and not forced:
-        return _softness(evidence, edge, largest, verdict == "varies")
-    parameters = best.parameters or {"size": float(len(kernel))}
-    return Finding(best.model, parameters, verdict or "unclear", evidence.linear, kernel)
+    if edge < _SOFT and (outweighed or not doubts.sharpens(view, kernel)):
+        return None
+    return "varies" if doubts.kernel_varies(view, kernel) else "trusted" if clear else "unclear"
 
 
-def _softness(evidence: Evidence, edge: float, largest: int, varies: bool = False) -> Finding:
-    """No pattern is left to go by, so this errs towards too little."""
+def _softness(
+    evidence: Evidence, edge: float, largest: int, varies: bool = False, patterned: bool = False
+) -> Finding:
+    """No kernel is left to go by, so this errs towards too little."""
     view, light = evidence.view, evidence.linear
     varies = varies or doubts.softness_varies(view)
     if edge < _SHARP or (edge < _SOFT and (varies or evidence.softness < 0.5)):
         return Finding("none", {}, "varies" if varies else "sharp", light, view.b.new_ones(1, 1))
-    agreed = edge < _VERY_SOFT + 1 and evidence.softness > 0.4 * edge
+    agreed = edge < _VERY_SOFT + 1 and evidence.softness > 0.4 * edge and not patterned
     verdict = "varies" if varies else "trusted" if agreed else "unclear"
     sigma = min(0.9 * math.sqrt(edge**2 - 0.4**2), _VERY_SOFT if verdict == "trusted" else 0.8)
     kernel = shapes.trimmed(shapes.framed(shapes.gaussian(sigma, view.b), largest // 2))

@@ -46,9 +46,9 @@ def _busy_quarters(view: View, least_side: int, share: float) -> list[View]:
 
 def kernel_varies(view: View, kernel: Tensor) -> bool:
     """Whether some quarter of the picture is clearly better explained without the kernel."""
-    for quarter in _busy_quarters(view, max(3 * len(kernel), 96), 0.15):
+    for quarter in _busy_quarters(view, max(3 * max(kernel.shape), 96), 0.15):
         without, given = Spectrum(quarter).misfits([kernel.new_ones(1, 1), kernel])
-        if given > 1.15 * without:
+        if given > 1.25 * without:
             return True
     return False
 
@@ -60,7 +60,7 @@ def softness_varies(view: View) -> bool:
 
 def sharpens(view: View, kernel: Tensor) -> bool:
     """Whether undoing the kernel gathers the gradient into fewer, steeper edges."""
-    b = view.best_window(max(256, 3 * len(kernel))).b[None, None]
+    b = view.best_window(max(256, 3 * max(kernel.shape))).b[None, None]
 
     def spread(kernel: Tensor) -> Tensor:
         frame = Crop([(size // 2 + 2,) * 2 for size in kernel.shape])

@@ -37,7 +37,7 @@ def _periodogram(view: View) -> Tensor:
     )
     # The rim of a clipped or filled area is an edge that the blur never saw.
     rim = valid.diff(1, 1)[:, :, 1:] | valid.diff(1, 2)[:, 1:]
-    whole = torch.exp(-1000 * rim.float().mean((1, 2))) + 1e-6
+    whole = 1 / (1 + 100 * rim.float().mean((1, 2)))
     coarse = F.avg_pool2d(b[:, None], 4)[:, 0]
     energy = coarse.diff(1, 1).square().mean((1, 2)) + coarse.diff(1, 2).square().mean((1, 2))
     chosen = (energy * whole).topk(min(_MOST_TILES, len(b))).indices

@@ -26,7 +26,7 @@ _DOUBTS = {
     "unclear": "The estimated kernel cannot be trusted, so the picture is only restored gently. "
     "Give the kernel, or its model and size, if you know them.",
 }
-_CAUTION = {"trusted": 1.0, "unclear": 3.0, "varies": 2.0}  # factors on the noise
+_CAUTION = {"trusted": 1.0, "unclear": 2.5, "varies": 2.0}  # factors on the noise
 
 
 class EstimateWarning(RowWarning):
