@@ -45,7 +45,6 @@ def one_case(pictures, index):
         result, solution = dr.deblur(case.picture, return_solution=True)
         known = case.score(dr.deblur(case.picture, case.kernel))
     blind = case.score(result)
-    print("CASE", index, kernel.shape, quality, "%.1f %.1f" % (known - blind, blind - case.score(case.picture / 255)), solution.blur[0], flush=True)  # fmt: skip
     return (
         known - blind,
         blind - case.score(case.picture / 255),
