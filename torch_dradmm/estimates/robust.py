@@ -10,7 +10,7 @@ from torch import Tensor
 from .._tensors import ratio, root
 
 MEDIAN_OF_ABS_NORMAL = 0.67449
-_MOST_VALUES = 2**15
+_MOST_VALUES = 2**14
 
 
 def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> list[Tensor]:

@@ -28,7 +28,7 @@ def strays(b: Tensor) -> Tensor:
     height = (b - total(around) / len(around)).abs()
     nearby = torch.stack(_neighbours(height)).amax(0)
     usual = per_sample(median(height, height > 0), b.ndim)
-    return (height > 9 * usual) & (height > 0.6 * len(around) * nearby)
+    return (height > 13 * usual) & (height > 0.6 * len(around) * nearby)
 
 
 def patched(b: Tensor, bad: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""The decisions taken at a stopping test, as tensor operations that never wait for the device."""
+"""The decisions taken at a stopping test, as tensor operations that need not wait."""
 
 from __future__ import annotations
 
@@ -133,7 +133,7 @@ def is_stalled(control: Control, iteration: int) -> Tensor:
 
 
 def judge(
-    control: Control, norms: Norms, iteration: int, tol: float, found: Optimality | None
+    control: Control, norms: Norms, iteration: int, tol: float, found: Optimality | None, wait: bool
 ) -> tuple[Control, Progress]:
     """Set each sample's status. With `found`, a residual above `tol` needs its confirmation."""
     residual, tolerance, noise = norms.residual, control.tolerance, _rounding(norms)
@@ -151,7 +151,9 @@ def judge(
     converged, exhausted = reached & (goal == tolerance), reached
     if found is not None:
         assessed = worth_assessing(control, norms) & ~(converged & (residual <= tol))
-        exact, short = assessed & found.vanishes, assessed & ~(found.shortfall <= 1)
+        short = assessed & ~(found.shortfall <= 1)
+        exact = assessed & (short | ~converged)
+        exact = exact if wait and not exact.any() else exact & found.vanishes()
         closer = short & (found.shortfall < 0.98 * control.best_shortfall)
         converged, exhausted = (converged & ~short) | exact, reached & ~short
         lower = torch.minimum(control.aim, residual / found.shortfall.clamp(2, 16))

@@ -10,7 +10,7 @@ within a share of each block's own size.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -20,7 +20,7 @@ from .._tensors import centred, dot, magnitude_squared, norm, per_sample, ratio,
 from ..prox.function import Function
 from .problem import Iterate, Problem
 from .step import Coefficients, Evidence
-from .subproblems import Quadratic, Weights
+from .subproblems import Quadratic, Subproblem, Weights
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
@@ -36,7 +36,7 @@ class Optimality:
     objective: Tensor
     gap: Tensor
     shortfall: Tensor  # the worst test over its limit; at most 1 where all pass
-    vanishes: Tensor  # the objective, which is never negative, is zero to within rounding
+    vanishes: Callable[[], Tensor]  # the objective, never negative, is zero to within rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +47,11 @@ class _Side:
     guessed: Tensor  # the size of the others
     gap: Tensor
     violation: Tensor  # the worst, over the size of its block
+
+
+def _is_direct(part: Subproblem) -> bool:
+    """Whether this y is its one block, so that f can be evaluated at Ds − c."""
+    return len(part.variable.maps) == 1 and part.variable.maps[0].scale == 1
 
 
 def _size(function: Function, x: Tensor) -> Tensor:
@@ -71,9 +76,9 @@ def assess(
     share = torch.zeros_like(first_residual) + (_REPORTED if rtol is None else rtol)
     allowed = torch.minimum(_SLACK * share, share.clamp_min(_LOOSEST))
     sizes = [
-        torch.maximum(_size(part.variable.function, z.v[i]), norm(evidence.p[i]))
-        if part.variable.maps[0].scale == 1
-        else torch.maximum(_size(Function(), z.v[i]), norm(evidence.p[i]))
+        _size(part.variable.function if _is_direct(part) else Function(), z.v[i]).maximum(
+            norm(evidence.p[i])
+        )
         for part in problem.y
         for i in part.variable.blocks
     ]
@@ -87,8 +92,10 @@ def assess(
         gap = torch.zeros_like(gap)
     relative = ratio(gap, size, torch.where(gap > 0, torch.inf, gap))
     feasible = side.violation <= max(10 * _EXACT, 80 * torch.finfo(gap.dtype).eps)
-    vanishes = feasible & _vanishes(problem, z, side.known)
-    return Optimality(side.known, gap, torch.maximum(relative, side.violation) / allowed, vanishes)
+    shortfall = torch.maximum(relative, side.violation) / allowed
+    return Optimality(
+        side.known, gap, shortfall, lambda: feasible & _vanishes(problem, z, side.known)
+    )
 
 
 def _primal_side(
@@ -99,7 +106,7 @@ def _primal_side(
     guessed = gap = violation = zero
     for part, y in zip(problem.y, z.y, strict=True):
         f, own = part.variable.function, part.variable.blocks
-        direct = len(own) == 1 and part.variable.maps[0].scale == 1
+        direct = _is_direct(part)
         value = zero if f.value is None else f.value(y)
         for i in own:
             p, u, beta = evidence.p[i], evidence.u_tilde[i], k.beta[i]
@@ -143,7 +150,7 @@ def _dual_side(
         flat = torch.maximum(flat, _along_one_column(s, r))
     for part in problem.y:  # what a fidelity does not see may be far from where its misfit is
         unseen, i = part.variable.function.unseen, part.variable.blocks[0]
-        if unseen is not None and part.variable.maps[0].scale == 1:
+        if unseen is not None and _is_direct(part):
             of_y.append(k.beta[i] * norm(unseen(evidence.q[i])) * norm(unseen(centred(z.v[i]))))
     return total([flat, *[_REACH * each for each in of_y]])
 
@@ -177,6 +184,7 @@ def _along_one_column(s: Quadratic, r: Tensor) -> Tensor:
     return ratio(magnitude_squared(r), 2 * power).flatten(1).amax(1)
 
 
+@torch.no_grad()
 def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
     """Whether an error in the last digits of s would change the objective by its own size."""
     if any(part.variable.function.opaque for part in problem.subproblems):
@@ -186,8 +194,7 @@ def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
     error = space.probe() * torch.maximum(last_digits, _EXACT * centred(z.s).abs())
     changed = torch.zeros_like(objective) if g.value is None else g.value(z.s + error)
     for part, y in zip(problem.y, z.y, strict=True):
-        f, (i, *others) = part.variable.function, part.variable.blocks
+        f, D = part.variable.function, problem.s.variable.maps[part.variable.blocks[0]]
         if f.value is not None:
-            direct = not others and part.variable.maps[0].scale == 1
-            changed = changed + f.value(y + problem.s.variable.maps[i](error) if direct else y)
+            changed = changed + f.value(y + D(error) if _is_direct(part) else y)
     return 2 * objective <= changed

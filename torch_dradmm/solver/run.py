@@ -172,7 +172,7 @@ class Run:
             due = self.iteration == self.options.unroll
         found = self.optimality() if self.confirms and due else None
         self.control, self.progress = controls.judge(
-            self.control, self.norms, self.iteration, self.tolerances[1], found
+            self.control, self.norms, self.iteration, self.tolerances[1], found, self.context.wait
         )
 
     def _diagnose(self) -> None:
