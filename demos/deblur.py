@@ -12,7 +12,7 @@ from .common import cat, panels, save
 
 
 def main():
-    light, truth = sensor.exposed(cat()[:, 30:410], camera_shake(np.random.default_rng(5), 23))
+    light, truth = sensor.exposed(cat()[:, 30:410], camera_shake(np.random.default_rng(1), 23))
     noisy = sensor.with_noise(light, np.random.default_rng(0), sigma=0.003, shot=5e-5)
     photo = sensor.stored(sensor.demosaiced(noisy), quality=92)
 

@@ -62,7 +62,7 @@ def _length_and_angle(end: tuple[float, float], most: int) -> tuple[float, float
 
 
 def _troughs(spectrum: Spectrum, most: int) -> list[tuple[float, float]]:
-    found = []
+    found: list[tuple[float, float]] = []
     for band in (0.12, 0.3):  # a long blur leaves only the low frequencies above the noise
         taper = torch.exp(-(spectrum.radius / band).square()) * (
             1 - torch.exp(-(spectrum.radius * 60).square())

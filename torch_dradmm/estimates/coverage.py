@@ -55,14 +55,15 @@ def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     low, high = low.flatten(2), high.flatten(2)
     few = flat[..., :: flat.shape[2] // 2**15 | 1]
     below_hot = few.topk(few.shape[2] // 500 + 1, 2).values[..., -1:]
-    white = torch.full_like(high, torch.inf)
+    white, steps = torch.full_like(high, torch.inf), few.diff().abs()
     for values, level in ((flat, high), (few, below_hot)):
         pile = (values == level).count_nonzero(2)[..., None]
         band = (values > level - 0.02 * (level - low)) & (values <= level)
         rest = band.count_nonzero(2)[..., None] - pile
         # With only a few levels in all, as with low counts, each of them is a pile.
-        fine = (few > low) & (few < level) & (few > level - 0.1 * (level - low))
-        piled = (pile >= _LEAST_PILE) & (2 * pile > rest) & fine.any(2, keepdim=True)
+        fine = ((steps > 0) & (steps < 0.02 * (level - low))).any(2, keepdim=True)
+        fine |= ((few < level) & (few > level - 0.1 * (level - low))).any(2, keepdim=True)
+        piled = (pile >= _LEAST_PILE) & (2 * pile > rest) & fine
         if level is below_hot:
             piled &= pile > 2 * (values > level).count_nonzero(2)[..., None]
         white = torch.where(piled, level, white)

@@ -168,8 +168,8 @@ def judge(
         )
     best_iteration = torch.where(improved, iteration, control.best_iteration)
     idle = iteration - best_iteration
-    for wait, level in _STALLS:
-        exhausted = exhausted | (idle > max(wait, iteration // 4)) & (watched < level * noise)
+    for patience, level in _STALLS:
+        exhausted = exhausted | (idle > max(patience, iteration // 4)) & (watched < level * noise)
     status = torch.where(converged, CONVERGED, torch.where(exhausted, PRECISION, RUNNING))
     status = torch.where(residual.isfinite(), status, DIVERGED)
     aim = torch.where(control.aim < tolerance, control.aim, goal)
