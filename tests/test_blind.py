@@ -63,6 +63,13 @@ def test_shake_is_undone_despite_clipped_lights():
     assert "for the estimated kernel" in repr(solution)
 
 
+def test_scattered_missing_pixels_do_not_hide_the_blur():
+    picture = taken(dr.kernels.disk(4))[0] / 255
+    known = np.random.default_rng(0).random(picture.shape) < 0.95
+    kernel = dr.estimate_psf(np.where(known, picture, np.nan), model="defocus", mask=known)
+    assert likeness(kernel, dr.kernels.disk(4)) > 0.98
+
+
 def test_softness_is_a_gaussian():
     picture, truth = taken(dr.kernels.gaussian(1.8))
     result, blur = found(picture)

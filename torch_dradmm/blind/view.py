@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from .._tensors import ratio
 from ..estimates.coverage import Coverage, widened
 from ..estimates.robust import quantiles
+from ..estimates.strays import patched
 
 _CELL = 16  # windows are placed to within this many pixels
 
@@ -25,6 +26,8 @@ class View:
     @staticmethod
     def of(picture: Tensor, seen: Tensor | None) -> View:
         """That of `(1, C, H, W)`."""
+        if seen is not None:  # a blurred picture is smooth enough to bridge single gaps
+            picture, seen = patched(picture, ~seen), widened(seen, 1)
         informative = Coverage.of(picture, seen).informative[0]
         used = informative.flatten(1).any(1)
         grey, valid = picture[0, used].mean(0), informative[used].all(0)

@@ -22,6 +22,7 @@ from .problem import Problem
 from .residual import Metric, Norms
 from .schedules import Progress
 from .solution import STATUSES
+from .subproblems.iterative import EXACT_CG
 
 RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE, UNBOUNDED = range(
     len(STATUSES)
@@ -36,7 +37,6 @@ _SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
 _TIGHT = 5e-6
 _WIDEST_ROOM = 2.0**20
 _MOST_EFFORT = 256
-_EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ class Control:
 def initial_effort(problem: Problem, options: Options) -> int:
     """The number of inner steps that inexact subproblems start with."""
     size = max([part.space.size for part in problem.subproblems if part.iterative], default=0)
-    if size <= _EXACT_CG:
+    if size <= EXACT_CG:
         return size and size + 2
     return 3 if options.unroll is None else 10
 

@@ -19,6 +19,8 @@ from .base import Minimiser, Quadratic, Request, Subproblem, Variable, Weights
 from .spectral import spectral_inverse, spectral_multiply
 
 Operator = Callable[[Tensor], Tensor]
+EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
+_COSTLY, _SMALL = 24, 256
 _LEAST_BACKWARD_STEPS = 30
 _INVERSE_STEPS = 8  # for a large system; on a small one, more cost little
 
@@ -79,7 +81,7 @@ class ConjugateGradients(Quadratic):
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
-        self.basis = None
+        self.basis, self.inverted = None, False
         if len(known) == len(grams):
             # A transform's eigenvalues vary the most, so the others are replaced by their means.
             best = max(
@@ -88,7 +90,24 @@ class ConjugateGradients(Quadratic):
             self.basis = Basis(best.kind, best.ndim)
         self.name = "CG" if self.basis is None else "preconditioned CG"
 
+    def _dense_inverse(self, weights: Weights) -> Tensor:
+        """`(N, size, size)`, from the system's columns."""
+        shape, size = self.space.shape, self.space.size
+        eye = torch.eye(size, dtype=self.space.dtype, device=self.space.device)
+        with torch.no_grad():
+            columns = [self._system(weights, e.view(shape[1:]).expand(shape)) for e in eye]
+        matrix = torch.stack([column.flatten(1) for column in columns], 2)
+        # Directions that rounding hides are left out, as CG itself would leave them.
+        return torch.linalg.pinv(
+            matrix.nan_to_num(), rtol=torch.finfo(self.space.real).eps * 10, hermitian=True
+        )
+
     def factor(self, weights: Weights) -> Any:
+        # Once a small system needs this many steps, its inverse is the cheaper preconditioner.
+        costly = weights.effort is not None and weights.most_effort >= _COSTLY
+        self.inverted |= costly and EXACT_CG < self.space.size <= _SMALL
+        if self.inverted:
+            return weights, self._dense_inverse(weights)
         if self.basis is None:
             return weights, None
         terms = self._weighted_grams(weights, self.grams)
@@ -103,6 +122,8 @@ class ConjugateGradients(Quadratic):
         (weights, gain), basis = factors, self.basis
 
         def precondition(v: Tensor) -> Tensor:
+            if self.inverted:
+                return (gain @ v.flatten(1)[..., None]).view(v.shape)
             if basis is None:
                 return v
             return basis.synthesise(spectral_multiply(basis, gain, basis.analyse(v)), self.space)
@@ -123,9 +144,8 @@ class ConjugateGradients(Quadratic):
         right = self._system_right_side(weights, request)
         with torch.no_grad():
             start = right - system(request.previous)
-            change = conjugate_gradients(
-                system, precondition, start, weights.most_effort, weights.effort
-            )
+            steps = min(weights.most_effort, 3) if self.inverted else weights.most_effort
+            change = conjugate_gradients(system, precondition, start, steps, weights.effort)
             point = (request.previous + change).detach()
         error = None
         if request.certify or torch.is_grad_enabled():
