@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import per_sample, region
+from .robust import count
 
 _LEAST_PILE = 4  # pixels at one value, for it to be a white level
 _LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
@@ -24,14 +25,14 @@ class Coverage:
     @staticmethod
     @torch.no_grad()
     def of(b: Tensor, seen: Tensor | None) -> Coverage:
-        seen = (b.new_ones((), dtype=torch.bool) if seen is None else seen).expand(b.shape)
         axes = tuple(range(2, b.ndim))
-        low = torch.where(seen, b, torch.inf).amin(axes, keepdim=True)
-        known = torch.where(seen, b, low)
+        low = (b if seen is None else torch.where(seen, b, torch.inf)).amin(axes, keepdim=True)
+        known = b if seen is None else torch.where(seen, b, low)
+        seen = (b.new_ones((), dtype=torch.bool) if seen is None else seen).expand(b.shape)
         high = known.amax(axes, keepdim=True)
         white = _white_level(known, low, high)
         kept = seen & (b < white) & ~_fill(b, low, high)
-        enough = kept.flatten(1).count_nonzero(1) >= _LEAST_KEPT
+        enough = count(kept) >= _LEAST_KEPT
         return Coverage(seen, torch.where(per_sample(enough, b.ndim), kept, seen), white)
 
 
@@ -57,9 +58,9 @@ def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     below_hot = few.topk(few.shape[2] // 500 + 1, 2).values[..., -1:]
     white, steps = torch.full_like(high, torch.inf), few.diff().abs()
     for values, level in ((flat, high), (few, below_hot)):
-        pile = (values == level).count_nonzero(2)[..., None]
+        pile = count(values == level, 2)[..., None]
         band = (values > level - 0.02 * (level - low)) & (values <= level)
-        rest = band.count_nonzero(2)[..., None] - pile
+        rest = count(band, 2)[..., None] - pile
         # With only a few levels in all, as with low counts, each of them is a pile.
         fine = ((steps > 0) & (steps < 0.02 * (level - low))).any(2, keepdim=True)
         fine |= ((few < level) & (few > level - 0.1 * (level - low))).any(2, keepdim=True)

@@ -13,10 +13,11 @@ from ..ops.space import Space
 from ..ops.transforms import frequencies
 from .camera_noise import TILE, block_noise, fitted_noise, flat_noise
 from .coverage import Coverage, widened
-from .robust import quantiles
-from .white_noise import difference_noise, spectral_noise
+from .robust import count, quantiles
+from .white_noise import difference_noise, spectral_noise, windows
 
 _LEAST_TILES = 6
+_LARGE = 2**22  # pixels
 _PASSED = 0.3
 # Up to the first ratio of middle to top the noise counts as white, and from the second as coloured.
 _FITTED_GATE, _FLAT_GATE = (1.25, 1.7), (1.5, 2.1)
@@ -31,8 +32,8 @@ def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     blocks, fitted = block_noise(b), _marks_the_scene(kernel).expand(len(b))
     noise = blocks
     if fitted.any():
-        noise, count = _of_blurred(b, coverage, kernel, blocks)
-        fitted = fitted & (count >= _LEAST_TILES)
+        noise, tiles = _of_blurred(b, coverage, kernel, blocks)
+        fitted = fitted & (tiles >= _LEAST_TILES)
     return (
         noise
         if fitted.all()
@@ -57,19 +58,19 @@ def _of_blurred(
     b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Also returns the number of tiles behind it."""
-    top, middle, count = fitted_noise(b, coverage.informative, kernel)
+    top, middle, tiles = fitted_noise(b, coverage.informative, kernel)
     # Along a straight motion, fine texture passes unblurred and leaves the fit too little noise.
     quiet = _white_noise(b, coverage, kernel)
     share = _coloured_share(top.maximum(quiet), middle.maximum(blocks), _FITTED_GATE)
     white = torch.maximum(_FIT_BIAS * top, quiet)
     if not share.any():
-        return white, count
+        return white, tiles
     # The fit errs with the kernel and the flattest tiles with the scene, so they are averaged.
     flat = (_FLAT_BIAS * flat_noise(b, coverage.informative)).clamp(middle / 2, 1.5 * middle)
     low, high = quantiles(b, [0.05, 0.95], coverage.informative)
     # Such noise comes from a real camera, whose kernel is never known exactly.
     power = middle * flat + (_KERNEL_ERROR * (high - low)).square()
-    return torch.lerp(white, torch.maximum(root(power), blocks), share), count
+    return torch.lerp(white, torch.maximum(root(power), blocks), share), tiles
 
 
 def _of_sharp(b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor) -> Tensor:
@@ -98,7 +99,7 @@ def _marks_the_scene(kernel: Tensor) -> Tensor:
 
 
 def _white_noise(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
-    whole = coverage.informative.flatten(1).count_nonzero(1) >= 0.999 * b[0].numel()
+    whole = count(coverage.informative) >= 0.999 * b[0].numel()
     whole &= coverage.seen.flatten(1).all(1)
     if whole.all():
         return spectral_noise(b, kernel)
@@ -112,6 +113,8 @@ def patchy_noise(b: Tensor, coverage: Coverage, axes: tuple[int, ...], order: in
     Higher orders reject more of the scene, but need larger patches without a hole. If the
     informative pixels are mere outlines, the plateaus between them are the picture, and count.
     """
+    if b.ndim == 4 and len(axes) == 2 and b[0, 0].numel() > _LARGE:
+        b, coverage = _mosaic(b, coverage)
     inside = coverage.informative & ~widened(coverage.seen & ~coverage.informative, 1)
     kept = inside.flatten(1).count_nonzero(1) / coverage.informative.flatten(1).count_nonzero(1)
     noise, settled = b.new_zeros(len(b)), torch.zeros_like(kept, dtype=torch.bool)
@@ -122,3 +125,12 @@ def patchy_noise(b: Tensor, coverage: Coverage, axes: tuple[int, ...], order: in
         if settled.all():
             break
     return noise
+
+
+def _mosaic(b: Tensor, coverage: Coverage) -> tuple[Tensor, Coverage]:
+    """Windows from all over a large picture, as further channels, which bounds the memory."""
+    parts = windows(tuple(b.shape), (1, 1))
+    b, seen, informative = (
+        torch.cat([x[part] for part in parts], 1) for x in (b, coverage.seen, coverage.informative)
+    )
+    return b, Coverage(seen, informative, coverage.white.repeat(1, len(parts), 1, 1))

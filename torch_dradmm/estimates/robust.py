@@ -10,7 +10,7 @@ from torch import Tensor
 from .._tensors import ratio, root
 
 MEDIAN_OF_ABS_NORMAL = 0.67449
-_MOST_VALUES = 2**14
+_MOST_VALUES, _LARGE = 2**14, 2**20
 
 
 def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> list[Tensor]:
@@ -18,14 +18,27 @@ def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> li
 
     It sorts, because CUDA's `median` and `kthvalue` are not deterministic.
     """
-    values = (x if valid is None else torch.where(valid, x, torch.inf)).reshape(len(x), -1)
+    values = x.reshape(len(x), -1)
     stride = math.ceil(values.shape[1] / _MOST_VALUES)
     while math.gcd(stride, values.shape[1]) > 1:  # or it would keep to a few columns
         stride += 1
-    ordered = values[:, ::stride].sort(1).values
-    count = (ordered < torch.inf).sum(1, keepdim=True)
-    picks = [ordered.gather(1, (share * (count - 1).clamp_min(0)).long()) for share in shares]
-    return [torch.where(count > 0, pick, 0)[:, 0] for pick in picks]
+    values = values[:, ::stride]
+    if valid is not None:
+        values = torch.where(
+            valid.expand(x.shape).reshape(len(x), -1)[:, ::stride], values, torch.inf
+        )
+    ordered = values.sort(1).values
+    found = (ordered < torch.inf).sum(1, keepdim=True)
+    picks = [ordered.gather(1, (share * (found - 1).clamp_min(0)).long()) for share in shares]
+    return [torch.where(found > 0, pick, 0)[:, 0] for pick in picks]
+
+
+def count(mask: Tensor, lead: int = 1) -> Tensor:
+    """The number of Trues behind the first `lead` axes. Counting along an axis copies to int64."""
+    rows = mask.flatten(0, lead - 1)
+    if rows[0].numel() < _LARGE:
+        return mask.flatten(lead).count_nonzero(lead)
+    return torch.stack([row.count_nonzero() for row in rows]).view(mask.shape[:lead])
 
 
 def median(x: Tensor, valid: Tensor | None = None) -> Tensor:
@@ -34,8 +47,8 @@ def median(x: Tensor, valid: Tensor | None = None) -> Tensor:
 
 def mean(x: Tensor, valid: Tensor) -> Tensor:
     """The mean `(N,)` of the `valid` values; zero if there are none."""
-    count = valid.expand(x.shape).flatten(1).sum(1).to(x.dtype)
-    return ratio(torch.where(valid, x, 0).flatten(1).sum(1), count)
+    number = count(valid.expand(x.shape)).to(x.dtype)
+    return ratio(torch.where(valid, x, 0).flatten(1).sum(1), number)
 
 
 def ordinary(x: Tensor, valid: Tensor) -> Tensor:

@@ -39,8 +39,10 @@ class Scene:
 
         An estimate of the noise is raised to what any model errs by; a `trusted` level is not.
         """
-        share = _block_means(informative.to(b.dtype))
-        coarse = ratio(_block_means(torch.where(informative, b, 0)), share)
+        planes = list(zip(b.split(1, 1), informative.split(1, 1), strict=True))  # saves memory
+        share = torch.cat([_block_means(used.to(b.dtype)) for _, used in planes], 1)
+        sums = torch.cat([_block_means(torch.where(used, x, 0)) for x, used in planes], 1)
+        coarse = ratio(sums, share)
         known = ordinary(coarse, share > 0)
         levels = mean(coarse.flatten(0, 1), known.flatten(0, 1)).view(b.shape[:2])
         used = known.flatten(2).any(2)

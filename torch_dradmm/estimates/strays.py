@@ -9,6 +9,8 @@ from .._tensors import per_sample, total
 from .coverage import widened
 from .robust import median
 
+_STRIP = 2**22  # values
+
 
 def _neighbours(x: Tensor) -> list[Tensor]:
     """The two next pixels along each axis, mirrored at the borders."""
@@ -54,7 +56,10 @@ def without_impulses(b: Tensor) -> Tensor:
 @torch.no_grad()
 def has_strays(b: Tensor, seen: Tensor) -> Tensor:
     """Whether each sample has any, away from the pixels that its mask hides."""
-    return (strays(b) & ~widened(~seen, 2)).flatten(1).any(1)
+    rows = max(_STRIP // b[0, :, 0].numel(), 8)  # at a time, which bounds the memory
+    strips = zip(b.split(rows, 2), seen.split(rows, 2), strict=True)
+    found = [(strays(x) & ~widened(~known, 2)).flatten(1).any(1) for x, known in strips]
+    return torch.stack(found).any(0)
 
 
 def crowded(marks: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ...estimates.robust import count
 from ...estimates.scene import Scene
 from ...layer.reconstruction import Reconstruction, own_copy
 from ...prox import NonNegative, Prox
@@ -38,7 +39,7 @@ class Task:
     def tv_weight(self) -> Tensor:
         """TV's automatic weight against least squares."""
         b, seen = self.observed.b, self.observed.coverage.seen
-        share = seen.flatten(1).count_nonzero(1).to(b.dtype) / b[0].numel()
+        share = count(seen).to(b.dtype) / b[0].numel()
         sampled = share / self.camera.factor ** (b.ndim - 2)
         return self.scene.tv_weight(self.observed.kernel) * sampled.sqrt()
 
