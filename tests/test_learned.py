@@ -15,7 +15,7 @@ from skimage import data
 import torch_dradmm as dr
 from torch_dradmm.cli.main import main
 from torch_dradmm.learned.conditions import Conditions
-from torch_dradmm.learned.unrolled import UnrolledDeblurrer
+from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
 from torch_dradmm.learned.weights import load_model, shipped_path
 from torch_dradmm.training import loop
 from torch_dradmm.training.patches import PHOTOGRAPHS

@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
     from .recipes.deblurring import deblur
     from .recipes.denoising import denoise
     from .recipes.inpainting import inpaint
+    from .recipes.learned_deblurrer import LearnedDeblurrer
     from .recipes.mri import reconstruct_mri
     from .recipes.sparse import sparse_recover
     from .recipes.superresolution import superresolve
@@ -29,6 +30,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "DRADMM",
     "ConvergenceWarning",
+    "LearnedDeblurrer",
     "ModelWarning",
     "Reconstruction",
     "Schedule",
@@ -50,6 +52,7 @@ __all__ = [
 _HOMES = {
     "DRADMM": "solver.dradmm",
     "ConvergenceWarning": "solver.solution",
+    "LearnedDeblurrer": "recipes.learned_deblurrer",
     "ModelWarning": "_warnings",
     "Reconstruction": "layer.reconstruction",
     "Schedule": "solver.schedules",

@@ -51,3 +51,10 @@ def _put_back(part: Any, precision: str) -> None:
         part.fp32_precision = "none"  # if that is enough, it follows the global setting as before
     if part.fp32_precision != precision:
         part.fp32_precision = precision
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """In hardware: emulated, it is slower than float32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()

@@ -85,7 +85,7 @@ class Alternation:
 
     def _details(self, kernel: Tensor, noise: float) -> Tensor:
         """The learned prior's guess. Unlike the edges, it has shading and texture."""
-        from ..learned.unrolled import UnrolledDeblurrer
+        from ..learned.format1.unrolled import UnrolledDeblurrer
         from ..learned.weights import load_model, shipped_path
 
         model = load_model(shipped_path("learned"), kernel.dtype, kernel.device)

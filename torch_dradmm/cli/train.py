@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from pathlib import Path
 
 import torch
 
-from ..learned.weights import save_model
+from .._precision import has_bfloat16
+from ..learned.weights import Model, kind_of, load_model, save_model, shipped_path
 from ..training.patches import Patches
-from ..training.stages import train_prior
+from ..training.stages import Training
 from .arguments import MAX_PIXELS
 from .formats import read_picture
 from .picture import to_floats
@@ -19,7 +21,7 @@ _SMALLEST = 96
 
 
 def train(options: Namespace, ranks: Ranks) -> int:
-    photographs = None
+    start, photographs = _start(options.prior, options.start), None
     if options.images is not None:
         photographs = []
         for path in pictures_in(options.images):
@@ -34,15 +36,11 @@ def train(options: Namespace, ranks: Ranks) -> int:
             raise ValueError(f"There are no pictures in {options.images}.")
     torch.manual_seed(options.seed)
     patches = Patches(photographs, options.leaves, options.seed)
-    model = train_prior(
-        options.prior,
-        patches,
-        options.output,
-        ranks.device,
-        options.length,
-        options.batch,
-        not options.float32 and _has_bfloat16(ranks.device),
+    mixed_precision = not options.float32 and has_bfloat16(ranks.device)
+    training = Training(
+        patches, options.output, ranks.device, options.length, options.batch, mixed_precision
     )
+    model = training.prior(options.prior, start)
     if ranks.rank == 0:
         path = options.output / f"{options.prior}.safetensors"
         save_model(model, path)
@@ -50,8 +48,11 @@ def train(options: Namespace, ranks: Ranks) -> int:
     return 0
 
 
-def _has_bfloat16(device: torch.device) -> bool:
-    """In hardware: emulated, it is slower than float32."""
-    if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+def _start(prior: str, source: str | None) -> Model | None:
+    if source is None:
+        return None
+    path = shipped_path(prior) if source == "shipped" else Path(source)
+    model = load_model(path)
+    if (found := kind_of(model)[1]) != prior:
+        raise ValueError(f"{path} holds a {found} prior; run `dradmm train {found}` with it.")
+    return model

@@ -65,6 +65,8 @@ class Reconstruction(nn.Module):
         self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Tensor:
         """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
+        if getattr(self.solve, "__func__", None) is not Reconstruction.solve:  # it was overridden
+            return self.solve(b, init, kernel=kernel, weight=weight, **tensors).s
         overrides = self._overrides(kernel, weight, tensors)
         return self._solve(b, init, overrides, reported=False).s
 

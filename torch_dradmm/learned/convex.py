@@ -1,92 +1,79 @@
-"""The convex prior: a learned filter bank under a Huber group norm, whose prox is exact."""
+"""The convex prior: filters whose weights a small network sets for each pixel, before the solve."""
 
 from __future__ import annotations
 
-import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
-from .._tensors import magnitude_squared, per_sample
-from ..ops.blur import transfer_function
-from ..ops.cosine import cosine
-from ..ops.gram import Gram
-from ..ops.linear_map import LinearMap
-from ..ops.space import Space
-from ..prox.base import Declared
-from ..prox.function import Term
-from ..prox.shrinkage import shrinkage
+from .._tensors import per_sample
+from ..ops import Blur
 from ..solver.options import bounded_exp
-from .conditions import Conditions, decorrelated
+from .conditions import decorrelated
+from .filters import FilterNorms
+from .frame import FEATURES, Frame
+from .network import RecurrentUNet, padded
+
+_DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
+_RANGE = 4.0  # of the logarithm of a pixel's factor: no filter is ever switched off
 
 
-class FilterBank(nn.Module):
-    """`groups` groups of `members` zero-mean filters, with laws for their weight and delta."""
+class AdaptiveFilters(nn.Module):
+    """The network looks at the first guess, and says how much to smooth where, along what.
 
-    def __init__(self, groups: int = 8, members: int = 3, size: int = 5) -> None:
+    The prior is still least for a flat picture, so it can keep detail but never ask for any.
+    """
+
+    def __init__(self, widths: Sequence[int]) -> None:
         super().__init__()
-        self.architecture = {"groups": groups, "members": members, "size": size}
-        # Training starts from small derivative filters, mixed at random.
-        waves = cosine(torch.eye(9).reshape(9, 3, 3), 2, inverse=True)[1:]
-        mixed = torch.einsum("gmk,kij->gmij", torch.randn(groups, members, 8), waves) / 8**0.5
-        self.filters = nn.Parameter(F.pad(mixed, [(size - 3) // 2] * 4))
-        self.weight = nn.Parameter(torch.tensor([-math.log(groups), 0, 0]).repeat(groups, 1))
-        self.delta = nn.Parameter(torch.tensor([-6.0, 0, 0]).repeat(groups, 1))
+        self.architecture = {"widths": list(widths)}
+        self.filters = nn.Parameter(_differences()[:, None])
+        count = len(self.filters)
+        # Each has a first half for the brightness and a second for the colour differences.
+        self.network = RecurrentUNet((3, 2, 2 * count), widths, 1, 1, FEATURES)
+        self.weight, self.delta = (nn.Parameter(torch.zeros(2 * count, FEATURES)) for _ in range(2))
+        with torch.no_grad():
+            self.weight[:, 0], self.delta[:, 0] = -1.2, -5.0
 
-    def prior(self, conditions: Conditions) -> ConvexPrior:
-        """The prior for these measurements."""
-        features = conditions.features()
-        weight = conditions.rough_tv_weight()[:, None] * bounded_exp(features @ self.weight.T)
-        delta = conditions.scale[:, None] * bounded_exp(features @ self.delta.T)
-        return ConvexPrior(self.filters - self.filters.mean((2, 3), keepdim=True), weight, delta)
+    def prior(self, frame: Frame, guess: Tensor) -> FilterNorms:
+        features, conditions = frame.features(), frame.conditions
+        count, planes = len(self.filters), guess.shape[1]
 
+        def by_channel(x: Tensor) -> Tensor:
+            """From `(N or N·C, 2·count, h, w)` to `(N, C or 1, count, 1, h, w)`."""
+            halves = x.view(len(guess), -1, 2, count, 1, *x.shape[2:])
+            return halves[:, 0, [0, 1, 1]] if frame.colour else halves[:, :, 0]
 
-class ConvexPrior(Declared):
-    """Σ weight_g · huber(‖W_g x‖₂, delta_g) over pixels and groups g; both are `(N, groups)`."""
-
-    filters: Tensor
-    weight: Tensor
-    delta: Tensor
-
-    def __init__(self, filters: Tensor, weight: Tensor, delta: Tensor) -> None:
-        super().__init__()
-        for name, tensor in (("filters", filters), ("weight", weight), ("delta", delta)):
-            self.register_buffer(name, tensor)
-
-    def _terms(self, space: Space) -> list[Term]:
-        bank = _filter_map(space, space.fetch(self, "filters"))
         weight, delta = (
-            space.rows(space.fetch(self, name), name)[:, None, :, None, None, None]
-            for name in ("weight", "delta")
+            by_channel((unit[:, None] * bounded_exp(features @ law.to(guess.dtype).T))[..., None, None])
+            for unit, law in ((conditions.rough_tv_weight(), self.weight), (conditions.scale, self.delta))
         )
-        return [Term(bank, shrinkage(bank.codomain, weight, (3,), delta))]
+        each = features if frame.colour else features.repeat_interleave(planes, 0)
+        opinions, _ = self.network(padded(_inputs(frame, guess), self.network.stride), each)
+        opinions = opinions[..., : guess.shape[2], : guess.shape[3]].contiguous()
+        factor = torch.exp(_RANGE * torch.tanh(by_channel(opinions) / _RANGE))
+        return FilterNorms(self.filters.to(guess.dtype), weight * factor, delta)
 
 
-def _filter_map(space: Space, filters: Tensor) -> LinearMap:
-    """Circular filtering of `(N, C, H, W)`, giving `(N, C, groups, members, H, W)`."""
-    batch, channels, height, width = space.shape
-    codomain = space.like((batch, channels, *filters.shape[:2], height, width))
-    size, bank = filters.shape[-1], filters.flatten(0, 1)
-    reach = size // 2
-    matrix = bank.flatten(1)
+def _inputs(frame: Frame, guess: Tensor) -> Tensor:
+    """The guess, the pull of the data on it, and where data are missing; all of about size 1."""
+    conditions, blur = frame.conditions, Blur(frame.kernel)
+    pull = blur.adjoint((frame.b - blur(guess)).clamp(-frame.high, -frame.low))
+    level = (0.1 * conditions.scale * conditions.noise).sqrt()
+    picture, gaps = guess / per_sample(level, 4), 4 * frame.gaps()
+    pull = pull / per_sample(conditions.noise * conditions.sharpness, 4)
+    if frame.colour:
+        return torch.cat([decorrelated(picture), *(x.mean(1, True) for x in (pull, gaps))], 1)
+    empty = torch.zeros_like(picture)
+    return torch.stack([picture, empty, empty, pull, gaps], 2).flatten(0, 1)
 
-    def forward(x: Tensor, _: Tensor | None) -> Tensor:
-        padded = F.pad(decorrelated(x), [reach] * 4, mode="circular").flatten(0, 1)[:, None]
-        return (matrix @ F.unfold(padded, size)).view(codomain.shape)
 
-    def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
-        taps = matrix.T @ y.reshape(batch * channels, len(bank), -1)
-        x = F.fold(taps, (height + 2 * reach, width + 2 * reach), size)
-        for axis in (-2, -1):  # what spills over an edge wraps around
-            body = x.narrow(axis, reach, x.shape[axis] - 2 * reach).clone()
-            body.narrow(axis, 0, reach).add_(x.narrow(axis, -reach, reach))
-            body.narrow(axis, -reach, reach).add_(x.narrow(axis, 0, reach))
-            x = body
-        return decorrelated(x.view(space.shape), inverse=True)
-
-    def pullback(gram: Gram) -> Gram:
-        power = magnitude_squared(transfer_function(bank, 2, space)).sum(0)
-        return Gram("fourier", per_sample(gram.values, 4) * power, 2, gram.exact)
-
-    return LinearMap(space, codomain, forward, adjoint, pullback)
+def _differences() -> Tensor:
+    """`(8, 3, 3)`: first and second differences in four directions, with which training starts."""
+    filters = torch.zeros(2, len(_DIRECTIONS), 3, 3)
+    for index, (down, across) in enumerate(_DIRECTIONS):
+        filters[:, index, 1, 1] = -1
+        filters[:, index, 1 + down, 1 + across] = torch.tensor([1, 0.5])
+        filters[1, index, 1 - down, 1 - across] = 0.5
+    return filters.flatten(0, 1)

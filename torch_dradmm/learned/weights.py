@@ -8,17 +8,23 @@ import json
 from pathlib import Path
 
 import torch
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
 from torch import Tensor
 
 from .._files import atomic_path
-from .convex import FilterBank
-from .unrolled import UnrolledDeblurrer
+from .convex import AdaptiveFilters
+from .deblurrer import CameraDeblurrer
+from .format1.convex import FilterBank
+from .format1.unrolled import UnrolledDeblurrer
 
-FORMAT_VERSION = 1
-Model = UnrolledDeblurrer | FilterBank
-MODELS: dict[str, type[Model]] = {"learned": UnrolledDeblurrer, "convex": FilterBank}
+FORMAT_VERSION = 2
+Model = CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank
+# (format, prior) ↦ its model
+MODELS: dict[tuple[int, str], type[Model]] = {
+    (1, "learned"): UnrolledDeblurrer,
+    (1, "convex"): FilterBank,
+    (2, "learned"): CameraDeblurrer,
+    (2, "convex"): AdaptiveFilters,
+}
 
 
 def shipped_path(name: str) -> Path:
@@ -28,11 +34,21 @@ def shipped_path(name: str) -> Path:
     return folder / f"{name}.safetensors"
 
 
+def kind_of(model: Model) -> tuple[int, str]:
+    """Its weight format, and the name of its prior."""
+    return next(key for key, kind in MODELS.items() if isinstance(model, kind))
+
+
 def save_model(model: Model, path: Path) -> None:
-    tensors = {name: x.detach().cpu().contiguous() for name, x in model.state_dict().items()}
+    from safetensors.torch import save
+
+    tensors = {name: x.detach().cpu().float().contiguous() for name, x in model.state_dict().items()}
+    if not all(x.isfinite().all() for x in tensors.values()):
+        raise ValueError("Some weights are not finite, so training has diverged; lower its rate.")
+    version, name = kind_of(model)
     metadata = {
-        "format_version": str(FORMAT_VERSION),
-        "model": next(name for name, kind in MODELS.items() if isinstance(model, kind)),
+        "format_version": str(version),
+        "model": name,
         "architecture": json.dumps(model.architecture),
         "sha256": _digest(tensors),
     }
@@ -40,16 +56,19 @@ def save_model(model: Model, path: Path) -> None:
         temporary.write_bytes(save(tensors, metadata))
 
 
-def load_model(path: Path, dtype: torch.dtype, device: torch.device) -> Model:
-    """The frozen model in a file. It is read once, and again if the file changes."""
+def load_model(path: Path, like: Tensor | None = None) -> Model:
+    """The frozen model in a file, ready for such data. It is read again only if the file changes."""
+    like = torch.empty(0, dtype=torch.float32, device="cpu") if like is None else like
     if not path.is_file():
         raise FileNotFoundError(f"There is no weight file at {path}; check the path, or reinstall.")
     status = path.stat()
-    return _load(path.resolve(), (status.st_mtime_ns, status.st_size), dtype, device)
+    return _load(path.resolve(), (status.st_mtime_ns, status.st_size), like.real.dtype, like.device)
 
 
 @functools.lru_cache(maxsize=8)
 def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Model:
+    from safetensors import SafetensorError, safe_open
+
     remedy = "Reinstall the package or, for your own weights, run `dradmm train` again."
     try:
         with torch.inference_mode(False), safe_open(path, "pt") as file:
@@ -59,10 +78,11 @@ def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch
             if version <= FORMAT_VERSION:
                 if _digest(tensors) != metadata["sha256"]:
                     raise ValueError("its checksum does not match")
+                kind = MODELS[version, metadata["model"]]
                 with torch.random.fork_rng(devices=[]):  # building a model draws random numbers
-                    model = MODELS[metadata["model"]](**json.loads(metadata["architecture"]))
+                    model = kind(**json.loads(metadata["architecture"]))
                 model.load_state_dict(tensors)
-                return model.requires_grad_(False).to(device, dtype)
+                return fitted_to(model, dtype, device)
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).splitlines()[0]
         raise ValueError(
@@ -72,6 +92,11 @@ def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch
         f"{path} has weight format {version}, newer than this release's {FORMAT_VERSION}; "
         "upgrade torch-dradmm."
     )
+
+
+def fitted_to(model: Model, dtype: torch.dtype, device: torch.device) -> Model:
+    """Freeze and move `model`. The networks of format 2 gain nothing from double precision."""
+    return model.requires_grad_(False).to(device, dtype if kind_of(model)[0] == 1 else torch.float32)
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

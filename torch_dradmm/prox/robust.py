@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -64,24 +65,22 @@ class RobustLeastSquares(Fidelity):
             linear.transposed(x.expand(linear.codomain.shape))
             for x in (*self._slopes(linear.codomain, data), data)
         )
+        return replace(bounded_pull(target, low, high), unseen=unselected(linear))
 
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
-            pull = torch.mul(torch.sub(v, target, out=out), 1 / (1 + step), out=out)
-            return torch.addcmul(v, -step, torch.clamp(pull, low, high, out=out), out=out)
 
-        def pull(x: Tensor) -> Tensor:
-            return (x - target).clamp(low, high)
+def bounded_pull(target: Tensor, low: Tensor, high: Tensor) -> Function:
+    """The function whose derivative is x − target, held between `low` <= 0 and `high` >= 0."""
 
-        def value(x: Tensor) -> Tensor:
-            slope = pull(x)
-            return sample_sum(slope * (x - target - slope / 2))
+    def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        pull = torch.mul(torch.sub(v, target, out=out), 1 / (1 + step), out=out)
+        return torch.addcmul(v, -step, torch.clamp(pull, low, high, out=out), out=out)
 
-        curvature = sample_mean((low < 0).to(low.dtype))
-        return Function(
-            prox,
-            curvature=curvature,
-            nearly_quadratic=True,
-            value=value,
-            deviation=pull,
-            unseen=unselected(linear),
-        )
+    def pull(x: Tensor) -> Tensor:
+        return (x - target).clamp(low, high)
+
+    def value(x: Tensor) -> Tensor:
+        slope = pull(x)
+        return sample_sum(slope * (x - target - slope / 2))
+
+    curvature = sample_mean((low < 0).to(low.dtype))
+    return Function(prox, curvature=curvature, nearly_quadratic=True, value=value, deviation=pull)

@@ -43,6 +43,16 @@ def shrinkage(
 
         return Function(threshold, slope=slope, value=value, separable=True)
 
+    if members == 1 and delta is not None and not space.dtype.is_complex:
+
+        def soften(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+            reach = torch.addcmul(least.expand(v.shape), weight, step, out=out)
+            pull = torch.clamp(torch.div(v, reach, out=out), -1, 1, out=out)
+            return torch.addcmul(v, torch.mul(pull, weight, out=out), -step, out=out)
+
+        least = delta.clamp_min(torch.finfo(space.real).tiny)
+        return Function(soften, slope=slope, value=value, separable=True)
+
     buffer = space.like(shape, space.real).buffer()
     # The tiny offset keeps the gradient of the square root finite on flat regions.
     tiny = space.full(torch.finfo(space.real).tiny)

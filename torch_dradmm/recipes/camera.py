@@ -63,15 +63,18 @@ class Camera:
 
     def operator(self, b: Tensor, seen: Tensor | None, margin: Margin | None) -> LinearOperator:
         """A selection after a convolution, with `Identity` for either where there is none."""
+        blur = Identity() if self.kernel is None else Blur(self.kernel)
+        return self.selection(b, seen, margin) @ blur
+
+    def selection(self, b: Tensor, seen: Tensor | None, margin: Margin | None) -> LinearOperator:
+        """The pixels of the blurred grid that were measured."""
         selection: LinearOperator = Identity()
         crop, mask = (WideFrame, Holes) if margin and margin.filled else (Crop, Mask)
         if margin is not None:
             selection = crop([(0, grid - frame) for frame, grid in self._axes(b, margin)])
         if self.factor > 1:
             selection = Downsample(self.factor) @ selection
-        if seen is not None:
-            selection = mask(seen) @ selection
-        return selection @ (Identity() if self.kernel is None else Blur(self.kernel))
+        return selection if seen is None else mask(seen) @ selection
 
     def seam(self, b: Tensor, margin: Margin | None) -> Tensor:
         """A factor for a prior's weight that cuts the grid where opposite edges meet."""

@@ -29,6 +29,7 @@ class Misfit:
 
     @torch.no_grad()
     def add(self, b: Tensor, seen: Tensor | None, restored: Restored) -> None:
+        self.judged &= not restored.picture.requires_grad  # in training, a model may still be poor
         if self.judged:
             counted = b < self.task.observed.coverage.white
             counted = counted if seen is None else counted & seen

@@ -16,6 +16,7 @@ from ..estimates.coverage import Coverage
 from ..estimates.noise import noise_level, patchy_noise
 from ..estimates.scene import Scene
 from ..estimates.strays import has_strays, without_impulses
+from ..estimates.traits import noise_traits
 from ..estimates.white_noise import windows
 from ..ops.blur import kernel_energy
 from ..prox import L1, Equality, LeastSquares, Poisson, Prox, RobustLeastSquares
@@ -34,6 +35,7 @@ class Observation:
     camera: Camera
     coverage: Coverage
     caution: Tensor | float = 1.0  # a factor on a measured noise, for a kernel that is in doubt
+    guessed: bool = False  # the kernel was estimated from the picture
 
     @property
     def kernel(self) -> Tensor:
@@ -69,6 +71,10 @@ class NoiseModel:
     def plain(self) -> NoiseModel:
         """This model for data whose clipped and stray pixels have been mended."""
         return self
+
+    def traits(self, observed: Observation, scene: Scene) -> Tensor:
+        """`(N, 2)`: how the noise differs from white, for the trained priors."""
+        return noise_traits(observed.b, observed.coverage, scene.noise)
 
     def finished(self, x: Tensor, b: Tensor, seen: Tensor | None) -> Tensor:
         return x
@@ -115,6 +121,11 @@ class Gaussian(NoiseModel):
         # Noise and JPEG pull some clipped pixels a little below the level.
         white = coverage.white - 2 * per_sample(scene.noise.detach(), b.ndim)
         return RobustLeastSquares(delta=per_sample(delta, b.ndim), white=white)
+
+    def traits(self, observed: Observation, scene: Scene) -> Tensor:
+        if self.sigma is None:
+            return super().traits(observed, scene)
+        return observed.b.new_zeros(len(observed.b), 2)
 
     def doubted(self, observed: Observation, trust: Callable[[], Tensor]) -> NoiseModel:
         lit = observed.coverage.white.isfinite().flatten(1).any(1)

@@ -30,12 +30,13 @@ class Choices:
     tile: int | None
     options: Mapping[str, Any]
     caution: Tensor | float = 1.0
+    guessed: bool = False
 
 
 def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) -> tuple[Tensor, Any]:
     """Estimate what is not given, and solve. Returns the batch of pictures and their solution."""
     prior, model, tiled = choices.prior, choices.model, choices.tile is not None
-    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution)
+    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.guessed)
     scene = model.scene(observed)
     # With tiles the progress bar counts them, and not their steps.
     options = {k: v for k, v in choices.options.items() if not (tiled and k == "progress")}

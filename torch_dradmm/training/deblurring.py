@@ -12,8 +12,8 @@ from torch.nn import functional as F
 from .._tensors import sample_mean
 from ..layer.reconstruction import Reconstruction
 from ..learned.conditions import Conditions
-from ..learned.convex import FilterBank
-from ..learned.unrolled import UnrolledDeblurrer
+from ..learned.format1.convex import FilterBank
+from ..learned.format1.unrolled import UnrolledDeblurrer
 from ..ops import Blur, Mask
 from .denoising import log_uniform, network_optimisers
 from .loop import Objective
@@ -31,7 +31,7 @@ class _Deblurring(Objective):
         super().__init__()
         self.patches = patches
 
-    def example(self) -> tuple[Tensor, ...]:
+    def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
         rng = np.random.default_rng(int(torch.randint(2**31, ())))
         clean, kernel = self.patches.draw(self.size), torch.from_numpy(random_kernel(rng)).float()
         seen = torch.ones_like(clean, dtype=torch.bool)
@@ -76,10 +76,10 @@ class UnrolledDeblurring(_Deblurring):
     def forward(
         self, clean: Tensor, b: Tensor, kernel: Tensor, seen: Tensor, noise: Tensor, scale: Tensor
     ) -> Tensor:
-        operator, conditions = Mask(seen) @ Blur(kernel), Conditions.of(noise, scale, kernel)
-        guess = self.model.first_guess(operator, b, conditions)
+        mask, blur, conditions = Mask(seen), Blur(kernel), Conditions.of(noise, scale, kernel)
+        guess = self.model.first_guess(mask @ blur, b, conditions)
         with torch.autocast(b.device.type, torch.bfloat16, self.mixed_precision):
-            estimate, _ = self.model(operator, b, conditions, guess)
+            estimate, _ = self.model(mask, blur, b, conditions, guess)
         return _loss(estimate, clean, seen, conditions, guess)
 
 

@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..learned.network import UNet
+from ..learned.format1.network import UNet
 from .loop import Objective
 from .patches import Patches
 
@@ -34,7 +34,7 @@ class Denoising(Objective):
         super().__init__()
         self.network, self.patches, self.mixed_precision = network, patches, mixed_precision
 
-    def example(self) -> tuple[Tensor, ...]:
+    def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
         clean, level = self.patches.draw(64), log_uniform(0.01, 0.25)
         return clean, clean + level * torch.randn_like(clean), level
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import torch
 import torch.distributed as dist
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 from tqdm import tqdm
 
 from .._files import atomic_path
@@ -20,11 +21,18 @@ _SECONDS_BETWEEN_CHECKPOINTS = 60
 class Objective(nn.Module):
     """A model with its loss: `forward(*batch)` is the mean loss of a batch of `example()`s."""
 
-    def example(self) -> tuple[Tensor, ...]:
+    partial: bool = False  # some steps leave some parameters out
+
+    def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
+        """The example in one `slot` of a step's batch; torch's generator is seeded for it."""
         raise NotImplementedError
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         raise NotImplementedError
+
+    def rate(self, step: int, steps: float) -> float:
+        """The factor on the learning rates: a short warm-up, then a cosine decay."""
+        return min(1.0, (step + 1) / 50) * (0.505 + 0.495 * math.cos(math.pi * step / steps))
 
 
 @dataclass(frozen=True)
@@ -48,12 +56,14 @@ def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) 
     checkpoint = folder / f"{stage.name}.pt"
     done = _resume(checkpoint, stage, objective, optimisers) if checkpoint.exists() else 0
     groups = [group for each in optimisers for group in each.param_groups]
-    model = nn.parallel.DistributedDataParallel(objective) if world > 1 else objective
+    model: nn.Module = objective
+    if world > 1:
+        model = DistributedDataParallel(objective, find_unused_parameters=objective.partial)
     bar = tqdm(desc=stage.name, total=stage.steps, initial=done, disable=rank > 0, mininterval=2)
     saved, average = time.monotonic(), None
     for step in range(done, stage.steps):
         for group, peak in zip(groups, peaks, strict=True):
-            group["lr"] = peak * _rate(step, stage.steps / stage.decay)
+            group["lr"] = peak * objective.rate(step, stage.steps / stage.decay)
         indices = range(step * stage.batch + rank, (step + 1) * stage.batch, world)
         examples = [_example(objective, stage, index) for index in indices]
         loss = model(*(torch.stack(part).to(device) for part in zip(*examples, strict=True)))
@@ -72,15 +82,10 @@ def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) 
     bar.close()
 
 
-def _rate(step: int, steps: float) -> float:
-    """A short warm-up, then a cosine decay."""
-    return min(1.0, (step + 1) / 50) * (0.505 + 0.495 * math.cos(math.pi * step / steps))
-
-
 def _example(objective: Objective, stage: Stage, index: int) -> tuple[Tensor, ...]:
     # A seed per example makes the data independent of interruptions and of the process count.
     torch.default_generator.manual_seed((stage.seed * 10_000_019 + index) % 2**32)
-    return objective.example()
+    return objective.example(*divmod(index, stage.batch))
 
 
 def _save(
@@ -98,10 +103,13 @@ def _save(
 
 
 def _resume(
-    path: Path, stage: Stage, model: nn.Module, optimisers: list[torch.optim.Optimizer]
+    path: Path, stage: Stage, model: Objective, optimisers: list[torch.optim.Optimizer]
 ) -> int:
     state = torch.load(path, map_location="cpu", weights_only=True)
-    if state["stage"] != vars(stage):
+    then, done = Stage(**state["stage"]), state["done"]
+    # The length may change as long as every step so far has had the rate that it would now have.
+    rates = [model.rate(done - 1, each.steps / each.decay) for each in (then, stage)]
+    if replace(then, steps=stage.steps) != stage or rates[0] != rates[1] or done > stage.steps:
         raise ValueError(
             f"{path} belongs to a run with {state['stage']}, not {vars(stage)}. "
             "Repeat its options to resume, or choose another output folder."
@@ -109,4 +117,4 @@ def _resume(
     model.load_state_dict(state["model"])
     for optimiser, saved in zip(optimisers, state["optimisers"], strict=True):
         optimiser.load_state_dict(saved)
-    return state["done"]
+    return done

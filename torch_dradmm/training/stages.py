@@ -1,64 +1,89 @@
-"""The stages that make each shipped prior."""
+"""The stages that make each shipped prior: white noise first, and then simulated cameras."""
 
 from __future__ import annotations
 
+import copy
 import math
+from dataclasses import dataclass
 from pathlib import Path
 
 import torch
 
-from ..learned.convex import FilterBank
-from ..learned.unrolled import UnrolledDeblurrer
+from ..learned.convex import AdaptiveFilters
+from ..learned.deblurrer import CameraDeblurrer
+from ..learned.format1.convex import FilterBank
+from ..learned.format1.unrolled import UnrolledDeblurrer
 from ..learned.weights import Model
 from .deblurring import ConvexDeblurring, UnrolledDeblurring
 from .denoising import Denoising
-from .loop import Stage, fit
+from .growth import WIDTHS, for_cameras, grown
+from .loop import Objective, Stage, fit
 from .patches import Patches
+from .photographing import ConvexPhotographing, LearnedPhotographing
+from .shoots import Shoots
 
-_WIDTHS = (32, 64, 96)
-# The step of the small model that each step of the full one starts as.
-_ANCESTORS = [0, 1, 2, 3, 3, 4, 5]
-
-
-def train_prior(
-    name: str,
-    patches: Patches,
-    folder: Path,
-    device: torch.device,
-    length: float,
-    batch: int,
-    mixed_precision: bool,
-) -> Model:
-    """Train `"learned"` or `"convex"` for `length` times the steps behind the shipped weights."""
-
-    def stage(name: str, steps: int, size: int, number: int, decay: float = 1.0) -> Stage:
-        return Stage(name, math.ceil(length * steps), size, 3 * patches.seed + number, decay)
-
-    if name == "convex":
-        bank = FilterBank()
-        fit(ConvexDeblurring(bank, patches), stage("convex", 900, batch, 3), folder, device)
-        return bank
-    model = UnrolledDeblurrer(_WIDTHS, depth=1, steps=6, turns=False)
-    denoising = Denoising(model.network, patches, mixed_precision)
-    fit(denoising, stage("denoiser", 7000, 4 * batch, 1), folder, device)
-    with torch.no_grad():  # every step starts as the denoiser, which was trained as step 0
-        for key, parameter in model.network.named_parameters():
-            if key.endswith("step_bias"):
-                parameter[1:] = parameter[0]
-    deblurring = UnrolledDeblurring(model, patches, mixed_precision)
-    fit(deblurring, stage("small", 2575, batch, 2, decay=2575 / 6500), folder, device)
-    model = grown(model, patches.seed)
-    deblurring = UnrolledDeblurring(model, patches, mixed_precision)
-    fit(deblurring, stage("full", 6000, batch, 3), folder, device)
-    return model
+_CAMERA_STEPS, _CONVEX_STEPS = 12_000, 3000
+_TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
-def grown(small: UnrolledDeblurrer, seed: int) -> UnrolledDeblurrer:
-    """The full model: one more step, and one more block that starts as the identity."""
-    torch.manual_seed(seed)
-    full = UnrolledDeblurrer(_WIDTHS, depth=2, steps=len(_ANCESTORS), turns=True)
-    state = full.state_dict()
-    state["network.bottom.1.second.weight"].zero_()
-    for key, value in small.state_dict().items():
-        state[key].copy_(value if value.shape == state[key].shape else value[_ANCESTORS])
-    return full
+@dataclass(frozen=True)
+class Training:
+    """A run of `dradmm train`, with `length` times the steps behind the shipped weights."""
+
+    patches: Patches
+    folder: Path
+    device: torch.device
+    length: float
+    batch: int
+    mixed_precision: bool
+
+    def prior(self, name: str, start: Model | None) -> Model:
+        """Train `"learned"` or `"convex"`, from nothing or on from `start`."""
+        start = copy.deepcopy(start)
+        return self._learned(start) if name == "learned" else self._convex(start)
+
+    def _fit(
+        self, objective: Objective, name: str, steps: int, batches: int, number: int, decay: float = 1
+    ) -> None:
+        seed = 3 * self.patches.seed + number
+        stage = Stage(name, math.ceil(self.length * steps), batches * self.batch, seed, float(decay))
+        fit(objective.requires_grad_(), stage, self.folder, self.device)
+
+    def _learned(self, model: Model | None) -> CameraDeblurrer:
+        name, steps, pace, number = "tuning", _TUNING_STEPS, _TUNING_PACE, 5
+        model = model or self._on_white_noise()
+        if isinstance(model, UnrolledDeblurrer):
+            model = for_cameras(model.cpu(), self.patches.seed)
+            name, steps, pace, number = "cameras", _CAMERA_STEPS, 1.0, 4
+        assert isinstance(model, CameraDeblurrer)
+        shoots = Shoots(self.patches, LearnedPhotographing.size, 3 * self.patches.seed + number)
+        objective = LearnedPhotographing(model, shoots, pace, self.mixed_precision)
+        self._fit(objective, name, steps, 2, number)
+        return model
+
+    def _convex(self, model: Model | None) -> Model:
+        if model is None and (self.folder / "convex.pt").exists():  # a run of format 1 ends as one
+            bank = FilterBank()
+            self._fit(ConvexDeblurring(bank, self.patches), "convex", 900, 1, 3)
+            return bank
+        name, steps, pace, number = "convex-tuning", _TUNING_STEPS, _TUNING_PACE, 5
+        if model is None:
+            model = AdaptiveFilters((32, 48, 64))
+            name, steps, pace, number = "convex-cameras", _CONVEX_STEPS, 1.0, 4
+        assert isinstance(model, AdaptiveFilters | FilterBank)
+        shoots = Shoots(self.patches, ConvexPhotographing.size, 3 * self.patches.seed + number)
+        self._fit(ConvexPhotographing(model, shoots, pace), name, steps, 1, number)
+        return model
+
+    def _on_white_noise(self) -> UnrolledDeblurrer:
+        patches, mixed = self.patches, self.mixed_precision
+        model = UnrolledDeblurrer(WIDTHS, depth=1, steps=6, turns=False)
+        self._fit(Denoising(model.network, patches, mixed), "denoiser", 7000, 4, 1)
+        with torch.no_grad():  # every step starts as the denoiser, which was trained as step 0
+            for key, parameter in model.network.named_parameters():
+                if key.endswith("step_bias"):
+                    parameter[1:] = parameter[0]
+        self._fit(UnrolledDeblurring(model, patches, mixed), "small", 2575, 1, 2, 2575 / 6500)
+        model = grown(model, patches.seed)
+        self._fit(UnrolledDeblurring(model, patches, mixed), "full", 6000, 1, 3)
+        return model

@@ -2,34 +2,44 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..._checks import require_choice
-from ...learned.convex import FilterBank
+from ...learned.weights import Model, fitted_to, kind_of, load_model, shipped_path
 from ...prox import Prox
 from .base import Prior
 from .classical import GeneralisedVariation, Smooth, TotalVariation, Wavelets
+from .format1 import FixedFilters, Unrolled
 from .own import PlugAndPlay, Proxes
 from .trained import Convex, Learned
 
+_TRAINED: dict[tuple[int, str], Callable[[Any], Prior]] = {
+    (1, "learned"): Unrolled,
+    (1, "convex"): FixedFilters,
+    (2, "learned"): Learned,
+    (2, "convex"): Convex,
+}
 
-def _from_file(path: Path, like: Tensor) -> Prior:
-    from ...learned.weights import load_model
 
-    model = load_model(path, like.real.dtype, like.device)
-    return Convex(model) if isinstance(model, FilterBank) else Learned(model)
+class PriorModule(nn.Module):
+    """A module that holds a trained prior, and may stand in for its file."""
+
+    model: Model
+
+
+def of_model(model: Model) -> Prior:
+    return _TRAINED[kind_of(model)](model)
 
 
 def _shipped(name: str, like: Tensor) -> Prior:
-    from ...learned.weights import shipped_path
-
-    return _from_file(shipped_path(name), like)
+    return of_model(load_model(shipped_path(name), like))
 
 
 # (a tensor with the precision and device of the data) ↦ the prior
@@ -45,12 +55,16 @@ PRIORS: dict[str, Callable[[Tensor], Prior]] = {
 
 def as_prior(prior: Any, like: Tensor) -> Prior:
     """The object behind a recipe's `prior=`."""
+    if isinstance(prior, Prior):
+        return prior
     if isinstance(prior, Prox | list | tuple):
         return Proxes([prior] if isinstance(prior, Prox) else list(prior))
     if isinstance(prior, os.PathLike) or (
         isinstance(prior, str) and prior.endswith(".safetensors")
     ):
-        return _from_file(Path(prior), like)
+        return of_model(load_model(Path(prior), like))
+    if isinstance(prior, PriorModule):
+        return of_model(fitted_to(copy.deepcopy(prior.model), like.real.dtype, like.device))
     if callable(prior):
         return PlugAndPlay(prior)
     require_choice(prior, "prior, unless it is a prox, denoiser or weight file,", PRIORS)

@@ -36,12 +36,14 @@ class Task:
     def camera(self) -> Camera:
         return self.observed.camera
 
+    def sampled(self) -> Tensor:
+        """How many measured values there are for each one of the result, `(N,)`."""
+        b, seen = self.observed.b, self.observed.coverage.seen
+        return count(seen).to(b.dtype) / b[0].numel() / self.camera.factor ** (b.ndim - 2)
+
     def tv_weight(self) -> Tensor:
         """TV's automatic weight against least squares."""
-        b, seen = self.observed.b, self.observed.coverage.seen
-        share = count(seen).to(b.dtype) / b[0].numel()
-        sampled = share / self.camera.factor ** (b.ndim - 2)
-        return self.scene.tv_weight(self.observed.kernel) * sampled.sqrt()
+        return self.scene.tv_weight(self.observed.kernel) * self.sampled().sqrt()
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
-from ...learned.conditions import Conditions
-from ...learned.convex import FilterBank
-from ...learned.unrolled import UnrolledDeblurrer
+from ..._precision import has_bfloat16
+from ...layer.reconstruction import Reconstruction, own_copy
+from ...learned.convex import AdaptiveFilters
+from ...learned.deblurrer import CameraDeblurrer
+from ...learned.frame import Frame
+from ...learned.guess import first_guess
+from ...ops import Blur
+from ...prox import NonNegative, Prox
+from ...solver.solution import Solution
 from ..camera import Margin
 from ..holes import wide_holes
 from .base import Prior, Restored, Solver, Task
-from .mending import mender
+from .framing import Framing
 
 _OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
 
@@ -26,46 +33,76 @@ class Trained(Prior):
         if given is not None:
             raise ValueError("A trained prior takes no weight; raise noise= to smooth more.")
 
-    def conditions(self, task: Task) -> Conditions:
+    def require_picture(self, task: Task) -> None:
         if task.observed.b.ndim != 4:
             raise ValueError('The trained priors are for 2-D pictures; use prior="tv" or "tgv".')
         if task.spacing is not None:
             raise ValueError("A trained prior takes no spacing; its pixels are square.")
         if not task.model.gaussian:
             raise ValueError('The trained priors assume Gaussian noise; use prior="tv" or "tgv".')
-        return Conditions.of(task.scene.noise, task.scene.scale, task.observed.kernel)
+
+
+def require_fixed_steps(task: Task) -> None:
+    if task.nonnegative or task.options.keys() - _OBSERVING_OPTIONS:
+        raise ValueError(
+            'prior="learned" runs its own fixed steps, so it takes neither nonnegative= nor '
+            'solver options such as rtol; prior="convex" does.'
+        )
+
+
+def margin_around_holes(seen: Tensor | None) -> Margin:
+    """Where no data hold a border in place, only distance keeps the opposite one out."""
+    return Margin(gap=48, filled=True) if seen is not None and wide_holes(seen).any() else Margin()
+
+
+class _Framed(Trained):
+    """A prior that goes on from the first guess."""
+
+    def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
+        raise NotImplementedError
+
+    def solver(self, task: Task, weight: None) -> Solver:
+        self.require_picture(task)
+        camera, framing = task.camera, Framing.of(task)
+
+        def solve(b: Tensor, seen: Tensor | None) -> Restored:
+            selection = camera.selection(b, None, margin_around_holes(seen))
+            frame = framing.frame(b, seen, selection)
+            x, solution = self.restored(task, frame, first_guess(frame))
+            return Restored(camera.picture(x, b), solution, lambda: selection(Blur(frame.kernel)(x)))
+
+        return solve
 
 
 @dataclass(frozen=True, eq=False)
-class Convex(Trained):
-    model: FilterBank
+class Convex(_Framed):
+    model: AdaptiveFilters
+    bytes_per_value = 600
 
-    def terms(self, task: Task, weight: None, b: Tensor) -> list[Any]:
-        return [self.model.prior(self.conditions(task))]
+    def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
+        constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
+        priors = [self.model.prior(frame, guess), *constraints]
+        layer = Reconstruction(
+            Blur(frame.kernel), priors, fidelity=frame.fidelity(), **self.options(task)
+        )
+        solution = layer.solve(frame.b, guess)
+        return own_copy(layer, solution, constraints[0]) if constraints else solution.s, solution
 
 
 @dataclass(frozen=True, eq=False)
-class Learned(Trained):
-    model: UnrolledDeblurrer
+class Learned(_Framed):
+    model: CameraDeblurrer
     bytes_per_value = 400
 
     def solver(self, task: Task, weight: None) -> Solver:
-        conditions = self.conditions(task)
-        if task.nonnegative or task.options.keys() - _OBSERVING_OPTIONS:
-            raise ValueError(
-                'prior="learned" runs its own fixed steps, so it takes neither nonnegative= nor '
-                'solver options such as rtol; prior="convex" does.'
-            )
-        camera = replace(task.camera, kernel=task.observed.kernel)
-        mended = mender(task)
+        require_fixed_steps(task)
+        return super().solver(task, weight)
 
-        def solve(b: Tensor, seen: Tensor | None) -> Restored:
-            # Where no data hold a border in place, only distance keeps the opposite one out.
-            holed = seen is not None and wide_holes(seen).any()
-            margin = Margin(gap=48, filled=True) if holed else Margin()
-            operator, b = camera.operator(b, seen, margin), mended(b, seen)
-            guess = self.model.first_guess(operator, b, conditions)
-            x, solution = self.model(operator, b, conditions, guess, **task.options)
-            return Restored(camera.picture(x, b), solution, lambda: operator(x))
-
-        return solve
+    def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
+        """The networks were trained in bfloat16. Where gradients flow, the caller decides."""
+        tracked = guess.requires_grad or (torch.is_grad_enabled() and self.model.mu.requires_grad)
+        quick = guess.dtype == torch.float32 and not tracked and has_bfloat16(guess.device)
+        if not quick or torch.is_autocast_enabled(guess.device.type):
+            return self.model(frame, guess, **task.options)
+        with torch.autocast(guess.device.type, torch.bfloat16):
+            return self.model(frame, guess, **task.options)

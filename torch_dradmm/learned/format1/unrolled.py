@@ -9,17 +9,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._tensors import per_sample
-from ..layer.reconstruction import Reconstruction, own_copy
-from ..ops.base import LinearOperator
-from ..ops.space import Space
-from ..prox.analysis import TV
-from ..prox.base import Declared
-from ..prox.function import Function, ProxMap
-from ..solver.options import bounded_exp, valid_theta
-from ..solver.solution import Solution
-from ..solver.step import Settings
-from .conditions import Conditions, decorrelated
+from ..._tensors import per_sample
+from ...layer.reconstruction import Reconstruction, own_copy
+from ...ops.base import LinearOperator
+from ...ops.space import Space
+from ...prox.analysis import TV
+from ...prox.base import Declared
+from ...prox.function import Function, ProxMap
+from ...solver.options import bounded_exp, valid_theta
+from ...solver.solution import Solution
+from ...solver.step import Settings
+from ..conditions import Conditions, decorrelated
 from .network import UNet
 
 _TV_STEPS = 20
@@ -62,7 +62,8 @@ class UnrolledDeblurrer(nn.Module):
 
     def forward(
         self,
-        operator: LinearOperator,
+        selection: LinearOperator,
+        blur: LinearOperator,
         b: Tensor,
         conditions: Conditions,
         guess: Tensor,
@@ -80,11 +81,8 @@ class UnrolledDeblurrer(nn.Module):
 
         prior = _NetworkPrior(self.network, level * conditions.noise, self.turns)
         layer = Reconstruction(
-            operator, prior, unroll=len(level), schedule="none", beta=1.0, **options
+            selection @ blur, prior, unroll=len(level), schedule="none", beta=1.0, **options
         )
-        selection, blur = operator.outer, operator.inner
-        assert isinstance(selection, LinearOperator)
-        assert isinstance(blur, LinearOperator)
         blurred = blur(guess)
         blurred = blurred + selection.adjoint(b - selection(blurred))
         solution = layer._solve(b, (guess, (blurred, guess), None), [], plan)

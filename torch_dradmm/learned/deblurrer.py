@@ -1,0 +1,129 @@
+"""The learned prior: a few DR-ADMM steps with a robust data term, and a network as their prox."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._tensors import per_sample
+from ..layer.reconstruction import Reconstruction, own_copy
+from ..ops import Blur
+from ..ops.space import Space
+from ..prox.base import Declared
+from ..prox.function import Function
+from ..solver.options import bounded_exp, valid_theta
+from ..solver.solution import Solution
+from ..solver.step import Settings
+from .conditions import decorrelated
+from .frame import FEATURES, Frame
+from .network import RecurrentUNet, padded
+
+# In units of the noise level. Like the prox of a norm, the network moves no pixel further than
+# this, so that what it does beside a bright star cannot spread over the sky.
+_REACH = 24.0
+
+
+class CameraDeblurrer(nn.Module):
+    """Each step has its own θ and μ. Its penalties, the limit on a pixel's pull and the network's
+    noise level are power laws in the `Frame`'s features, so that one model serves every camera.
+
+    One network restores the brightness. A smaller one, guided by it, restores both colour
+    differences together. Pictures that are not RGB go through the first, channel by channel.
+    """
+
+    def __init__(
+        self, widths: Sequence[int], colour_widths: Sequence[int], depth: int, steps: int
+    ) -> None:
+        super().__init__()
+        self.architecture = {
+            "widths": list(widths),
+            "colour_widths": list(colour_widths),
+            "depth": depth,
+            "steps": steps,
+        }
+        self.brightness = RecurrentUNet((1, 2, 1), widths, depth, steps, FEATURES)
+        self.colour = RecurrentUNet((2, 3, 2), colour_widths, 1, steps, FEATURES, widths[0])
+        self.level, self.data_beta, self.prior_beta, self.pull = (
+            nn.Parameter(torch.zeros(steps, FEATURES)) for _ in range(4)
+        )
+        self.theta, self.mu = (nn.Parameter(torch.zeros(steps)) for _ in range(2))
+
+    def forward(self, frame: Frame, guess: Tensor, **options: Any) -> tuple[Tensor, Solution]:
+        """Go on from `guess`. Returns the network's last output, and the solver's state."""
+        features = frame.features()
+        with torch.autocast(guess.device.type, enabled=False):
+            laws = self.level, self.data_beta, self.prior_beta, self.pull
+            level, data_beta, prior_beta, pull = (
+                bounded_exp(law.to(guess.dtype) @ features.T) for law in laws
+            )
+            mu, theta = bounded_exp(self.mu.to(guess.dtype)), valid_theta(self.theta.to(guess.dtype))
+
+        def plan(step: int, _: Settings) -> Settings:
+            return Settings([data_beta[step], prior_beta[step]], mu[step, None], theta[step, None])
+
+        blur, prior = Blur(frame.kernel), _Stepwise(_Networks(self, frame, guess, level))
+        fit = frame.fidelity(list(pull))
+        layer = Reconstruction(
+            blur, prior, fidelity=fit, unroll=len(level), schedule="none", beta=1.0, **options
+        )
+        blurred = blur(guess)
+        # Where a pixel pulls at its limit, the start keeps only that much of it.
+        blurred = blurred - (blurred - frame.b).clamp(4 * frame.low, 4 * frame.high)
+        solution = layer._solve(frame.b, (guess, (blurred, guess), None), [], plan)
+        return own_copy(layer, solution, prior), solution
+
+
+class _Stepwise(Declared):
+    samplewise = _certified = False
+
+    def __init__(self, networks: _Networks) -> None:
+        super().__init__()
+        self.networks, self.model = networks, networks.model
+
+    def _bind(self, space: Space) -> Function:
+        count, autocast = len(self.networks.levels), space.context.autocast
+        steps = [partial(self.networks.prox, step, autocast) for step in range(count)]
+        return Function(steps[-1], certified=False, per_step=steps)
+
+
+class _Networks:
+    """Beside the prox's argument, they see their last result, and where data are missing."""
+
+    def __init__(self, model: CameraDeblurrer, frame: Frame, guess: Tensor, level: Tensor) -> None:
+        self.model, self.is_rgb = model, frame.colour
+        repeats = 1 if frame.colour else guess.shape[1]
+        self.features = frame.features().repeat_interleave(repeats, 0)
+        self.levels = (level * frame.conditions.noise).repeat_interleave(repeats, 1)
+        gaps = frame.gaps()
+        self.gaps = 4 * (gaps.mean(1, keepdim=True) if frame.colour else self._planes(gaps))
+        # For each step the last result and both memories. A recomputed step finds its own again.
+        self.before: dict[int, tuple[Tensor, Any, Any]] = {0: (self._planes(guess), (), ())}
+
+    def _planes(self, x: Tensor) -> Tensor:
+        return decorrelated(x) if self.is_rgb else x.flatten(0, 1)[:, None]
+
+    def prox(self, step: int, autocast: torch.dtype | None, v: Tensor, *_: Any) -> Tensor:
+        last, memory, colour_memory = self.before[step]
+        if not torch.is_grad_enabled():
+            del self.before[step]
+        x, level, model = self._planes(v), per_sample(self.levels[step], 4), self.model
+        pictures, changes = x / level, (x - last) / level
+        stride = max(model.brightness.stride, model.colour.stride)
+
+        def inputs(part: slice) -> Tensor:
+            return padded(torch.cat([pictures[:, part], changes[:, part], self.gaps], 1), stride)
+
+        with torch.autocast(v.device.type, autocast, enabled=autocast is not None):
+            noise, memory = model.brightness(inputs(slice(1)), self.features, step, memory)
+            if self.is_rgb:
+                of_colour, colour_memory = model.colour(
+                    inputs(slice(1, 3)), self.features, step, colour_memory, memory[0]
+                )
+                noise = torch.cat([noise, of_colour], 1)
+        x = x - _REACH * level * torch.tanh(noise[..., : x.shape[2], : x.shape[3]] / _REACH)
+        self.before[step + 1] = x, memory, colour_memory
+        return decorrelated(x, inverse=True) if self.is_rgb else x.view_as(v)

@@ -1,0 +1,84 @@
+"""A measurement as the trained priors take it: on the solver's grid, with all that is known of it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._tensors import per_sample, sample_mean
+from ..ops import Blur
+from ..ops.linear_map import LinearMap
+from ..prox.fidelities import Fidelity
+from ..prox.function import Function
+from ..prox.robust import bounded_pull
+from .conditions import Conditions
+
+TRAITS = 4  # columns of `Frame.traits`
+FEATURES = 3 + TRAITS + 1  # of `Frame.features`
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The first three tensors are `(N, C, H, W)`, on a grid that wraps around.
+
+    The data term of each pixel is least squares with its derivative held between `low` and `high`:
+    both are 0 where nothing was seen, and `high` is 0 where the sensor clipped.
+    """
+
+    b: Tensor  # with a guess where nothing was seen
+    low: Tensor
+    high: Tensor
+    kernel: Tensor  # (N or 1, C or 1, h, w)
+    conditions: Conditions
+    # (N, 4): the logarithm of how much stronger the noise is than at the finest scale; JPEG's share
+    # of it; 1 for a kernel that was estimated; the logarithm of the share of pixels with data.
+    traits: Tensor
+
+    @property
+    def colour(self) -> bool:
+        return self.b.shape[1] == 3
+
+    def features(self) -> Tensor:
+        """`(N, 8)`: the numbers in which the logarithms of a model's parameters are linear."""
+        of_conditions = self.conditions.features()
+        return torch.cat([of_conditions, self.traits, self.colour * of_conditions[:, :1]], 1)
+
+    def gaps(self) -> Tensor:
+        """The share of each pixel's light that fell on no pixel, or on a clipped one."""
+        return Blur(self.kernel).adjoint((self.high == 0).to(self.b.dtype))
+
+    def is_hard(self) -> Tensor:
+        """`(N,)`: whether much of the scene has to be inferred, or its range is vast."""
+        clipped = sample_mean(((self.high == 0) & (self.low < 0)).to(self.b.dtype)) > 2e-4
+        span = self.b.flatten(1).amax(1) - self.b.flatten(1).amin(1)
+        return clipped | (self.traits[:, 3] < -0.02) | (span > 4 * self.conditions.scale)
+
+    def fidelity(self, factors: Sequence[Tensor] = ()) -> Fidelity:
+        """The data term; `factors`, each `(N,)`, widen the limits at each step of an unrolling."""
+        return _Fit(self.low, self.high, factors)
+
+
+class _Fit(Fidelity):
+    low: Tensor
+    high: Tensor
+
+    def __init__(self, low: Tensor, high: Tensor, factors: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.register_buffer("low", low)
+        self.register_buffer("high", high)
+        self.factors, self.samplewise = factors, not len(factors)
+
+    def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
+        if linear.scale != 1:
+            return None
+        low, high = (linear.codomain.take(self, name) for name in ("low", "high"))
+        widths = [per_sample(factor, data.ndim) for factor in self.factors]
+        steps = [bounded_pull(data, width * low, width * high).prox for width in widths]
+        return replace(
+            bounded_pull(data, low, high),
+            per_step=[step for step in steps if step is not None],
+            unseen=lambda x: x * (low == 0),
+        )

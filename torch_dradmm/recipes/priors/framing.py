@@ -1,0 +1,53 @@
+"""What the trained priors are told about a picture. Training asks here too, so both agree."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ...learned.conditions import Conditions
+from ...learned.frame import Frame
+from ...ops import LinearOperator
+from ...ops.space import Space
+from ...prox import RobustLeastSquares
+from ..holes import filled
+from .base import Task
+
+_UNLIMITED = 1e20
+
+
+@dataclass(frozen=True, eq=False)
+class Framing:
+    """The part of a `Frame` that all tiles of a picture share."""
+
+    kernel: Tensor
+    conditions: Conditions
+    traits: Tensor
+    delta: Tensor  # the limit on a pixel's pull
+    white: Tensor
+
+    @staticmethod
+    def of(task: Task) -> Framing:
+        observed, scene = task.observed, task.scene
+        fit = task.model.fidelity(observed, scene, split=task.camera.blurs)
+        delta, white = (observed.b.new_full((), x) for x in (_UNLIMITED, math.inf))
+        if isinstance(fit, RobustLeastSquares):
+            delta, white = fit.delta.clamp(max=_UNLIMITED), fit.white
+        others = [torch.full_like(scene.noise, observed.guessed), task.sampled().log()]
+        traits = torch.cat([task.model.traits(observed, scene), torch.stack(others, 1)], 1)
+        conditions = Conditions.of(scene.noise, scene.scale, observed.kernel)
+        return Framing(observed.kernel, conditions, traits, delta, white)
+
+    def frame(self, b: Tensor, seen: Tensor | None, selection: LinearOperator) -> Frame:
+        """`selection` takes the pixels of `b`, seen or not, from the grid."""
+        limit = self.delta.expand(b.shape)
+        if seen is not None:
+            share = seen.expand(b.shape).to(b.dtype)
+            b, limit = filled(b * share, share), limit * share
+        linear = selection._bind(selection._domain(Space.of(b)))
+        low, high = (linear.transposed(x) for x in (-limit, torch.where(b < self.white, limit, 0)))
+        grid = b if linear.extend is None else linear.extend(b)
+        return Frame(grid, low, high, self.kernel, self.conditions, self.traits)

@@ -1,0 +1,105 @@
+"""The last stage of each prior, and fine-tuning: restoring what simulated cameras deliver."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._tensors import per_sample, sample_mean
+from ..layer.reconstruction import Reconstruction
+from ..learned.convex import AdaptiveFilters
+from ..learned.deblurrer import CameraDeblurrer
+from ..learned.format1.convex import FilterBank
+from ..learned.frame import Frame
+from ..learned.guess import rough_tv
+from ..ops import Blur
+from .denoising import network_optimisers
+from .loop import Objective
+from .shoots import Shoots, as_frame
+
+_DECAY = 0.45  # the last share of the steps, in which the learning rate falls
+
+
+class _Photographing(Objective):
+    def __init__(self, shoots: Shoots, pace: float, mixed_precision: bool) -> None:
+        """`pace` is a factor on the learning rates."""
+        super().__init__()
+        self.shoots, self.pace, self.mixed_precision = shoots, pace, mixed_precision
+
+    def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
+        return self.shoots.example(step, slot)
+
+    def rate(self, step: int, steps: float) -> float:
+        """Constant between a warm-up and a linear decay, so that a run can be lengthened."""
+        return min((step + 1) / 30, 1.0, (steps - step) / (_DECAY * steps))
+
+    def restored(self, frame: Frame, guess: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, scene: Tensor, scored: Tensor, white: Tensor, *batch: Tensor) -> Tensor:
+        """Squared error, in units between the typical one at this noise and the first guess's."""
+        frame = as_frame(*batch[:-1])
+        guess = rough_tv(frame, hard=bool(batch[-1].any()))
+        white = per_sample(white, 4)
+        # The eye forgives an error beside a far brighter light.
+        weight = scored / (F.max_pool2d(scene.minimum(white), 5, 1, 2) / 1.5).clamp_min(1).square()
+
+        def error(x: Tensor) -> Tensor:
+            shown = torch.where(scene < white, x - scene, (x - white).clamp(max=0))
+            return sample_mean(shown.square() * weight) / sample_mean(scored)
+
+        typical = 1e-3 * (frame.conditions.noise.clamp_min(0.002) / 0.01) ** 0.75
+        easy = error(guess) + 0.05 * typical
+        losses = error(self.restored(frame, guess)) / ((typical * easy).sqrt() + 0.3 * easy)
+        return (2 * torch.log1p(losses / 2)).mean()  # no single failure takes over a step
+
+
+class LearnedPhotographing(_Photographing):
+    size, partial = 80, True
+
+    def __init__(
+        self, model: CameraDeblurrer, shoots: Shoots, pace: float, mixed_precision: bool
+    ) -> None:
+        super().__init__(shoots, pace, mixed_precision)
+        self.model = model
+
+    def optimisers(self) -> list[torch.optim.Optimizer]:
+        return [
+            *network_optimisers(self.model.brightness, 8e-4 * self.pace),
+            *network_optimisers(self.model.colour, 1.5e-3 * self.pace),
+            torch.optim.Adam(self.model.parameters(recurse=False), 3e-3 * self.pace),
+        ]
+
+    def restored(self, frame: Frame, guess: Tensor) -> Tensor:
+        with torch.autocast(guess.device.type, torch.bfloat16, self.mixed_precision):
+            return self.model(frame, guess)[0]
+
+
+class ConvexPhotographing(_Photographing):
+    """Near the minimiser: only the second half of the steps is recorded."""
+
+    size = 64
+
+    def __init__(self, model: AdaptiveFilters | FilterBank, shoots: Shoots, pace: float) -> None:
+        super().__init__(shoots, pace, mixed_precision=False)
+        self.model = model
+
+    def optimisers(self) -> list[torch.optim.Optimizer]:
+        rates = {"filters": 4e-3, "weight": 1e-2, "delta": 1e-2}
+        groups = [{"params": [getattr(self.model, k)], "lr": self.pace * v} for k, v in rates.items()]
+        if isinstance(self.model, FilterBank):
+            return [torch.optim.Adam(groups)]
+        return [torch.optim.Adam(groups), *network_optimisers(self.model.network, 3e-3 * self.pace)]
+
+    def restored(self, frame: Frame, guess: Tensor) -> Tensor:
+        if isinstance(self.model, FilterBank):
+            prior = self.model.prior(frame.conditions)
+        else:
+            prior = self.model.prior(frame, guess)
+        layer = Reconstruction(
+            Blur(frame.kernel), prior, fidelity=frame.fidelity(), unroll=11, schedule="none"
+        )
+        with torch.no_grad():
+            near = layer.solve(frame.b, guess)
+        return layer(frame.b, near)

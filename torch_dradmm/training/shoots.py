@@ -1,0 +1,160 @@
+"""Training examples as a recipe would hand them to a trained prior.
+
+A shoot is one scene with one camera. The recipes' own estimates are taken once, on the whole of its
+picture, and then serve the patches that several steps cut from the scene.
+"""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import kernels
+from ..estimates.coverage import Coverage
+from ..learned.conditions import Conditions
+from ..learned.frame import Frame
+from ..ops import Crop, Downsample, LinearOperator
+from ..recipes.camera import Camera
+from ..recipes.noise_models import Gaussian, Observation
+from ..recipes.priors.base import Task
+from ..recipes.priors.framing import Framing
+from .cameras import SimulatedCamera, centred, random_blur, random_camera
+from .patches import Patches
+from .scenes import log_uniform, overexposed, random_scene, star_field
+
+_SCENE_SIZE = 168
+_RENEWAL, _ALIVE = 32, 12  # a slot gets a new shoot after so many steps, and draws from so many
+_BORDER_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What the examples of one step share, so that they stack and take the same first guess."""
+
+    colour: bool
+    hard: bool
+
+
+_GREY, _COLOUR = Kind(False, False), Kind(True, False)
+_CYCLE = [_GREY, _GREY, _COLOUR, _GREY, Kind(False, True), _GREY, _GREY, _COLOUR]
+_CYCLE += [_GREY, _GREY, Kind(False, True), _GREY, _GREY, Kind(True, True)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Shoot:
+    scene: np.ndarray
+    camera: SimulatedCamera
+    factor: int  # of the decimation
+    known: float  # the share of pixels that its mask keeps
+    framing: Framing
+
+
+class Shoots:
+    """Examples of `size` pixels a side; `as_frame` reads a batch of them."""
+
+    def __init__(self, patches: Patches, size: int, seed: int) -> None:
+        self.patches, self.size, self.seed = patches, size, seed
+        self._shoot = functools.lru_cache(maxsize=1024)(self._new_shoot)
+
+    def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
+        rng = np.random.default_rng(int(torch.randint(2**31, ())))
+        kind, size = _CYCLE[step % len(_CYCLE)], self.size
+        renewal = _RENEWAL * _CYCLE.count(_GREY) // _CYCLE.count(kind) // 2
+        shoot = self._shoot(kind, slot, step // renewal + int(rng.integers(_ALIVE)))
+        top, left = rng.integers(_SCENE_SIZE - size + 1, size=2)
+        scene = shoot.scene[top : top + size, left : left + size]
+        camera, factor = shoot.camera, shoot.factor
+        margins = [size % factor] * 2
+        for axis in (0, 1):
+            if rng.random() < _BORDER_SHARE:
+                reach = int((camera.believed.sum(1 - axis) > 1e-3).sum() + rng.integers(4, 12))
+                margins[axis] = size - (size - min(reach, size // 2)) // factor * factor
+        picture = camera.photograph(scene, rng)[: size - margins[0], : size - margins[1]]
+        b = _tensor(picture[::factor, ::factor])
+        selection: LinearOperator = Downsample(factor) @ Crop([(0, each) for each in margins])
+        frame = shoot.framing.frame(b, _mask(rng, b, shoot.known), selection)
+        scored = torch.zeros(1, 1, size, size)
+        scored[..., : size - margins[0], : size - margins[1]] = 1
+        white = torch.tensor([1.0 if camera.eight_bits else torch.inf])
+        tensors = (frame.b, frame.low, frame.high, frame.kernel, frame.traits)
+        parts = (_tensor(scene), scored, white, *tensors, *vars(frame.conditions).values())
+        return (*(x[0] for x in parts), torch.tensor(kind.hard))
+
+    def _new_shoot(self, kind: Kind, slot: int, number: int) -> _Shoot:
+        rng = np.random.default_rng([self.seed, kind.colour, kind.hard, slot, number])
+        scene = random_scene(rng, self.patches, _SCENE_SIZE, kind.colour)
+        choice, factor, known = rng.random() if kind.hard else 1.0, 1, 1.0
+        if choice < 0.22:
+            factor, known, kernel = _sampling(rng)
+            camera = SimulatedCamera(kernel, kernel, log_uniform(rng, 5e-4, 0.03), eight_bits=True)
+        else:
+            camera = random_camera(rng, random_blur(rng), kind.colour)
+        if 0.22 <= choice < 0.34 and self.patches.leaf_count:
+            scene = star_field(rng, scene)
+            camera = replace(camera, eight_bits=False, quality=None, gamma=1.0)
+        elif 0.22 <= choice < 1:
+            scene = overexposed(rng, scene)
+            camera = replace(camera, eight_bits=rng.random() < 0.9 or bool(camera.quality))
+        b = _tensor(camera.photograph(scene, rng)[::factor, ::factor])
+        framing = _as_in_service(rng, b, _mask(rng, b, known), camera, factor, kind)
+        return _Shoot(scene.astype(np.float32), camera, factor, known, framing)
+
+
+def _sampling(rng: np.random.Generator) -> tuple[int, float, np.ndarray]:
+    """The decimation, the share of known pixels and the kernel of `superresolve` or `inpaint`."""
+    if rng.random() < 0.4:
+        return 1, rng.uniform(0.15, 0.95), centred(np.ones((1, 1)))
+    factor = int(rng.choice([2, 2, 3, 4]))
+    lens = kernels.gaussian(factor * rng.uniform(0.35, 0.7)).numpy()
+    return factor, 1.0, centred(np.ones((factor, factor)) if rng.random() < 0.7 else lens)
+
+
+def _mask(rng: np.random.Generator, b: Tensor, known: float) -> Tensor | None:
+    """Scattered pixels go missing or, where few do, small blocks."""
+    if known == 1:
+        return None
+    block = 1 if known < 0.75 else int(rng.integers(1, 7))
+    rows, columns = b.shape[2:]
+    seen = np.kron(rng.random((rows, columns)) < known, np.ones((block, block), bool))
+    return torch.from_numpy(seen[None, None, :rows, :columns].copy())
+
+
+@torch.no_grad()
+def _as_in_service(
+    rng: np.random.Generator,
+    b: Tensor,
+    seen: Tensor | None,
+    camera: SimulatedCamera,
+    factor: int,
+    kind: Kind,
+) -> Framing:
+    """Mostly with the noise estimated; now and then with it given, as a caller may."""
+    wrong, blurs = camera.believed is not camera.kernel, camera.kernel.max() < 1
+    kernel = _tensor(camera.believed)
+    reach = int(abs(np.argwhere(camera.believed) - len(camera.believed) // 2).max())
+    cut = slice(len(camera.believed) // 2 - reach, len(camera.believed) // 2 + reach + 1)
+    lens = Camera(kernel[..., cut, cut] if blurs else None, "unknown", factor)
+    b = b if seen is None else b * seen
+    guessed = blurs and factor == 1 and rng.random() < (0.45 if wrong else 0.03)
+    observed = Observation(b, lens, Coverage.of(b, seen), guessed=guessed)
+    plain = not (camera.quality or camera.grain or camera.shot or camera.strays or wrong)
+    model = Gaussian(robust=blurs and factor == 1)
+    if plain and rng.random() < 0.15:
+        sigma = np.hypot(camera.sigma, camera.eight_bits / 255 / 12**0.5)
+        model = Gaussian(torch.tensor([sigma], dtype=b.dtype), robust=kind.hard and model.robust)
+    task = Task(observed, model, model.scene(observed), False, None, {})
+    return replace(Framing.of(task), kernel=kernel)
+
+
+def as_frame(*batch: Tensor) -> Frame:
+    """The frame in the middle of a batch of examples."""
+    b, low, high, kernel, traits, *conditions = batch
+    return Frame(b, low, high, kernel, Conditions(*conditions), traits)
+
+
+def _tensor(picture: np.ndarray) -> Tensor:
+    return torch.from_numpy(np.atleast_3d(picture).transpose(2, 0, 1).astype(np.float32, "C"))[None]
