@@ -16,6 +16,7 @@ lint: .venv/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # ARGS="--images DIR --kernels FILE --device cuda" goes to every benchmark.
 bench: .venv/.bench .venv-scico/.ready

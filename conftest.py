@@ -13,7 +13,9 @@ torch.set_num_threads(1)  # the problems are too small to share
 
 
 @pytest.fixture(autouse=True)
-def _seed_and_names(doctest_namespace):
+def _seed_and_names(doctest_namespace, request, monkeypatch):
+    if isinstance(request.node, pytest.DoctestItem):  # some examples write files
+        monkeypatch.chdir(request.getfixturevalue("tmp_path"))
     torch.manual_seed(0)
     doctest_namespace.update(np=np, torch=torch, dr=dr)
 

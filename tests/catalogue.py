@@ -3,7 +3,6 @@
 import torch
 
 from torch_dradmm import ops, prox
-from torch_dradmm.ops.laplacian import Laplacian
 
 
 def operators(shape, dtype):
@@ -23,7 +22,7 @@ def operators(shape, dtype):
         "Blur per sample": ops.Blur(torch.rand(*shape[:2], *kernel.shape, dtype=real) + 0.1),
         "Gradient": ops.Gradient(spacing=[0.5, 1, 2][: len(spatial)]),
         "Gradient Neumann": ops.Gradient(boundary="neumann"),
-        "Laplacian": Laplacian(spacing=[0.5, 1, 2][: len(spatial)]),
+        "Laplacian": laplacian(spacing=[0.5, 1, 2][: len(spatial)]),
         "FFT": ops.FFT(real=not dtype.is_complex),
         "FFT masked": ops.Mask(mask) @ ops.FFT(centered=True, real=not dtype.is_complex),
         "DCT": ops.Mask(mask) @ ops.DCT(),
@@ -74,3 +73,8 @@ def fidelities():
         "Equality": prox.Equality(),
         "L1 misfit": prox.L1(),
     }
+
+
+def laplacian(spacing=None, boundary="periodic"):
+    first, second = (ops.Gradient(boundary=boundary, spacing=spacing) for _ in range(2))
+    return first.H @ second

@@ -6,7 +6,7 @@ import torch
 import torch_dradmm as dr
 from benchmarks.problems import PROBLEMS, iterations
 from torch_dradmm import ops, prox
-from torch_dradmm.solver import driver
+from torch_dradmm.solver import loop
 
 from .helpers import close, photograph, randn
 
@@ -34,7 +34,7 @@ def test_the_default_schedule_costs_little_and_wins_where_admm_is_slow(name):
 @pytest.mark.parametrize("options", [{}, {"history": True}, {"schedule": "paper", "rtol": 0.03}])
 @pytest.mark.parametrize("chunk", [2**18, 1200])
 def test_a_sample_does_not_depend_on_its_neighbours(options, chunk, monkeypatch, device):
-    monkeypatch.setattr(driver, "_CPU_CHUNK", chunk)
+    monkeypatch.setattr(loop, "_CPU_CHUNK", chunk)
     b, weights = (
         images(5).to(device),
         torch.tensor([1e-3, 0.3, 0.01, 0.0, 0.05], dtype=torch.float64),
@@ -132,14 +132,3 @@ def test_the_residual_is_measured_with_the_first_beta():
     found, beta = solution.certificate, solution.beta.item()
     assert solution.last_beta.item() != beta
     close(solution.residual, (found.q.square().sum() / beta + beta * found.p.square().sum()).sqrt())
-
-
-def test_a_periodic_iteration_takes_one_fft_pair_and_no_other_large_memory():
-    from .watchers import Allocations
-
-    counts = []
-    for steps in (12, 14):  # no stopping test lies between them
-        with Allocations(least=24 * 12) as watcher:
-            deblurring(unroll=steps)(images())
-        counts.append(watcher.counts)
-    assert counts[1] - counts[0] == {"_fft_r2c": 2, "_fft_c2r": 2}

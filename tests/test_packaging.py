@@ -1,9 +1,11 @@
 """The package as users install and import it."""
 
+import ast
 import inspect
 import shutil
 import site
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -73,7 +75,7 @@ def test_deblurring_imports_nothing_heavy():
 
 
 PUBLIC = {
-    dr: "ConvergenceWarning DRADMM ModelWarning Reconstruction Schedule Solution deblur denoise "
+    dr: "ConvergenceWarning DRADMM LearnedDeblurrer ModelWarning Reconstruction Schedule Solution deblur denoise "
     "estimate_psf hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri sparse_recover "
     "superresolve",
     dr.kernels: "disk gaussian motion",
@@ -98,24 +100,7 @@ def test_the_public_names_are_the_promised_ones_and_have_examples(module):
         assert inspect.ismodule(value) or ">>>" in value.__doc__, name
 
 
-def test_imports_point_one_way():
-    order = [
-        "ops",
-        "prox",
-        "solver",
-        "hpe",
-        "layer",
-        "learned",
-        "estimates",
-        "blind",
-        "recipes",
-        "training",
-        "cli",
-    ]
-    for level, package in enumerate(order):
-        for path in (ROOT / "torch_dradmm" / package).rglob("*.py"):
-            assert not [
-                later
-                for later in order[level + 1 :]
-                if f"from ..{later}" in path.read_text().replace("from ...", "from ..")
-            ], path
+def test_no_two_classes_share_a_name():
+    sources = [path.read_text() for path in (ROOT / "torch_dradmm").rglob("*.py")]
+    names = [n.name for s in sources for n in ast.parse(s).body if isinstance(n, ast.ClassDef)]
+    assert [name for name, count in Counter(names).items() if count > 1] == []

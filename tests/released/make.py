@@ -10,8 +10,8 @@ import numpy as np
 import torch
 
 from torch_dradmm.cli.main import main
-from torch_dradmm.learned.convex import FilterBank
-from torch_dradmm.learned.unrolled import UnrolledDeblurrer
+from torch_dradmm.learned.format1.convex import FilterBank
+from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
 from torch_dradmm.learned.weights import save_model
 from torch_dradmm.training import loop
 

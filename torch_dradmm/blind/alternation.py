@@ -12,14 +12,17 @@ from torch.nn import functional as F
 from .._tensors import magnitude_squared, total
 from ..estimates.coverage import widened
 from ..estimates.robust import quantiles
-from ..layer.reconstruction import Reconstruction
+from ..layer.scripted import Cue, ScriptedReconstruction
 from ..learned.conditions import Conditions
+from ..learned.format1.unrolled import UnrolledDeblurrer
+from ..learned.frame import Frame
+from ..learned.guess import rough_tv
+from ..learned.weights import load_model, shipped_path
 from ..ops import Blur, Crop, Gradient, Mask
 from ..ops.space import Space
 from ..ops.transforms import fast_size, frequencies
 from ..prox.base import Declared
 from ..prox.function import Function, Term
-from ..solver.step import Settings
 from ..solver.subproblems.iterative import conjugate_gradients
 from .shapes import framed
 from .view import View
@@ -40,10 +43,10 @@ class _EdgeCount(Declared):
         self.cost = cost
 
     def _terms(self, space: Space) -> list[Term]:
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        def prox(v: Tensor, step: Tensor) -> Tensor:
             down, across = v.split(1, 2)
             power = torch.addcmul(down.square(), across, across)
-            return torch.mul(v, power.gt_(2 * self.cost * step), out=out)
+            return v * power.gt_(2 * self.cost * step)
 
         return [Term(Gradient()._bind(space), Function(prox, certified=False))]
 
@@ -71,30 +74,25 @@ class Alternation:
 
     def _edges(self, kernel: Tensor, weight: float) -> Tensor:
         """The strongest edges of a guess that has few."""
-
-        def plan(step: int, base: Settings) -> Settings:
-            # With next to no multiplier and a growing β, the steps settle even on this prior.
-            beta = torch.full_like(base.mu, 2 * weight * _GROWTH**step)
-            return Settings([beta], base.mu, torch.full_like(base.mu, 1e-6))
-
-        blur, prior = Blur(kernel), _EdgeCount(weight / 2)
-        layer = Reconstruction(blur, prior, unroll=_STEPS, schedule="none", beta=1.0)
-        x = layer._solve(self.completed, None, [], plan, reported=False).s
+        # With next to no multiplier and a growing β, the steps settle even on this prior.
+        one, blur = kernel.new_ones(1), Blur(kernel)
+        cues = [Cue([2 * weight * _GROWTH**step * one], theta=1e-6 * one) for step in range(_STEPS)]
+        x = ScriptedReconstruction(blur, _EdgeCount(weight / 2), cues)(self.completed)
         self.completed = torch.where(self.seen, self.extended, blur(x))
         return _strongest(self.gradient(x)[0, 0] * self.inside, _KEPT_EDGES)
 
     def _details(self, kernel: Tensor, noise: float) -> Tensor:
         """The learned prior's guess. Unlike the edges, it has shading and texture."""
-        from ..learned.format1.unrolled import UnrolledDeblurrer
-        from ..learned.weights import load_model, shipped_path
-
-        model = load_model(shipped_path("learned"), kernel.dtype, kernel.device)
-        assert isinstance(model, UnrolledDeblurrer)
-        camera = self.crop if self.valid.all() else Mask(self.valid) @ self.crop
-        operator, b, one = camera @ Blur(kernel), self.b * self.valid, kernel.new_ones(1)
-        conditions = Conditions.of(noise * one, one, kernel[None, None])
-        guess = model.first_guess(operator, b, conditions)
-        return self.gradient(model(operator, b, conditions, guess)[0])[0, 0]
+        model, one = load_model(shipped_path("learned"), kernel), kernel.new_ones(1)
+        kernel = kernel[None, None]
+        conditions = Conditions.of(noise * one, one, kernel)
+        if isinstance(model, UnrolledDeblurrer):
+            camera = self.crop if self.valid.all() else Mask(self.valid) @ self.crop
+            b = self.b * self.valid
+            guess = model.first_guess(camera @ Blur(kernel), b, conditions)
+            return self.gradient(model(camera, Blur(kernel), b, conditions, guess)[0])[0, 0]
+        frame = Frame.plain(self.extended, self.seen, kernel, conditions)
+        return self.gradient(model.restore(frame, rough_tv(frame, hard=False))[0])[0, 0]
 
     def fit_to_edges(self, kernel: Tensor, weight: float) -> Tensor:
         edges = self._edges(kernel, weight)

@@ -44,7 +44,7 @@ class Finding:
     kernel: Tensor = field(repr=False)
 
 
-class Evidence:
+class KernelEvidence:
     """A picture in one kind of light, with its spectrum."""
 
     def __init__(self, view: View, linear: bool) -> None:
@@ -67,7 +67,7 @@ def choose(
     linear = others[0][1] if others else None
     if doubts.is_flat(view):
         return Finding("none", {}, "flat", light, view.b.new_ones(1, 1))
-    plain, edge = Evidence(view, light), edge_width(view.best_window(1024))
+    plain, edge = KernelEvidence(view, light), edge_width(view.best_window(1024))
     if model == "gaussian":
         return _softness(plain, edge, largest)
     found = [
@@ -80,7 +80,7 @@ def choose(
     evidence, best = plain, max(found, key=plain.merit)
     report()
     if linear is not None and plain.merit(best) > _FAINT_RINGS:
-        evidence, best = _in_better_light(plain, Evidence(linear, True), best, largest)
+        evidence, best = _in_better_light(plain, KernelEvidence(linear, True), best, largest)
     report()
     verdict = _verdict(evidence, best, edge)
     # Polishing would only thin out a lens's small kernel.
@@ -95,7 +95,7 @@ def choose(
 
 
 def _plausible(
-    evidence: Evidence, formulas: list[Candidate], shake: Candidate, largest: int
+    evidence: KernelEvidence, formulas: list[Candidate], shake: Candidate, largest: int
 ) -> list[Candidate]:
     """Without clear evidence only a disk stays, and no larger one than the edges suggest."""
     kept = [each for each in formulas if evidence.merit(each) > _CLEAR]
@@ -108,8 +108,8 @@ def _plausible(
 
 
 def _in_better_light(
-    plain: Evidence, linear: Evidence, best: Candidate, largest: int
-) -> tuple[Evidence, Candidate]:
+    plain: KernelEvidence, linear: KernelEvidence, best: Candidate, largest: int
+) -> tuple[KernelEvidence, Candidate]:
     """The wrong light does much harm, so the other must win clearly, with either kernel."""
     find = _FORMULAS.get(best.model)
     other = (
@@ -121,7 +121,7 @@ def _in_better_light(
 
 
 def _find_shake(
-    evidence: Evidence,
+    evidence: KernelEvidence,
     rivals: list[Candidate],
     edge: float,
     largest: int,
@@ -141,7 +141,7 @@ def _find_shake(
     return Candidate("shake", pyramid.finished(best))
 
 
-def _best_polish(evidence: Evidence, kernel: Tensor, largest: int) -> Tensor:
+def _best_polish(evidence: KernelEvidence, kernel: Tensor, largest: int) -> Tensor:
     """The last round that the spectrum does not speak against. It cannot see all that improves."""
     kernels = [kernel, *polished(evidence.view, kernel, largest, 0.04, 0.008)]
     gains = evidence.gains(kernels)
@@ -152,7 +152,7 @@ def _is_mild(candidate: Candidate) -> bool:
     return shapes.spread(candidate.kernel) < _MILD
 
 
-def _verdict(evidence: Evidence, best: Candidate, edge: float) -> str | None:
+def _verdict(evidence: KernelEvidence, best: Candidate, edge: float) -> str | None:
     """None if the kernel is not worth using."""
     view, merit, kernel = evidence.view, evidence.merit(best), best.kernel
     # Rings are hard to come by otherwise, so faint ones count if the edges are as wide.
@@ -169,7 +169,11 @@ def _verdict(evidence: Evidence, best: Candidate, edge: float) -> str | None:
 
 
 def _softness(
-    evidence: Evidence, edge: float, largest: int, varies: bool = False, patterned: bool = False
+    evidence: KernelEvidence,
+    edge: float,
+    largest: int,
+    varies: bool = False,
+    patterned: bool = False,
 ) -> Finding:
     """No kernel is left to go by, so this errs towards too little."""
     view, light = evidence.view, evidence.linear

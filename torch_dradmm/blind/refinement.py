@@ -7,7 +7,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from . import doubts, shapes
-from .choice import LARGEST, Evidence, Finding
+from .choice import LARGEST, Finding, KernelEvidence
 from .parametric import Candidate, find_defocus, find_motion
 from .shake import polished
 from .view import View
@@ -21,7 +21,7 @@ def refine(view: View, linear: bool, given: Tensor, report: Callable[[], object]
     """The given kernel stays unless the picture's spectrum speaks for another."""
     if doubts.is_flat(view):
         return Finding("given", {}, "flat", linear, given)
-    evidence, start = Evidence(view, linear), shapes.trimmed(shapes.squared(given.relu()))
+    evidence, start = KernelEvidence(view, linear), shapes.trimmed(shapes.squared(given.relu()))
     largest = min(max(LARGEST, len(start)), min(view.b.shape) // 2)
     width, limit = shapes.spread(start), min(2 * len(start) + 1, largest)
     formulas = [find(evidence.spectrum, limit) for find in (find_defocus, find_motion)]

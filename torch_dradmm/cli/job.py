@@ -18,17 +18,17 @@ from typing import Any
 from tqdm import tqdm
 
 from .formats import bitmap, read_header, read_picture
-from .main import one_line
+from .messages import one_line
 from .output import is_finished, output_dtype, save, settings_of
 from .picture import Picture
-from .plan import Task, plan
+from .plan import Assignment, plan
 from .ranks import Ranks
 from .report import Report
 from .restorer import Restorer
 
 _OUTCOMES = ("restored", "not converged", "failed", "skipped")
 _MOST_FILES = 64  # in one batch
-Loaded = list[tuple[Task, Picture]]
+Loaded = list[tuple[Assignment, Picture]]
 
 
 def run(options: Namespace, ranks: Ranks) -> int:
@@ -73,7 +73,7 @@ class _Worker:
         options: Namespace,
         restorer: Restorer,
         report: Report | None,
-        tasks: list[Task],
+        tasks: list[Assignment],
         first: bool,
     ) -> None:
         self.options, self.restorer, self.report, self.tasks = options, restorer, report, tasks
@@ -96,8 +96,8 @@ class _Worker:
             if writing is not None:
                 writing.result()
 
-    def _batches(self) -> Iterator[list[Task]]:
-        shapes: dict[tuple[int, ...], list[Task]] = {}
+    def _batches(self) -> Iterator[list[Assignment]]:
+        shapes: dict[tuple[int, ...], list[Assignment]] = {}
         for task in self.tasks:
             try:
                 if task.refusal is not None:
@@ -116,7 +116,7 @@ class _Worker:
             self.options.batch or _MOST_FILES,
         )
 
-    def _read(self, tasks: list[Task]) -> Loaded:
+    def _read(self, tasks: list[Assignment]) -> Loaded:
         loaded = []
         for task in tasks:
             try:
@@ -165,18 +165,18 @@ class _Worker:
                 print(f"{task.target}: {_digest(record)}")
             self._count("restored" if is_finished(record) else "not converged")
 
-    def _log(self, task: Task, record: dict[str, Any]) -> None:
+    def _log(self, task: Assignment, record: dict[str, Any]) -> None:
         if self.report is not None:
             names = {"input": str(task.source), "output": str(task.target)}
             self.report.add({**names, **record, "settings": settings_of(self.options)})
 
-    def _fail(self, task: Task, error: Exception) -> None:
+    def _fail(self, task: Assignment, error: Exception) -> None:
         self._say(task, one_line(error))
         self._count("failed")
         with suppress(OSError):  # on a full disk the message above has to do
             self._log(task, {"output": None, "status": "failed", "error": one_line(error)})
 
-    def _say(self, task: Task, message: str) -> None:
+    def _say(self, task: Assignment, message: str) -> None:
         tqdm.write(f"dradmm: {task.source}: {message}", file=sys.stderr)
 
     def _count(self, outcome: str) -> None:

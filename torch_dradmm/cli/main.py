@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from .arguments import parser
+from .messages import one_line
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -29,12 +30,3 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:  # a user gets one line, whatever went wrong
         print(f"dradmm: {one_line(error)}", file=sys.stderr)
         return 2
-
-
-def one_line(error: BaseException) -> str:
-    text = " ".join(str(error).split())
-    return (
-        text
-        if text and isinstance(error, ValueError | OSError)
-        else f"{type(error).__name__}: {text}"
-    )

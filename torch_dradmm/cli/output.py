@@ -16,7 +16,7 @@ from .formats import write_picture
 from .formats.tiff import magnified
 from .kernel_files import save_kernel
 from .picture import Picture, from_floats, to_floats
-from .plan import Task
+from .plan import Assignment
 from .restorer import Outcome
 
 _SETTINGS = (
@@ -48,7 +48,7 @@ def output_dtype(picture: Picture, kind: str, depth: str | None) -> np.dtype:
 
 
 def save(
-    task: Task,
+    task: Assignment,
     picture: Picture,
     x: Tensor,
     outcomes: list[Outcome],

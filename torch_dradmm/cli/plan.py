@@ -15,7 +15,7 @@ KERNEL_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".txt", ".csv")
 
 
 @dataclass(frozen=True, slots=True)
-class Task:
+class Assignment:
     source: Path
     target: Path
     refusal: str | None = None  # why it must not or cannot be done
@@ -40,7 +40,7 @@ def pictures_in(folder: Path) -> list[Path]:
     )
 
 
-def plan(options: Namespace) -> list[Task]:
+def plan(options: Namespace) -> list[Assignment]:
     """A task for each input. Outputs keep their path below the inputs' common folder."""
     output = Path(options.output)
     aids = [Path(path) for path in (options.psf, options.mask) if path is not None]
@@ -80,10 +80,10 @@ def plan(options: Namespace) -> list[Task]:
     tasks = []
     kernels = _kernel_paths(options.save_psf, targets, output.parent if to_file else output)
     for source, target, psf in zip(sources, targets, kernels, strict=True):
-        written = [target, *([Task(source, target).plot] if options.plot else [])]
+        written = [target, *([Assignment(source, target).plot] if options.plot else [])]
         written += [] if psf is None else [psf]
         refusal = _refusal(source, written, protected, taken, options)
-        tasks.append(Task(source, target, refusal, psf))
+        tasks.append(Assignment(source, target, refusal, psf))
         taken.update(written)
     return tasks
 

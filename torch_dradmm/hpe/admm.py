@@ -12,7 +12,7 @@ from torch import Tensor
 from .._tensors import dot, squared_norm
 from ..ops.space import Context
 from ..solver.dradmm import DRADMM
-from ..solver.step import Coefficients, Settings, Workspace, step
+from ..solver.step import Coefficients, StepParameters, step
 from .distances import Quadratic
 from .steps import Step, Trial
 
@@ -46,7 +46,7 @@ class ADMMStep(Step):
             raise ValueError("A linearised H changes with μ, and the distance with it; set H.")
         self._beta, theta = beta, 1.0 if self._theta is None else self._theta.item()
         self._spaces = [problem.s.space, problem.y[0].space, problem.blocks[0]]
-        self._plain = Coefficients(problem, self._settings(0 * beta[0]))
+        self._plain = self._parameters(0 * beta[0])
         self._x_weight = 1 / (beta[0].item() * theta)
         self.distance = Quadratic(self._metric())
         self._of_x = self._of_y = 0.0
@@ -71,13 +71,17 @@ class ADMMStep(Step):
         parts = z.split([space.size for space in self._spaces], 1)
         return [v.reshape(space.shape) for v, space in zip(parts, self._spaces, strict=True)]
 
-    def _settings(self, mu: Tensor) -> Settings:
+    def _parameters(self, mu: Tensor) -> StepParameters:
         size = max(space.size for space in self._spaces)
-        return Settings(self._beta, mu, self._theta, most_effort=min(size + 2, 200))
+        return StepParameters(self._beta, mu, self._theta, most_effort=min(size + 2, 200))
 
     def _proximal(self, index: int, v: Tensor) -> Tensor:
         part = self._problem.subproblems[index]
-        return part.metric(self._plain.weights[index], v) if part.proximal else 0 * v
+        return (
+            part.metric(self._plain.of_subproblem(self._problem, index), v)
+            if part.proximal
+            else 0 * v
+        )
 
     def _apply(self, z: Tensor) -> Tensor:
         (s, y, x), B = self.split(z), self._problem.y[0].variable.maps[0]
@@ -100,14 +104,11 @@ class ADMMStep(Step):
         problem = self._problem
         (s, y, x), (s0, y0, x0) = self.split(z), self.split(anchor)
         state = problem.iterate_at(problem.start(s, [y], [x]), self._beta)
-        k = Coefficients(problem, self._settings(mu))
-        new, evidence = step(
-            problem, k, Workspace(problem), problem.start(s0, [y0], [x0]), state, True
-        )
-        assert evidence is not None
+        k = Coefficients(problem, self._parameters(mu))
+        new, certificate = step(problem, k, problem.start(s0, [y0], [x0]), state)
         x_new, a = self._beta[0] * new.u[0], y - new.y[0]
         eta = self._of_x * squared_norm(x - x_new) + self._of_y * dot(a, self._proximal(1, a)).abs()
-        z_tilde = self.join(new.s, new.y[0], self._beta[0] * evidence.u_tilde[0])
+        z_tilde = self.join(new.s, new.y[0], self._beta[0] * certificate().u_tilde[0])
         return Trial(self.join(new.s, new.y[0], x_new), z_tilde, 1.0, eta=eta)
 
 

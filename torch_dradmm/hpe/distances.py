@@ -68,7 +68,7 @@ class Euclidean(Distance):
             return v
         project = self.constraint._bind(Space.of(v, Context(len(v), wait=False))).prox
         assert project is not None
-        return project(v, v.new_ones(len(v), 1), None)
+        return project(v, v.new_ones(len(v), 1))
 
 
 class Quadratic(Distance):

@@ -61,8 +61,8 @@ class Units:
         space = forward.domain
         e = space.rows(self.e, "The matrix")
 
-        def divide(x: Tensor, out: Tensor | None) -> Tensor:
-            return torch.div(x, e, out=out)
+        def divide(x: Tensor) -> Tensor:
+            return x / e
 
         def pullback(gram: Gram) -> Gram:
             if gram.kind == "dense":
@@ -75,9 +75,9 @@ class Units:
     def term(self, term: Term, space: Space) -> Term:
         e, f = space.rows(self.e, "The matrix"), term.function
 
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        def prox(v: Tensor, step: Tensor) -> Tensor:
             assert f.prox is not None
-            return torch.mul(f.prox(v / e, step / e.square(), None), e, out=out)
+            return f.prox(v / e, step / e.square()) * e
 
         slope = None if f.slope is None else f.slope / sample_mean(e)
         value = after(f.value, lambda x: x / e)

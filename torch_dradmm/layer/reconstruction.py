@@ -18,13 +18,13 @@ from ..ops.matrix import Matrix
 from ..ops.space import Context, Override, Space
 from ..prox.base import Prox, as_prox
 from ..prox.fidelities import Fidelity, LeastSquares
-from ..solver.driver import Job, call_context, full_precision, solve
+from ..solver.loop import solve
 from ..solver.options import Options
 from ..solver.overrides import overrides_by_name
 from ..solver.problem import Problem, Start
-from ..solver.run import Plan
 from ..solver.solution import Solution, unpacked
 from ..solver.start import bind_start, fitted, start_parts
+from ..solver.statement import Script, Statement, call_context, full_precision
 from .equilibration import Units
 from .splitting import split
 
@@ -43,6 +43,8 @@ class Reconstruction(nn.Module):
     >>> blurred.grad.shape
     torch.Size([2, 1, 32, 32])
     """
+
+    _script: Script | None = None
 
     def __init__(self, operator: Any, prior: Any, *, fidelity: Any = None, **options: Any) -> None:
         super().__init__()
@@ -100,7 +102,6 @@ class Reconstruction(nn.Module):
         b: Tensor,
         init: Any,
         overrides: Sequence[Override],
-        plan: Plan | None = None,
         reported: bool = True,
     ) -> Solution:
         b = plain(full_precision(b))
@@ -139,8 +140,10 @@ class Reconstruction(nn.Module):
             return problem, bind_start(problem, scaled)
 
         inputs = [b, guess, parts, [tensor for _, _, tensor in overrides]]
-        job = Job(build, [self], b, b.shape[0], inputs, init, overrides, plan, reported)
-        solution = solve(job, self.options)
+        statement = Statement(
+            build, [self], b, b.shape[0], inputs, init, overrides, self._script, reported
+        )
+        solution = solve(statement, self.options)
         solution = solution if units is None else units.undo(solution)
         with_fields = solution.s.ndim > len(shapes[0])
         return replace(solution, s=solution.s[:, :, 0]) if with_fields else solution

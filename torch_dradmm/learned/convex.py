@@ -46,8 +46,13 @@ class AdaptiveFilters(nn.Module):
             return halves[:, 0, [0, 1, 1]] if frame.colour else halves[:, :, 0]
 
         weight, delta = (
-            by_channel((unit[:, None] * bounded_exp(features @ law.to(guess.dtype).T))[..., None, None])
-            for unit, law in ((conditions.rough_tv_weight(), self.weight), (conditions.scale, self.delta))
+            by_channel(
+                (unit[:, None] * bounded_exp(features @ law.to(guess.dtype).T))[..., None, None]
+            )
+            for unit, law in (
+                (conditions.rough_tv_weight(), self.weight),
+                (conditions.scale, self.delta),
+            )
         )
         each = features if frame.colour else features.repeat_interleave(planes, 0)
         opinions, _ = self.network(padded(_inputs(frame, guess), self.network.stride), each)

@@ -9,15 +9,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._precision import has_bfloat16
 from .._tensors import per_sample
-from ..layer.reconstruction import Reconstruction, own_copy
+from ..layer.reconstruction import own_copy
+from ..layer.scripted import Cue, ScriptedReconstruction
 from ..ops import Blur
 from ..ops.space import Space
 from ..prox.base import Declared
 from ..prox.function import Function
 from ..solver.options import bounded_exp, valid_theta
 from ..solver.solution import Solution
-from ..solver.step import Settings
 from .conditions import decorrelated
 from .frame import FEATURES, Frame
 from .network import RecurrentUNet, padded
@@ -52,6 +53,15 @@ class CameraDeblurrer(nn.Module):
         )
         self.theta, self.mu = (nn.Parameter(torch.zeros(steps)) for _ in range(2))
 
+    def restore(self, frame: Frame, guess: Tensor, **options: Any) -> tuple[Tensor, Solution]:
+        """`forward`, in the bfloat16 of its training if that is quick and no gradient flows."""
+        tracked = guess.requires_grad or (torch.is_grad_enabled() and self.mu.requires_grad)
+        quick = guess.dtype == torch.float32 and not tracked and has_bfloat16(guess.device)
+        if not quick or torch.is_autocast_enabled(guess.device.type):
+            return self(frame, guess, **options)
+        with torch.autocast(guess.device.type, torch.bfloat16):
+            return self(frame, guess, **options)
+
     def forward(self, frame: Frame, guess: Tensor, **options: Any) -> tuple[Tensor, Solution]:
         """Go on from `guess`. Returns the network's last output, and the solver's state."""
         features = frame.features()
@@ -60,20 +70,20 @@ class CameraDeblurrer(nn.Module):
             level, data_beta, prior_beta, pull = (
                 bounded_exp(law.to(guess.dtype) @ features.T) for law in laws
             )
-            mu, theta = bounded_exp(self.mu.to(guess.dtype)), valid_theta(self.theta.to(guess.dtype))
-
-        def plan(step: int, _: Settings) -> Settings:
-            return Settings([data_beta[step], prior_beta[step]], mu[step, None], theta[step, None])
-
+            mu, theta = (
+                bounded_exp(self.mu.to(guess.dtype)),
+                valid_theta(self.theta.to(guess.dtype)),
+            )
+        cues = [
+            Cue([data_beta[k], prior_beta[k]], mu[k, None], theta[k, None]) for k in range(len(mu))
+        ]
         blur, prior = Blur(frame.kernel), _Stepwise(_Networks(self, frame, guess, level))
         fit = frame.fidelity(list(pull))
-        layer = Reconstruction(
-            blur, prior, fidelity=fit, unroll=len(level), schedule="none", beta=1.0, **options
-        )
+        layer = ScriptedReconstruction(blur, prior, cues, fidelity=fit, **options)
         blurred = blur(guess)
         # Where a pixel pulls at its limit, the start keeps only that much of it.
         blurred = blurred - (blurred - frame.b).clamp(4 * frame.low, 4 * frame.high)
-        solution = layer._solve(frame.b, (guess, (blurred, guess), None), [], plan)
+        solution = layer.solve(frame.b, (guess, (blurred, guess), None))
         return own_copy(layer, solution, prior), solution
 
 
@@ -106,7 +116,7 @@ class _Networks:
     def _planes(self, x: Tensor) -> Tensor:
         return decorrelated(x) if self.is_rgb else x.flatten(0, 1)[:, None]
 
-    def prox(self, step: int, autocast: torch.dtype | None, v: Tensor, *_: Any) -> Tensor:
+    def prox(self, step: int, autocast: torch.dtype | None, v: Tensor, _: Tensor) -> Tensor:
         last, memory, colour_memory = self.before[step]
         if not torch.is_grad_enabled():
             del self.before[step]

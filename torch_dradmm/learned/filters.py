@@ -49,12 +49,12 @@ def _filter_map(space: Space, filters: Tensor) -> LinearMap:
     taps = [(i, j) for i in range(size) for j in range(size)]
 
     # For so few channels, shifted copies and one product are quicker than a convolution.
-    def forward(x: Tensor, _: Tensor | None) -> Tensor:
+    def forward(x: Tensor) -> Tensor:
         wrapped = F.pad(decorrelated(x), [size // 2] * 4, mode="circular")
         shifted = torch.stack([wrapped[..., i : i + height, j : j + width] for i, j in taps], 2)
         return (matrix @ shifted.flatten(3)).view(codomain.shape)
 
-    def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
+    def adjoint(y: Tensor) -> Tensor:
         mixed = matrix.mT @ y.reshape(*space.shape[:2], len(bank), -1)
         x = mixed.view(*space.shape[:2], size, size, height, width)
         for axis in (-2, -1):

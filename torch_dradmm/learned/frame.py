@@ -16,6 +16,7 @@ from ..prox.function import Function
 from ..prox.robust import bounded_pull
 from .conditions import Conditions
 
+UNLIMITED = 1e20
 TRAITS = 4  # columns of `Frame.traits`
 FEATURES = 3 + TRAITS + 1  # of `Frame.features`
 
@@ -36,6 +37,12 @@ class Frame:
     # (N, 4): the logarithm of how much stronger the noise is than at the finest scale; JPEG's share
     # of it; 1 for a kernel that was estimated; the logarithm of the share of pixels with data.
     traits: Tensor
+
+    @staticmethod
+    def plain(b: Tensor, seen: Tensor, kernel: Tensor, conditions: Conditions) -> Frame:
+        """For white noise, with no limit on the pull of the pixels that were `seen`."""
+        limit = UNLIMITED * seen.to(b.dtype).expand(b.shape)
+        return Frame(b, -limit, limit, kernel, conditions, b.new_zeros(len(b), TRAITS))
 
     @property
     def colour(self) -> bool:

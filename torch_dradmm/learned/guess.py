@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 from .._tensors import choose_rows, per_sample
-from ..layer.reconstruction import Reconstruction
+from ..layer.scripted import Cue, ScriptedReconstruction
 from ..ops import Blur
 from ..prox.analysis import TV
-from ..solver.step import Settings
 from .frame import Frame
 
 # (steps, a factor on β). A smaller β settles detail later, but reaches further into the unknown.
@@ -29,11 +27,6 @@ def rough_tv(frame: Frame, hard: bool) -> Tensor:
     gradient_beta = 15 * weight / frame.conditions.scale
     beta = [factor * (2 * gradient_beta).clamp(0.02, 1), factor * gradient_beta]
 
-    def plan(_: int, base: Settings) -> Settings:
-        return Settings(beta, base.mu, None, base.relaxation)
-
-    prior, fit = TV(kind="coupled"), frame.fidelity()
-    layer = Reconstruction(
-        Blur(frame.kernel), prior, fidelity=fit, unroll=steps, schedule="none", beta=1.0
-    )
-    return layer._solve(frame.b, None, [(prior, "weight", per_sample(weight, 4))], plan, False).s
+    cues, fit = [Cue(beta)] * steps, frame.fidelity()
+    layer = ScriptedReconstruction(Blur(frame.kernel), TV(kind="coupled"), cues, fidelity=fit)
+    return layer(frame.b, weight=per_sample(weight, 4))

@@ -25,7 +25,9 @@ class _Kernel(nn.Module):
         super().__init__()
         self.shape = (sets, outputs, size, size, inputs)
         fan_in = inputs * size * size
-        self.weight = nn.Parameter(torch.randn(outputs, fan_in).repeat(sets, 1) * gain / fan_in**0.5)
+        self.weight = nn.Parameter(
+            torch.randn(outputs, fan_in).repeat(sets, 1) * gain / fan_in**0.5
+        )
 
     def forward(self, step: int) -> Tensor:
         weight = self.weight.view(self.shape)[step % self.shape[0]]

@@ -42,7 +42,9 @@ def kind_of(model: Model) -> tuple[int, str]:
 def save_model(model: Model, path: Path) -> None:
     from safetensors.torch import save
 
-    tensors = {name: x.detach().cpu().float().contiguous() for name, x in model.state_dict().items()}
+    tensors = {
+        name: x.detach().cpu().float().contiguous() for name, x in model.state_dict().items()
+    }
     if not all(x.isfinite().all() for x in tensors.values()):
         raise ValueError("Some weights are not finite, so training has diverged; lower its rate.")
     version, name = kind_of(model)
@@ -96,7 +98,9 @@ def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch
 
 def fitted_to(model: Model, dtype: torch.dtype, device: torch.device) -> Model:
     """Freeze and move `model`. The networks of format 2 gain nothing from double precision."""
-    return model.requires_grad_(False).to(device, dtype if kind_of(model)[0] == 1 else torch.float32)
+    return model.requires_grad_(False).to(
+        device, dtype if kind_of(model)[0] == 1 else torch.float32
+    )
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .autograd import TensorFunction, bind_callable, require_adjoint
-from .base import LinearOperator, blocks_of
+from .base import LinearOperator, blocks_of, converted
 from .linear_map import Apply, LinearMap, differentiable
 from .matrix import Matrix
 from .space import Space
@@ -39,6 +39,9 @@ def as_operator(
     if not callable(source):
         raise TypeError(f"Expected a linear operator or function, not {type(source).__name__}.")
     return _Function(source, adjoint, input_shape)
+
+
+converted.register(object, as_operator)
 
 
 def check_adjoint(operator: Any, x: Tensor, rtol: float | None = None) -> float:
@@ -134,9 +137,7 @@ class _NumPyOperator(LinearOperator):
             differentiable(forward, adjoint),
             differentiable(adjoint, forward),
         )
-        return bind_callable(
-            self, lambda x: tracked(x, None), lambda y: tracked_adjoint(y, None), space
-        )
+        return bind_callable(self, tracked, tracked_adjoint, space)
 
     def _domain(self, codomain: Space) -> Space:
         lead = (1,) * max(codomain.ndim - 1 - len(self.output_shape), 0)
@@ -149,7 +150,7 @@ class _NumPyOperator(LinearOperator):
 
 
 def _on_host(function: Any, shape: tuple[int, ...]) -> Apply:
-    def apply(x: Tensor, _: Tensor | None) -> Tensor:
+    def apply(x: Tensor) -> Tensor:
         results = np.stack([function(sample.ravel()) for sample in x.numpy(force=True)])
         return torch.from_numpy(results).to(x).reshape(len(x), *shape)
 

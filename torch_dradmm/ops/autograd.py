@@ -53,7 +53,7 @@ def _linear_map(
     space: Space, output: Tensor, function: TensorFunction, adjoint: TensorFunction
 ) -> LinearMap:
     codomain = space.like(output.shape, output.dtype)
-    return LinearMap(space, codomain, lambda x, _: function(x), lambda y, _: adjoint(y))
+    return LinearMap(space, codomain, function, adjoint)
 
 
 def _first_call(function: TensorFunction, x: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from .._checks import store
 from .._module import Part
 from .._tensors import magnitude_squared, total
+from .autograd import bind_callable
 from .gram import Gram
 from .linear_map import LinearMap, compose, identity
 from .space import Space
@@ -54,8 +56,6 @@ class LinearOperator(Part):
         return _Adjoint(self)
 
     def _bind(self, space: Space) -> LinearMap:
-        from .autograd import bind_callable
-
         own = type(self).adjoint is not LinearOperator.adjoint
         return bind_callable(self, self, self.adjoint if own else None, space)
 
@@ -81,15 +81,23 @@ class LinearOperator(Part):
         return self * (1 / divisor)
 
     def __matmul__(self, inner: Any) -> LinearOperator:
-        from .adapters import as_operator
-
-        return _Product(self, as_operator(inner))
+        return _Product(self, _operand(inner))
 
     def __add__(self, other: LinearOperator) -> LinearOperator:
         return _Sum(self, other)
 
     def __sub__(self, other: LinearOperator) -> LinearOperator:
         return _Sum(self, -other)
+
+
+@functools.singledispatch
+def converted(source: Any) -> LinearOperator:
+    """The operator for what is none yet. The adapters, which build on this module, register here."""
+    raise TypeError(f"Expected a linear operator or function, not {type(source).__name__}.")
+
+
+def _operand(source: Any) -> LinearOperator:
+    return source if isinstance(source, LinearOperator) else converted(source)
 
 
 class Structured(LinearOperator):
@@ -143,8 +151,8 @@ class _Scale(Structured):
         return LinearMap(
             space,
             space,
-            lambda x, out: torch.mul(x, factor, out=out),
-            lambda y, out: torch.mul(y, factor.conj(), out=out),
+            lambda x: x * factor,
+            lambda y: y * factor.conj(),
             lambda gram: gram.times(magnitude_squared(factor)[None]),
         )
 
@@ -175,8 +183,8 @@ class _Sum(Structured):
         return LinearMap(
             space,
             first.codomain,
-            lambda x, out: torch.add(first(x), second(x), out=out),
-            lambda y, out: torch.add(first.transposed(y), second.transposed(y), out=out),
+            lambda x: first(x) + second(x),
+            lambda y: first.transposed(y) + second.transposed(y),
         )
 
     def _domain(self, codomain: Space) -> Space:
@@ -198,9 +206,8 @@ class _Adjoint(Structured):
         def pullback(weight: Gram) -> Gram | None:
             return linear.gram(weight.diagonal("scalar", space))
 
-        return LinearMap(
-            space, linear.domain, linear.adjoint, linear.forward, pullback if unitary else None
-        )
+        known = pullback if unitary else None
+        return LinearMap(space, linear.domain, linear.transposed, linear, known, adjoint_of=linear)
 
     def _domain(self, codomain: Space) -> Space:
         return self.operator._bind(codomain).codomain
@@ -217,12 +224,10 @@ class Stack(LinearOperator):
     samplewise = True
 
     def __init__(self, operators: Sequence[Any]) -> None:
-        from .adapters import as_operator
-
         super().__init__()
         if not operators:
             raise ValueError("A Stack needs at least one operator.")
-        self.blocks = nn.ModuleList(b for each in operators for b in blocks_of(as_operator(each)))
+        self.blocks = nn.ModuleList(b for each in operators for b in blocks_of(_operand(each)))
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:  # type: ignore[override]
         return tuple(block(x) for block in self.blocks)

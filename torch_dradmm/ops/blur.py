@@ -55,7 +55,7 @@ class Blur(Structured):
         transfer = transfer_function(leading.align(kernel, "The kernel"), ndim, space)
 
         def multiply(factor: Tensor) -> Apply:
-            return lambda x, _: inverse_fourier(fourier(x, ndim) * factor, ndim, space)
+            return lambda x: inverse_fourier(fourier(x, ndim) * factor, ndim, space)
 
         def pullback(gram: Gram) -> Gram:
             return gram.diagonal("fourier", space, ndim).weighted(magnitude_squared(transfer))

@@ -41,10 +41,10 @@ class FFT(Structured):
         def to_centre(x: Tensor) -> Tensor:
             return torch.fft.fftshift(x, axes) if centered else x
 
-        def forward(x: Tensor, _: Tensor | None) -> Tensor:
+        def forward(x: Tensor) -> Tensor:
             return to_centre(torch.fft.fftn(to_corner(x), dim=axes, norm="ortho"))
 
-        def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
+        def adjoint(y: Tensor) -> Tensor:
             x = to_centre(torch.fft.ifftn(to_corner(y), dim=axes, norm="ortho"))
             return x if space.dtype.is_complex else x.real
 
@@ -83,7 +83,7 @@ class DCT(Structured):
             return Gram("cosine", gram.values, ndim, gram.exact)
 
         return LinearMap(
-            space, space, lambda x, _: cosine(x, ndim), lambda y, _: cosine(y, ndim, True), pullback
+            space, space, lambda x: cosine(x, ndim), lambda y: cosine(y, ndim, True), pullback
         )
 
 
@@ -149,8 +149,8 @@ class _Coils(Structured):
         return LinearMap(
             space,
             codomain,
-            lambda x, out: torch.mul(x, maps, out=out),
-            lambda y, _: (y * conjugate).sum(1, keepdim=True),
+            lambda x: x * maps,
+            lambda y: (y * conjugate).sum(1, keepdim=True),
             pullback,
         )
 

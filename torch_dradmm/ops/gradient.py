@@ -12,7 +12,7 @@ from .._tensors import is_traced, total
 from .base import Structured
 from .cosine import cosine_frequencies
 from .gram import Gram
-from .linear_map import LinearMap, differentiable
+from .linear_map import Apply, Differences, LinearMap, differentiable
 from .space import Space
 from .transforms import along, frequencies
 
@@ -69,20 +69,21 @@ class Gradient(Structured):
                 symbol
             )
 
-        def forward(x: Tensor, out: Tensor | None) -> Tensor:
+        def forward(x: Tensor) -> Tensor:
             if is_traced():
                 return _fusable_differences(x, gains, periodic)
-            return _differences(x, gains, periodic, out)
+            return _differences(x, gains, periodic)
 
-        def adjoint(y: Tensor, out: Tensor | None) -> Tensor:
+        def adjoint(y: Tensor) -> Tensor:
             if is_traced():
                 return _fusable_divergence(y, gains, periodic)
-            return _negative_divergence(y, gains, periodic, out)
+            return _negative_divergence(y, gains, periodic)
 
-        if is_traced():
-            return LinearMap(space, codomain, forward, adjoint, pullback)
-        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
-        return LinearMap(space, codomain, *tracked, pullback)
+        both: tuple[Apply, Apply] = forward, adjoint
+        if not is_traced():
+            both = differentiable(forward, adjoint), differentiable(adjoint, forward)
+        declared = Differences(tuple(gains), periodic)
+        return LinearMap(space, codomain, *both, pullback, differences=declared)
 
     def _domain(self, codomain: Space) -> Space:
         if codomain.ndim < 3:
@@ -93,9 +94,8 @@ class Gradient(Structured):
         return codomain.like(codomain.shape[:2] + codomain.shape[3:])
 
 
-def _differences(x: Tensor, gains: list[float], periodic: bool, out: Tensor | None) -> Tensor:
-    if out is None:
-        out = x.new_empty((*x.shape[:2], len(gains), *x.shape[2:]))
+def _differences(x: Tensor, gains: list[float], periodic: bool) -> Tensor:
+    out = x.new_empty((*x.shape[:2], len(gains), *x.shape[2:]))
     for axis, (part, gain) in enumerate(zip(out.unbind(2), gains, strict=True), -len(gains)):
         last = x.shape[axis] - 1
         torch.sub(x.narrow(axis, 1, last), x.narrow(axis, 0, last), out=part.narrow(axis, 0, last))
@@ -108,11 +108,9 @@ def _differences(x: Tensor, gains: list[float], periodic: bool, out: Tensor | No
     return out
 
 
-def _negative_divergence(
-    y: Tensor, gains: list[float], periodic: bool, out: Tensor | None
-) -> Tensor:
+def _negative_divergence(y: Tensor, gains: list[float], periodic: bool) -> Tensor:
     parts = y.unbind(2)
-    out = torch.mul(parts[0], -gains[0], out=out)
+    out = parts[0] * -gains[0]
     for axis, (part, gain) in enumerate(zip(parts, gains, strict=True), -len(gains)):
         last = part.shape[axis] - 1
         if axis > -len(gains):

@@ -13,10 +13,16 @@ from .._tensors import is_transformed, per_sample, ratio, squared_norm
 from .gram import Gram
 from .space import Space
 
-# The second argument is memory that the result may use. Only the returned tensor counts, and it
-# may be the input itself.
-Apply = Callable[[Tensor, Tensor | None], Tensor]
+Apply = Callable[[Tensor], Tensor]
 _POWER_ITERATIONS = 40
+
+
+@dataclass(frozen=True)
+class Differences:
+    """Forward differences along the last axes, one for each gain, stacked on axis 2."""
+
+    gains: tuple[float, ...]
+    periodic: bool  # or the last difference is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,18 +32,17 @@ class LinearMap:
     domain: Space
     codomain: Space
     forward: Apply
-    adjoint: Apply
+    transposed: Apply
     pullback: Callable[[Gram], Gram | None] | None = None  # the structure of A*WA, given W
     scale: float | None = None  # A is this multiple of the identity
     transfer: Tensor | None = None  # A multiplies the spectrum by this
     extend: Callable[[Tensor], Tensor] | None = None  # A only selects entries; guess the others
     factors: tuple[LinearMap, ...] = ()  # A is their product
+    differences: Differences | None = None  # A takes these
+    adjoint_of: LinearMap | None = None
 
     def __call__(self, x: Tensor) -> Tensor:
-        return self.forward(x, None)
-
-    def transposed(self, y: Tensor) -> Tensor:
-        return self.adjoint(y, None)
+        return self.forward(x)
 
     def gram(self, weight: Gram | None = None) -> Gram | None:
         """The structure of A*WA, where W is `weight` or the identity; None if it has none."""
@@ -78,8 +83,8 @@ def largest_eigenvalue(apply: Callable[[Tensor], Tensor], space: Space) -> Tenso
 def identity(space: Space, scale: float = 1.0) -> LinearMap:
     """The map x ↦ scale · x."""
 
-    def apply(x: Tensor, out: Tensor | None) -> Tensor:
-        return x if scale == 1 else torch.mul(x, scale, out=out)
+    def apply(x: Tensor) -> Tensor:
+        return x if scale == 1 else x * scale
 
     def pullback(gram: Gram) -> Gram:
         return gram if abs(scale) == 1 else gram.times(space.full(scale**2))
@@ -95,6 +100,9 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
         return inner if outer.scale == 1 else outer
 
     def pullback(gram: Gram) -> Gram | None:
+        if _is_laplacian(outer, inner):
+            once, symbol = inner.gram(gram.diagonal("scalar", inner.domain)), inner.gram()
+            return once and symbol and once.weighted(symbol.values)
         middle = outer.gram(gram)
         return None if middle is None else inner.gram(middle)
 
@@ -106,11 +114,21 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
     return LinearMap(
         inner.domain,
         outer.codomain,
-        lambda x, out: outer.forward(inner(x), out),
-        lambda y, out: inner.adjoint(outer.transposed(y), out),
+        lambda x: outer(inner(x)),
+        lambda y: inner.transposed(outer.transposed(y)),
         pullback,
         extend=extend if outer.extend and inner.extend else None,
         factors=(outer.factors or (outer,)) + (inner.factors or (inner,)),
+    )
+
+
+def _is_laplacian(outer: LinearMap, inner: LinearMap) -> bool:
+    """Whether the product is ∇*∇, whose Gram operator is its own square."""
+    first = outer.adjoint_of
+    return (
+        first is not None
+        and first.differences is not None
+        and first.differences == inner.differences
     )
 
 
@@ -129,7 +147,7 @@ def negated(linear: LinearMap) -> LinearMap:
 class _WithAdjoint(torch.autograd.Function):
     @staticmethod
     def forward(x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:
-        return apply(x, None)
+        return apply(x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Apply, Apply], output: Tensor) -> None:
@@ -153,9 +171,9 @@ class _WithAdjoint(torch.autograd.Function):
 def differentiable(apply: Apply, adjoint: Apply) -> Apply:
     """Let autograd use `adjoint` as the gradient of a map without parameters."""
 
-    def tracked(x: Tensor, out: Tensor | None) -> Tensor:
+    def tracked(x: Tensor) -> Tensor:
         if (x.requires_grad and torch.is_grad_enabled()) or is_transformed():
             return _WithAdjoint.apply(x, apply, adjoint)
-        return apply(x, out)
+        return apply(x)
 
     return tracked

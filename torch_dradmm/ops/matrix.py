@@ -85,8 +85,8 @@ class Matrix(Structured):
         return LinearMap(
             space,
             codomain,
-            lambda x, _: multiply_last(matrix, x),
-            lambda y, _: multiply_last(matrix.mH, y),
+            lambda x: multiply_last(matrix, x),
+            lambda y: multiply_last(matrix.mH, y),
             pullback,
         )
 
@@ -141,9 +141,9 @@ def csr_matrix(starts: Tensor, columns: Tensor, values: Tensor, size: tuple[int,
 def sparse_product(matrix: Tensor) -> Apply:
     """Multiplication of the last axis by a sparse matrix."""
 
-    def apply(x: Tensor, _: Tensor | None) -> Tensor:
+    def apply(x: Tensor) -> Tensor:
         if x.is_complex() and not matrix.is_complex():
-            return torch.complex(apply(x.real, None), apply(x.imag, None))
+            return torch.complex(apply(x.real), apply(x.imag))
         vectors = x.reshape(-1, x.shape[-1]).resolve_conj().contiguous()
         product = matrix @ vectors[0] if len(vectors) == 1 else (matrix @ vectors.T.contiguous()).T
         return product.reshape(*x.shape[:-1], -1)

@@ -50,18 +50,18 @@ class Radon(Structured):
         matrices = _matrices(self.angles, size, space.real, space.device)
         project, smear = (sparse_product(matrix) for matrix in matrices)
 
-        def forward(x: Tensor, _: Tensor | None) -> Tensor:
-            return project(x.flatten(-2), None).unflatten(-1, (-1, size)).mT.contiguous()
+        def forward(x: Tensor) -> Tensor:
+            return project(x.flatten(-2)).unflatten(-1, (-1, size)).mT.contiguous()
 
-        def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
-            return smear(y.mT.flatten(-2), None).unflatten(-1, (size, size))
+        def adjoint(y: Tensor) -> Tensor:
+            return smear(y.mT.flatten(-2)).unflatten(-1, (size, size))
 
         def pullback(gram: Gram) -> Gram:
             # A*A is nearly a convolution; the window keeps its spectrum smooth and positive.
             offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
             impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)
             window = 1 - 2 * offsets.abs() / size
-            response = tracked[1](tracked[0](impulse, None), None) * torch.outer(window, window)
+            response = tracked[1](tracked[0](impulse)) * torch.outer(window, window)
             symbol = fourier(torch.fft.ifftshift(response), 2).abs()
             scalar = Gram("scalar", gram.mean(), exact=False)
             return scalar.diagonal("fourier", space, 2).weighted(symbol)

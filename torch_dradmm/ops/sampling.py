@@ -53,8 +53,8 @@ class Mask(Structured):
         return LinearMap(
             space,
             space,
-            lambda x, out: torch.mul(x, mask, out=out),
-            lambda y, out: torch.mul(y, mask.conj(), out=out),
+            lambda x: x * mask,
+            lambda y: y * mask.conj(),
             pullback,
             extend=extend if space.context.given(self, "mask").dtype == torch.bool else None,
         )
@@ -76,7 +76,7 @@ def _slicing(space: Space, slices: list[slice], extend: Callable[[Tensor], Tenso
         raise ValueError(f"Nothing is left of an input of shape {space.shape}; keep more of it.")
     codomain = space.like((*space.shape[: -len(slices)], *kept))
 
-    def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
+    def adjoint(y: Tensor) -> Tensor:
         result = y.new_zeros((*y.shape[: -len(slices)], *spatial))
         region(result, slices).copy_(y)
         return result
@@ -84,11 +84,9 @@ def _slicing(space: Space, slices: list[slice], extend: Callable[[Tensor], Tenso
     def pullback(gram: Gram) -> Gram:
         pixel = gram.diagonal("pixel", codomain)
         values = pixel.values.expand((*pixel.values.shape[: -len(slices)], *kept))
-        return pixel.with_values(adjoint(values, None))
+        return pixel.with_values(adjoint(values))
 
-    return LinearMap(
-        space, codomain, lambda x, _: region(x, slices), adjoint, pullback, extend=extend
-    )
+    return LinearMap(space, codomain, lambda x: region(x, slices), adjoint, pullback, extend=extend)
 
 
 class Crop(Structured):

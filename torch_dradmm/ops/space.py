@@ -30,7 +30,6 @@ class Context:
 
     batch: int
     samples: Tensor | None = None  # the rows of the batch being solved; None for all
-    in_place: bool = False  # no gradient is needed, so buffers may be reused
     wait: bool = True  # the host may wait for the device
     autocast: torch.dtype | None = None  # the caller's setting, which only networks follow
     overrides: Sequence[Override] = ()  # tensors given for this call only
@@ -107,12 +106,6 @@ class Space:
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.shape, dtype=self.dtype, device=self.device)
-
-    def buffer(self) -> Tensor | None:
-        """Memory to pass as `out=`, or None where results must be fresh tensors."""
-        if not self.context.in_place:
-            return None
-        return torch.empty(self.shape, dtype=self.dtype, device=self.device)
 
     def full(self, value: float) -> Tensor:
         """One real value for all samples, `(1,)`, made on the device."""

@@ -51,7 +51,7 @@ class Wavelet(Structured):
         analysis = torch.stack([low, high], 1).to(space.dtype)
         synthesis = analysis.reshape(-1, 2, 2).flip(0).mT.reshape(-1, 2)
 
-        def forward(x: Tensor, _: Tensor | None) -> Tensor:
+        def forward(x: Tensor) -> Tensor:
             x = x.clone()
             for corner in corners:
                 band = x[corner]
@@ -60,7 +60,7 @@ class Wavelet(Structured):
                 x[corner] = band
             return x
 
-        def adjoint(y: Tensor, _: Tensor | None) -> Tensor:
+        def adjoint(y: Tensor) -> Tensor:
             y = y.clone()
             for corner in reversed(corners):
                 band = y[corner]

@@ -111,8 +111,8 @@ class WaveletL1(Declared):
         details[self.transform._corner(space, self.transform.levels)].zero_()
         transform, l1 = self.transform._bind(space), shrinkage(space, space.weight(self) * details)
 
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        def prox(v: Tensor, step: Tensor) -> Tensor:
             assert l1.prox is not None
-            return transform.transposed(l1.prox(transform(v), step, out))
+            return transform.transposed(l1.prox(transform(v), step))
 
         return Function(prox, slope=l1.slope, value=after(l1.value, transform), deviation=centred)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
@@ -42,7 +41,7 @@ class Prox(Part):
         raise NotImplementedError(f"{type(self).__name__} needs a forward(v, step) method.")
 
     def _bind(self, space: Space) -> Function:
-        return Function(lambda v, step, _: checked_output(self, self(v, step), v))
+        return Function(lambda v, step: checked_output(self, self(v, step), v))
 
     def _terms(self, space: Space) -> list[Term]:
         """The function as a sum of terms h(Lx) whose h has a prox."""
@@ -54,12 +53,13 @@ class Prox(Part):
         prox = function.prox
         assert prox is not None
         return Function(
-            lambda v, step, out: torch.add(prox(v - data, step, out), data, out=out),
+            lambda v, step: prox(v - data, step) + data,
             slope=function.slope,
             certified=function.certified,
             value=after(function.value, lambda v: v - data),
             constraint=function.constraint,
             deviation=lambda v: v - data,
+            formula=lambda: (own := function.formula()) and own.shifted(data),
         )
 
     def _example(self, overrides: Sequence[Override]) -> Space | None:
@@ -93,7 +93,7 @@ class Declared(Prox):
                 f"The prox of this {type(self).__name__} has no closed form; "
                 "minimise it with DRADMM or Reconstruction."
             )
-        return function.prox(v, step, None)
+        return function.prox(v, step)
 
     def _bind(self, space: Space) -> Function:
         raise ValueError(

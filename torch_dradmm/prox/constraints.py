@@ -11,6 +11,7 @@ from .._checks import require, store
 from .._tensors import per_sample, squared_norm
 from ..ops.space import Space
 from .base import Declared, Weight, require_real
+from .formulas import Interval
 from .function import Function
 
 
@@ -30,10 +31,12 @@ class Box(Declared):
         lower, upper = space.take(self, "lower", False), space.take(self, "upper", False)
         _require_order(lower, upper, space.context.wait)
 
-        def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
-            return torch.minimum(torch.maximum(v, lower, out=out), upper, out=out)
+        def project(v: Tensor, _: Tensor) -> Tensor:
+            return torch.minimum(torch.maximum(v, lower), upper)
 
-        return Function(project, constraint=True, separable=True)
+        return Function(
+            project, constraint=True, separable=True, formula=lambda: Interval(lower, upper)
+        )
 
 
 def _require_order(lower: Tensor, upper: Tensor, wait: bool) -> None:
@@ -50,7 +53,10 @@ class NonNegative(Declared):
     def _bind(self, space: Space) -> Function:
         require_real(self, space)
         return Function(
-            lambda v, _, out: torch.clamp_min(v, 0, out=out), constraint=True, separable=True
+            lambda v, _: v.clamp_min(0),
+            constraint=True,
+            separable=True,
+            formula=lambda: Interval(space.full(0), space.full(math.inf)),
         )
 
 
@@ -69,9 +75,9 @@ class L2Ball(Declared):
         radius = space.like((space.shape[0], 1)).weight(self, "radius").flatten()
         tiny = torch.finfo(space.real).tiny
 
-        def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
+        def project(v: Tensor, _: Tensor) -> Tensor:
             factor = radius / torch.maximum((squared_norm(v) + tiny).sqrt(), radius)
-            return torch.mul(v, per_sample(factor, v.ndim), out=out)
+            return v * per_sample(factor, v.ndim)
 
         return Function(project, constraint=True)
 
@@ -96,7 +102,7 @@ class Simplex(Declared):
                 f"dim={axis} must name an axis of {space.shape}, other than the batch, "
                 "along which total is constant."
             )
-        return Function(lambda v, _step, _out: project_simplex(v, amount, axis), constraint=True)
+        return Function(lambda v, _step: project_simplex(v, amount, axis), constraint=True)
 
 
 def project_simplex(v: Tensor, total: Tensor | float, axis: int) -> Tensor:

@@ -39,7 +39,7 @@ class Denoiser(Declared):
         if weight[0].numel() != 1:
             raise ValueError("A Denoiser's weight is a number, or one for each sample.")
 
-        def denoise(v: Tensor, step: Tensor, _: Tensor | None) -> Tensor:
+        def denoise(v: Tensor, step: Tensor) -> Tensor:
             sigma = (weight * step).sqrt().flatten().expand(v.shape[0])
             with torch.autocast(v.device.type, autocast, enabled=autocast is not None):
                 result = self.denoiser(v, sigma) if self.takes_sigma else self.denoiser(v)

@@ -19,7 +19,8 @@ from ..ops.linear_map import LinearMap, identity
 from ..ops.matrix import multiply_last
 from ..ops.space import Context, Override, Space
 from .base import Declared, Weight, require_real
-from .function import Function, ProxMap, Quadratic, TensorMap, after
+from .formulas import Formula, Likelihood, Pull
+from .function import Function, ProxMap, SquaredError, TensorMap, after
 
 
 class Fidelity(Declared):
@@ -67,12 +68,24 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
         return None
     misfit = fidelity._bind_misfit(linear.codomain, linear(linear.transposed(data)))
 
-    def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+    def prox(v: Tensor, step: Tensor) -> Tensor:
         seen = linear(v)
-        return torch.add(v, linear.transposed(misfit.prox(seen, step, None) - seen), out=out)
+        return v + linear.transposed(misfit.prox(seen, step) - seen)
 
     value, deviation = after(misfit.value, linear), after(misfit.deviation, linear)
-    return replace(misfit, prox=prox, value=value, deviation=deviation, unseen=unselected(linear))
+    return replace(
+        misfit,
+        prox=prox,
+        value=value,
+        deviation=deviation,
+        unseen=unselected(linear),
+        formula=lambda: (own := misfit.formula()) and own.spread(scatter(linear)),
+    )
+
+
+def scatter(selection: LinearMap) -> TensorMap:
+    """Puts values that broadcast against the selected entries in their place, among zeros."""
+    return lambda x: selection.transposed(x.expand(selection.codomain.shape))
 
 
 def unselected(linear: LinearMap) -> TensorMap | None:
@@ -97,21 +110,31 @@ class LeastSquares(Fidelity):
         self._store_weight(weight)
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function:
-        quadratic = Quadratic(linear, data, linear.codomain.weight(self))
+        quadratic = SquaredError(linear, data, linear.codomain.weight(self))
         selects = linear.extend is not None or linear.scale == 1
+
+        def formula() -> Formula | None:
+            largest = linear.codomain.full(torch.finfo(linear.codomain.real).max)
+            # A mask multiplies, so that an infinite value would become NaN.
+            own = Pull(data, -largest, largest, (1 / quadratic.weight).minimum(largest))
+            return (
+                None if not selects else own if linear.scale == 1 else own.spread(scatter(linear))
+            )
+
         return Function(
             _quadratic_prox(quadratic),
             quadratic,
             value=quadratic.value,
             deviation=(lambda x: linear(x) - data) if selects else None,
             unseen=unselected(linear),
+            formula=formula,
         )
 
 
-def _quadratic_prox(quadratic: Quadratic) -> ProxMap:
+def _quadratic_prox(quadratic: SquaredError) -> ProxMap:
     """For direct calls only: the solver keeps factorisations of its own."""
 
-    def prox(v: Tensor, step: Tensor, _: Tensor | None) -> Tensor:
+    def prox(v: Tensor, step: Tensor) -> Tensor:
         gram, space = quadratic.gram(), quadratic.map.domain
         right, basis = v + step * quadratic.pull(), Basis.shared([gram])
         if gram is not None and basis is not None:
@@ -150,11 +173,11 @@ class Poisson(Fidelity):
         background = space.weight(self, "background")
         tiny = torch.finfo(space.real).tiny
 
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        def prox(v: Tensor, step: Tensor) -> Tensor:
             # The positive root of m² − 2·half·m − step·data, in a form that never cancels.
             half, product = (v + (background - step)) / 2, step * data
             large = torch.addcmul(product + tiny, half, half).sqrt() + half.abs()
-            return torch.sub(torch.where(half > 0, large, product / large), background, out=out)
+            return torch.where(half > 0, large, product / large) - background
 
         def deviation(x: Tensor) -> Tensor:
             return x + (background - data)
@@ -167,7 +190,13 @@ class Poisson(Fidelity):
 
         mean = sample_mean(data.detach())
         curvature = ratio(torch.ones_like(mean), mean, 1.0)
-        return Function(prox, curvature=curvature, value=value, deviation=deviation)
+        return Function(
+            prox,
+            curvature=curvature,
+            value=value,
+            deviation=deviation,
+            formula=lambda: Likelihood(data, background, space.full(1)),
+        )
 
 
 class Equality(Fidelity):
@@ -179,7 +208,7 @@ class Equality(Fidelity):
     """
 
     def _bind_misfit(self, space: Space, data: Tensor) -> Function:
-        return Function(lambda v, _step, _out: data + torch.zeros_like(v), constraint=True)
+        return Function(lambda v, _step: data + torch.zeros_like(v), constraint=True)
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
         gram = linear.gram()
@@ -201,7 +230,7 @@ class Equality(Fidelity):
         target = torch.linalg.solve_triangular(triangle.mH, columns, upper=False)
         target = target.mT.reshape(data.shape)
 
-        def project(v: Tensor, _: Tensor, out: Tensor | None) -> Tensor:
-            return torch.add(v, multiply_last(basis, target - multiply_last(basis.mH, v)), out=out)
+        def project(v: Tensor, _: Tensor) -> Tensor:
+            return v + multiply_last(basis, target - multiply_last(basis.mH, v))
 
         return Function(project, constraint=True)

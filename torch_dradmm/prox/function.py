@@ -10,15 +10,16 @@ from torch import Tensor
 from .._tensors import magnitude_squared, sample_sum
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
+from .formulas import Formula
 
-# (v, step, out) ↦ argmin h(x) + ‖x − v‖² / (2·step). `step` has one value for each sample and
-# broadcasts against `v`. `out` is memory that the result may use; it is never `v`.
-ProxMap = Callable[[Tensor, Tensor, Tensor | None], Tensor]
+# (v, step) ↦ argmin h(x) + ‖x − v‖² / (2·step), where `step` has one value for each sample and
+# broadcasts against `v`
+ProxMap = Callable[[Tensor, Tensor], Tensor]
 TensorMap = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
-class Quadratic:
+class SquaredError:
     """The function ½ Σ weight · |Ax − data|²."""
 
     map: LinearMap
@@ -47,7 +48,7 @@ class Function:
     """A function h, known by its prox or as a quadratic. With neither it is zero."""
 
     prox: ProxMap | None = None
-    quadratic: Quadratic | None = None
+    quadratic: SquaredError | None = None
     slope: Tensor | None = None  # the typical size of an entry of a subgradient, (N,)
     curvature: Tensor | None = None  # the typical second derivative, (N,)
     nearly_quadratic: bool = False  # `curvature` holds at most entries
@@ -58,6 +59,7 @@ class Function:
     deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
     unseen: TensorMap | None = None  # x at the entries that h ignores, and zero elsewhere
     separable: bool = False  # `prox` also takes a step for each entry
+    formula: Callable[[], Formula | None] = lambda: None  # built only if a kernel can use it
 
     @property
     def opaque(self) -> bool:

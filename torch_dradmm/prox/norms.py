@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,7 @@ from .._checks import as_tensor, store
 from .._tensors import magnitude_squared, ratio, sample_mean, sample_sum
 from ..ops.space import Space
 from .base import Declared, Weight
+from .formulas import Formula, Pull
 from .function import Function
 from .shrinkage import shrinkage
 
@@ -88,15 +90,22 @@ class ElasticNet(Declared):
     def _bind(self, space: Space) -> Function:
         l1, ridge = shrinkage(space, space.weight(self)), space.weight(self, "ridge")
 
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        def prox(v: Tensor, step: Tensor) -> Tensor:
             assert l1.prox is not None
-            return torch.div(l1.prox(v, step, out), 1 + step * ridge, out=out)
+            return l1.prox(v, step) / (1 + step * ridge)
 
         def value(x: Tensor) -> Tensor:
             assert l1.value is not None
             return l1.value(x) + sample_sum(ridge * magnitude_squared(x)) / 2
 
-        return replace(l1, prox=prox, value=value, curvature=sample_mean(ridge.detach()))
+        def formula() -> Formula | None:
+            """Only a plain ridge has one."""
+            if space.weight(self).any():
+                return None
+            return Pull(space.full(0), space.full(-math.inf), space.full(math.inf), 1 / ridge)
+
+        curvature = sample_mean(ridge.detach())
+        return replace(l1, prox=prox, value=value, curvature=curvature, formula=formula)
 
 
 class GroupL1(Declared):
@@ -131,10 +140,10 @@ class GroupL1(Declared):
         def norms(x: Tensor) -> Tensor:
             return tiny.index_add(-1, groups, magnitude_squared(x)).sqrt()
 
-        def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+        def prox(v: Tensor, step: Tensor) -> Tensor:
             bound = weight * step
             factor = 1 - bound / torch.maximum(norms(v), bound)
-            return torch.mul(v, factor.index_select(-1, groups), out=out)
+            return v * factor.index_select(-1, groups)
 
         slope = sample_mean(weight.detach()) * (self.count / len(groups)) ** 0.5
         return Function(prox, slope=slope, value=lambda x: sample_sum(weight * norms(x)))
@@ -162,7 +171,7 @@ class NuclearNorm(Declared):
             return sample_sum(weight[..., 0] * torch.linalg.svdvals(x.nan_to_num()))
 
         return Function(
-            lambda v, step, _: _Threshold.apply(v, weight * step)[0], slope=slope, value=value
+            lambda v, step: _Threshold.apply(v, weight * step)[0], slope=slope, value=value
         )
 
 

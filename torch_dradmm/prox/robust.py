@@ -15,7 +15,8 @@ from .._tensors import sample_mean, sample_sum
 from ..ops.linear_map import LinearMap
 from ..ops.space import Space
 from .base import Weight, require_real
-from .fidelities import Fidelity, unselected
+from .fidelities import Fidelity, scatter, unselected
+from .formulas import Pull
 from .function import Function
 
 _NAN_WHITE = "RobustLeastSquares's white is NaN; give the level at which the sensor clips, or inf."
@@ -61,19 +62,16 @@ class RobustLeastSquares(Fidelity):
         if linear.scale != 1 and linear.extend is None:
             return None
         # Entries that A does not select get no slope, so the prox needs no selection of its own.
-        low, high, target = (
-            linear.transposed(x.expand(linear.codomain.shape))
-            for x in (*self._slopes(linear.codomain, data), data)
-        )
+        low, high, target = map(scatter(linear), (*self._slopes(linear.codomain, data), data))
         return replace(bounded_pull(target, low, high), unseen=unselected(linear))
 
 
 def bounded_pull(target: Tensor, low: Tensor, high: Tensor) -> Function:
     """The function whose derivative is x − target, held between `low` <= 0 and `high` >= 0."""
 
-    def prox(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
-        pull = torch.mul(torch.sub(v, target, out=out), 1 / (1 + step), out=out)
-        return torch.addcmul(v, -step, torch.clamp(pull, low, high, out=out), out=out)
+    def prox(v: Tensor, step: Tensor) -> Tensor:
+        pull = ((v - target) * (1 / (1 + step))).clamp(low, high)
+        return torch.addcmul(v, -step, pull)
 
     def pull(x: Tensor) -> Tensor:
         return (x - target).clamp(low, high)
@@ -83,4 +81,11 @@ def bounded_pull(target: Tensor, low: Tensor, high: Tensor) -> Function:
         return sample_sum(slope * (x - target - slope / 2))
 
     curvature = sample_mean((low < 0).to(low.dtype))
-    return Function(prox, curvature=curvature, nearly_quadratic=True, value=value, deviation=pull)
+    return Function(
+        prox,
+        curvature=curvature,
+        nearly_quadratic=True,
+        value=value,
+        deviation=pull,
+        formula=lambda: Pull(target, low, high, target.new_ones(1)),
+    )

@@ -8,11 +8,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, sample_mean, sample_sum
+from .._tensors import is_traced, magnitude_squared, sample_mean, sample_sum
 from ..ops.space import Space
+from .formulas import GroupNorm
 from .function import Function
 
-_FEW = 9  # up to this size, adding a group's members one by one beats a reduction
+_FEW = 9  # up to this size, on a CPU, adding a group's members one by one beats a reduction
 
 
 def shrinkage(
@@ -26,62 +27,52 @@ def shrinkage(
         )
     members = math.prod([space.shape[axis] for axis in axes])
     slope = sample_mean(weight.detach()) / math.sqrt(members)
-    shape = [1 if axis in axes else size for axis, size in enumerate(space.shape)]
+
+    # The tiny offset keeps the gradient of the square root finite on flat regions.
+    tiny = space.full(torch.finfo(space.real).tiny)
 
     def value(x: Tensor) -> Tensor:
-        norm = _group_power(x, axes, members, space.full(0), None).sqrt()
+        norm = _group_power(x, axes, members, space.full(0)).sqrt()
         if delta is not None:
             norm = torch.where(norm < delta, norm.square() / (2 * delta), norm - delta / 2)
         return sample_sum(weight * norm)
 
-    if members == 1 and delta is None and not space.dtype.is_complex:
-
-        def threshold(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
-            bound = weight * step
-            clipped = torch.minimum(torch.maximum(v, -bound, out=out), bound, out=out)
-            return torch.sub(v, clipped, out=out)
-
-        return Function(threshold, slope=slope, value=value, separable=True)
-
-    if members == 1 and delta is not None and not space.dtype.is_complex:
-
-        def soften(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
-            reach = torch.addcmul(least.expand(v.shape), weight, step, out=out)
-            pull = torch.clamp(torch.div(v, reach, out=out), -1, 1, out=out)
-            return torch.addcmul(v, torch.mul(pull, weight, out=out), -step, out=out)
-
-        least = delta.clamp_min(torch.finfo(space.real).tiny)
-        return Function(soften, slope=slope, value=value, separable=True)
-
-    buffer = space.like(shape, space.real).buffer()
-    # The tiny offset keeps the gradient of the square root finite on flat regions.
-    tiny = space.full(torch.finfo(space.real).tiny)
-
-    def shrink(v: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+    def threshold(v: Tensor, step: Tensor) -> Tensor:
         bound = weight * step
-        norm = torch.sqrt(_group_power(v, axes, members, tiny, buffer), out=buffer)
-        norm = _at_least(norm, bound if delta is None else bound + delta, buffer)
-        return torch.addcmul(v, v, torch.div(-bound, norm, out=buffer), out=out)
+        if delta is None:
+            return v - torch.minimum(torch.maximum(v, -bound), bound)
+        return torch.addcmul(v, bound, (v / (bound + delta.maximum(tiny))).clamp(-1, 1), value=-1)
 
-    return Function(shrink, slope=slope, value=value, separable=members == 1)
+    def shrink(v: Tensor, step: Tensor) -> Tensor:
+        bound = weight * step
+        norm = _group_power(v, axes, members, tiny).sqrt()
+        return torch.addcmul(
+            v, v, -bound / _at_least(norm, bound if delta is None else bound + delta)
+        )
+
+    return Function(
+        threshold if members == 1 and not space.dtype.is_complex else shrink,
+        slope=slope,
+        value=value,
+        separable=members == 1,
+        formula=lambda: GroupNorm(weight, delta, tuple(a for a in axes if space.shape[a] > 1)),
+    )
 
 
-def _at_least(x: Tensor, floor: Tensor, out: Tensor | None) -> Tensor:
+def _at_least(x: Tensor, floor: Tensor) -> Tensor:
     if x.requires_grad:  # the backward pass of `maximum` takes five times as many kernels
         return (x - floor).relu() + floor
-    return torch.maximum(x, floor, out=out)
+    return torch.maximum(x, floor)
 
 
-def _group_power(
-    v: Tensor, axes: tuple[int, ...], members: int, offset: Tensor, out: Tensor | None
-) -> Tensor:
-    if out is None or members > _FEW:
+def _group_power(v: Tensor, axes: tuple[int, ...], members: int, offset: Tensor) -> Tensor:
+    if members > _FEW or v.device.type != "cpu" or v.requires_grad or is_traced():
         power = magnitude_squared(v)
-        return torch.add(power.sum(axes, keepdim=True) if axes else power, offset, out=out)
+        return (power.sum(axes, keepdim=True) if axes else power) + offset
     for position in itertools.product(*(range(v.shape[axis]) for axis in axes)):
         member = v
         for axis, index in zip(axes, position, strict=True):
             member = member.narrow(axis, index, 1)
         for part in (member.real, member.imag) if v.is_complex() else (member,):
-            offset = torch.addcmul(offset, part, part, out=out)
-    return out
+            offset = torch.addcmul(offset, part, part)
+    return offset

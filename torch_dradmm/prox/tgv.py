@@ -81,17 +81,15 @@ def _stencil_map(image: Space, gains: list[float], rows: list[list[_Entry]]) -> 
     def spatial(x: Tensor, entry: _Entry, sign: int) -> Tensor:
         return apply(x, entry, lambda axis, side: x.roll(-sign * side, axis))
 
-    def forward(x: Tensor, out: Tensor | None) -> Tensor:
+    def forward(x: Tensor) -> Tensor:
         fields = x.unbind(2)
-        return torch.stack(
-            [total([spatial(fields[e[0]], e, 1) for e in row]) for row in rows], 2, out=out
-        )
+        return torch.stack([total([spatial(fields[e[0]], e, 1) for e in row]) for row in rows], 2)
 
-    def adjoint(y: Tensor, out: Tensor | None) -> Tensor:
+    def adjoint(y: Tensor) -> Tensor:
         entries = [(part, e) for part, row in zip(y.unbind(2), rows, strict=True) for e in row]
         sums = [[spatial(part, e, -1) for part, e in entries if e[0] == k] for k in range(ndim + 1)]
         fields = [total(terms) if terms else torch.zeros_like(y[:, :, 0]) for terms in sums]
-        return torch.stack(fields, 2, out=out)
+        return torch.stack(fields, 2)
 
     def pullback(gram: Gram) -> Gram:
         one = torch.ones_like(total([frequencies(image, axis) for axis in range(-ndim, 0)])) + 0j
@@ -112,8 +110,8 @@ def first_field(fields: Space) -> LinearMap:
     image = fields.like(fields.shape[:2] + fields.shape[3:])
     count, ndim = fields.shape[2], image.ndim - 2
 
-    def adjoint(y: Tensor, out: Tensor | None) -> Tensor:
-        return torch.stack([y] + [torch.zeros_like(y)] * (count - 1), 2, out=out)
+    def adjoint(y: Tensor) -> Tensor:
+        return torch.stack([y] + [torch.zeros_like(y)] * (count - 1), 2)
 
     def pullback(gram: Gram) -> Gram:
         spectral = gram.diagonal("fourier", image, ndim)
@@ -121,4 +119,4 @@ def first_field(fields: Space) -> LinearMap:
         values = spectral.values[..., None, None] * torch.outer(first, first)
         return Gram("coupled", values, ndim, spectral.exact)
 
-    return LinearMap(fields, image, lambda x, _: x[:, :, 0], adjoint, pullback)
+    return LinearMap(fields, image, lambda x: x[:, :, 0], adjoint, pullback)

@@ -1,4 +1,4 @@
-"""Fusing the step with `torch.compile`."""
+"""Fusing the plain step with `torch.compile`."""
 
 from __future__ import annotations
 
@@ -7,16 +7,22 @@ import os
 import shutil
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from .problem import Problem
+from .problem import Iterate, Problem, Start
+from .residual import Metric
+from .stepper import Stepper, Tested, tested_step, untested_step
 
-Step = Callable[..., Any]
+StepFunction = Callable[..., Any]
 # Each combination of structure, shape and dtype is compiled once.
 _MOST_VARIANTS = 256
+# By the estimate in the benchmarks, eager steps lose about one compilation's time on this many.
+_VALUES_WORTH_COMPILING = 2**28
+_values_solved: Counter[Any] = Counter()
 
 
 def can_compile(device: torch.device) -> bool:
@@ -24,50 +30,60 @@ def can_compile(device: torch.device) -> bool:
     default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
     if device.type != "cpu" or shutil.which(os.environ.get("CXX", default)):
         return True
-    _warn_eager("no C++ compiler was found. Install one, or name it in the variable CXX")
+    warn_eager("no C++ compiler was found. Install one, or name it in the variable CXX")
     return False
 
 
-def _warn_eager(reason: str) -> None:
+def has_earned_compiling(problem: Problem) -> bool:
+    """Count this problem. A short script never waits for the compiler, and a long job only once."""
+    space = problem.s.space
+    key = space.dtype, space.device, *[block.shape for block in problem.blocks]
+    _values_solved[key] += space.shape[0] * space.size
+    return _values_solved[key] > _VALUES_WORTH_COMPILING
+
+
+def warn_eager(reason: str) -> None:
     warnings.warn(f"compile=True is running eagerly: {reason}.", RuntimeWarning, stacklevel=2)
 
 
 @functools.cache
-def _compile(function: Step) -> Step:
+def _compile(function: StepFunction) -> StepFunction:
     return torch.compile(function, dynamic=False)
 
 
-def compiled(steps: Sequence[Step], problem: Problem) -> Sequence[Step]:
-    """`steps`, compiled where that is possible."""
-    if torch.compiler.is_compiling() or problem.s.space.context.in_place:
-        return steps
-    if problem.iterative:
-        _warn_eager("a subproblem needs inner iterations, whose number varies")
-        return steps
-    return [_with_fallback(step) for step in steps]
+class CompiledStepper(Stepper):
+    """If the compiler fails it goes on eagerly, with a warning if the caller had `asked`."""
 
+    name, any_batch = "compiled", False
 
-def _with_fallback(step: Step) -> Step:
-    fused = _compile(step)
-    calls = 0
+    def __init__(self, problem: Problem, regularized: bool, asked: bool) -> None:
+        super().__init__(problem, regularized)
+        self.asked, self.calls = asked, Counter[StepFunction]()
 
-    def call(*arguments: Any) -> Any:
-        nonlocal fused, calls
-        calls += 1
-        if calls > 2:  # within a solve only values change, so the guards need not run again
+    def step(self, prepared: Any, anchor: Start, z: Iterate) -> Iterate:
+        return self._call(untested_step, self.problem, prepared, anchor, z)
+
+    def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
+        return self._call(tested_step, self.problem, prepared, anchor, z, metric, self.regularized)
+
+    def _call(self, function: StepFunction, *arguments: Any) -> Any:
+        if self.name == Stepper.name:
+            return function(*arguments)
+        self.calls[function] += 1
+        if self.calls[function] > 2:  # within a solve only values change, so guards need not run
             with torch.compiler.set_stance(skip_guard_eval_unsafe=True):
-                return fused(*arguments)
+                return _compile(function)(*arguments)
         limit = torch._dynamo.config.patch(recompile_limit=_MOST_VARIANTS)
         try:
             with limit, warnings.catch_warnings():
                 # FFTs and their one complex product run outside the fused kernels, as intended.
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
-                return fused(*arguments)
+                return _compile(function)(*arguments)
         except torch._dynamo.exc.ShortenTraceback as error:  # also a missing or unfit Triton
-            _warn_eager(
-                f"the compiler failed ({type(error).__name__}: {str(error).splitlines()[0]})"
-            )
-            fused = step
-            return step(*arguments)
-
-    return call
+            cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+            if self.asked:
+                warn_eager(f"the compiler failed ({cause})")
+            else:
+                _values_solved.clear()
+            self.name = Stepper.name
+            return function(*arguments)

@@ -7,6 +7,7 @@ So both tests look far along a direction that the iterates have settled on.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -26,24 +27,55 @@ def _times(factor: Tensor, x: Tensor) -> Tensor:
 
 
 def may_be_infeasible(problem: Problem) -> bool:
-    functions = [part.variable.function for part in problem.subproblems]
+    functions = problem.functions
     free = all(part.variable.maps[0].scale for part in problem.y)  # y can meet any Ds − c
     return problem.certified and (not free or any(f.constraint or f.opaque for f in functions))
 
 
 def may_be_unbounded(problem: Problem) -> bool:
     """The built-in functions are never negative."""
-    return problem.certified and any(part.variable.function.opaque for part in problem.subproblems)
+    return problem.certified and any(f.opaque for f in problem.functions)
+
+
+@dataclass(frozen=True, eq=False)
+class Drift:
+    """Where s and each y were at the last test, and which samples had stalled there."""
+
+    stalled: Tensor
+    points: Sequence[Tensor]
+
+
+def diagnosed(
+    problem: Problem,
+    z: Iterate,
+    p: Sequence[Tensor],
+    beta: Sequence[Tensor],
+    stalled: Tensor,
+    before: Drift | None,
+) -> tuple[Tensor, Tensor, Drift | None, Sequence[Tensor]]:
+    """Which stalled samples are infeasible and which unbounded; the next `before`; and the ray."""
+    apart = falling = torch.zeros_like(stalled)
+    if may_be_infeasible(problem):
+        apart = stalled & _infeasible(problem, z, p, beta)
+    if not may_be_unbounded(problem):
+        return apart, falling, None, ()
+    now, ray = Drift(stalled, [x.detach().clone() for x in (z.s, *z.y)]), []
+    if before is not None:
+        ray = [new - old for new, old in zip(now.points, before.points, strict=True)]
+        falling = stalled & before.stalled & _unbounded(problem, z, ray, beta)
+    return apart, falling, now, ray
 
 
 @torch.no_grad()
-def infeasible(problem: Problem, z: Iterate, p: Sequence[Tensor], beta: Sequence[Tensor]) -> Tensor:
+def _infeasible(
+    problem: Problem, z: Iterate, p: Sequence[Tensor], beta: Sequence[Tensor]
+) -> Tensor:
     """Whether w = β·p, the multiplier's step, has ⟨w, Ds − By − c⟩ > 0 on the whole domain."""
     w = [_times(b, x) for b, x in zip(beta, p, strict=True)]
     apart = total(dot(a, b) for a, b in zip(w, p, strict=True))
     gains = []
     for part, point in zip(problem.subproblems, [z.s, *z.y], strict=True):
-        maps = list(zip(part.variable.blocks, part.variable.maps, strict=True))
+        maps = part.variable.by_block()
         pull = total(A.transposed(w[i]) for i, A in maps) * (-1 if part is problem.s else 1)
         # The move of this variable that could close a gap of that size.
         needed = [ratio(norm(p[i]), A.mean_eigenvalue().sqrt()) for i, A in maps]
@@ -58,11 +90,11 @@ def _support(function: Function, point: Tensor, direction: Tensor, reach: Tensor
         return reach * norm(direction)
     far = point + _times(ratio(reach, norm(direction)), direction)
     step = per_sample(torch.full_like(reach, 1e-20), point.ndim)
-    return dot(direction, function.prox(far, step, None) - point).relu()
+    return dot(direction, function.prox(far, step) - point).relu()
 
 
 @torch.no_grad()
-def unbounded(
+def _unbounded(
     problem: Problem, z: Iterate, ray: Sequence[Tensor], beta: Sequence[Tensor]
 ) -> Tensor:
     """Whether `ray`, a move of s and each y, keeps Ds − By and lowers the objective far out."""
@@ -90,4 +122,4 @@ def _subgradient(function: Function, x: Tensor, step: Tensor) -> Tensor:
         return function.quadratic.hessian(x) - function.quadratic.pull()
     if function.prox is None:
         return torch.zeros_like(x)
-    return _times(1 / step, x - function.prox(x, per_sample(step, x.ndim), None))
+    return _times(1 / step, x - function.prox(x, per_sample(step, x.ndim)))

@@ -16,12 +16,13 @@ from ..ops.linear_map import LinearMap, largest_eigenvalue, negated
 from ..ops.space import Context, Space
 from ..prox.base import Prox, as_prox
 from ..prox.function import Function
-from .driver import Job, full_precision, solve
+from .loop import solve
 from .options import Options
 from .overrides import overrides_by_name
 from .problem import Problem, Start
 from .solution import Solution, unpacked
 from .start import bind_start, fitted, start_parts
+from .statement import Statement, full_precision
 from .subproblems import Subproblem, Variable, choose
 
 _LINEARIZED = "linearized"
@@ -117,7 +118,7 @@ class DRADMM(nn.Module):
             given[0] if given or example is None else example.like((1, *example.shape[1:])).zeros()
         )
         inputs = [sides, s, y, x, [tensor for _, _, tensor in overrides]]
-        return solve(Job(build, [self], like, batch, inputs, init, overrides), self.options)
+        return solve(Statement(build, [self], like, batch, inputs, init, overrides), self.options)
 
     def _bind(
         self, context: Context, c: list[Any], s: Any, y: Any, example: Space | None

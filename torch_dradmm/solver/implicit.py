@@ -12,13 +12,14 @@ from torch import Tensor
 
 from .._autograd import last_derivative
 from .._precision import exact_products
-from .._tensors import map_tensors, norm, per_sample
+from .._tensors import map_tensors, norm
 from .anderson import fixed_point
-from .control import initial_effort
+from .blockwise import scaled
+from .effort import initial_effort
 from .options import Options
 from .problem import Iterate, Problem
 from .solution import Solution, packed, unpacked, warn_unconverged
-from .step import Coefficients, Settings, Workspace, step
+from .step import Coefficients, StepParameters, step
 
 _STEPS_PER_ROUND = 3  # plain steps between two mixtures, which cost about as much as a step
 _NO_SECOND = (
@@ -48,15 +49,14 @@ def attach_gradient(
     mu = (solution._relative_tolerance / 2).clamp(torch.finfo(space.real).eps, 1e-2)
     theta = options.fixed(space, len(beta))[1]
     theta = None if theta is None else theta.detach()
-    settings = Settings(beta, mu, theta, options.relaxation, None, initial_effort(problem, options))
+    effort = initial_effort(problem, options.unroll is None)
+    parameters = StepParameters(beta, mu, theta, options.relaxation, None, effort)
     anchor = map_tensors(Tensor.detach, anchor)
-    k, z = Coefficients(problem, settings), problem.iterate_at(anchor, beta)
+    k, z = Coefficients(problem, parameters), problem.iterate_at(anchor, beta)
 
     def outputs(z: Iterate) -> tuple[Iterate, list[Tensor]]:
-        z, evidence = step(problem, k, Workspace(problem), anchor, z, certify=True)
-        assert evidence is not None
-        x = [u * per_sample(b, u.ndim) for u, b in zip(evidence.u_tilde, beta, strict=True)]
-        return z, [z.s, *z.y, *x]
+        z, certificate = step(problem, k, anchor, z)
+        return z, [z.s, *z.y, *scaled(certificate().u_tilde, beta)]
 
     if probe and not any(tensor.requires_grad for tensor in outputs(z)[1]):
         return solution
@@ -165,8 +165,8 @@ def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
 
 def _split(flat: Tensor, likes: Sequence[Tensor], units: Sequence[Tensor]) -> list[Tensor]:
     parts = flat.split([x[0].numel() * (1 + x.is_complex()) for x in likes], 1)
-    scaled = [part * unit[:, None] for part, unit in zip(parts, units, strict=True)]
+    sized = [part * unit[:, None] for part, unit in zip(parts, units, strict=True)]
     return [
         torch.view_as_complex(v.reshape(*x.shape, 2)) if x.is_complex() else v.reshape(x.shape)
-        for v, x in zip(scaled, likes, strict=True)
+        for v, x in zip(sized, likes, strict=True)
     ]

@@ -1,91 +1,94 @@
-"""The two loops: a set number of steps, and steps until each sample meets its tolerance."""
+"""One call of a solver, and its loop."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
+import functools
+from contextlib import nullcontext
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from .._tensors import map_tensors
-from .control import MAX_ITER, RUNNING, STOPPED, UNROLLED
-from .report import Collector, Recorder, report
-from .run import Run
-from .schedules import Schedule, next_test
-from .solution import Solution
+from ..ops.space import Context
+from .finishes import AfterSteps, AtTolerance, Finish
+from .mode import Mode
+from .options import Options
+from .phases import adapt, advance, judge, keep, start
+from .report import Collector
+from .solution import Solution, warn_unless_converged
+from .state import Setup
+from .statement import Statement, call_context
 
-_FINISHED_SHARE = 0.2  # shrinking the batch binds the problem anew, so it waits for this many
-
-
-def _observe(run: Run, recorder: Recorder, live: Tensor) -> bool:
-    """Serve the history and the callback; True if the callback asks to stop."""
-    options = run.options
-    if not options.history and options.callback is None:
-        return False
-    with torch.no_grad():
-        now = report(run, run.control.status, final=False)
-    if options.history:
-        recorder.add(run, now, live)
-    if options.callback is None:
-        return False
-    return options.callback(map_tensors(lambda x: x.detach().clone(), now)) is True
+# A CPU solves this many values at a time, so that the working arrays stay in its cache.
+_CPU_CHUNK = 2**18
 
 
-def unrolled(run: Run, steps: int) -> Solution:
-    """Exactly `steps` steps. The host never waits, so stopping tests only serve to adapt."""
-    options, recorder = run.options, Recorder()
-    live = torch.ones_like(run.control.status, dtype=torch.bool)
-    constant = type(options.schedule) is Schedule and not run.free_beta
-    watched = options.history or options.callback is not None or options.backward == "checkpoint"
+def iterate(setup: Setup, finish: Finish) -> None:
+    state = start(setup)
     while True:
-        skip = constant and not watched and run.iteration > 0
-        run.run_until(steps if skip else next_test(options.schedule, run.iteration, steps))
-        _observe(run, recorder, live)
-        if run.iteration == steps:
-            break
-        run.adapt()
-    status = run.control.status
-    solution = report(run, torch.where(status == RUNNING, UNROLLED, status), final=True)
-    return replace(solution, history=recorder.history()) if options.history else solution
+        state, test = advance(setup, state, finish.next_test(setup, state.iteration))
+        state, test = judge(setup, state, test)
+        if finish.is_done(setup, state, test):
+            return
+        state = adapt(setup, state, test.norms)
+        del test  # before the next one takes its memory
+        if (survivors := finish.survivors(setup)) is not None:
+            setup, state = keep(setup, state, *survivors)
 
 
-def to_tolerance(
-    run: Run, collector: Collector, shrink: bool, show: Callable[[float], None] | None
-) -> Recorder:
-    """Hand each sample to `collector` as it finishes. With `shrink` it then leaves the batch."""
-    options, recorder = run.options, Recorder()
-    live = torch.ones_like(run.control.status, dtype=torch.bool)
-    samples = run.context.samples
-    if samples is None:
-        samples = torch.arange(len(live), device=live.device)
-    count = remaining = len(samples)
-    while True:
-        run.run_until(next_test(options.schedule, run.iteration, options.max_iter))
-        status, stop = run.control.status, _observe(run, recorder, live)
-        if stop or run.iteration == options.max_iter:
-            status = torch.where(status == RUNNING, STOPPED if stop else MAX_ITER, status)
-        rows = (live & (status != RUNNING)).nonzero()[:, 0]
-        if len(rows):
-            remaining -= len(rows)
-            piece = report(run, status, final=not remaining)
-            collector.add(piece, samples[rows], None if len(rows) == len(samples) else rows)
-            live = live.index_fill(0, rows, False)
-        if show is not None:
-            show(count - remaining + (_share_done(run, live) if remaining else 0))
-        if not remaining:
-            return recorder
-        run.adapt()
-        if shrink and remaining <= (1 - _FINISHED_SHARE) * len(samples):
-            rows = live.nonzero()[:, 0]
-            samples, live = samples[rows], live[rows]
-            run.keep(rows, samples)
+def solve(statement: Statement, options: Options) -> Solution:
+    """Solve, with gradients if anything in the statement requires them."""
+    mode, device = Mode.of(statement, options), statement.like.device.type
+    context = call_context(statement.like, statement.overrides)
+    context = replace(context, batch=statement.batch, wait=options.unroll is None)
+    run = _in_fixed_steps if options.unroll is not None else _to_tolerance
+    if not torch.compiler.is_compiling():
+        _keep_freed_memory()
+    elif options.unroll is None:  # a loop whose length depends on the data cannot be traced
+        run = torch.compiler.disable(run)
+    with mode.precision(device):
+        with torch.set_grad_enabled(mode.backward.records):
+            solution = run(statement, options, mode, context)
+        return mode.backward.finish(
+            solution, lambda: statement.build(context)[0], options, mode.certain
+        )
 
 
-def _share_done(run: Run, live: Tensor) -> float:
-    """How many samples' worth of the way to the tolerance is behind, on a logarithmic scale."""
-    control = run.control
-    share = (control.scale / run.norms.residual).log() / (control.scale / control.tolerance).log()
-    result = float(share[live].clamp(0, 1).sum())
-    return result if math.isfinite(result) else 0.0
+def _in_fixed_steps(
+    statement: Statement, options: Options, mode: Mode, context: Context
+) -> Solution:
+    finish = AfterSteps()
+    iterate(Setup.of(statement, options, mode, context), finish)
+    return finish.with_history(finish.solution)
+
+
+def _to_tolerance(statement: Statement, options: Options, mode: Mode, context: Context) -> Solution:
+    batch, like, collector = statement.batch, statement.like, Collector(statement.batch)
+    size = batch
+    if mode.divisible and like.device.type == "cpu":
+        size = max(_CPU_CHUNK // like[0].numel(), 1)
+    with _progress_bar(batch) if options.progress else nullcontext() as bar:
+        for first in range(0, batch, size):
+            samples = torch.arange(first, min(first + size, batch), device=like.device)
+            part = replace(context, samples=samples if size < batch else None)
+            finish = AtTolerance(collector, samples, bar, first)
+            iterate(Setup.of(statement, options, mode, part), finish)
+    assert collector.solution is not None
+    warn_unless_converged(collector.solution)
+    return finish.with_history(collector.solution)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands the FFT's temporaries back to the system, and faulting them in again doubles its
+    time. Once it has freed one large block, it keeps blocks up to that size for reuse."""
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _progress_bar(samples: int) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(
+        total=samples + 1e-9, desc="DR-ADMM", bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
+    )

@@ -19,8 +19,9 @@ from torch import Tensor
 from .._tensors import centred, dot, magnitude_squared, norm, per_sample, ratio, total
 from ..prox.function import Function
 from .problem import Iterate, Problem
-from .step import Coefficients, Evidence
-from .subproblems import Quadratic, Subproblem, Weights
+from .residual import own_tilt
+from .step import Evidence, StepParameters
+from .subproblems import LinearSystem, Subproblem, SubproblemParameters
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
@@ -66,7 +67,7 @@ def _size(function: Function, x: Tensor) -> Tensor:
 @torch.no_grad()
 def assess(
     problem: Problem,
-    k: Coefficients,
+    k: StepParameters,
     z: Iterate,
     evidence: Evidence,
     rtol: Tensor | float | None,
@@ -83,7 +84,7 @@ def assess(
         for i in part.variable.blocks
     ]
     side = _primal_side(problem, k, z, evidence, sizes)
-    functions = [part.variable.function for part in problem.subproblems]
+    functions = problem.functions
     size = side.known + side.guessed
     if any(f.opaque for f in functions) and not any(f.value for f in functions):
         size = torch.maximum(size, allowed * first_residual.square())  # it may well be zero
@@ -99,7 +100,7 @@ def assess(
 
 
 def _primal_side(
-    problem: Problem, k: Coefficients, z: Iterate, evidence: Evidence, sizes: Sequence[Tensor]
+    problem: Problem, k: StepParameters, z: Iterate, evidence: Evidence, sizes: Sequence[Tensor]
 ) -> _Side:
     zero, g = torch.zeros_like(sizes[0]), problem.s.variable.function
     known = zero if g.value is None else g.value(z.s)
@@ -127,14 +128,14 @@ def _primal_side(
 
 def _dual_side(
     problem: Problem,
-    k: Coefficients,
+    k: StepParameters,
     z: Iterate,
     evidence: Evidence,
     sizes: Sequence[Tensor],
     allowed: Tensor,
 ) -> Tensor:
     """The most that the tilt r can hide."""
-    tilts = [_own_tilt(problem, k, evidence, j) for j in range(len(problem.subproblems))]
+    tilts = [own_tilt(problem, k, evidence, j) for j in range(len(problem.subproblems))]
     rows = zip(problem.subproblems, [z.s, *z.y], tilts, strict=True)
     zero = torch.zeros_like(allowed)
     of_s, *of_y = [
@@ -142,7 +143,7 @@ def _dual_side(
     ]
     of_blocks = [b * norm(q) * size for b, q, size in zip(k.beta, evidence.q, sizes, strict=True)]
     flat, s = _REACH * total([of_s, *of_blocks]), problem.s
-    if isinstance(s, Quadratic) and s.quadratic is not None:
+    if isinstance(s, LinearSystem) and s.quadratic is not None:
         pairs = zip(s.variable.maps, k.beta, evidence.q, strict=True)
         terms = [per_sample(beta, z.s.ndim) * D.transposed(q) for D, beta, q in pairs]
         r = total(terms if tilts[0] is None else [*terms, tilts[0]])
@@ -155,25 +156,19 @@ def _dual_side(
     return total([flat, *[_REACH * each for each in of_y]])
 
 
-def _own_tilt(problem: Problem, k: Coefficients, evidence: Evidence, j: int) -> Tensor | None:
-    """H·b̃ or G·ã, with the error of an inexact subproblem."""
-    move, error = evidence.moves[j], evidence.errors[j]
-    terms = [] if move is None else [problem.subproblems[j].metric(k.weights[j], move)]
-    terms += [] if error is None else [error]
-    return total(terms) if terms else None
-
-
-def _against_curvature(s: Quadratic, r: Tensor, sizes: Sequence[Tensor], allowed: Tensor) -> Tensor:
+def _against_curvature(
+    s: LinearSystem, r: Tensor, sizes: Sequence[Tensor], allowed: Tensor
+) -> Tensor:
     """Bound ⟨r, Δ⟩ − ½‖Δ‖²_(∇²g) where ‖DᵢΔ‖ <= reachᵢ, by a multiplier τᵢ for each of those."""
     share = allowed / len(sizes)
     tau = [ratio(share, (_REACH * size).square()).clamp_max(1e20) for size in sizes]
-    energy = dot(r, s.inverse(Weights(tau, torch.zeros_like(allowed)), r)).abs()
+    energy = dot(r, s.inverse(SubproblemParameters(tau, torch.zeros_like(allowed)), r)).abs()
     # Smaller multipliers raise the energy at most in proportion.
     bound = torch.where(energy < allowed, energy.sqrt() * allowed.sqrt(), (energy + allowed) / 2)
     return torch.where(allowed > 0, bound, torch.inf)
 
 
-def _along_one_column(s: Quadratic, r: Tensor) -> Tensor:
+def _along_one_column(s: LinearSystem, r: Tensor) -> Tensor:
     """What one entry could gain alone. Behind a small column, that may be far out of reach."""
     assert s.quadratic is not None
     gram = s.quadratic.gram()
@@ -187,7 +182,7 @@ def _along_one_column(s: Quadratic, r: Tensor) -> Tensor:
 @torch.no_grad()
 def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
     """Whether an error in the last digits of s would change the objective by its own size."""
-    if any(part.variable.function.opaque for part in problem.subproblems):
+    if any(f.opaque for f in problem.functions):
         return torch.zeros_like(objective, dtype=torch.bool)
     space, g = problem.s.space, problem.s.variable.function
     last_digits = 8 * torch.finfo(space.real).eps * z.s.abs()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,7 +14,7 @@ from .._checks import require, require_choice, require_count, require_positive, 
 from .._module import Part
 from ..ops.space import Space
 from .schedules import Schedule, as_schedule
-from .step import Settings
+from .step import StepParameters
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 _LOG_RANGE = 12.0
@@ -134,10 +135,10 @@ class Options(Part):
             return space.rows(space.adopt(self.rtol, "rtol").reshape(-1), "rtol"), self.tol or 0.0
         return self.rtol or 0.0, self.tol or 0.0
 
-    def at_step(self, iteration: int, base: Settings) -> Settings:
+    def at_step(self, base: StepParameters) -> StepParameters:
         """`base` with the learned parameters of one step, which stay in range for any raw value."""
         like = base.mu
-        raw = {name: x[iteration, None].to(like.dtype) for name, x in self.per_step.items()}
+        raw = {name: x[base.number, None].to(like.dtype) for name, x in self.per_step.items()}
         beta, mu, theta = base.beta, base.mu, base.theta
         if "beta" in raw:
             beta = [each * bounded_exp(raw["beta"]) for each in beta]
@@ -145,7 +146,7 @@ class Options(Part):
             mu = bounded_exp(raw["mu"])
         if "theta" in raw:
             theta = valid_theta(raw["theta"])
-        return Settings(beta, mu, theta, base.relaxation, base.effort, base.most_effort)
+        return replace(base, beta=beta, mu=mu, theta=theta)
 
 
 def bounded_exp(raw: Tensor) -> Tensor:

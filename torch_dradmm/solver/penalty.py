@@ -22,11 +22,10 @@ from .._tensors import (
     squared_norm,
     total,
 )
-from ..prox.function import Function, Quadratic
+from ..prox.function import Function, SquaredError
 from .problem import Iterate, Problem
 from .residual import Norms
 
-_LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
 _KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
 _PEDESTAL = 3.0  # an ordinary picture is at most this much larger than its variation
@@ -39,7 +38,7 @@ def _on_grid(x: Tensor) -> Tensor:
     return torch.exp2(torch.round(4 * torch.log2(x)) / 4)
 
 
-def _back_projection(quadratic: Quadratic) -> Tensor:
+def _back_projection(quadratic: SquaredError) -> Tensor:
     """The best multiple of A*b."""
     pull = quadratic.pull()
     return pull * per_sample(
@@ -63,12 +62,12 @@ def _guess(problem: Problem) -> Tensor | None:
     for linear, v, c in zip(variable.maps, start.v, problem.c, strict=True):
         data = v if v is not None else c
         if data is not None:
-            return _back_projection(Quadratic(linear, data, per_sample(one, data.ndim)))
+            return _back_projection(SquaredError(linear, data, per_sample(one, data.ndim)))
     prox = variable.function.prox
     return (
         None
         if prox is None
-        else prox(problem.s.space.zeros(), per_sample(one, problem.s.space.ndim), None)
+        else prox(problem.s.space.zeros(), per_sample(one, problem.s.space.ndim))
     )
 
 
@@ -90,7 +89,7 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
     """
     maps, g = problem.s.variable.maps, problem.s.variable.function
     guess, zero = _guess(problem), problem.s.space.full(0.0)
-    functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
+    functions = problem.block_functions
     gains = [linear.mean_eigenvalue() for linear in maps]
     known, previous = [], zero
     unblurred = g.quadratic is not None and g.quadratic.map.scale is not None
@@ -132,11 +131,6 @@ def room_for_change(tolerance: Tensor, rounding: Tensor) -> Tensor:
     return _on_grid(ratio(tolerance, 4 * rounding, _RANGE).clamp(_LARGEST_FACTOR, _RANGE))
 
 
-def change_is_due(iteration: int, previous: int) -> bool:
-    """Changes grow rarer, so that there are at most 20 of them."""
-    return max(2, 1.3 * previous) <= iteration < _LAST_CHANGE
-
-
 def balanced_penalties(
     problem: Problem,
     beta: Sequence[Tensor],
@@ -150,16 +144,16 @@ def balanced_penalties(
     That rule alone can run away. It is held back by the ratio of the sizes of u and v or, for a
     quadratic, whose curvature makes the first β a good one, by that β. Later changes are smaller.
     """
-    result, extra = [], relaxation - 1
-    functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
+    result, extra, sums = [], relaxation - 1, norms.blocks
+    functions = problem.block_functions
     for i, (old, start, f) in enumerate(zip(beta, first, functions, strict=True)):
         # Over-relaxation mixes the two changes into both residuals; this takes them apart.
-        p, q, mixed = norms.p[i], norms.q[i], 2 * extra * norms.pq[i]
+        p, q, mixed = sums.p[i], sums.q[i], 2 * extra * sums.pq[i]
         of_u, of_v = p + mixed + extra**2 * q, q + mixed + extra**2 * p
         least = 1e-4 * (p + q)  # below this, they are what cancellation leaves
         imbalance = 0.9 * ratio(of_u.maximum(least), of_v.maximum(least), 1.0).sqrt()
         if f.quadratic is None and not f.nearly_quadratic:
-            sizes = torch.where(norms.u[i] > 0, ratio(norms.u[i], norms.v[i], 1.0), 1)
+            sizes = torch.where(sums.u[i] > 0, ratio(sums.u[i], sums.v[i], 1.0), 1)
             imbalance = imbalance * sizes**0.125
         else:
             imbalance = imbalance * (start / old).sqrt()
@@ -197,7 +191,7 @@ def travelled_penalties(
     steps do not, and no offset enters them.
     """
     result = []
-    functions = [part.variable.function for part in problem.y for _ in part.variable.maps]
+    functions = problem.block_functions
     for i, (old, usual, f) in enumerate(zip(beta, balanced, functions, strict=True)):
         of_x, of_v = squared_norm(now.x[i] - then.x[i]), squared_norm(now.v[i] - then.v[i])
         factor = (ratio(of_x, of_v, 0.0).sqrt() / old).sqrt()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tensors import per_sample
 from ..ops.space import Context, Space
+from ..prox.function import Function
 from .subproblems import Subproblem
 
 
@@ -56,8 +57,18 @@ class Problem:
         return [self.s, *self.y]
 
     @property
+    def functions(self) -> list[Function]:
+        """g, and then the f of each y."""
+        return [part.variable.function for part in self.subproblems]
+
+    @property
+    def block_functions(self) -> list[Function]:
+        """For each block, the f of its y."""
+        return [part.variable.function for part in self.y for _ in part.variable.maps]
+
+    @property
     def certified(self) -> bool:
-        return all(part.variable.function.certified for part in self.subproblems)
+        return all(function.certified for function in self.functions)
 
     @property
     def iterative(self) -> bool:
@@ -79,13 +90,9 @@ class Problem:
         return Start(s, y, [None] * len(self.c) if x is None else x, v)
 
     def iterate_at(self, start: Start, beta: Sequence[Tensor]) -> Iterate:
-        """The state before the first step."""
+        """The state before the first step, in memory of its own."""
 
         def filled(tensor: Tensor | None, space: Space) -> Tensor:
-            if space.context.in_place:  # such steps write to their own buffers, never to these
-                return (
-                    space.full(0).to(space.dtype).expand(space.shape) if tensor is None else tensor
-                )
             if tensor is None:
                 return space.zeros()
             return tensor.clone(memory_format=torch.contiguous_format)

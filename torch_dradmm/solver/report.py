@@ -1,44 +1,33 @@
-"""Turning the state of a run into a `Solution`."""
+"""Turning the state of a solve into a `Solution`."""
 
 from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from .._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
-from .control import CONVERGED, UNBOUNDED
+from .blockwise import scaled
 from .divergence import may_be_unbounded
-from .residual import move_scale
-from .run import Run
-from .solution import Blocks, Certificate, History, Solution, packed
+from .residual import move_scale, own_tilt
+from .solution import Blocks, Certificate, Solution, packed
+from .state import Setup, State, Test, optimality
+from .stopping import CONVERGED, UNBOUNDED
 
 
-def report(run: Run, status: Tensor, final: bool) -> Solution:
-    """The solution of all rows. Unless it is `final`, it is valid only until the next step."""
-    problem, z, evidence, control, k = run.problem, run.z, run.evidence, run.control, run.k
-    found = run.optimality()  # before the evidence is used up
-    consume = final and run.context.in_place
-
-    def times_beta(vectors: Sequence[Tensor]) -> list[Tensor]:
-        pairs = zip(vectors, run.beta, strict=True)
-        return [torch.mul(x, per_sample(b, x.ndim), out=x if consume else None) for x, b in pairs]
-
-    q, points = times_beta(evidence.q), [z.s, *z.y]
-    moves, gradients, dual = [], [], [torch.zeros_like(control.mu)]
+def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
+    """The solution of all rows. It shares memory with the state, so the next step may change it."""
+    problem, z, evidence, verdict = setup.problem, state.z, test.evidence, state.verdict
+    found, metric = optimality(setup, state, test), state.penalties.metric
+    q, points = scaled(evidence.q, state.unit), [z.s, *z.y]
+    moves, gradients, dual = [], [], [torch.zeros_like(state.mu)]
     for j, (part, point) in enumerate(zip(problem.subproblems, points, strict=True)):
-        move, error, variable = evidence.moves[j], evidence.errors[j], part.variable
+        move, tilt = evidence.moves[j], own_tilt(problem, test.parameters, evidence, j)
         nothing = point.new_zeros(()).expand(point.shape)
-        terms = [] if error is None else [error]
+        terms = [] if tilt is None else [tilt]
         if move is not None:
-            terms.append(part.metric(k.weights[j], move))
-            move = move * per_sample(move_scale(problem, k, control.metric, j), move.ndim)
+            move = move * per_sample(move_scale(problem, test.parameters, metric, j), move.ndim)
         if j:
-            terms += [
-                -B.transposed(q[i]) for i, B in zip(variable.blocks, variable.maps, strict=True)
-            ]
+            terms += [-B.transposed(q[i]) for i, B in part.variable.by_block()]
         moves.append(nothing if move is None else move)
         gradients.append(total(terms) if terms else nothing)
         dual += [squared_norm(gradients[-1].detach())] if terms else []
@@ -48,16 +37,16 @@ def report(run: Run, status: Tensor, final: bool) -> Solution:
     return Solution(
         s=z.s,
         y=y,
-        x=packed(times_beta(evidence.u_tilde)),
-        residual=run.norms.residual,
-        primal_residual=total(run.norms.p).sqrt(),
+        x=packed(scaled(evidence.u_tilde, state.unit)),
+        residual=test.norms.residual,
+        primal_residual=test.norms.blocks.p.sum(0).sqrt(),
         dual_residual=total(dual).sqrt(),
         converged=status == CONVERGED,
-        iterations=torch.full_like(status, run.iteration),
-        tolerance=control.tolerance,
-        beta=torch.stack(list(control.metric.beta), 1),
-        theta=control.metric.theta,
-        last_beta=torch.stack([beta.detach() + zero for beta in run.beta], 1),
+        iterations=torch.full_like(status, state.iteration),
+        tolerance=verdict.tolerance,
+        beta=torch.stack(list(metric.beta), 1),
+        theta=metric.theta,
+        last_beta=torch.stack([beta.detach() + zero for beta in state.unit], 1),
         certificate=Certificate(
             moves[0],
             packed(moves[1:]),
@@ -66,24 +55,25 @@ def report(run: Run, status: Tensor, final: bool) -> Solution:
             gradients[0],
             packed(gradients[1:]),
         ),
-        iterate=(z.s, y, packed(times_beta(z.u))),
+        iterate=(z.s, y, packed(scaled(z.u, state.unit))),
         certified=problem.certified,
         subproblems={"s": problem.s.name, "y": ", ".join(names)},
         _status=status,
-        _relative_tolerance=ratio(control.aim, control.scale),
+        _relative_tolerance=ratio(verdict.aim, verdict.scale),
         _owners=problem.owners,
         objective=None if found is None else found.objective,
         gap=None if found is None else found.gap,
-        ray=_ray(run, status),
+        ray=_ray(setup, state, test, status),
+        engine=setup.stepper.name,
     )
 
 
-def _ray(run: Run, status: Tensor) -> tuple[Tensor, Blocks] | None:
+def _ray(setup: Setup, state: State, test: Test, status: Tensor) -> tuple[Tensor, Blocks] | None:
     """Zero for the samples that are not unbounded; None if none can be."""
-    if not (run.context.wait and may_be_unbounded(run.problem)):
+    if not (setup.context.wait and may_be_unbounded(setup.problem)):
         return None
-    zeros = [torch.zeros_like(point) for point in (run.z.s, *run.z.y)]
-    s, *y = choose_rows(status == UNBOUNDED, run.ray or zeros, zeros)
+    zeros = [torch.zeros_like(point) for point in (state.z.s, *state.z.y)]
+    s, *y = choose_rows(status == UNBOUNDED, list(test.ray) or zeros, zeros)
     return s, packed(y)
 
 
@@ -120,24 +110,3 @@ class Collector:
 def _is_zero(x: Tensor) -> bool:
     """Whether `x` is one of the expanded zeros of `report`, which take no memory."""
     return not any(x.stride())
-
-
-class Recorder:
-    """Keeps the history of a run that holds the whole batch."""
-
-    def __init__(self) -> None:
-        self.rows: list[History] = []
-
-    def add(self, run: Run, now: Solution, live: Tensor) -> None:
-        mu = run.k.mu.detach().expand_as(now.residual)
-        row = History(
-            now.iterations, now.residual, now.primal_residual, now.dual_residual, mu, now.last_beta
-        )
-        if self.rows:
-            held = choose_rows(live, row, self.rows[-1])
-            row = replace(held, iteration=row.iteration)
-        self.rows.append(row)
-
-    def history(self) -> History:
-        stacked = map_tensors(lambda *rows: torch.stack(rows), *self.rows)
-        return replace(stacked, iteration=stacked.iteration[:, 0])

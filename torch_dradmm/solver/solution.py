@@ -102,6 +102,7 @@ class Solution:
     | `beta`, `theta` | those of the residual's norm, `(N, blocks)` and `(N,)` |
     | `iterate`, `last_beta` | the solver's own (s, y, x) and β, from which a warm start goes on |
     | `subproblems` | how each subproblem was solved |
+    | `engine` | what took the steps: `"fused"` CPU kernels, `"compiled"` or `"plain"` torch |
     | `history` | with `history=True`, the residuals, μ and β at each stopping test |
     | `noise`, `weight` | from a recipe: the values that it used, `(N,)` |
     | `psf` | from a recipe: the kernel that it used, `(N or 1, C or 1, *size)` |
@@ -139,6 +140,7 @@ class Solution:
     ray: tuple[Tensor, Blocks] | None = None
     psf: Tensor | None = None
     blur: list[Any] | None = None
+    engine: str = "plain"
 
     @property
     def status(self) -> list[str]:
@@ -159,8 +161,21 @@ class Solution:
             f"Solution({outcome} of {len(status)}, {_span(self.iterations, 'd')} iterations\n"
             f"  residual {_span(self.residual)}, tolerance {_span(self.tolerance)} ({meaning})\n"
             f"  primal {_span(self.primal_residual)}, dual {_span(self.dual_residual)}{gap}\n"
-            f"  subproblems: {'; '.join(f'{k} by {v}' for k, v in self.subproblems.items())})"
+            f"  subproblems: {'; '.join(f'{k} by {v}' for k, v in self.subproblems.items())}"
+            f"; {self.engine} steps)"
         )
+
+
+def warn_unless_converged(solution: Solution) -> None:
+    statuses = solution.status
+    for status, advice in ADVICE.items():
+        rows = [row for row, each in enumerate(statuses) if each == status]
+        if rows:
+            warn_unconverged(
+                f"{len(rows)} of {len(statuses)} samples did not converge (sample {rows[0]}: "
+                f"residual {solution.residual[rows[0]]:.2e}, tolerance "
+                f"{solution.tolerance[rows[0]]:.2e}): {advice}"
+            )
 
 
 def _span(values: Tensor, style: str = ".2e") -> str:

@@ -102,7 +102,11 @@ def random_camera(rng: np.random.Generator, kernel: np.ndarray, colour: bool) ->
         camera = replace(camera, grain=rng.uniform(0.4, 0.9)) if rng.random() < 0.2 else camera
     if rng.random() < 0.1:
         camera = replace(camera, strays=log_uniform(rng, 1e-4, 1e-2))
-    if kernel.max() < 0.9 and camera.sigma < 0.02 and rng.random() < (0.16 + 0.14 * (choice > 0.55)):
+    if (
+        kernel.max() < 0.9
+        and camera.sigma < 0.02
+        and rng.random() < (0.16 + 0.14 * (choice > 0.55))
+    ):
         kernel, believed = mistaken(rng, kernel)
         gamma = rng.uniform(1, 2.2) if choice > 0.55 and rng.random() < 0.25 else 1.0
         camera = replace(camera, kernel=kernel, believed=believed, gamma=gamma)

@@ -87,7 +87,9 @@ class ConvexPhotographing(_Photographing):
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         rates = {"filters": 4e-3, "weight": 1e-2, "delta": 1e-2}
-        groups = [{"params": [getattr(self.model, k)], "lr": self.pace * v} for k, v in rates.items()]
+        groups = [
+            {"params": [getattr(self.model, k)], "lr": self.pace * v} for k, v in rates.items()
+        ]
         if isinstance(self.model, FilterBank):
             return [torch.optim.Adam(groups)]
         return [torch.optim.Adam(groups), *network_optimisers(self.model.network, 3e-3 * self.pace)]

@@ -43,10 +43,18 @@ class Training:
         return self._learned(start) if name == "learned" else self._convex(start)
 
     def _fit(
-        self, objective: Objective, name: str, steps: int, batches: int, number: int, decay: float = 1
+        self,
+        objective: Objective,
+        name: str,
+        steps: int,
+        batches: int,
+        number: int,
+        decay: float = 1,
     ) -> None:
         seed = 3 * self.patches.seed + number
-        stage = Stage(name, math.ceil(self.length * steps), batches * self.batch, seed, float(decay))
+        stage = Stage(
+            name, math.ceil(self.length * steps), batches * self.batch, seed, float(decay)
+        )
         fit(objective.requires_grad_(), stage, self.folder, self.device)
 
     def _learned(self, model: Model | None) -> CameraDeblurrer:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 
-class _Kernel(nn.Module):
+class _FixedKernel(nn.Module):
     """Convolution weights, stored as a matrix because the Muon optimiser takes only those."""
 
     def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0) -> None:
@@ -23,13 +23,13 @@ class _Kernel(nn.Module):
         return self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
 
 
-class _Block(nn.Module):
+class _WhiteBlock(nn.Module):
     """A residual block whose only bias is proportional to the noise level."""
 
     def __init__(self, width: int, steps: int) -> None:
         super().__init__()
-        self.first = _Kernel(width, width, 3)
-        self.second = _Kernel(width, width, 3, gain=0.3)
+        self.first = _FixedKernel(width, width, 3)
+        self.second = _FixedKernel(width, width, 3, gain=0.3)
         self.bias = nn.Parameter(0.3 * torch.randn(width, 1, 1))
         self.step_bias = nn.Parameter(torch.zeros(steps, width, 1, 1))
 
@@ -49,13 +49,13 @@ class UNet(nn.Module):
     def __init__(self, widths: Sequence[int], depth: int, steps: int) -> None:
         super().__init__()
         self.stride = 2 ** len(widths)
-        self.head = _Kernel(1, widths[0], 6, gain=0.5)
-        self.encode = nn.ModuleList(_Block(width, steps) for width in widths[:-1])
-        self.down = nn.ModuleList(_Kernel(a, b, 2) for a, b in pairwise(widths))
-        self.bottom = nn.ModuleList(_Block(widths[-1], steps) for _ in range(depth))
-        self.up = nn.ModuleList(_Kernel(a, b, 2, gain=0.3) for a, b in pairwise(widths))
-        self.decode = nn.ModuleList(_Block(width, steps) for width in widths[:-1])
-        self.tail = _Kernel(widths[0], 4, 3, gain=0.1)
+        self.head = _FixedKernel(1, widths[0], 6, gain=0.5)
+        self.encode = nn.ModuleList(_WhiteBlock(width, steps) for width in widths[:-1])
+        self.down = nn.ModuleList(_FixedKernel(a, b, 2) for a, b in pairwise(widths))
+        self.bottom = nn.ModuleList(_WhiteBlock(widths[-1], steps) for _ in range(depth))
+        self.up = nn.ModuleList(_FixedKernel(a, b, 2, gain=0.3) for a, b in pairwise(widths))
+        self.decode = nn.ModuleList(_WhiteBlock(width, steps) for width in widths[:-1])
+        self.tail = _FixedKernel(widths[0], 4, 3, gain=0.1)
 
     def forward(self, image: Tensor, level: Tensor, step: int) -> Tensor:
         height, width = image.shape[-2:]

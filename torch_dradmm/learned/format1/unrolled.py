@@ -10,7 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from ..._tensors import per_sample
-from ...layer.reconstruction import Reconstruction, own_copy
+from ...layer.reconstruction import own_copy
+from ...layer.scripted import Cue, ScriptedReconstruction
 from ...ops.base import LinearOperator
 from ...ops.space import Space
 from ...prox.analysis import TV
@@ -18,7 +19,6 @@ from ...prox.base import Declared
 from ...prox.function import Function, ProxMap
 from ...solver.options import bounded_exp, valid_theta
 from ...solver.solution import Solution
-from ...solver.step import Settings
 from ..conditions import Conditions, decorrelated
 from .network import UNet
 
@@ -51,14 +51,8 @@ class UnrolledDeblurrer(nn.Module):
         weight = conditions.rough_tv_weight()
         gradient_beta = 15 * weight / conditions.scale
         beta = [(2 * gradient_beta).clamp(0.02, 1), gradient_beta]
-
-        def plan(_: int, base: Settings) -> Settings:
-            return Settings(beta, base.mu, None, base.relaxation)
-
-        layer = Reconstruction(
-            operator, TV(kind="coupled"), unroll=_TV_STEPS, schedule="none", beta=1.0
-        )
-        return layer._solve(b, None, [(layer.priors[0], "weight", per_sample(weight, 4))], plan).s
+        layer = ScriptedReconstruction(operator, TV(kind="coupled"), [Cue(beta)] * _TV_STEPS)
+        return layer(b, weight=per_sample(weight, 4))
 
     def forward(
         self,
@@ -74,18 +68,13 @@ class UnrolledDeblurrer(nn.Module):
         level, data_beta, prior_beta = (
             bounded_exp(law @ features.T) for law in (self.level, self.data_beta, self.prior_beta)
         )
-
-        def plan(step: int, _: Settings) -> Settings:
-            mu, theta = bounded_exp(self.mu[step, None]), valid_theta(self.theta[step, None])
-            return Settings([data_beta[step], prior_beta[step]], mu, theta)
-
+        mu, theta = bounded_exp(self.mu[:, None]), valid_theta(self.theta[:, None])
+        cues = [Cue([data_beta[k], prior_beta[k]], mu[k], theta[k]) for k in range(len(mu))]
         prior = _NetworkPrior(self.network, level * conditions.noise, self.turns)
-        layer = Reconstruction(
-            selection @ blur, prior, unroll=len(level), schedule="none", beta=1.0, **options
-        )
+        layer = ScriptedReconstruction(selection @ blur, prior, cues, **options)
         blurred = blur(guess)
         blurred = blurred + selection.adjoint(b - selection(blurred))
-        solution = layer._solve(b, (guess, (blurred, guess), None), [], plan)
+        solution = layer.solve(b, (guess, (blurred, guess), None))
         return own_copy(layer, solution, prior), solution
 
 
@@ -110,7 +99,7 @@ class _NetworkPrior(Declared):
         def at(step: int) -> ProxMap:
             level = per_sample(self.levels[step].repeat_interleave(space.shape[1]), 4)
 
-            def denoise(v: Tensor, _step: Tensor, _out: Tensor | None) -> Tensor:
+            def denoise(v: Tensor, _step: Tensor) -> Tensor:
                 planes = decorrelated(v).flatten(0, 1)[:, None]
                 # On a CPU, large planes go one by one to keep the activations small.
                 size = max(2**18 // planes[0].numel(), 1) if v.device.type == "cpu" else len(planes)

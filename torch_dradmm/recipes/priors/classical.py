@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._tensors import per_sample
-from ...ops.laplacian import Laplacian
+from ...ops import Gradient
 from ...prox import TGV, TV, Analysis, ElasticNet, WaveletL1
 from ..camera import Camera, Margin
 from .base import Prior, Task
@@ -48,7 +48,8 @@ class Smooth(TotalVariation):
         weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera))
         plate = ElasticNet(0.0, ridge=weight / per_sample(task.scene.scale, b.ndim))
         edges = _tv(weight / 10, b, boundary, task.spacing)
-        return [edges, Analysis(Laplacian(task.spacing, boundary), plate)]
+        gradient = Gradient(boundary=boundary, spacing=task.spacing)
+        return [edges, Analysis(gradient.H @ gradient, plate)]
 
 
 class GeneralisedVariation(Prior):

@@ -9,14 +9,12 @@ import torch
 from torch import Tensor
 
 from ...learned.conditions import Conditions
-from ...learned.frame import Frame
+from ...learned.frame import UNLIMITED, Frame
 from ...ops import LinearOperator
 from ...ops.space import Space
 from ...prox import RobustLeastSquares
 from ..holes import filled
 from .base import Task
-
-_UNLIMITED = 1e20
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,9 +31,9 @@ class Framing:
     def of(task: Task) -> Framing:
         observed, scene = task.observed, task.scene
         fit = task.model.fidelity(observed, scene, split=task.camera.blurs)
-        delta, white = (observed.b.new_full((), x) for x in (_UNLIMITED, math.inf))
+        delta, white = (observed.b.new_full((), x) for x in (UNLIMITED, math.inf))
         if isinstance(fit, RobustLeastSquares):
-            delta, white = fit.delta.clamp(max=_UNLIMITED), fit.white
+            delta, white = fit.delta.clamp(max=UNLIMITED), fit.white
         others = [torch.full_like(scene.noise, observed.guessed), task.sampled().log()]
         traits = torch.cat([task.model.traits(observed, scene), torch.stack(others, 1)], 1)
         conditions = Conditions.of(scene.noise, scene.scale, observed.kernel)

@@ -6,10 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..._precision import has_bfloat16
 from ...layer.reconstruction import Reconstruction, own_copy
 from ...learned.convex import AdaptiveFilters
 from ...learned.deblurrer import CameraDeblurrer
@@ -69,7 +67,9 @@ class _Framed(Trained):
             selection = camera.selection(b, None, margin_around_holes(seen))
             frame = framing.frame(b, seen, selection)
             x, solution = self.restored(task, frame, first_guess(frame))
-            return Restored(camera.picture(x, b), solution, lambda: selection(Blur(frame.kernel)(x)))
+            return Restored(
+                camera.picture(x, b), solution, lambda: selection(Blur(frame.kernel)(x))
+            )
 
         return solve
 
@@ -99,10 +99,4 @@ class Learned(_Framed):
         return super().solver(task, weight)
 
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
-        """The networks were trained in bfloat16. Where gradients flow, the caller decides."""
-        tracked = guess.requires_grad or (torch.is_grad_enabled() and self.model.mu.requires_grad)
-        quick = guess.dtype == torch.float32 and not tracked and has_bfloat16(guess.device)
-        if not quick or torch.is_autocast_enabled(guess.device.type):
-            return self.model(frame, guess, **task.options)
-        with torch.autocast(guess.device.type, torch.bfloat16):
-            return self.model(frame, guess, **task.options)
+        return self.model.restore(frame, guess, **task.options)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from ...ops.gram import Basis, Gram
 from ...ops.linear_map import identity
-from .base import Minimiser, Quadratic, Request, Subproblem, Variable, Weights
+from .base import LinearSystem, Minimiser, Request, Subproblem, SubproblemParameters, Variable
 from .closed_form import ClosedForm, Linearized
 from .dense import Cholesky, Eigen
 from .iterative import ConjugateGradients, ProximalGradient
@@ -14,11 +14,11 @@ from .spectral import Spectral
 
 __all__ = [
     "Minimiser",
-    "Quadratic",
+    "LinearSystem",
     "Request",
     "Subproblem",
     "Variable",
-    "Weights",
+    "SubproblemParameters",
     "choose",
     "direct_method",
 ]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,9 @@ class Variable:
     blocks: Sequence[int]
     metric: LinearMap | None = None
 
+    def by_block(self) -> list[tuple[int, LinearMap]]:
+        return list(zip(self.blocks, self.maps, strict=True))
+
     def grams(self) -> list[Gram | None]:
         """The structure of each Aᵢ*Aᵢ, then of the metric and of h's Hessian, if any."""
         grams = [linear.gram() for linear in self.maps]
@@ -36,7 +39,7 @@ class Variable:
 
 
 @dataclass(frozen=True, eq=False)
-class Weights:
+class SubproblemParameters:
     """What a subproblem depends on besides its targets."""
 
     penalties: Sequence[Tensor]  # pᵢ, each (N,)
@@ -53,15 +56,14 @@ class Request:
     targets: Sequence[Tensor]  # tᵢ
     centre: Tensor  # v̂
     previous: Tensor
-    outs: Sequence[Tensor | None]  # memory for the images Aᵢv; it may hold the targets
-    certify: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Minimiser:
     point: Tensor
     images: Sequence[Tensor]  # Aᵢv
-    error: Tensor | None = None  # a subgradient of the objective at an inexact point
+    centre: Tensor | None = None  # v̂, if there is an H or G
+    error: Callable[[], Tensor | None] = lambda: None  # a subgradient at an inexact point
 
 
 class Subproblem:
@@ -75,47 +77,55 @@ class Subproblem:
         self.variable, self.space = variable, variable.maps[0].domain
         self.proximal = variable.metric is not None
 
-    def factor(self, weights: Weights) -> Any:
-        """Do the work that depends only on the weights."""
+    def factor(self, parameters: SubproblemParameters) -> Any:
+        """Do the work that depends only on the parameters."""
         raise NotImplementedError
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
         raise NotImplementedError
 
-    def metric(self, weights: Weights, v: Tensor) -> Tensor:
+    def metric(self, parameters: SubproblemParameters, v: Tensor) -> Tensor:
         """Apply P."""
         assert self.variable.metric is not None
         return self.variable.metric(v)
 
-    def _minimiser(self, point: Tensor, request: Request, error: Tensor | None = None) -> Minimiser:
-        pairs = zip(self.variable.maps, request.outs, strict=True)
-        return Minimiser(point, [linear.forward(point, out) for linear, out in pairs], error)
+    def _minimiser(
+        self,
+        point: Tensor,
+        request: Request,
+        error: Callable[[], Tensor | None] = lambda: None,
+        images: Sequence[Tensor] | None = None,
+    ) -> Minimiser:
+        images = [linear(point) for linear in self.variable.maps] if images is None else images
+        return Minimiser(point, images, request.centre if self.proximal else None, error)
 
     def _scaled(self, factor: Tensor, v: Tensor) -> Tensor:
         return per_sample(factor, self.space.ndim) * v
 
-    def _weighted_grams(self, weights: Weights, grams: Sequence[Gram | None]) -> list[Gram]:
+    def _weighted_grams(
+        self, parameters: SubproblemParameters, grams: Sequence[Gram | None]
+    ) -> list[Gram]:
         """The known terms of the Hessian, from `Variable.grams`."""
-        factors = [*weights.penalties, *([weights.damping] if self.proximal else [])]
+        factors = [*parameters.penalties, *([parameters.damping] if self.proximal else [])]
         pairs = zip(grams, factors, strict=False)
         terms = [gram.times(factor) for gram, factor in pairs if gram is not None]
         return terms + [gram for gram in grams[len(factors) :] if gram is not None]
 
-    def _right_side(self, weights: Weights, request: Request) -> Tensor:
+    def _right_side(self, parameters: SubproblemParameters, request: Request) -> Tensor:
         """Σ pᵢAᵢ*tᵢ + (1 + μ)·P·v̂."""
-        rows = zip(weights.penalties, self.variable.maps, request.targets, strict=True)
+        rows = zip(parameters.penalties, self.variable.maps, request.targets, strict=True)
         terms = [self._scaled(penalty, linear.transposed(t)) for penalty, linear, t in rows]
         if self.proximal:
-            terms.append(self._scaled(weights.damping, self.metric(weights, request.centre)))
+            terms.append(self._scaled(parameters.damping, self.metric(parameters, request.centre)))
         return total(terms)
 
-    def _hessian(self, weights: Weights, v: Tensor) -> Tensor:
+    def _hessian(self, parameters: SubproblemParameters, v: Tensor) -> Tensor:
         """(Σ pᵢAᵢ*Aᵢ + (1 + μ)·P)·v, without h."""
         images = [linear(v) for linear in self.variable.maps]
-        return self._right_side(weights, Request(images, v, v, ()))
+        return self._right_side(parameters, Request(images, v, v))
 
 
-class Quadratic(Subproblem):
+class LinearSystem(Subproblem):
     """A subproblem whose h is quadratic or zero: a linear system."""
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
@@ -123,22 +133,22 @@ class Quadratic(Subproblem):
         self.grams, self.quadratic = grams, variable.function.quadratic
         self.pull = None if self.quadratic is None else self.quadratic.pull()
 
-    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
-        """Solve the system with these weights for another right side."""
+    def inverse(self, parameters: SubproblemParameters, right: Tensor) -> Tensor:
+        """Solve the system with these parameters for another right side."""
         raise NotImplementedError
 
-    def _system(self, weights: Weights, v: Tensor) -> Tensor:
-        product = self._hessian(weights, v)
+    def _system(self, parameters: SubproblemParameters, v: Tensor) -> Tensor:
+        product = self._hessian(parameters, v)
         return product if self.quadratic is None else product + self.quadratic.hessian(v)
 
-    def _system_once(self, weights: Weights, point: Tensor) -> Tensor:
+    def _system_once(self, parameters: SubproblemParameters, point: Tensor) -> Tensor:
         """The system at a point that is held constant, which is right for first derivatives."""
         return first_order(
-            self._system(weights, point),
+            self._system(parameters, point),
             "A dense or iterative subproblem has no second derivative with respect to its "
             "operators, β or μ. Detach those, or use operators that one transform diagonalises.",
         )
 
-    def _system_right_side(self, weights: Weights, request: Request) -> Tensor:
-        right = self._right_side(weights, request)
+    def _system_right_side(self, parameters: SubproblemParameters, request: Request) -> Tensor:
+        right = self._right_side(parameters, request)
         return right if self.pull is None else right + self.pull

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._tensors import per_sample, total
 from ...ops.gram import Gram
-from .base import Minimiser, Request, Subproblem, Variable, Weights
+from .base import Minimiser, Request, Subproblem, SubproblemParameters, Variable
 
 
 class ClosedForm(Subproblem):
@@ -20,22 +20,19 @@ class ClosedForm(Subproblem):
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable)
-        self.grams, self.out = grams, self.space.buffer()
+        self.grams = grams
         self.plain = len(grams) == 1 and variable.maps[0].scale == 1
 
-    def factor(self, weights: Weights) -> Any:
-        curvature = total([gram.values for gram in self._weighted_grams(weights, self.grams)])
+    def factor(self, parameters: SubproblemParameters) -> Any:
+        curvature = total([gram.values for gram in self._weighted_grams(parameters, self.grams)])
         function = self.variable.function
-        prox = function.per_step[weights.iteration] if function.per_step else function.prox
-        return None if self.plain else weights, prox, per_sample(1 / curvature, self.space.ndim)
+        prox = function.per_step[parameters.iteration] if function.per_step else function.prox
+        return None if self.plain else parameters, prox, per_sample(1 / curvature, self.space.ndim)
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
-        weights, prox, step = factors
-        v = request.targets[0] if self.plain else step * self._right_side(weights, request)
-        point = prox(v, step, self.out)
-        if self.out is not None and point is not self.out:  # it may share memory with the target
-            point = self.out.copy_(point)
-        return self._minimiser(point, request)
+        parameters, prox, step = factors
+        v = request.targets[0] if self.plain else step * self._right_side(parameters, request)
+        return self._minimiser(prox(v, step), request)
 
 
 class Linearized(Subproblem):
@@ -52,13 +49,15 @@ class Linearized(Subproblem):
         self.proximal, self.prox = True, prox
         self.bounds = [linear.squared_norm() for linear in variable.maps]
 
-    def _curvature(self, weights: Weights) -> Tensor:
-        return total([p * bound for p, bound in zip(weights.penalties, self.bounds, strict=True)])
+    def _curvature(self, parameters: SubproblemParameters) -> Tensor:
+        return total(
+            [p * bound for p, bound in zip(parameters.penalties, self.bounds, strict=True)]
+        )
 
-    def factor(self, weights: Weights) -> Any:
-        curvature = self._curvature(weights)
-        inner = Weights([curvature], weights.damping, weights.iteration)
-        return [penalty / curvature for penalty in weights.penalties], self.prox.factor(inner)
+    def factor(self, parameters: SubproblemParameters) -> Any:
+        curvature = self._curvature(parameters)
+        inner = SubproblemParameters([curvature], parameters.damping, parameters.iteration)
+        return [penalty / curvature for penalty in parameters.penalties], self.prox.factor(inner)
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
         shares, inner = factors
@@ -66,9 +65,11 @@ class Linearized(Subproblem):
         for share, linear, target in zip(shares, self.variable.maps, request.targets, strict=True):
             pull = linear.transposed(target - linear(centre))
             v = torch.addcmul(v, per_sample(share, v.ndim), pull)
-        return self._minimiser(self.prox.solve(inner, Request([v], v, v, [None])).point, request)
+        return self._minimiser(self.prox.solve(inner, Request([v], v, v)).point, request)
 
-    def metric(self, weights: Weights, v: Tensor) -> Tensor:
-        pairs = zip(weights.penalties, self.variable.maps, strict=True)
+    def metric(self, parameters: SubproblemParameters, v: Tensor) -> Tensor:
+        pairs = zip(parameters.penalties, self.variable.maps, strict=True)
         exact = total([self._scaled(p, linear.transposed(linear(v))) for p, linear in pairs])
-        return self._scaled(1 / weights.damping, self._scaled(self._curvature(weights), v) - exact)
+        return self._scaled(
+            1 / parameters.damping, self._scaled(self._curvature(parameters), v) - exact
+        )

@@ -13,7 +13,7 @@ from ..._tensors import per_sample, ratio, total
 from ...ops.gram import Basis, Gram
 from ...ops.matrix import multiply_last
 from ...ops.space import Context
-from .base import Minimiser, Quadratic, Request, Variable, Weights
+from .base import LinearSystem, Minimiser, Request, SubproblemParameters, Variable
 
 
 def _double(x: Tensor) -> Tensor:
@@ -22,7 +22,7 @@ def _double(x: Tensor) -> Tensor:
     return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
-class _Dense(Quadratic):
+class _Dense(LinearSystem):
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)
         self.exact_pull = None if self.pull is None else _double(self.pull.detach())
@@ -30,12 +30,12 @@ class _Dense(Quadratic):
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
         raise NotImplementedError
 
-    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
-        return self._invert(self.factor(weights)[1], _double(right)).to(right.dtype)
+    def inverse(self, parameters: SubproblemParameters, right: Tensor) -> Tensor:
+        return self._invert(self.factor(parameters)[1], _double(right)).to(right.dtype)
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
-        weights, inverse = factors
-        right = self._right_side(weights, request)
+        parameters, inverse = factors
+        right = self._right_side(parameters, request)
         whole = _double(right.detach())
         point = self._invert(inverse, whole if self.exact_pull is None else whole + self.exact_pull)
         point = point.to(right.dtype)
@@ -44,7 +44,7 @@ class _Dense(Quadratic):
         # The factors are constants. One step of refinement carries the exact gradient, where
         # differentiating an eigendecomposition would fail at repeated eigenvalues.
         right = right if self.pull is None else right + self.pull
-        defect = right - self._system_once(weights, point)
+        defect = right - self._system_once(parameters, point)
         change = self._invert(inverse, _double(defect - defect.detach())).to(right.dtype)
         return self._minimiser(point + change, request)
 
@@ -68,8 +68,8 @@ class Eigen(_Dense):
         spectrum = Gram("pixel", eigenvalues.reshape(shape))
         self.grams = [spectrum if i == index else each for i, each in enumerate(grams)]
 
-    def factor(self, weights: Weights) -> Any:
-        terms = self._weighted_grams(weights, self.grams)
+    def factor(self, parameters: SubproblemParameters) -> Any:
+        terms = self._weighted_grams(parameters, self.grams)
         values = total([_double(g.values.detach()) for g in terms if g.kind == "pixel"])
         shifts = [_double(g.values.detach()) for g in terms if g.kind == "scalar"]
         shift = per_sample(total([self.space.full(0).double(), *shifts]), self.space.ndim)
@@ -77,7 +77,7 @@ class Eigen(_Dense):
             ratio(torch.ones_like(shift), values + shift),
             ratio(torch.ones_like(shift), shift),
         )
-        return weights, (inside - outside, outside) if self.wide else (inside, None)
+        return parameters, (inside - outside, outside) if self.wide else (inside, None)
 
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
         gain, outside = factors
@@ -126,12 +126,12 @@ class Cholesky(_Dense):
         spectrum = basis.analyse(eye) * basis.eigenvalues(gram, self.space)[:, None]
         return basis.synthesise(spectrum, self.space).mT
 
-    def factor(self, weights: Weights) -> Any:
-        system = total([g.values.detach() for g in self._weighted_grams(weights, self.grams)])
+    def factor(self, parameters: SubproblemParameters) -> Any:
+        system = total([g.values.detach() for g in self._weighted_grams(parameters, self.grams)])
         # A shift at the level of rounding lets a singular system through; its solutions are equal.
         diagonal = system.diagonal(0, -2, -1).real
         shift = 1e-15 * diagonal.sum(-1, keepdim=True).expand_as(diagonal)
-        return weights, torch.linalg.cholesky_ex(system + torch.diag_embed(shift)).L
+        return parameters, torch.linalg.cholesky_ex(system + torch.diag_embed(shift)).L
 
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
         if factors.shape[0] == 1:

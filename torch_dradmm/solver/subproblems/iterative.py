@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._tensors import dot, is_transformed, per_sample, ratio, total
 from ...ops.gram import Basis, Gram
 from ...ops.linear_map import largest_eigenvalue
-from .base import Minimiser, Quadratic, Request, Subproblem, Variable, Weights
+from .base import LinearSystem, Minimiser, Request, Subproblem, SubproblemParameters, Variable
 from .spectral import spectral_inverse, spectral_multiply
 
 Operator = Callable[[Tensor], Tensor]
@@ -73,7 +73,7 @@ class _InverseInBackward(torch.autograd.Function):
         return ctx.invert(tangent)
 
 
-class ConjugateGradients(Quadratic):
+class ConjugateGradients(LinearSystem):
     """Warm-started CG, preconditioned where the operators resemble a diagonal structure."""
 
     iterative = True
@@ -90,36 +90,36 @@ class ConjugateGradients(Quadratic):
             self.basis = Basis(best.kind, best.ndim)
         self.name = "CG" if self.basis is None else "preconditioned CG"
 
-    def _dense_inverse(self, weights: Weights) -> Tensor:
+    def _dense_inverse(self, parameters: SubproblemParameters) -> Tensor:
         """`(N, size, size)`, from the system's columns."""
         shape, size = self.space.shape, self.space.size
         eye = torch.eye(size, dtype=self.space.dtype, device=self.space.device)
         with torch.no_grad():
-            columns = [self._system(weights, e.view(shape[1:]).expand(shape)) for e in eye]
+            columns = [self._system(parameters, e.view(shape[1:]).expand(shape)) for e in eye]
         matrix = torch.stack([column.flatten(1) for column in columns], 2)
         # Directions that rounding hides are left out, as CG itself would leave them.
         return torch.linalg.pinv(
             matrix.nan_to_num(), rtol=torch.finfo(self.space.real).eps * 10, hermitian=True
         )
 
-    def factor(self, weights: Weights) -> Any:
+    def factor(self, parameters: SubproblemParameters) -> Any:
         # Once a small system needs this many steps, its inverse is the cheaper preconditioner.
-        costly = weights.effort is not None and weights.most_effort >= _COSTLY
+        costly = parameters.effort is not None and parameters.most_effort >= _COSTLY
         self.inverted |= costly and EXACT_CG < self.space.size <= _SMALL
         if self.inverted:
-            return weights, self._dense_inverse(weights)
+            return parameters, self._dense_inverse(parameters)
         if self.basis is None:
-            return weights, None
-        terms = self._weighted_grams(weights, self.grams)
+            return parameters, None
+        terms = self._weighted_grams(parameters, self.grams)
         values = total([self.basis.eigenvalues(gram, self.space) for gram in terms]).detach()
         if self.basis.kind != "coupled":  # a preconditioner must not be singular
             peak = per_sample(values.reshape(values.shape[0], -1).amax(1), values.ndim)
             values = torch.where(values > 0, values, peak)
-        return weights, spectral_inverse(self.basis, values)
+        return parameters, spectral_inverse(self.basis, values)
 
     def _operators(self, factors: Any) -> tuple[Operator, Operator]:
         """The system and its preconditioner."""
-        (weights, gain), basis = factors, self.basis
+        (parameters, gain), basis = factors, self.basis
 
         def precondition(v: Tensor) -> Tensor:
             if self.inverted:
@@ -128,31 +128,33 @@ class ConjugateGradients(Quadratic):
                 return v
             return basis.synthesise(spectral_multiply(basis, gain, basis.analyse(v)), self.space)
 
-        return lambda v: self._system(weights, v), precondition
+        return lambda v: self._system(parameters, v), precondition
 
-    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
+    def inverse(self, parameters: SubproblemParameters, right: Tensor) -> Tensor:
         steps = min(self.space.size + 2, _INVERSE_STEPS + 2**16 // self.space.size)
-        return conjugate_gradients(*self._operators(self.factor(weights)), right, min(steps, 100))
+        return conjugate_gradients(
+            *self._operators(self.factor(parameters)), right, min(steps, 100)
+        )
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
-        weights, (system, precondition) = factors[0], self._operators(factors)
+        parameters, (system, precondition) = factors[0], self._operators(factors)
 
         def invert(v: Tensor) -> Tensor:
-            steps = max(weights.most_effort, _LEAST_BACKWARD_STEPS)
+            steps = max(parameters.most_effort, _LEAST_BACKWARD_STEPS)
             return conjugate_gradients(system, precondition, v, steps)
 
-        right = self._system_right_side(weights, request)
+        right = self._system_right_side(parameters, request)
         with torch.no_grad():
             start = right - system(request.previous)
-            steps = min(weights.most_effort, 3) if self.inverted else weights.most_effort
-            change = conjugate_gradients(system, precondition, start, steps, weights.effort)
+            steps = min(parameters.most_effort, 3) if self.inverted else parameters.most_effort
+            change = conjugate_gradients(system, precondition, start, steps, parameters.effort)
             point = (request.previous + change).detach()
-        error = None
-        if request.certify or torch.is_grad_enabled():
-            error = self._system_once(weights, point) - right
-            if error.requires_grad or is_transformed():
-                point = point - _InverseInBackward.apply(error, invert)
-        return self._minimiser(point, request, error)
+        if not torch.is_grad_enabled():
+            return self._minimiser(point, request, lambda: system(point) - right)
+        error = self._system_once(parameters, point) - right
+        tracked = error.requires_grad or is_transformed()
+        corrected = point - _InverseInBackward.apply(error, invert) if tracked else point
+        return self._minimiser(corrected, request, lambda: error)
 
 
 class ProximalGradient(Subproblem):
@@ -161,24 +163,27 @@ class ProximalGradient(Subproblem):
     name = "proximal gradient"
     iterative = True
 
-    def factor(self, weights: Weights) -> Any:
+    def factor(self, parameters: SubproblemParameters) -> Any:
         # An estimate from below is safe: the iteration converges for steps up to twice as long.
         with torch.no_grad():
-            curvature = largest_eigenvalue(lambda v: self._hessian(weights, v), self.space)
-        return weights, per_sample(1 / curvature, self.space.ndim)
+            curvature = largest_eigenvalue(lambda v: self._hessian(parameters, v), self.space)
+        return parameters, per_sample(1 / curvature, self.space.ndim)
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
-        weights, step = factors
-        prox, right = self.variable.function.prox, self._right_side(weights, request)
+        parameters, step = factors
+        prox, right = self.variable.function.prox, self._right_side(parameters, request)
         assert prox is not None
         point = trial = request.previous
-        for count in range(weights.most_effort):
-            proposed = point - step * (self._hessian(weights, point) - right)
-            if weights.effort is not None:
+        for count in range(parameters.most_effort):
+            proposed = point - step * (self._hessian(parameters, point) - right)
+            if parameters.effort is not None:
                 proposed = torch.where(
-                    per_sample(count < weights.effort, point.ndim), proposed, trial
+                    per_sample(count < parameters.effort, point.ndim), proposed, trial
                 )
             trial = proposed
-            point = prox(trial, step, None)
-        error = (trial - point) / step + self._hessian(weights, point) - right
+            point = prox(trial, step)
+
+        def error() -> Tensor:
+            return (trial - point) / step + self._hessian(parameters, point) - right
+
         return self._minimiser(point, request, error)

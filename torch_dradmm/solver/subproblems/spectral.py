@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._tensors import per_sample, total
 from ...ops.gram import Basis, Gram
-from .base import Minimiser, Quadratic, Request, Variable, Weights
+from .base import LinearSystem, Minimiser, Request, SubproblemParameters, Variable
 
 _NAMES = {"fourier": "FFT", "cosine": "DCT", "coupled": "block FFT"}
 
@@ -32,7 +32,7 @@ def spectral_multiply(basis: Basis, gain: Tensor, spectrum: Tensor) -> Tensor:
     return total([column * field for column, field in columns])
 
 
-class Spectral(Quadratic):
+class Spectral(LinearSystem):
     """Solve with one forward and one inverse transform, and one more pair for each convolution."""
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None], basis: Basis) -> None:
@@ -44,24 +44,22 @@ class Spectral(Quadratic):
         ]
         self.spatial = [i for i, transfer in enumerate(self.transfers) if transfer is None]
         self.pull = None if self.pull is None else basis.analyse(self.pull)
-        self.out = self.space.buffer()
-        self.spare = self.space.buffer() if len(self.spatial) > 1 else None
 
-    def _inverse_spectrum(self, weights: Weights) -> Tensor:
-        terms = self._weighted_grams(weights, self.grams)
+    def _inverse_spectrum(self, parameters: SubproblemParameters) -> Tensor:
+        terms = self._weighted_grams(parameters, self.grams)
         values = total([self.basis.eigenvalues(gram, self.space) for gram in terms])
         return spectral_inverse(self.basis, values)
 
-    def inverse(self, weights: Weights, right: Tensor) -> Tensor:
-        gain, spectrum = self._inverse_spectrum(weights), self.basis.analyse(right)
+    def inverse(self, parameters: SubproblemParameters, right: Tensor) -> Tensor:
+        gain, spectrum = self._inverse_spectrum(parameters), self.basis.analyse(right)
         return self.basis.synthesise(spectral_multiply(self.basis, gain, spectrum), self.space)
 
-    def factor(self, weights: Weights) -> Any:
-        inverse = self._inverse_spectrum(weights)
+    def factor(self, parameters: SubproblemParameters) -> Any:
+        inverse = self._inverse_spectrum(parameters)
         offset = None if self.pull is None else spectral_multiply(self.basis, inverse, self.pull)
         # The spatial terms are summed in units of the first penalty, which then costs no pass.
-        unit = weights.penalties[self.spatial[0] if self.spatial else 0]
-        shares = [per_sample(p / unit, self.space.ndim) for p in weights.penalties]
+        unit = parameters.penalties[self.spatial[0] if self.spatial else 0]
+        shares = [per_sample(p / unit, self.space.ndim) for p in parameters.penalties]
         gain = (inverse * per_sample(unit, inverse.ndim)).contiguous()
         if self.basis.kind == "fourier":
             gain = gain.to(self.space.complex)  # torch multiplies like dtypes faster
@@ -70,7 +68,7 @@ class Spectral(Quadratic):
             for transfer, share in zip(self.transfers, shares, strict=True)
         ]
         metric = self.variable.metric
-        pull = None if metric is None else per_sample(weights.damping / unit, self.space.ndim)
+        pull = None if metric is None else per_sample(parameters.damping / unit, self.space.ndim)
         return offset, gain, gains, shares, pull
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
@@ -82,29 +80,21 @@ class Spectral(Quadratic):
             if own is not None:
                 spectrum = self._accumulate(spectrum, own, target)
         point = self.basis.synthesise(spectrum, self.space)
-        images, rows = [], zip(self.variable.maps, self.transfers, request.outs, strict=True)
-        # The only convolution may use up the spectrum, unless autograd needs it.
-        spent = self.out is not None and len(self.transfers) - len(self.spatial) == 1
-        for linear, transfer, out in rows:
-            if transfer is None:
-                images.append(linear.forward(point, out))
-            else:
-                product = torch.mul(spectrum, transfer, out=spectrum if spent else None)
-                images.append(self.basis.synthesise(product, self.space))
-        return Minimiser(point, images)
+        images = [
+            linear(point)
+            if transfer is None
+            else self.basis.synthesise(spectrum * transfer, self.space)
+            for linear, transfer in zip(self.variable.maps, self.transfers, strict=True)
+        ]
+        return self._minimiser(point, request, images=images)
 
     def _spatial_sum(
         self, shares: list[Tensor], pull: Tensor | None, request: Request
     ) -> Tensor | None:
         right = None
         for i in self.spatial:
-            linear, target = self.variable.maps[i], request.targets[i]
-            if right is None:
-                right = linear.adjoint(target, self.out)
-            else:
-                right = torch.addcmul(
-                    right, shares[i], linear.adjoint(target, self.spare), out=self.out
-                )
+            term = self.variable.maps[i].transposed(request.targets[i])
+            right = term if right is None else torch.addcmul(right, shares[i], term)
         if pull is not None and self.variable.metric is not None:
             term = pull * self.variable.metric(request.centre)
             right = term if right is None else right + term
@@ -113,12 +103,8 @@ class Spectral(Quadratic):
     def _accumulate(self, base: Tensor | None, gain: Tensor, v: Tensor) -> Tensor:
         """base + gain · (the transform of v)."""
         spectrum = self.basis.analyse(v)
-        if self.basis.kind == "coupled":
-            product = spectral_multiply(self.basis, gain, spectrum)
-            return product if base is None else product + base
-        out = self.out if self.out is None or spectrum is v else spectrum
-        if base is None:
-            return torch.mul(gain, spectrum, out=out)
-        if out is None:  # ONNX has no complex `addcmul`
-            return base + gain * spectrum
-        return torch.addcmul(base, gain, spectrum, out=out)
+        # ONNX has no complex `addcmul`.
+        if base is not None and self.basis.kind != "coupled" and not torch.compiler.is_compiling():
+            return torch.addcmul(base, gain, spectrum)
+        product = spectral_multiply(self.basis, gain, spectrum)
+        return product if base is None else product + base

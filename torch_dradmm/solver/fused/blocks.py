@@ -1,0 +1,105 @@
+"""The blocks of the constraint, as the kernels see them."""
+
+from __future__ import annotations
+
+from ctypes import byref, c_void_p
+
+import torch
+from torch import Tensor
+
+from ...ops.linear_map import Differences
+from ...ops.space import Space
+from ...prox.formulas import Formula, GroupNorm, Interval, Likelihood, Pull
+from ..problem import Problem
+from .arrays import RANK, SUMS, BlockLayout, Scalars, array, of_samples, spread
+from .library import Kernels
+
+_FORMULAS = [GroupNorm, Pull, Likelihood, Interval]  # in the order of `kernels.cpp`
+
+
+def formulas_of(problem: Problem) -> list[Formula] | None:
+    """That of each block, if the kernels can take this problem.
+
+    Each y must be one block of real signals or pictures, with a declared closed form.
+    """
+    space = problem.s.space
+    if space.dtype.is_complex or not 3 <= space.ndim <= RANK or problem.s.proximal:
+        return None
+    if any(c is not None and c.any() for c in problem.c):
+        return None
+    formulas = []
+    for part in problem.y:
+        function, (linear, *others) = part.variable.function, part.variable.maps
+        if others or linear.scale != 1 or part.proximal or function.per_step:
+            return None
+        block, formula = part.space, function.formula()
+        axes = formula.axes if isinstance(formula, GroupNorm) else ()
+        if formula is None or block.dtype.is_complex or not 3 <= block.ndim <= RANK:
+            return None
+        if any(axis > 2 or axis == block.ndim - 1 for axis in axes):
+            return None
+        formulas.append(formula)
+    return formulas
+
+
+class FusedBlock:
+    """With `differences` the kernels take the block's map themselves, and so work on images."""
+
+    def __init__(
+        self, space: Space, formula: Formula, differences: Differences | None, kernels: Kernels
+    ) -> None:
+        self.space, self.differences, self.kernels = space, differences, kernels
+        axes = formula.axes if isinstance(formula, GroupNorm) else ()
+        self.lead = 3 if differences or 2 in axes or space.ndim == RANK else 2
+        gains = differences.gains if differences else ()
+        self.terms = [x for name, x in vars(formula).items() if name != "axes"]
+        self.terms = [None if x is None else x.to(space.dtype).resolve_neg() for x in self.terms]
+        self.layout = BlockLayout(
+            spread(space.shape, self.lead, 1),
+            (1 in axes, 2 in axes),
+            len(gains),
+            bool(differences and differences.periodic),
+            gains,
+            _FORMULAS.index(type(formula)),
+            tuple(array(x, space.shape, self.lead) for x in self.terms),
+        )
+
+    def load(
+        self, beta: Tensor, v: Tensor, u: Tensor, v0: Tensor | None, x0: Tensor | None
+    ) -> None:
+        """Point at the state. `v` and `u` are contiguous, and the solver's own."""
+        layout, shape, lead = self.layout, self.space.shape, self.lead
+        layout.beta, layout.v, layout.u = (
+            of_samples(beta),
+            array(v, shape, lead),
+            array(u, shape, lead),
+        )
+        layout.v0, layout.x0 = array(v0, shape, lead), array(x0, shape, lead)
+
+    def gather(self, scalars: Scalars, into: Tensor, weighted: bool, added: bool) -> Tensor:
+        """Write the target t = v + w, or ∇*t, `weighted` by β₁ and `added` to what is there."""
+        view = array(into, into.shape, 2 if self.differences else self.lead)
+        threads = torch.get_num_threads()
+        self.kernels.gather(
+            byref(self.layout), byref(scalars), byref(view), weighted, added, threads
+        )
+        return into
+
+    def update(self, scalars: Scalars, source: Tensor) -> None:
+        """Steps (b) and (c), given d or, with differences, s."""
+        self._update(scalars, source, None)
+
+    def test(self, scalars: Scalars, source: Tensor) -> tuple[list[Tensor], Tensor]:
+        """`update`, which also gives ũ, q and p, and their `Sums` as `(SUMS, N)`."""
+        shape, layout = self.space.shape, self.layout
+        vectors = [source.new_empty(shape) for _ in range(3)]
+        layout.u_tilde, layout.q, layout.p = (array(x, shape, self.lead) for x in vectors)
+        sums = source.new_empty(SUMS, shape[0])
+        self._update(scalars, source, c_void_p(sums.data_ptr()))
+        return vectors, sums
+
+    def _update(self, scalars: Scalars, source: Tensor, sums: c_void_p | None) -> None:
+        source = source.contiguous()
+        view = array(source, source.shape, 2 if self.differences else self.lead)
+        threads = torch.get_num_threads()
+        self.kernels.update(byref(self.layout), byref(scalars), byref(view), sums, threads)

@@ -1,0 +1,46 @@
+"""What takes the steps of a solve. The plain stepper is the reference for all others."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from .problem import Iterate, Problem, Start
+from .residual import Metric, Norms, measure, sums_of
+from .step import Coefficients, Evidence, StepParameters, step
+
+Tested = tuple[Iterate, Evidence, Norms]
+
+
+class Stepper:
+    """A step may overwrite the iterate that it is given, and the evidence of an earlier one."""
+
+    name = "plain"
+    any_batch: ClassVar[bool] = True  # a smaller batch costs nothing to set up
+
+    def __init__(self, problem: Problem, regularized: bool) -> None:
+        """With `regularized`, a test also measures the residual of the regularised problem."""
+        self.problem, self.regularized = problem, regularized
+
+    def prepare(self, parameters: StepParameters) -> Any:
+        """Do the work that all steps with these parameters share."""
+        return Coefficients(self.problem, parameters)
+
+    def step(self, prepared: Any, anchor: Start, z: Iterate) -> Iterate:
+        return untested_step(self.problem, prepared, anchor, z)
+
+    def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
+        """A step with its certificate."""
+        return tested_step(self.problem, prepared, anchor, z, metric, self.regularized)
+
+
+def untested_step(problem: Problem, k: Coefficients, anchor: Start, z: Iterate) -> Iterate:
+    return step(problem, k, anchor, z)[0]
+
+
+def tested_step(
+    problem: Problem, k: Coefficients, anchor: Start, z: Iterate, metric: Metric, regularized: bool
+) -> Tested:
+    z, certificate = step(problem, k, anchor, z)
+    evidence = certificate()
+    sums = sums_of(k.parameters, anchor, z, evidence, regularized)
+    return z, evidence, measure(problem, k.parameters, metric, anchor, z, evidence, sums)

@@ -1,0 +1,138 @@
+"""The verdict of a stopping test, as tensor operations that need not wait for the device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .optimality import Optimality
+from .residual import Norms
+from .solution import STATUSES
+
+RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE, UNBOUNDED = range(
+    len(STATUSES)
+)
+
+_ROUNDING = 2.0  # in units of `Norms.rounding`, which alone can fake a residual below this
+_NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an exact fit
+# A stall is this many iterations without progress, at a residual below this many of those units.
+# Further above the rounding it takes longer, because linear programmes have true plateaus.
+_STALLS = ((100, 20.0), (600, 1000.0))
+_SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
+_PROGRESS = 0.98
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """Where each sample stands. Each tensor is `(N,)`."""
+
+    status: Tensor
+    scale: Tensor  # the residual of a first step from the default start; 0 until it is known
+    tolerance: Tensor
+    aim: Tensor  # the residual that μ makes room for: the tolerance, or less if that proved loose
+    best: Tensor  # the least residual so far
+    best_shortfall: Tensor
+    best_iteration: Tensor
+
+    @staticmethod
+    def first(zero: Tensor) -> Verdict:
+        never = zero + torch.inf
+        return Verdict(zero.long(), zero, zero, zero, never, never, zero)
+
+    def with_scale(self, residual: Tensor, rtol: Tensor | float, tol: float) -> Verdict:
+        """Fix the problem's scale, and with it ρ, where it is not yet known."""
+        scale = torch.where(self.scale > 0, self.scale, residual)
+        tolerance = (scale * rtol).clamp_min(tol)
+        return replace(self, scale=scale, tolerance=tolerance, aim=tolerance)
+
+    def goal(self, norms: Norms) -> Tensor:
+        """The tolerance, or as near to it as this precision gets."""
+        return torch.maximum(self.tolerance, _ROUNDING * norms.rounding)
+
+    def cycle_over(self, norms: Norms) -> Tensor | None:
+        """Whether the regularised problem is solved, for a schedule that restarts."""
+        return None if norms.regularized is None else norms.regularized <= self.goal(norms) / 2
+
+    def worth_assessing(self, norms: Norms) -> Tensor:
+        return norms.residual <= torch.maximum(self.tolerance, _NEAR_ROUNDING * norms.rounding)
+
+    def is_slow(self, iteration: int) -> Tensor:
+        return (self.aim < self.tolerance) | (iteration >= _SLOW)
+
+    def is_stalled(self, iteration: int) -> Tensor:
+        idle = iteration - self.best_iteration >= _SUSPICIOUS
+        return (idle & (self.status == RUNNING)) | (self.status == PRECISION)
+
+
+def judged(
+    verdict: Verdict, norms: Norms, iteration: int, tol: float, found: Optimality | None, wait: bool
+) -> Verdict:
+    """Set each sample's status. With `found`, a residual above `tol` needs its confirmation."""
+    goal, cycle_over = verdict.goal(norms), verdict.cycle_over(norms)
+    reached = norms.residual <= goal
+    reached = reached if cycle_over is None else reached & cycle_over
+    verdict = _noting_progress(verdict, norms, iteration, cycle_over)
+    converged = reached & (goal == verdict.tolerance)
+    if found is not None:
+        verdict, converged, reached = _confirmed(
+            verdict, norms, iteration, tol, found, converged, reached, wait
+        )
+    exhausted = reached | _is_stuck_in_rounding(verdict, norms, iteration)
+    status = torch.where(converged, CONVERGED, exhausted * PRECISION)
+    return replace(verdict, status=torch.where(norms.residual < torch.inf, status, DIVERGED))
+
+
+def _watched(norms: Norms) -> Tensor:
+    """A restart makes the residual rise, so there the progress of a cycle counts."""
+    return norms.residual if norms.regularized is None else norms.regularized
+
+
+def _noting_progress(
+    verdict: Verdict, norms: Norms, iteration: int, cycle_over: Tensor | None
+) -> Verdict:
+    improved = _watched(norms) < _PROGRESS * verdict.best
+    best = torch.where(improved, _watched(norms), verdict.best)
+    return replace(
+        verdict,
+        best=best if cycle_over is None else torch.where(cycle_over, torch.inf, best),
+        best_iteration=verdict.best_iteration.masked_fill(improved, iteration),
+    )
+
+
+def _confirmed(
+    verdict: Verdict,
+    norms: Norms,
+    iteration: int,
+    tol: float,
+    found: Optimality,
+    converged: Tensor,
+    reached: Tensor,
+    wait: bool,
+) -> tuple[Verdict, Tensor, Tensor]:
+    """A sample whose gap is too large goes on with a lower aim; one that fits exactly is done."""
+    residual, tolerance = norms.residual, verdict.tolerance
+    assessed = verdict.worth_assessing(norms) & ~(converged & (residual <= tol))
+    short = assessed & ~(found.shortfall <= 1)
+    exact = assessed & (short | ~converged)
+    exact = exact if wait and not exact.any() else exact & found.vanishes()
+    closer = short & (found.shortfall < _PROGRESS * verdict.best_shortfall)
+    lower = torch.minimum(verdict.aim, residual / found.shortfall.clamp(2, 16))
+    verdict = replace(
+        verdict,
+        tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
+        aim=torch.where(short & reached & (lower > 0), lower, verdict.aim),
+        best_shortfall=torch.where(closer, found.shortfall, verdict.best_shortfall),
+        best_iteration=verdict.best_iteration.masked_fill(closer, iteration),
+    )
+    return verdict, (converged & ~short) | exact, reached & ~short
+
+
+def _is_stuck_in_rounding(verdict: Verdict, norms: Norms, iteration: int) -> Tensor | bool:
+    stuck: Tensor | bool = False
+    for patience, level in _STALLS:
+        if iteration > patience:
+            idle = verdict.best_iteration < iteration - max(patience, iteration // 4)
+            stuck = idle & (_watched(norms) < level * norms.rounding) | stuck
+    return stuck
