@@ -20,7 +20,7 @@ from .helpers import close, run
 from .watchers import Waits
 
 needs_compiler = pytest.mark.skipif(shutil.which("c++") is None, reason="needs a C++ compiler")
-SIZES = [(7,), (1400,), (5, 6), (1, 9), (4, 1), (3, 700), (3, 4, 5)]
+SIZES = [(7,), (1400,), (5, 6), (1, 9), (4, 1), (3, 700), (3, 4, 5), (37, 42), (300, 33), (2, 131), (12, 1, 35)]
 
 
 def plain(solve):

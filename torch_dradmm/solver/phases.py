@@ -97,7 +97,7 @@ def judge(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
     """Set each sample's status. The gap is costly, so it waits for a small residual."""
     problem, wait, norms, iteration = setup.problem, setup.context.wait, test.norms, state.iteration
     due = (
-        bool(state.verdict.worth_assessing(norms).any())
+        bool(state.verdict.worth_assessing(norms, iteration).any())
         if wait
         else iteration == setup.options.unroll
     )

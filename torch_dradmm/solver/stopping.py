@@ -22,6 +22,7 @@ _NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an e
 _STALLS = ((100, 20.0), (600, 1000.0))
 _SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
 _PROGRESS = 0.98
+_SMALL = 1e-4  # of the iterate's squared size: the objective of an exact fit is far below this
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +36,12 @@ class Verdict:
     best: Tensor  # the least residual so far
     best_shortfall: Tensor
     best_iteration: Tensor
+    assessed_at: Tensor  # the residual when the gap was last estimated
 
     @staticmethod
     def first(zero: Tensor) -> Verdict:
         never = zero + torch.inf
-        return Verdict(zero.long(), zero, zero, zero, never, never, zero)
+        return Verdict(zero.long(), zero, zero, zero, never, never, zero, never)
 
     def with_scale(self, residual: Tensor, rtol: Tensor | float, tol: float) -> Verdict:
         """Fix the problem's scale, and with it ρ, where it is not yet known."""
@@ -55,8 +57,12 @@ class Verdict:
         """Whether the regularised problem is solved, for a schedule that restarts."""
         return None if norms.regularized is None else norms.regularized <= self.goal(norms) / 2
 
-    def worth_assessing(self, norms: Norms) -> Tensor:
-        return norms.residual <= torch.maximum(self.tolerance, _NEAR_ROUNDING * norms.rounding)
+    def worth_assessing(self, norms: Norms, iteration: int) -> Tensor:
+        """Short of the goal, it only serves to find an exact fit or a stall, and so it is rare."""
+        idle = self.best_iteration <= iteration - _SUSPICIOUS
+        news = (4 * norms.residual <= self.assessed_at) | idle
+        near = norms.residual <= _NEAR_ROUNDING * norms.rounding
+        return (norms.residual <= self.goal(norms)) | (near & news)
 
     def is_slow(self, iteration: int) -> Tensor:
         return (self.aim < self.tolerance) | (iteration >= _SLOW)
@@ -73,12 +79,12 @@ def judged(
     goal, cycle_over = verdict.goal(norms), verdict.cycle_over(norms)
     reached = norms.residual <= goal
     reached = reached if cycle_over is None else reached & cycle_over
-    verdict = _noting_progress(verdict, norms, iteration, cycle_over)
     converged = reached & (goal == verdict.tolerance)
     if found is not None:
         verdict, converged, reached = _confirmed(
             verdict, norms, iteration, tol, found, converged, reached, wait
         )
+    verdict = _noting_progress(verdict, norms, iteration, cycle_over)
     exhausted = reached | _is_stuck_in_rounding(verdict, norms, iteration)
     status = torch.where(converged, CONVERGED, exhausted * PRECISION)
     return replace(verdict, status=torch.where(norms.residual < torch.inf, status, DIVERGED))
@@ -113,9 +119,10 @@ def _confirmed(
 ) -> tuple[Verdict, Tensor, Tensor]:
     """A sample whose gap is too large goes on with a lower aim; one that fits exactly is done."""
     residual, tolerance = norms.residual, verdict.tolerance
-    assessed = verdict.worth_assessing(norms) & ~(converged & (residual <= tol))
+    assessed = verdict.worth_assessing(norms, iteration) & ~(converged & (residual <= tol))
     short = assessed & ~(found.shortfall <= 1)
-    exact = assessed & (short | ~converged)
+    magnitude = norms.rounding / torch.finfo(residual.dtype).eps
+    exact = assessed & (short | ~converged) & (found.objective <= _SMALL * magnitude.square())
     exact = exact if wait and not exact.any() else exact & found.vanishes()
     closer = short & (found.shortfall < _PROGRESS * verdict.best_shortfall)
     lower = torch.minimum(verdict.aim, residual / found.shortfall.clamp(2, 16))
@@ -125,6 +132,7 @@ def _confirmed(
         aim=torch.where(short & reached & (lower > 0), lower, verdict.aim),
         best_shortfall=torch.where(closer, found.shortfall, verdict.best_shortfall),
         best_iteration=verdict.best_iteration.masked_fill(closer, iteration),
+        assessed_at=torch.where(assessed, residual, verdict.assessed_at),
     )
     return verdict, (converged & ~short) | exact, reached & ~short
 

@@ -1,4 +1,4 @@
-"""The structures of `kernels.cpp`. They hold addresses, so their tensors must outlive a call."""
+"""The structures of the kernels. They hold addresses, so their tensors must outlive a call."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from ctypes import Structure, c_double, c_int64, c_void_p
 
 from torch import Tensor
 
-RANK, MOST_TERMS, SUMS = 6, 8, 7
+RANK, MOST_TERMS, SUMS, LARGEST_RADIX = 6, 8, 7, 127
 
 
 class Array(Structure):
@@ -33,11 +33,18 @@ class BlockLayout(Structure):
     )
 
 
+class AxisLayout(Structure):
+    _fields_ = (
+        ("length", c_int64),
+        ("radix", c_int64 * 32),
+        *((name, c_void_p) for name in ("place", "roots", "quarters")),
+    )
+
+
 class SystemLayout(Structure):
     _fields_ = (
-        ("size", c_int64 * RANK),
-        ("complex", c_int64),
-        ("terms", c_int64),
+        *((name, c_int64) for name in ("samples", "channels", "cosine", "strips", "terms")),
+        *((name, AxisLayout) for name in "zyx"),
         ("eigenvalues", Array * MOST_TERMS),
         ("beta", Array * MOST_TERMS),
         ("pull", Array),

@@ -14,7 +14,7 @@ from ..problem import Problem
 from .arrays import RANK, SUMS, BlockLayout, Scalars, array, of_samples, spread
 from .library import Kernels
 
-_FORMULAS = [GroupNorm, Pull, Likelihood, Interval]  # in the order of `kernels.cpp`
+_FORMULAS = [GroupNorm, Pull, Likelihood, Interval]  # in the order of `blocks.h`
 
 
 def formulas_of(problem: Problem) -> list[Formula] | None:
@@ -54,6 +54,7 @@ class FusedBlock:
         gains = differences.gains if differences else ()
         self.terms = [x for name, x in vars(formula).items() if name != "axes"]
         self.terms = [None if x is None else x.to(space.dtype).resolve_neg() for x in self.terms]
+        self.certificate: list[Tensor] = []  # ũ, q and p
         self.layout = BlockLayout(
             spread(space.shape, self.lead, 1),
             (1 in axes, 2 in axes),
@@ -92,11 +93,14 @@ class FusedBlock:
     def test(self, scalars: Scalars, source: Tensor) -> tuple[list[Tensor], Tensor]:
         """`update`, which also gives ũ, q and p, and their `Sums` as `(SUMS, N)`."""
         shape, layout = self.space.shape, self.layout
-        vectors = [source.new_empty(shape) for _ in range(3)]
-        layout.u_tilde, layout.q, layout.p = (array(x, shape, self.lead) for x in vectors)
+        if not self.certificate:
+            self.certificate = [source.new_empty(shape) for _ in range(3)]
+            layout.u_tilde, layout.q, layout.p = (
+                array(x, shape, self.lead) for x in self.certificate
+            )
         sums = source.new_empty(SUMS, shape[0])
         self._update(scalars, source, c_void_p(sums.data_ptr()))
-        return vectors, sums
+        return self.certificate, sums
 
     def _update(self, scalars: Scalars, source: Tensor, sums: c_void_p | None) -> None:
         source = source.contiguous()

@@ -31,8 +31,9 @@ class Kernels:
     """The functions of `kernels.cpp` for one precision."""
 
     gather: Any
-    divide: Any
+    solve: Any
     update: Any
+    lanes: int
 
 
 def is_enabled() -> bool:
@@ -48,15 +49,19 @@ def kernels_for(dtype: torch.dtype) -> Kernels | None:
     library, suffix = _library(), "float" if dtype == torch.float32 else "double"
     if library is None:
         return None
-    return Kernels(
-        *(getattr(library, f"{name}_{suffix}") for name in ("gather", "divide", "update"))
-    )
+    names = "gather", "solve", "update", "lanes"
+    gather, solve, update, lanes = (getattr(library, f"{name}_{suffix}") for name in names)
+    solve.restype = ctypes.c_int64
+    return Kernels(gather, solve, update, lanes())
 
 
 @functools.cache
 def _library() -> ctypes.CDLL | None:
     flags = _FLAGS + _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), [])
-    identity = repr((flags, sys.platform, platform.machine())).encode() + _SOURCE.read_bytes()
+    identity = repr((flags, sys.platform, platform.machine())).encode()
+    identity += b"".join(
+        path.read_bytes() for path in (_SOURCE, *sorted(_SOURCE.parent.glob("*.h")))
+    )
     name = f"kernels-{hashlib.sha256(identity).hexdigest()[:16]}.so"
     try:
         return _loaded(_cache() / name, flags)

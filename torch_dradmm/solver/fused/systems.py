@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from ctypes import byref, c_void_p
 from typing import Any
@@ -13,9 +14,10 @@ from ..problem import Problem
 from ..step import StepParameters
 from ..subproblems import Minimiser, Request
 from ..subproblems.spectral import Spectral
-from .arrays import MOST_TERMS, RANK, Scalars, SystemLayout, array, of_samples, spread
+from .arrays import MOST_TERMS, Array, Scalars, SystemLayout, of_samples, spread
 from .blocks import FusedBlock
 from .library import Kernels
+from .spectra import in_strips, radices, tables
 
 
 class AnySystem:
@@ -38,7 +40,7 @@ class AnySystem:
 
 
 class DiagonalSystem(AnySystem):
-    """One kernel divides by the eigenvalues, so that a new β or μ costs nothing.
+    """The kernels transform and divide by the eigenvalues, so that a new β or μ costs nothing.
 
     Where a block takes differences, its image is s itself.
     """
@@ -47,32 +49,52 @@ class DiagonalSystem(AnySystem):
         super().__init__(problem)
         assert isinstance(problem.s, Spectral)
         self.s, self.kernels, space = problem.s, kernels, problem.s.space
-        basis, fourier = self.s.basis, self.s.basis.kind == "fourier"
-        shape = (*space.shape[:-1], space.shape[-1] // 2 + 1) if fourier else space.shape
-        self.eigenvalues = [
-            basis.eigenvalues(gram, space).to(space.dtype) for gram in self.s.grams if gram
-        ]
-        transfers = [transfer for transfer in self.s.transfers if transfer is not None]
-        self.pull, self.transfer = (
-            None if x is None else x.resolve_conj().contiguous()
-            for x in (self.s.pull, transfers[0] if transfers else None)
-        )
+        cosine = self.s.basis.kind == "cosine"
+        self.axes = [tables(length, space.dtype) for length in (1, *space.shape[2:])[-3:]]
+        self.kept: list[Tensor] = []
+
+        def described(x: Tensor | None, may_be_constant: bool = False) -> Array:
+            if x is None:
+                return Array()
+            x = x.reshape(spread((1,) * (space.ndim - x.ndim) + x.shape, 2, 1)).flatten(2, 3)
+            if not (may_be_constant and x[0, 0].numel() == 1):
+                x = in_strips(x, self.axes, cosine, kernels.lanes)
+            self.kept.append(x)
+            pairs = enumerate(zip(x.shape[:4], x.stride(), strict=False))
+            constant = x[0, 0].numel() == 1
+            strides = [
+                step * (size > 1 or (axis == 3 and not constant)) for axis, (size, step) in pairs
+            ]
+            return Array(x.data_ptr(), tuple(strides))
+
+        eigenvalues = [self.s.basis.eigenvalues(gram, space) for gram in self.s.grams if gram]
+        transfer = next((each for each in self.s.transfers if each is not None), None)
+        columns = (space.shape[-1] + 1) // 2 if cosine else space.shape[-1] // 2 + 1
         self.layout = SystemLayout(
-            spread(shape, 2, 1),
-            fourier,
-            len(self.eigenvalues),
-            tuple(array(values, shape, 2) for values in self.eigenvalues),
-            pull=array(self.pull, shape, 2),
-            transfer=array(self.transfer, shape, 2),
+            *space.shape[:2],
+            cosine,
+            math.ceil(columns / kernels.lanes),
+            len(eigenvalues),
+            *(axis.layout for axis in self.axes),
+            tuple(described(values.to(space.dtype), True) for values in eigenvalues),
+            pull=described(self.s.pull),
+            transfer=described(transfer),
         )
+        self.right = space.zeros()
+        self.blurred = None if transfer is None else space.zeros()
+        self.memory = self.right.new_empty(0)
 
     @staticmethod
     def suits(problem: Problem) -> bool:
+        """Pictures and stacks, with at most one block that is a convolution and one that is not."""
         s = problem.s
-        if not isinstance(s, Spectral) or s.basis.kind == "coupled" or s.space.ndim == RANK:
+        if not isinstance(s, Spectral) or s.basis.kind not in ("fourier", "cosine"):
+            return False
+        if s.basis.ndim not in (2, 3) or s.basis.ndim != s.space.ndim - 2:
             return False
         convolutions = sum(transfer is not None for transfer in s.transfers)
-        return convolutions <= 1 and convolutions < len(s.transfers) and len(s.grams) <= MOST_TERMS
+        few = convolutions <= 1 and convolutions < len(s.transfers) and len(s.grams) <= MOST_TERMS
+        return few and all(radices(length) is not None for length in s.space.shape[2:])
 
     def factor(self, parameters: StepParameters) -> Any:
         return parameters.beta
@@ -80,34 +102,37 @@ class DiagonalSystem(AnySystem):
     def solve(
         self, factors: Any, scalars: Scalars, blocks: Sequence[FusedBlock], previous: Tensor
     ) -> Minimiser:
-        basis, space, maps = self.s.basis, self.s.space, self.s.variable.maps
-        right, blurred = self._right_sides(scalars, blocks, previous)
+        self._gather(scalars, blocks)
         for index, beta in enumerate(factors):
             self.layout.beta[index] = of_samples(beta)
-        addresses = (None if x is None else c_void_p(x.data_ptr()) for x in (right, blurred))
-        self.kernels.divide(byref(self.layout), byref(scalars), *addresses, torch.get_num_threads())
-        s, images = basis.synthesise(right, space), []
-        for block, linear, transfer in zip(blocks, maps, self.s.transfers, strict=True):
-            if transfer is not None and blurred is not None:
-                images.append(basis.synthesise(blurred, space))
+        given = byref(self.layout), byref(scalars), _address(self.right), _address(self.blurred)
+        threads = torch.get_num_threads()
+        needed = 2 * self.kernels.lanes * self.kernels.solve(*given, None, threads)
+        if len(self.memory) < needed:
+            self.memory = self.right.new_zeros(needed)
+        self.kernels.solve(*given, _address(self.memory), threads)
+        s, images = self.right, []
+        for block, linear in zip(blocks, self.s.variable.maps, strict=True):
+            if linear.transfer is not None and self.blurred is not None:
+                images.append(self.blurred)
             else:
                 images.append(s if block.differences else linear(s))
         return Minimiser(s, images)
 
-    def _right_sides(
-        self, scalars: Scalars, blocks: Sequence[FusedBlock], like: Tensor
-    ) -> tuple[Tensor, Tensor | None]:
-        """The transforms of Σ β₁·D*t without the convolution's block, and of its own β₁·t."""
-        right, blurred, empty = like.new_empty(self.s.space.shape), None, True
-        rows = zip(blocks, self.s.variable.maps, self.s.transfers, strict=True)
-        for block, linear, transfer in rows:
+    def _gather(self, scalars: Scalars, blocks: Sequence[FusedBlock]) -> None:
+        """Σ β₁·D*t into `right`; only the convolution's β₁·t goes into `blurred`."""
+        empty = True
+        for block, linear in zip(blocks, self.s.variable.maps, strict=True):
+            if linear.transfer is not None and self.blurred is not None:
+                block.gather(scalars, self.blurred, True, False)
+                continue
             if block.differences or linear.scale == 1:
-                block.gather(scalars, right, True, not empty)
+                block.gather(scalars, self.right, True, not empty)
             else:
-                target = block.gather(scalars, like.new_empty(block.space.shape), True, False)
-                if transfer is not None:
-                    blurred = self.s.basis.analyse(target).contiguous()
-                    continue
-                (right.copy_ if empty else right.add_)(linear.transposed(target))
+                target = block.gather(scalars, self.right.new_empty(block.space.shape), True, False)
+                (self.right.copy_ if empty else self.right.add_)(linear.transposed(target))
             empty = False
-        return self.s.basis.analyse(right).contiguous(), blurred
+
+
+def _address(x: Tensor | None) -> c_void_p | None:
+    return None if x is None else c_void_p(x.data_ptr())

@@ -1,0 +1,214 @@
+// Step (a) for a system that the Fourier or the cosine transform makes diagonal.
+//
+// The rows of a picture or stack are transformed 2·LANES at a time, as the real and imaginary parts
+// of LANES lines. Their spectra go into strips, each a few frequencies wide and as long as there are
+// rows. A strip is then transformed along y and z, divided by the eigenvalues and transformed back
+// while it is in the cache. A Fourier strip has LANES complex columns, a cosine one 2·LANES real ones.
+#pragma once
+
+#include "fft.h"
+
+constexpr int MOST_TERMS = 8;
+
+// The arrays have the axes (sample, channel, strip, row), with strides that count values. A term
+// whose rows are 0 apart is one number for the whole spectrum.
+struct System {
+  Index samples, channels, cosine, strips, terms;
+  Axis z, y, x;
+  Array eigenvalues[MOST_TERMS], beta[MOST_TERMS], pull, transfer;
+};
+
+template <class T>
+struct Plane {
+  static constexpr int L = LANES<T>;
+  using V = Vector<T>;
+  using Z = Complex<T>;
+
+  const System& system;
+  const Index rows = system.z.length * system.y.length, width = system.x.length;
+  const Index bands = (rows + 2 * L - 1) / (2 * L), strip_size = bands * 2 * L;
+  const Index columns = system.cosine ? width : width / 2 + 1;
+  const Index line_size = std::max({width, system.y.length, system.z.length}) + 2 * L;
+
+  template <bool store>
+  void move_band(T* picture, Index band, Z* line) const {
+    for (int half = 0; half < 2; ++half) {
+      const Index top = (2 * band + half) * L, height = std::clamp<Index>(rows - top, 0, L);
+      V Z::*const part = half ? &Z::im : &Z::re;
+      for (Index left = 0; left < width; left += L) {
+        const Index count = std::min<Index>(width - left, L);
+        const auto copy = [&](V* tile, Index lines, Index values) {
+          for (Index i = 0; i < lines; ++i) {
+            T* row = picture + (top + i) * width + left;
+            if (store) std::memcpy(row, tile + i, values * sizeof(T));
+            if (!store) std::memcpy(tile + i, row, values * sizeof(T));
+          }
+        };
+        V tile[L];
+        for (int i = 0; i < L; ++i) tile[i] = store ? line[left + i].*part : V{};
+        if (store) transpose<T>(tile);
+        count == L ? copy(tile, height, L) : copy(tile, height, count);
+        if (store) continue;
+        transpose<T>(tile);
+        for (int i = 0; i < L; ++i) line[left + i].*part = tile[i];
+      }
+    }
+  }
+
+  void rows_forward(T* picture, Z* spectrum, Index band, Z* line, Z* spare) const {
+    move_band<false>(picture, band, line);
+    system.cosine ? dct<T, false>(system.x, line, 1, spare) : fft<T, false>(system.x, line);
+    for (Index strip = 0; strip < system.strips; ++strip) {
+      V tiles[2][2][L] = {};  // [half of the band][part of the strip][column]
+      for (int i = 0; i < L; ++i) {
+        if (system.cosine) {
+          for (int part = 0; part < 2; ++part) {
+            const Index k = (2 * strip + part) * L + i;
+            if (k < columns) tiles[0][part][i] = line[k].re, tiles[1][part][i] = line[k].im;
+          }
+        } else if (const Index k = strip * L + i; k < columns) {
+          const Z own = line[system.x.place[k]] * T(0.5);
+          const Z mirror = line[system.x.place[k ? width - k : 0]] * T(0.5);
+          tiles[0][0][i] = own.re + mirror.re, tiles[0][1][i] = own.im - mirror.im;
+          tiles[1][0][i] = own.im + mirror.im, tiles[1][1][i] = mirror.re - own.re;
+        }
+      }
+      Z* into = spectrum + strip * strip_size + band * 2 * L;
+      for (int half = 0; half < 2; ++half) {
+        transpose<T>(tiles[half][0]), transpose<T>(tiles[half][1]);
+        for (int i = 0; i < L; ++i) into[half * L + i] = {tiles[half][0][i], tiles[half][1][i]};
+      }
+    }
+  }
+
+  void rows_inverse(T* picture, const Z* spectrum, Index band, Z* line, Z* spare) const {
+    for (Index strip = 0; strip < system.strips; ++strip) {
+      const Z* from = spectrum + strip * strip_size + band * 2 * L;
+      V tiles[2][2][L];
+      for (int half = 0; half < 2; ++half) {
+        for (int i = 0; i < L; ++i) {
+          tiles[half][0][i] = from[half * L + i].re, tiles[half][1][i] = from[half * L + i].im;
+        }
+        transpose<T>(tiles[half][0]), transpose<T>(tiles[half][1]);
+      }
+      for (int i = 0; i < L; ++i) {
+        if (system.cosine) {
+          for (int part = 0; part < 2; ++part) {
+            line[(2 * strip + part) * L + i] = {tiles[0][part][i], tiles[1][part][i]};
+          }
+        } else if (const Index k = strip * L + i; k == 0 || 2 * k == width) {
+          line[system.x.place[k]] = {tiles[0][0][i], tiles[1][0][i]};
+        } else if (k < columns) {
+          const Z a = {tiles[0][0][i], tiles[0][1][i]}, b = {tiles[1][0][i], tiles[1][1][i]};
+          line[system.x.place[k]] = {a.re - b.im, a.im + b.re};
+          line[system.x.place[width - k]] = {a.re + b.im, b.re - a.im};
+        }
+      }
+    }
+    system.cosine ? dct<T, true>(system.x, line, 1, spare) : fft<T, true>(system.x, line);
+    move_band<true>(picture, band, line);
+  }
+
+  template <bool inverse>
+  void transform_strip(Z* strip, Z* spare) const {
+    const Index height = system.y.length, depth = system.z.length;
+    for (Z* slice = strip; slice < strip + rows; slice += height) {
+      system.cosine ? dct<T, inverse>(system.y, slice, 1, spare) : fft<T, inverse>(system.y, slice);
+    }
+    for (Z* pillar = strip; depth > 1 && pillar < strip + height; ++pillar) {
+      if (system.cosine) {
+        dct<T, inverse>(system.z, pillar, height, spare);
+        continue;
+      }
+      for (Index i = 0; i < depth; ++i) spare[i] = pillar[i * height];
+      fft<T, inverse>(system.z, spare);
+      for (Index i = 0; i < depth; ++i) pillar[i * height] = spare[i];
+    }
+  }
+
+  // `s` is the right side and becomes the solution; `t` is a convolution's target, then its image.
+  void divide(const Scalars& scalars, Index plane, Index strip, Z* s, Z* t) const {
+    const Index sample = plane / system.channels, channel = plane % system.channels;
+    const auto own = [&](const Array& array) -> const T* {
+      const Index* stride = array.stride;
+      const Index offset = sample * stride[0] + channel * stride[1] + strip * stride[2];
+      return array.data ? static_cast<const T*>(array.data) + offset : nullptr;
+    };
+    T constant = 0, weight[MOST_TERMS];
+    const V* values[MOST_TERMS];
+    int varying = 0;
+    for (Index term = 0; term < system.terms; ++term) {
+      const Coefficients<T> k(scalars, system.beta[term], sample);
+      const T factor = system.beta[term].data ? k.beta * k.kappa : 1;
+      const T* first = own(system.eigenvalues[term]);
+      if (!system.eigenvalues[term].stride[3]) constant += factor * *first;
+      else weight[varying] = factor, values[varying++] = reinterpret_cast<const V*>(first);
+    }
+    const T scale = system.cosine ? 1 : 1 / double(rows * width);
+    const auto gain = [&](Index at) {
+      V sum = V{} + constant;
+      for (int term = 0; term < varying; ++term) sum += weight[term] * values[term][at];
+      return sum > 0 ? 1 / sum * scale : V{};
+    };
+    const Z* pull = reinterpret_cast<const Z*>(own(system.pull));
+    const Z* transfer = reinterpret_cast<const Z*>(own(system.transfer));
+    for (Index row = 0; row < rows; ++row) {
+      Z right = pull ? s[row] + pull[row] : s[row];
+      if (t) right = right + t[row].times(transfer[row].re, -transfer[row].im);
+      const V first = gain(system.cosine ? 2 * row : row);
+      s[row] = {right.re * first, right.im * (system.cosine ? gain(2 * row + 1) : first)};
+      if (t) t[row] = s[row].times(transfer[row].re, transfer[row].im);
+    }
+  }
+
+  // `lines` has room for two lines for each of `threads`.
+  void solve(const Scalars& scalars, Index plane, T* right, T* blurred, Z* spectra, Z* lines,
+             int threads) const {
+    T* const pictures[2] = {right, blurred};
+    const Index size = system.strips * strip_size, offset = plane * rows * width;
+    const int count = blurred ? 2 : 1;
+    const auto each_band = [&](bool inverse) {
+      share(bands, threads, [&](Index first, Index end, int thread) {
+        Z *line = lines + 2 * thread * line_size, *spare = line + line_size;
+        for (int i = 0; i < count; ++i) {
+          for (Index band = first; band < end; ++band) {
+            if (inverse) rows_inverse(pictures[i] + offset, spectra + i * size, band, line, spare);
+            else rows_forward(pictures[i] + offset, spectra + i * size, band, line, spare);
+          }
+        }
+      });
+    };
+    each_band(false);
+    share(system.strips, threads, [&](Index first, Index end, int thread) {
+      for (Index strip = first; strip < end; ++strip) {
+        Z *s = spectra + strip * strip_size, *spare = lines + 2 * thread * line_size;
+        for (int i = 0; i < count; ++i) transform_strip<false>(s + i * size, spare);
+        divide(scalars, plane, strip, s, blurred ? s + size : nullptr);
+        for (int i = 0; i < count; ++i) transform_strip<true>(s + i * size, spare);
+      }
+    });
+    each_band(true);
+  }
+};
+
+// Threads take whole planes where there are enough, and else share each. Without `memory` this only
+// returns how much of it is needed.
+template <class T>
+Index solve(const System& system, const Scalars& scalars, T* right, T* blurred, Complex<T>* memory,
+            int threads) {
+  const Plane<T> plane{system};
+  const Index planes = system.samples * system.channels, values = plane.rows * plane.width;
+  if (planes * values < WORTH_THREADS) threads = 1;
+  const bool whole = planes % threads == 0 || planes >= 4 * threads || values < WORTH_THREADS;
+  const int outer = whole ? std::min<Index>(threads, planes) : 1, inner = whole ? 1 : threads;
+  const Index spectra = (system.transfer.data ? 2 : 1) * system.strips * plane.strip_size;
+  const Index each = spectra + 2 * inner * plane.line_size;
+  if (!memory) return outer * each;
+  share(planes, outer, [&](Index first, Index end, int thread) {
+    Complex<T>* own = memory + thread * each;
+    for (Index number = first; number < end; ++number) {
+      plane.solve(scalars, number, right, blurred, own, own + spectra, inner);
+    }
+  });
+  return 0;
+}
