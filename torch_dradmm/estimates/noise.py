@@ -41,13 +41,19 @@ def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     )
 
 
-def noise_without_kernel(b: Tensor, coverage: Coverage, otherwise: Tensor) -> Tensor:
-    """A generous level that does not rest on the kernel; `otherwise` where there is none."""
+def noise_without_kernel(
+    b: Tensor, coverage: Coverage, otherwise: Tensor, enough: Tensor | float = math.inf
+) -> Tensor:
+    """A generous level that does not rest on the kernel; `otherwise` where there is none.
+
+    It looks no further once every sample's is above `enough`.
+    """
     if not _is_picture(b):
         return otherwise
-    white = patchy_noise(b, coverage, (2, 3), 2)
-    levels = [white, flat_noise(b, coverage.informative), block_noise(b), 0.5 * otherwise]
-    return torch.stack(levels).amax(0)
+    level = torch.maximum(patchy_noise(b, coverage, (2, 3), 2), 0.5 * otherwise)
+    if (level > enough).all():
+        return level
+    return torch.stack([level, flat_noise(b, coverage.informative), block_noise(b)]).amax(0)
 
 
 def _is_picture(b: Tensor) -> bool:

@@ -11,16 +11,18 @@ from .._checks import require_choice
 from .._tensors import region
 from ..ops import Blur, Crop, Downsample, Identity, LinearOperator, Mask
 from ..ops.transforms import along, fast_size
+from .borders import PredictedFrame
 from .holes import Holes, WideFrame
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Margin:
     """What a prior needs of the pixels that no measurement sees."""
 
     gap: int = 6  # the least number of them between opposite edges
     multiple: int = 2  # of which each side of the grid is one
     filled: bool = False  # wide unseen areas start from their surroundings
+    smoothing: Tensor | None = None  # with this, they start as a `PredictedFrame`
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,7 +73,10 @@ class Camera:
         selection: LinearOperator = Identity()
         crop, mask = (WideFrame, Holes) if margin and margin.filled else (Crop, Mask)
         if margin is not None:
-            selection = crop([(0, grid - frame) for frame, grid in self._axes(b, margin)])
+            widths = [(0, grid - frame) for frame, grid in self._axes(b, margin)]
+            selection = crop(widths)
+            if margin.smoothing is not None and self.kernel is not None:
+                selection = PredictedFrame(widths, self.kernel, margin.smoothing)
         if self.factor > 1:
             selection = Downsample(self.factor) @ selection
         return selection if seen is None else mask(seen) @ selection

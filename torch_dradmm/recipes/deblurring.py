@@ -67,7 +67,7 @@ def deblur(
         spacing: The distance between samples along each axis, relative to one pixel.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
         return_solution: Also return the `Solution`, on the solver's own, larger grid.
-        **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 6e-3 with unknown borders.
+        **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 9e-3 with unknown borders.
 
     Returns:
         The sharp image as unclipped floats, of the kind and shape given.
@@ -94,8 +94,8 @@ def deblur(
         camera = replace(camera, kernel=stacked(blur, b))
         choices = replace(choices, caution=caution(blur, b), guessed=True)
     lights = [bool(linear)] if blur is None else [each.linear for each in blur]
-    x, solution = restore(_converted(b, lights, to_linear), seen, camera, choices)
-    result = _converted(x, lights, to_srgb), replace(solution, blur=blur)
+    x, described = restore(_converted(b, lights, to_linear), seen, camera, choices)
+    result = _converted(x, lights, to_srgb), lambda: replace(described(), blur=blur)
     return delivered(layout, result, return_solution)
 
 

@@ -42,11 +42,13 @@ class Misfit:
     @torch.no_grad()
     def excess(self) -> Tensor:
         """The misfit over the noise, `(N,)`. A wrong kernel inflates the usual estimate of that."""
-        observed, scene = self.task.observed, self.task.scene
-        noise = self.task.model.level(
-            lambda: noise_without_kernel(observed.b, observed.coverage, scene.noise)
-        )
-        return torch.stack(self.sizes).mean(0) / torch.maximum(noise, _NEGLIGIBLE * scene.scale)
+        observed, scene, size = self.task.observed, self.task.scene, torch.stack(self.sizes).mean(0)
+
+        def generous() -> Tensor:
+            enough = size / _TOLERATED
+            return noise_without_kernel(observed.b, observed.coverage, scene.noise, enough)
+
+        return size / torch.maximum(self.task.model.level(generous), _NEGLIGIBLE * scene.scale)
 
     def warn(self) -> None:
         findings = {

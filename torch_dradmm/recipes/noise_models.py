@@ -56,7 +56,7 @@ class NoiseModel:
         noise = observed.caution * _measured(observed)
         return Scene.of(observed.b, observed.coverage.informative, noise, False)
 
-    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+    def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
         """`split` says that it gets a block of its own anyway, so that any loss costs the same."""
         return LeastSquares()
 
@@ -106,10 +106,10 @@ class Gaussian(NoiseModel):
             return super().scene(observed)
         return Scene.of(observed.b, observed.coverage.informative, self.sigma, True)
 
-    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+    def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
         if self.robust is False:
             return LeastSquares()
-        b, coverage = observed.b, observed.coverage
+        b, coverage, scene = observed.b, observed.coverage, measured()
         # Through a mild blur, fine detail of the scene would pass for stray pixels.
         delta = scene.noise * (6 * kernel_energy(observed.kernel).sqrt()).clamp_min(2.5)
         delta = delta * self.trust
@@ -143,7 +143,7 @@ class Exact(Gaussian):
 
     gaussian = False
 
-    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+    def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
         return Equality()
 
     def finished(self, x: Tensor, b: Tensor, seen: Tensor | None) -> Tensor:
@@ -165,7 +165,7 @@ class Counts(NoiseModel):
         noise = torch.where(mean < _LOW_COUNTS * unit, root(unit * mean), _measured(observed))
         return Scene.of(b, informative, noise, False)
 
-    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+    def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
         return Poisson(background=per_sample(self.background, observed.b.ndim))
 
     def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:
@@ -185,7 +185,7 @@ class Impulses(NoiseModel):
         coverage = Coverage.of(b, observed.coverage.seen[middle])
         return super().scene(Observation(b, observed.camera, coverage))
 
-    def fidelity(self, observed: Observation, scene: Scene, split: bool) -> Prox:
+    def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
         return L1()
 
     def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:

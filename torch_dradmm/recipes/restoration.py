@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..estimates.coverage import Coverage
@@ -16,6 +18,8 @@ from .noise_models import NoiseModel, Observation
 from .pilot import checked_model
 from .priors.base import Prior, Task
 from .tiling import solve_tiled
+
+Described = Callable[[], Any]  # gives the solution, with the values that the recipe used
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +37,12 @@ class Choices:
     guessed: bool = False
 
 
-def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) -> tuple[Tensor, Any]:
+def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) -> tuple[Tensor, Described]:
     """Estimate what is not given, and solve. Returns the batch of pictures and their solution."""
     prior, model, tiled = choices.prior, choices.model, choices.tile is not None
     observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.guessed)
-    scene = model.scene(observed)
+    # Whoever asks first, it is measured with the caller's gradient mode.
+    scene = functools.cache(torch.set_grad_enabled(torch.is_grad_enabled())(lambda: model.scene(observed)))
     # With tiles the progress bar counts them, and not their steps.
     options = {k: v for k, v in choices.options.items() if not (tiled and k == "progress")}
     task = Task(observed, model, scene, choices.nonnegative, choices.spacing, options)
@@ -57,11 +62,15 @@ def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) ->
         progress = choices.options.get("progress", False)
         x, solution = solve_tiled(solve, camera, b, seen, choices.tile, progress)
     misfit.warn()
-    noise = model.level(lambda: scene.noise)
-    return x, replace(solution, noise=noise, weight=weight, psf=camera.kernel)
+
+    def described() -> Any:
+        noise = model.level(lambda: scene().noise)
+        return replace(solution, noise=noise, weight=weight, psf=camera.kernel)
+
+    return x, described
 
 
-def delivered(layout: Layout, result: tuple[Tensor, Any], return_solution: bool) -> Any:
+def delivered(layout: Layout, result: tuple[Tensor, Described], return_solution: bool) -> Any:
     """The picture in the caller's layout, with its solution if that was asked for."""
-    x, solution = result
-    return (layout.restore(x), solution) if return_solution else layout.restore(x)
+    x, described = result
+    return (layout.restore(x), described()) if return_solution else layout.restore(x)

@@ -146,7 +146,8 @@ def _as_in_service(
     if plain and rng.random() < 0.15:
         sigma = np.hypot(camera.sigma, camera.eight_bits / 255 / 12**0.5)
         model = Gaussian(torch.tensor([sigma], dtype=b.dtype), robust=kind.hard and model.robust)
-    task = Task(observed, model, model.scene(observed), False, None, {})
+    scene = model.scene(observed)
+    task = Task(observed, model, lambda: scene, False, None, {})
     return replace(Framing.of(task), kernel=kernel)
 
 

@@ -3,22 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from ...estimates.robust import count
 from ...estimates.scene import Scene
 from ...layer.reconstruction import Reconstruction, own_copy
 from ...prox import NonNegative, Prox
+from ...solver.schedules import as_schedule
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
 from ..camera import Camera, Margin
 from ..noise_models import NoiseModel, Observation
 
 # Pixels beyond the frame settle slowly and fill the residual long after the picture has settled.
-_RTOL, _FRAMED_RTOL = 1e-3, 6e-3
+_RTOL, _FRAMED_RTOL, _PREDICTED_RTOL = 1e-3, 6e-3, 9e-3
+_FEW = 2e-4  # of the pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,7 +30,7 @@ class Task:
 
     observed: Observation
     model: NoiseModel
-    scene: Scene
+    measured: Callable[[], Scene]  # a call that states its whole objective may never ask
     nonnegative: bool
     spacing: Sequence[float] | None
     options: Mapping[str, Any]
@@ -35,6 +38,13 @@ class Task:
     @property
     def camera(self) -> Camera:
         return self.observed.camera
+
+    @property
+    def scene(self) -> Scene:
+        return self.measured()
+
+    def fidelity(self, split: bool) -> Prox:
+        return self.model.fidelity(self.observed, self.measured, split)
 
     def sampled(self) -> Tensor:
         """How many measured values there are for each one of the result, `(N,)`."""
@@ -89,13 +99,21 @@ class Prior:
             return dict(task.options)
         if not task.camera.blurs or task.camera.wraps:
             return {"rtol": _RTOL, **task.options}
-        # The cleaner the data, the finer the detail that is worth waiting for.
+        # The cleaner the data, the longer it takes to infer what the sensor missed.
         level = (task.scene.noise / (0.01 * task.scene.scale)).detach()
-        return {"rtol": _FRAMED_RTOL * level.clamp(0.25, 1), **task.options}
+        rtol = _FRAMED_RTOL * level.clamp(0.25, 1)
+        if _predicts_its_border(task):
+            b, coverage = task.observed.b, task.observed.coverage
+            missed = count(~coverage.seen | (b >= coverage.white)) > _FEW * b[0].numel()
+            rtol = torch.where(missed, rtol, _PREDICTED_RTOL)
+        return {"rtol": rtol, **task.options}
 
     def solver(self, task: Task, weight: Any) -> Solver:
         camera, options, margin = task.camera, self.options(task), self.margin(task.camera)
-        fidelity = task.model.fidelity(task.observed, task.scene, split=margin is not None)
+        fidelity = task.fidelity(split=margin is not None)
+        if margin is not None and not margin.filled and _predicts_its_border(task):
+            smoothing = (task.scene.noise / task.scene.rms_slope).square().clamp(1e-5, 1e3)
+            margin = replace(margin, smoothing=smoothing)
         constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
 
         def solve(b: Tensor, seen: Tensor | None) -> Restored:
@@ -108,3 +126,9 @@ class Prior:
             return Restored(picture, solution, lambda: operator(x))
 
         return solve
+
+
+def _predicts_its_border(task: Task) -> bool:
+    """The paper's schedule keeps its start, and with it every iterate."""
+    camera, schedule = task.camera, as_schedule(task.options.get("schedule", "adaptive"))
+    return camera.blurs and camera.factor == 1 and task.observed.b.ndim > 3 and not schedule.restarts

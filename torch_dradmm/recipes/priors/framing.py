@@ -30,7 +30,7 @@ class Framing:
     @staticmethod
     def of(task: Task) -> Framing:
         observed, scene = task.observed, task.scene
-        fit = task.model.fidelity(observed, scene, split=task.camera.blurs)
+        fit = task.fidelity(split=task.camera.blurs)
         delta, white = (observed.b.new_full((), x) for x in (UNLIMITED, math.inf))
         if isinstance(fit, RobustLeastSquares):
             delta, white = fit.delta.clamp(max=UNLIMITED), fit.white

@@ -14,7 +14,7 @@ from .classical import TotalVariation
 
 def mender(task: Task) -> Callable[[Tensor, Tensor | None], Tensor]:
     """A function that replaces such pixels by what a robust TV solve expects there."""
-    fidelity = task.model.fidelity(task.observed, task.scene, split=False)
+    fidelity = task.fidelity(split=False)
     if not isinstance(fidelity, RobustLeastSquares):
         return lambda b, _: b
     rough = replace(task, nonnegative=False, options={})
