@@ -53,6 +53,7 @@ def _start(prior: str, source: str | None) -> Model | None:
         return None
     path = shipped_path(prior) if source == "shipped" else Path(source)
     model = load_model(path)
-    if (found := kind_of(model)[1]) != prior:
+    version, found = kind_of(model)
+    if found != prior and (version, found) != (2, "learned"):  # that can pilot a new convex prior
         raise ValueError(f"{path} holds a {found} prior; run `dradmm train {found}` with it.")
     return model

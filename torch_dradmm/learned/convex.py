@@ -1,77 +1,61 @@
-"""The convex prior: filters whose weights a small network sets for each pixel, before the solve."""
+"""The convex prior: filters whose weights are set for each pixel, once, before the solve."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
-from .._tensors import per_sample
-from ..ops import Blur
+from ..ops.space import Space
 from ..solver.options import bounded_exp
-from .conditions import decorrelated
-from .filters import FilterNorms
+from .deblurrer import CameraDeblurrer
+from .filters import FilterNorms, filter_map
 from .frame import FEATURES, Frame
-from .network import RecurrentUNet, padded
 
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
-_RANGE = 4.0  # of the logarithm of a pixel's factor: no filter is ever switched off
 
 
 class AdaptiveFilters(nn.Module):
-    """The network looks at the first guess, and says how much to smooth where, along what.
+    """A filter's weight falls where it, and its like, respond to the result of a learned `pilot`.
 
-    The prior is still least for a flat picture, so it can keep detail but never ask for any.
+    The prior is still least for a flat picture, so it can spare detail but never ask for any.
     """
 
-    def __init__(self, widths: Sequence[int]) -> None:
+    def __init__(self, pilot: dict[str, Any]) -> None:
+        """`pilot` is the architecture of one; its weights belong to this model, and stay fixed."""
         super().__init__()
-        self.architecture = {"widths": list(widths)}
+        self.architecture, self.pilot = {"pilot": pilot}, CameraDeblurrer(**pilot)
         self.filters = nn.Parameter(_differences()[:, None])
         count = len(self.filters)
-        # Each has a first half for the brightness and a second for the colour differences.
-        self.network = RecurrentUNet((3, 2, 2 * count), widths, 1, 1, FEATURES)
-        self.weight, self.delta = (nn.Parameter(torch.zeros(2 * count, FEATURES)) for _ in range(2))
-        with torch.no_grad():
-            self.weight[:, 0], self.delta[:, 0] = -1.2, -5.0
-
-    def prior(self, frame: Frame, guess: Tensor) -> FilterNorms:
-        features, conditions = frame.features(), frame.conditions
-        count, planes = len(self.filters), guess.shape[1]
-
-        def by_channel(x: Tensor) -> Tensor:
-            """From `(N or N·C, 2·count, h, w)` to `(N, C or 1, count, 1, h, w)`."""
-            halves = x.view(len(guess), -1, 2, count, 1, *x.shape[2:])
-            return halves[:, 0, [0, 1, 1]] if frame.colour else halves[:, :, 0]
-
-        weight, delta = (
-            by_channel(
-                (unit[:, None] * bounded_exp(features @ law.to(guess.dtype).T))[..., None, None]
-            )
-            for unit, law in (
-                (conditions.rough_tv_weight(), self.weight),
-                (conditions.scale, self.delta),
-            )
+        # The logarithms of the shares of each filter's energy, at the pixel and around it.
+        self.shares = nn.Parameter(torch.cat([4 * torch.eye(count) - 4.7, 3 * torch.eye(count) - 4.7], 1))
+        self.power = nn.Parameter(torch.zeros(count, 1, 1))
+        # Each law has a first half for the brightness and a second for the colour differences.
+        self.weight, self.knee, self.delta = (
+            nn.Parameter(F.pad(torch.tensor(start), (0, FEATURES - 2)).repeat(2 * count, 1))
+            for start in ([-1.1, 0.4], [-4.4, 0.4], [-5.8, 0.0])
         )
-        each = features if frame.colour else features.repeat_interleave(planes, 0)
-        opinions, _ = self.network(padded(_inputs(frame, guess), self.network.stride), each)
-        opinions = opinions[..., : guess.shape[2], : guess.shape[3]].contiguous()
-        factor = torch.exp(_RANGE * torch.tanh(by_channel(opinions) / _RANGE))
-        return FilterNorms(self.filters.to(guess.dtype), weight * factor, delta)
 
+    def prior(self, frame: Frame, pilot: Tensor) -> FilterNorms:
+        features, conditions, count = frame.features(), frame.conditions, len(self.filters)
 
-def _inputs(frame: Frame, guess: Tensor) -> Tensor:
-    """The guess, the pull of the data on it, and where data are missing; all of about size 1."""
-    conditions, blur = frame.conditions, Blur(frame.kernel)
-    pull = blur.adjoint((frame.b - blur(guess)).clamp(-frame.high, -frame.low))
-    level = (0.1 * conditions.scale * conditions.noise).sqrt()
-    picture, gaps = guess / per_sample(level, 4), 4 * frame.gaps()
-    pull = pull / per_sample(conditions.noise * conditions.sharpness, 4)
-    if frame.colour:
-        return torch.cat([decorrelated(picture), *(x.mean(1, True) for x in (pull, gaps))], 1)
-    empty = torch.zeros_like(picture)
-    return torch.stack([picture, empty, empty, pull, gaps], 2).flatten(0, 1)
+        def by_law(law: Tensor, unit: Tensor) -> Tensor:
+            """`(N, C or 1, count, 1, 1)`."""
+            values = unit[:, None] * bounded_exp(features @ law.to(pilot.dtype).T)
+            return values.view(-1, 2, count, 1, 1)[:, [0, 1, 1] if frame.colour else [0]]
+
+        filters = self.filters - self.filters.mean((2, 3), keepdim=True)
+        filters = F.normalize(filters.flatten(1)).view_as(filters).to(pilot.dtype)
+        responses = filter_map(Space.of(pilot), filters)(pilot)[:, :, :, 0]
+        energy = (responses / by_law(self.knee, conditions.scale)).square()
+        around = sum(energy.roll(shift, axis) for shift in (-1, 1) for axis in (-2, -1)) / 4
+        shares = self.shares.exp().to(pilot.dtype).expand(*pilot.shape[:2], -1, -1)
+        mixed = (shares @ torch.cat([energy, around], 2).flatten(3)).view_as(energy)
+        relief = torch.exp(-0.5 * self.power.exp().to(pilot.dtype) * mixed.log1p())
+        weight, delta = by_law(self.weight, conditions.noise), by_law(self.delta, conditions.scale)
+        return FilterNorms(filters, (weight * relief)[:, :, :, None], delta[:, :, :, None])
 
 
 def _differences() -> Tensor:

@@ -40,7 +40,7 @@ class CameraDeblurrer(nn.Module):
         self, widths: Sequence[int], colour_widths: Sequence[int], depth: int, steps: int
     ) -> None:
         super().__init__()
-        self.architecture = {
+        self.architecture: dict[str, Any] = {
             "widths": list(widths),
             "colour_widths": list(colour_widths),
             "depth": depth,

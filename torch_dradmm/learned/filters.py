@@ -35,12 +35,12 @@ class FilterNorms(Declared):
             self.register_buffer(name, tensor)
 
     def _terms(self, space: Space) -> list[Term]:
-        bank = _filter_map(space, space.fetch(self, "filters"))
+        bank = filter_map(space, space.fetch(self, "filters"))
         weight, delta = (bank.codomain.take(self, name) for name in ("weight", "delta"))
         return [Term(bank, shrinkage(bank.codomain, weight, (3,), delta))]
 
 
-def _filter_map(space: Space, filters: Tensor) -> LinearMap:
+def filter_map(space: Space, filters: Tensor) -> LinearMap:
     """Circular filtering of `(N, C, H, W)`, giving `(N, C, groups, members, H, W)`."""
     height, width = space.shape[2:]
     codomain = space.like((*space.shape[:2], *filters.shape[:2], height, width))

@@ -69,8 +69,7 @@ class RecurrentUNet(nn.Module):
         self.head = _Kernel(self.pictures + hints, widths[0], 6, gain=0.5, sets=steps)
         self.circumstances = nn.Parameter(torch.zeros(steps, features, widths[0]))
         self.guide = _Kernel(guide, widths[0], 1, gain=0.1) if guide else None
-        recalled = widths if steps > 1 else []
-        self.recall = nn.ModuleList(_Kernel(w, w, 1, gain=0, sets=steps - 1) for w in recalled)
+        self.recall = nn.ModuleList(_Kernel(w, w, 1, gain=0, sets=steps - 1) for w in widths)
         self.encode = nn.ModuleList(_Block(width, steps) for width in widths[:-1])
         self.down = nn.ModuleList(_Kernel(a, b, 2) for a, b in pairwise(widths))
         self.bottom = nn.ModuleList(_Block(widths[-1], steps) for _ in range(depth))
@@ -82,8 +81,8 @@ class RecurrentUNet(nn.Module):
         self,
         inputs: Tensor,
         features: Tensor,
-        step: int = 0,
-        memory: Sequence[Tensor] = (),
+        step: int,
+        memory: Sequence[Tensor],
         guide: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """The outputs and the next step's `memory`: the last features of each scale, finest first."""

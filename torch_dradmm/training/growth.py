@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from ..learned.convex import AdaptiveFilters
 from ..learned.deblurrer import CameraDeblurrer
 from ..learned.format1.unrolled import UnrolledDeblurrer
 
@@ -45,6 +46,13 @@ def for_cameras(old: UnrolledDeblurrer, seed: int) -> CameraDeblurrer:
             target[:, : value.shape[1]] = 0
         _corner(target, value).copy_(value)
     return new
+
+
+def piloted_by(pilot: nn.Module) -> AdaptiveFilters:
+    assert isinstance(pilot, CameraDeblurrer)
+    model = AdaptiveFilters(pilot.architecture)
+    model.pilot.load_state_dict(pilot.state_dict())
+    return model
 
 
 def _corner(larger: Tensor, smaller: Tensor) -> Tensor:

@@ -81,23 +81,25 @@ class ConvexPhotographing(_Photographing):
 
     size = 64
 
-    def __init__(self, model: AdaptiveFilters | FilterBank, shoots: Shoots, pace: float) -> None:
-        super().__init__(shoots, pace, mixed_precision=False)
-        self.model = model
+    def __init__(
+        self, model: AdaptiveFilters | FilterBank, shoots: Shoots, pace: float, mixed_precision: bool
+    ) -> None:
+        super().__init__(shoots, pace, mixed_precision)
+        self.model = model.requires_grad_(False)
+        for parameter in model.parameters(recurse=False):
+            parameter.requires_grad_()
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        rates = {"filters": 4e-3, "weight": 1e-2, "delta": 1e-2}
-        groups = [
-            {"params": [getattr(self.model, k)], "lr": self.pace * v} for k, v in rates.items()
-        ]
-        if isinstance(self.model, FilterBank):
-            return [torch.optim.Adam(groups)]
-        return [torch.optim.Adam(groups), *network_optimisers(self.model.network, 3e-3 * self.pace)]
+        own = dict(self.model.named_parameters(recurse=False))
+        filters = {"params": [own.pop("filters")], "lr": 3e-3 * self.pace}
+        return [torch.optim.Adam([filters, {"params": list(own.values())}], 1.5e-2 * self.pace)]
 
     def restored(self, frame: Frame, guess: Tensor) -> Tensor:
         if isinstance(self.model, FilterBank):
             prior = self.model.prior(frame.conditions)
         else:
+            with torch.no_grad(), torch.autocast(guess.device.type, torch.bfloat16, self.mixed_precision):
+                guess = self.model.pilot(frame, guess)[0]
             prior = self.model.prior(frame, guess)
         layer = Reconstruction(
             Blur(frame.kernel), prior, fidelity=frame.fidelity(), unroll=11, schedule="none"

@@ -13,16 +13,16 @@ from ..learned.convex import AdaptiveFilters
 from ..learned.deblurrer import CameraDeblurrer
 from ..learned.format1.convex import FilterBank
 from ..learned.format1.unrolled import UnrolledDeblurrer
-from ..learned.weights import Model
+from ..learned.weights import Model, load_model, shipped_path
 from .deblurring import ConvexDeblurring, UnrolledDeblurring
 from .denoising import Denoising
-from .growth import WIDTHS, for_cameras, grown
+from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
 from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .shoots import Shoots
 
-_CAMERA_STEPS, _CONVEX_STEPS = 12_000, 3000
+_CAMERA_STEPS, _CONVEX_STEPS = 5400, 400
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
@@ -39,7 +39,7 @@ class Training:
 
     def prior(self, name: str, start: Model | None) -> Model:
         """Train `"learned"` or `"convex"`, from nothing or on from `start`."""
-        start = copy.deepcopy(start)
+        start = None if start is None else copy.deepcopy(start).requires_grad_()
         return self._learned(start) if name == "learned" else self._convex(start)
 
     def _fit(
@@ -55,7 +55,7 @@ class Training:
         stage = Stage(
             name, math.ceil(self.length * steps), batches * self.batch, seed, float(decay)
         )
-        fit(objective.requires_grad_(), stage, self.folder, self.device)
+        fit(objective, stage, self.folder, self.device)
 
     def _learned(self, model: Model | None) -> CameraDeblurrer:
         name, steps, pace, number = "tuning", _TUNING_STEPS, _TUNING_PACE, 5
@@ -74,13 +74,13 @@ class Training:
             bank = FilterBank()
             self._fit(ConvexDeblurring(bank, self.patches), "convex", 900, 1, 3)
             return bank
-        name, steps, pace, number = "convex-tuning", _TUNING_STEPS, _TUNING_PACE, 5
-        if model is None:
-            model = AdaptiveFilters((32, 48, 64))
+        name, steps, pace, number = "convex-tuning", _CONVEX_STEPS, _TUNING_PACE, 5
+        if model is None or isinstance(model, CameraDeblurrer):
+            model = piloted_by(model or load_model(shipped_path("learned")))
             name, steps, pace, number = "convex-cameras", _CONVEX_STEPS, 1.0, 4
         assert isinstance(model, AdaptiveFilters | FilterBank)
         shoots = Shoots(self.patches, ConvexPhotographing.size, 3 * self.patches.seed + number)
-        self._fit(ConvexPhotographing(model, shoots, pace), name, steps, 1, number)
+        self._fit(ConvexPhotographing(model, shoots, pace, self.mixed_precision), name, steps, 1, number)
         return model
 
     def _on_white_noise(self) -> UnrolledDeblurrer:

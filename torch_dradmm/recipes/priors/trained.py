@@ -81,11 +81,12 @@ class Convex(_Framed):
 
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
         constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
-        priors = [self.model.prior(frame, guess), *constraints]
+        pilot, _ = self.model.pilot.restore(frame, guess)
+        priors = [self.model.prior(frame, pilot), *constraints]
         layer = Reconstruction(
             Blur(frame.kernel), priors, fidelity=frame.fidelity(), **self.options(task)
         )
-        solution = layer.solve(frame.b, guess)
+        solution = layer.solve(frame.b, pilot)
         return own_copy(layer, solution, constraints[0]) if constraints else solution.s, solution
 
 
