@@ -7,7 +7,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, ratio, root
+from .._tensors import magnitude_squared, per_sample, ratio, root, total
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
@@ -18,6 +18,7 @@ from .white_noise import difference_noise, spectral_noise, windows
 
 _LEAST_TILES = 6
 _LARGE = 2**22  # pixels
+_TOWERING, _ERROR_OF_SKY, _LEAST_DARK = 15, 1.1, 200
 _PASSED = 0.3
 # Up to the first ratio of middle to top the noise counts as white, and from the second as coloured.
 _FITTED_GATE, _FLAT_GATE = (1.25, 1.7), (1.5, 2.1)
@@ -27,6 +28,36 @@ _TEXTURE, _KERNEL_ERROR = 0.07, 0.003  # of the range of intensities
 
 def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     """`kernel` is the blur on the grid of `b`, as `(N or 1, C or 1, *size)`."""
+    noise, crowded = _usual_level(b, coverage, kernel), _has_bright_sources(b, coverage)
+    if not crowded.any():
+        return noise
+    between = _between_sources(b, coverage)
+    return torch.where(crowded & (between > 0), noise.minimum(_ERROR_OF_SKY * between), noise)
+
+
+@torch.no_grad()
+def _has_bright_sources(b: Tensor, coverage: Coverage) -> Tensor:
+    """Whether a few values tower over the rest, in more levels than a camera's 8 bits."""
+    low, middle, top = quantiles(b, [0.05, 0.5, 0.999], coverage.informative)
+    towering = top - middle > _TOWERING * (middle - low)
+    if not towering.any() or b.shape[-1] < 2:
+        return towering
+    steps = b.diff().abs()
+    return towering & (top - low > 300 * quantiles(steps, [0.0], steps > 0)[0])
+
+
+def _between_sources(b: Tensor, coverage: Coverage) -> Tensor:
+    """The noise of the darkest parts. Any longer filter would reach a source from there."""
+    axes, smooth = tuple(range(2, b.ndim)), b.detach()
+    for axis in axes:
+        smooth = total(smooth.roll(shift, axis) for shift in range(-3, 4))
+    (limit,) = quantiles(smooth, [0.4], coverage.informative)
+    dark = coverage.informative & widened(smooth <= per_sample(limit, b.ndim), 1)
+    noise, share = difference_noise(b, dark, axes, 3 if b.ndim < 5 else 2)
+    return noise * (share * count(dark) >= _LEAST_DARK)
+
+
+def _usual_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     if not _is_picture(b):
         return _white_noise(b, coverage, kernel)
     blocks, fitted = block_noise(b), _marks_the_scene(kernel).expand(len(b))

@@ -31,3 +31,7 @@ def kspace_noise(b: Tensor, centered: bool) -> Tensor:
 def sinogram_noise(b: Tensor, coverage: Coverage) -> Tensor:
     """From differences along the detector, on which a projection is smooth."""
     return patchy_noise(b, coverage, (2,), 3)
+
+
+def coarse_noise(b: Tensor, coverage: Coverage, angles: Tensor) -> Tensor:
+    return b.new_zeros(len(b))

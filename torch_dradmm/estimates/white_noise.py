@@ -39,6 +39,9 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
     """
     ndim, parts = b.ndim - 2, windows(tuple(b.shape), tuple(kernel.shape[2:]))
     space = Space.of(b[parts[0]])
+    for axis, size in enumerate(space.shape[2:], 2):  # a kernel may be deeper than a stack
+        if kernel.shape[axis] > size:
+            kernel = kernel.narrow(axis, kernel.shape[axis] // 2 - size // 2, size)
     radius = total([torch.sin(frequencies(space, axis) / 2).square() for axis in range(-ndim, 0)])
     signal = magnitude_squared(transfer_function(kernel, ndim, space))
     # The taper below smears each frequency over its neighbours.

@@ -30,7 +30,9 @@ class AdaptiveFilters(nn.Module):
         self.filters = nn.Parameter(_differences()[:, None])
         count = len(self.filters)
         # The logarithms of the shares of each filter's energy, at the pixel and around it.
-        self.shares = nn.Parameter(torch.cat([4 * torch.eye(count) - 4.7, 3 * torch.eye(count) - 4.7], 1))
+        self.shares = nn.Parameter(
+            torch.cat([4 * torch.eye(count) - 4.7, 3 * torch.eye(count) - 4.7], 1)
+        )
         self.power = nn.Parameter(torch.zeros(count, 1, 1))
         # Each law has a first half for the brightness and a second for the colour differences.
         self.weight, self.knee, self.delta = (

@@ -14,7 +14,7 @@ from .._checks import as_tensor, require_finite
 from .._tensors import outside_transforms
 from .base import Structured
 from .gram import Gram
-from .linear_map import LinearMap, differentiable
+from .linear_map import Apply, LinearMap, differentiable
 from .matrix import csr_matrix, refuse_export, sparse_product
 from .space import Space
 from .transforms import fourier
@@ -47,28 +47,32 @@ class Radon(Structured):
         if space.spatial(2, self) != (size, size):
             raise ValueError(f"Radon needs square images, not shape {space.shape}; pad them.")
         refuse_export()
-        matrices = _matrices(self.angles, size, space.real, space.device)
-        project, smear = (sparse_product(matrix) for matrix in matrices)
-
-        def forward(x: Tensor) -> Tensor:
-            return project(x.flatten(-2)).unflatten(-1, (-1, size)).mT.contiguous()
-
-        def adjoint(y: Tensor) -> Tensor:
-            return smear(y.mT.flatten(-2)).unflatten(-1, (size, size))
+        forward, adjoint = self._products(space)
+        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
+        symbols: list[Tensor] = []
 
         def pullback(gram: Gram) -> Gram:
-            # A*A is nearly a convolution; the window keeps its spectrum smooth and positive.
-            offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
-            impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)
-            window = 1 - 2 * offsets.abs() / size
-            response = tracked[1](tracked[0](impulse)) * torch.outer(window, window)
-            symbol = fourier(torch.fft.ifftshift(response), 2).abs()
+            if not symbols:
+                # A*A is nearly a convolution; the window keeps its spectrum smooth and positive.
+                offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
+                impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)[None]
+                window = 1 - 2 * offsets.abs() / size
+                response = tracked[1](tracked[0](impulse))[0] * torch.outer(window, window)
+                symbols.append(fourier(torch.fft.ifftshift(response), 2).abs())
             scalar = Gram("scalar", gram.mean(), exact=False)
-            return scalar.diagonal("fourier", space, 2).weighted(symbol)
+            return scalar.diagonal("fourier", space, 2).weighted(symbols[0])
 
         codomain = space.like((*space.shape[:-1], len(self.angles)))
-        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
         return LinearMap(space, codomain, *tracked, pullback)
+
+    def _products(self, space: Space) -> tuple[Apply, Apply]:
+        """The projection and its adjoint."""
+        size = space.shape[-1]
+        project, smear = map(sparse_product, _matrices(self.angles, size, space.real, space.device))
+        return (
+            lambda x: project(x.flatten(-2)).unflatten(-1, (-1, size)).mT.contiguous(),
+            lambda y: smear(y.mT.flatten(-2)).unflatten(-1, (size, size)),
+        )
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-1], codomain.shape[-2]))

@@ -22,6 +22,11 @@ from .base import Declared, Weight, require_real
 from .formulas import Formula, Likelihood, Pull
 from .function import Function, ProxMap, SquaredError, TensorMap, after
 
+NEGATIVE_COUNTS = (
+    "Poisson counts must not be negative. Pass the counts before any background is "
+    "subtracted, and give that as background=; or use the Gaussian noise model."
+)
+
 
 class Fidelity(Declared):
     """A function of Ax and data. `Reconstruction` supplies both; `DRADMM` needs them here."""
@@ -164,39 +169,53 @@ class Poisson(Fidelity):
 
     def _bind_misfit(self, space: Space, data: Tensor) -> Function:
         require_real(self, space)
-        require(
-            data >= 0,
-            "Poisson counts must not be negative. Pass the counts before any background is "
-            "subtracted, and give that as background=; or use the Gaussian noise model.",
-            space.context.wait,
-        )
-        background = space.weight(self, "background")
-        tiny = torch.finfo(space.real).tiny
+        require(data >= 0, NEGATIVE_COUNTS, space.context.wait)
+        return _likelihood(space, data, space.weight(self, "background"))
 
-        def prox(v: Tensor, step: Tensor) -> Tensor:
-            # The positive root of m² − 2·half·m − step·data, in a form that never cancels.
-            half, product = (v + (background - step)) / 2, step * data
-            large = torch.addcmul(product + tiny, half, half).sqrt() + half.abs()
-            return torch.where(half > 0, large, product / large) - background
 
-        def deviation(x: Tensor) -> Tensor:
-            return x + (background - data)
+class ShiftedPoisson(Fidelity):
+    """`Poisson` for data + shift, whose variance is that of counts with read noise.
 
-        def value(x: Tensor) -> Tensor:
-            """The deviance, which is zero at a perfect fit."""
-            excess = deviation(x)
-            relative = ratio(excess, data).clamp_min(torch.finfo(space.real).eps - 1)
-            return sample_sum((excess - data * relative.log1p()).abs())
+    The few values that this leaves below zero count as zero.
+    """
 
-        mean = sample_mean(data.detach())
-        curvature = ratio(torch.ones_like(mean), mean, 1.0)
-        return Function(
-            prox,
-            curvature=curvature,
-            value=value,
-            deviation=deviation,
-            formula=lambda: Likelihood(data, background, space.full(1)),
-        )
+    def __init__(self, background: Tensor, shift: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("background", background)
+        self.register_buffer("shift", shift)
+
+    def _bind_misfit(self, space: Space, data: Tensor) -> Function:
+        background, shift = space.take(self, "background"), space.take(self, "shift")
+        return _likelihood(space, (data + shift).clamp_min(0), background + shift)
+
+
+def _likelihood(space: Space, data: Tensor, background: Tensor) -> Function:
+    tiny = torch.finfo(space.real).tiny
+
+    def prox(v: Tensor, step: Tensor) -> Tensor:
+        # The positive root of m² − 2·half·m − step·data, in a form that never cancels.
+        half, product = (v + (background - step)) / 2, step * data
+        large = torch.addcmul(product + tiny, half, half).sqrt() + half.abs()
+        return torch.where(half > 0, large, product / large) - background
+
+    def deviation(x: Tensor) -> Tensor:
+        return x + (background - data)
+
+    def value(x: Tensor) -> Tensor:
+        """The deviance, which is zero at a perfect fit."""
+        excess = deviation(x)
+        relative = ratio(excess, data).clamp_min(torch.finfo(space.real).eps - 1)
+        return sample_sum((excess - data * relative.log1p()).abs())
+
+    mean = sample_mean(data.detach())
+    curvature = ratio(torch.ones_like(mean), mean, 1.0)
+    return Function(
+        prox,
+        curvature=curvature,
+        value=value,
+        deviation=deviation,
+        formula=lambda: Likelihood(data, background, space.full(1)),
+    )
 
 
 class Equality(Fidelity):

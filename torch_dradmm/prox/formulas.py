@@ -65,7 +65,8 @@ class Likelihood(Formula):
 
 @dataclass(frozen=True, eq=False)
 class Interval(Formula):
-    """The constraint lower <= x <= upper."""
+    """The constraint lower <= x <= upper, plus Σ slope · x."""
 
     lower: Tensor
     upper: Tensor
+    slope: Tensor | None = None

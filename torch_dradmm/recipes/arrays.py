@@ -12,30 +12,45 @@ from torch import Tensor
 
 from .._checks import as_tensor, require, require_finite
 from .._precision import widest_float
-from .._tensors import plain
+from .._tensors import per_sample, plain
 from ..ops.blur import require_fit, require_nonzero_sum
 from ..ops.transforms import last_axes
 from .kernel_checks import warn_of_flaws
+from .measured_kernels import without_background
 
 _NARROW_INTEGERS = (torch.uint8, torch.int8, torch.uint16, torch.int16)
+_FULL_SCALES = {str(each).split(".")[1]: torch.iinfo(each).max for each in _NARROW_INTEGERS}
 
 
-def as_floats(array: Any) -> Tensor:
+def as_floats(array: Any, scaled: bool = True) -> Tensor:
     """8 and 16-bit integers are scaled to [0, 1] or [-1, 1]; wider ones are counts, unscaled."""
     x = plain(as_tensor(array))
-    if x.dtype in _NARROW_INTEGERS:
+    if scaled and x.dtype in _NARROW_INTEGERS:
         return x.float() / torch.iinfo(x.dtype).max
     if x.dtype in (torch.float16, torch.bfloat16, torch.bool):
         return x.float()
     return x if x.is_floating_point() or x.is_complex() else x.to(widest_float(x.device))
 
 
-def unmasked(array: Any) -> tuple[Tensor, Tensor | None]:
+def full_scale(array: Any) -> int:
+    """What `as_floats` divides by."""
+    dtype = array.dtype if isinstance(array, Tensor) else np.asarray(array).dtype
+    return _FULL_SCALES.get(
+        str(dtype if isinstance(array, Tensor) else dtype.name).split(".")[-1], 1
+    )
+
+
+def as_fraction(level: Tensor, full: int) -> Tensor:
+    """A level in the units of the scaled image. One of 1 or more can only be in counts."""
+    return level / full if full > 1 and level.max() >= 1 else level
+
+
+def unmasked(array: Any, scaled: bool = True) -> tuple[Tensor, Tensor | None]:
     """A measurement as floats and, if it is a masked array, where it is known."""
     if not isinstance(array, np.ma.MaskedArray):
-        return as_floats(array), None
+        return as_floats(array, scaled), None
     known = as_tensor(~np.ma.getmaskarray(array)) if np.ma.is_masked(array) else None
-    return as_floats(array.data), known
+    return as_floats(array.data, scaled), known
 
 
 def as_mask(mask: Any, like: Tensor) -> Tensor:
@@ -146,8 +161,32 @@ class Layout:
         require_numbers(b, "The image")
         return b, seen
 
-    def kernel(self, psf: Any, b: Tensor, factor: int = 1) -> Tensor:
-        """`psf` as `(N or 1, C or 1, *size)`, summing to 1 and without a rim of zeros."""
+    def level(self, value: Any, b: Tensor, name: str) -> Tensor:
+        """A number, one for each sample, or a map, in the units of `b` and ready to broadcast."""
+        x = as_fraction(companion(value, b, name), full_scale(self.original))
+        if x.numel() == 1 or (x.numel() == len(b) == max(x.shape)) or (x.ndim == 1 < self.ndim):
+            return per_sample(per_sample_value(x, b, name), b.ndim)
+        x = self.batch(x)
+        if x.shape[2:] != b.shape[2:] or not _broadcasts(x, b):
+            raise ValueError(
+                f"{name} has shape {tuple(np.shape(value))} but the image has "
+                f"{tuple(np.shape(self.original))}; give a number, or a map of that shape or of its "
+                "spatial part."
+            )
+        require(x >= 0, f"{name} must not be negative.")
+        return x
+
+    def counts(self, value: Any, b: Tensor, name: str) -> Tensor:
+        """A figure that is always given in counts, as `(N,)` in the units of `b`."""
+        return per_sample_value(value, b, name) / full_scale(self.original)
+
+    def kernel(
+        self, psf: Any, b: Tensor, factor: int = 1, background: Any = None, framed: bool = False
+    ) -> Tensor:
+        """`psf` as `(N or 1, C or 1, *size)`, summing to 1 and without a rim of zeros.
+
+        If a stack is `framed`, with a scene beyond it, the kernel may be the larger.
+        """
         kernel = self.batch(companion(psf, b, "The kernel"))
         if kernel.ndim != b.ndim or not _broadcasts(kernel, b):
             raise ValueError(
@@ -155,6 +194,9 @@ class Layout:
                 f"{tuple(np.shape(self.original))}; give one kernel, or one for each channel or "
                 "sample."
             )
+        if background is not None:
+            cleaned = without_background(kernel.flatten(0, 1).numpy(force=True), background)
+            kernel = torch.from_numpy(cleaned).to(kernel).view(kernel.shape)
         require_nonzero_sum(kernel, self.ndim)
         given = kernel
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():
@@ -162,7 +204,9 @@ class Layout:
             reach = int((kernel.nonzero()[:, axis] - centre).abs().max())
             if 2 * reach + 1 < kernel.shape[axis]:
                 kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
-        require_fit(tuple(kernel.shape[2:]), tuple(factor * size for size in b.shape[2:]))
+        size, frame = tuple(kernel.shape[2:]), tuple(factor * n for n in b.shape[2:])
+        if not (framed and self.ndim == 3):
+            require_fit(size, frame)
         warn_of_flaws(given)
         return kernel / kernel.sum(last_axes(self.ndim), keepdim=True)
 

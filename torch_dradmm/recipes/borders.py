@@ -32,7 +32,9 @@ class PredictedFrame(Crop):
     kernel: Tensor
     smoothing: Tensor
 
-    def __init__(self, margin: Sequence[tuple[int, int]], kernel: Tensor, smoothing: Tensor) -> None:
+    def __init__(
+        self, margin: Sequence[tuple[int, int]], kernel: Tensor, smoothing: Tensor
+    ) -> None:
         super().__init__(margin)
         self.register_buffer("kernel", kernel)
         self.register_buffer("smoothing", smoothing)

@@ -37,6 +37,7 @@ class Camera:
     boundary: str = "unknown"
     factor: int = 1
     offset: int = 0
+    padded_for: tuple[int, ...] | None = None  # the kernel's width, where that is not its size
 
     def __post_init__(self) -> None:
         require_choice(self.boundary, "boundary", ("unknown", "periodic"))
@@ -52,15 +53,18 @@ class Camera:
     def kernel_like(self, b: Tensor) -> Tensor:
         return b.new_ones([1] * b.ndim) if self.kernel is None else self.kernel
 
+    def widths(self, b: Tensor) -> tuple[int, ...]:
+        return self.padded_for or tuple(self.kernel_like(b).shape[2:])
+
     def _axes(self, b: Tensor, margin: Margin) -> list[tuple[int, int]]:
         """For each axis the sizes of the frame and of an FFT-friendly grid."""
         frames = [self.factor * size for size in b.shape[2:]]
+        if self.wraps:
+            return [(frame, frame) for frame in frames]
+        rows = zip(frames, self.widths(b), self.kernel_like(b).shape[2:], strict=True)
         return [
-            (
-                frame,
-                frame if self.wraps else fast_size(frame + reach - 1 + margin.gap, margin.multiple),
-            )
-            for frame, reach in zip(frames, self.kernel_like(b).shape[2:], strict=True)
+            (frame, fast_size(max(frame + width - 1 + margin.gap, size), margin.multiple))
+            for frame, width, size in rows
         ]
 
     def operator(self, b: Tensor, seen: Tensor | None, margin: Margin | None) -> LinearOperator:

@@ -14,7 +14,8 @@ from .._tensors import choose_rows
 from ..blind.choice import Finding
 from .arrays import Layout, kernel_axes
 from .camera import Camera
-from .noise_models import noise_model
+from .measured_kernels import widths_to_pad
+from .noise_choice import noise_model
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 from .unknown_blur import caution, estimated, photograph_layout, refined, stacked
@@ -25,6 +26,7 @@ def deblur(
     psf: Any = None,
     *,
     refine_psf: bool = False,
+    psf_background: Any = None,
     linear: bool | None = None,
     prior: Any = "tv",
     weight: Any = None,
@@ -34,7 +36,9 @@ def deblur(
     channel_axis: int | None = None,
     mask: Any = None,
     background: Any = 0.0,
-    nonnegative: bool = False,
+    gain: Any = None,
+    read_noise: Any = None,
+    nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
@@ -49,21 +53,27 @@ def deblur(
         psf: The kernel, centred at `size // 2`; it is scaled to sum to 1. It may have a channel
             axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
             photograph's own is found by `estimate_psf`, and the certificate is for that.
+        psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off, with the
+            noise around the kernel's light.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
         linear: Take the values as sRGB, and undo the blur in linear light. By default it does so
             only where it estimates the kernel of an 8-bit picture, and that fits better.
-        prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"convex"`, `"learned"`, a weight file, a
-            prox or a list of them, or any denoiser `(v, sigma)`. TV and TGV couple the channels.
+        prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"points"`, `"convex"`, `"learned"`, a
+            weight file, a prox or a list of them, or any denoiser `(v, sigma)`.
         weight: The prior's weight, or one for each sample. By default it follows from the noise.
-        noise: The standard deviation of Gaussian noise, by default estimated; or `"poisson"` or
-            `"impulse"`, which replace least squares by the Poisson likelihood or the ℓ1 norm.
+        noise: The standard deviation of Gaussian noise, or a map of it; by default estimated.
+            `"poisson"` and `"impulse"` replace least squares by that likelihood or the ℓ1 norm.
         robust: Let clipped highlights and stray pixels go, by `prox.RobustLeastSquares`. By default
             it does, unless you state the objective with `weight`, `noise` or a prox.
         boundary: `"unknown"` solves for the scene outside the frame too; `"periodic"` wraps.
         channel_axis: The axis that holds the channels, if the image is not a batch.
         mask: True at the pixels to trust, False at missing ones, which may be NaN.
-        background: The mean count that is not due to the scene, with `noise="poisson"`.
-        nonnegative: Constrain the result to be non-negative.
+        background: With `noise="poisson"`, the mean value that is not due to the scene, or a map.
+            For an 8 or 16-bit image, this and `noise` are counts from 1 up, and else fractions.
+        gain: With `noise="poisson"`, the counts for one photon; by default estimated.
+        read_noise: Likewise the noise, in counts, where there is only `background`.
+        nonnegative: Keep the result at or above zero. By default it does for counts and stacks,
+            unless you state the objective with `weight`, a numeric `noise` or a prox.
         spacing: The distance between samples along each axis, relative to one pixel.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
         return_solution: Also return the `Solution`, on the solver's own, larger grid.
@@ -84,9 +94,17 @@ def deblur(
     chosen = as_prior(prior, b)
     if robust is None and (weight is not None or chosen.own_objective):
         robust = False
-    model = noise_model(noise, b, background, robust)
+    model = noise_model(noise, b, layout, background, gain, read_noise, robust)
     choices = Choices(chosen, model, weight, nonnegative, spacing, tile, options)
-    camera, blur = Camera(None if psf is None else layout.kernel(psf, b), boundary), None
+    if psf is None and psf_background is not None:
+        raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
+    kernel = (
+        None if psf is None else layout.kernel(psf, b, 1, psf_background, boundary == "unknown")
+    )
+    camera, blur = Camera(kernel, boundary), None
+    stated = weight is not None or model.is_stated() or chosen.own_objective
+    if kernel is not None and layout.ndim == 3 and not stated:
+        camera = replace(camera, padded_for=widths_to_pad(kernel, tuple(b.shape[2:])))
     if camera.kernel is None or refine_psf:
         if linear is None and (weight is not None or noise is not None or chosen.own_objective):
             linear = False  # those are in the units of the values

@@ -7,7 +7,7 @@ from typing import Any
 
 from .arrays import Layout
 from .camera import Camera
-from .noise_models import noise_model
+from .noise_choice import noise_model
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 
@@ -21,7 +21,10 @@ def denoise(
     boundary: str = "unknown",
     channel_axis: int | None = None,
     mask: Any = None,
-    nonnegative: bool = False,
+    background: Any = 0.0,
+    gain: Any = None,
+    read_noise: Any = None,
+    nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
@@ -37,6 +40,6 @@ def denoise(
     """
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
     b, seen = layout.measurement(mask)
-    model = noise_model(noise, b)
+    model = noise_model(noise, b, layout, background, gain, read_noise)
     choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
     return delivered(layout, restore(b, seen, Camera(None, boundary), choices), return_solution)

@@ -9,7 +9,8 @@ import numpy as np
 
 from .arrays import Layout
 from .camera import Camera
-from .noise_models import Exact, noise_model
+from .noise_choice import noise_model
+from .noise_models import Exact
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 
@@ -23,7 +24,7 @@ def inpaint(
     noise: Any = None,
     boundary: str = "unknown",
     channel_axis: int | None = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
@@ -45,6 +46,6 @@ def inpaint(
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
     b, seen = layout.measurement(mask)
     exact = isinstance(noise, int | float) and noise == 0
-    model = Exact(b.new_zeros(len(b))) if exact else noise_model(noise, b)
+    model = Exact(b.new_zeros(len(b))) if exact else noise_model(noise, b, layout)
     choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
     return delivered(layout, restore(b, seen, Camera(None, boundary), choices), return_solution)

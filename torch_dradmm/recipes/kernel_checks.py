@@ -67,7 +67,7 @@ def flaws(kernel: np.ndarray) -> list[Flaw]:
             f"The kernel stands on a pedestal of {level:.3g}, such as a camera's dark level, which "
             f"makes up {share:.0%} of its sum."
         )
-        found.append(Flaw(finding, f"Subtract it: psf - {level:.3g}.", "Subtract it in the file."))
+        found.append(Flaw(finding, 'Pass psf_background="auto".', "Add --psf-background auto."))
     shift = offset(kernel)
     sizes = zip(shift, kernel.shape[1:], strict=True)
     if any(abs(x) > min(max(size / 4, 1.5), 16) for x, size in sizes):

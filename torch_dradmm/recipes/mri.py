@@ -8,15 +8,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._checks import as_tensor, require_choice
 from .._tensors import magnitude_squared, ratio, root
+from .._warnings import ModelWarning, warn
+from ..estimates.coil_maps import coil_maps
 from ..estimates.robust import typical_size
 from ..estimates.scanners import kspace_noise
 from ..layer.reconstruction import Reconstruction
 from ..ops import MaskedFourier
 from ..ops.space import Space
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
-from .noise_models import noise_model
+from .noise_choice import given_level
 from .priors import as_prior
+
+_MOST_COILS = 64
 
 
 def reconstruct_mri(
@@ -24,6 +29,7 @@ def reconstruct_mri(
     mask: Any = None,
     sensitivities: Any = None,
     *,
+    coil_axis: int | None = None,
     prior: Any = "tv",
     weight: Any = None,
     noise: Any = None,
@@ -34,10 +40,18 @@ def reconstruct_mri(
     """The complex image behind undersampled Cartesian k-space, as `ops.MaskedFourier` models it.
 
     `kspace` is `(H, W)`, `(coils, H, W)` or `(N, coils, H, W)`, giving `(H, W)`, `(H, W)` or
-    `(N, 1, H, W)`. Several coils need their `sensitivities`, shaped like `kspace`. `mask`
-    broadcasts against it and is True where it was sampled; by default, where it is not zero.
-    `prior` is `"tv"`, `"tgv"`, `"wavelet"`, or proxes. `noise` is the root mean square of a
-    sample's error. The other keywords are those of `deblur`.
+    `(N, 1, H, W)`.
+
+    Args:
+        mask: True where k-space was sampled; it broadcasts. By default, where it is not zero.
+        sensitivities: The maps of several coils, shaped like `kspace`; or `"auto"` to estimate
+            them from its fully sampled middle. The result is then zero where they find no signal.
+        coil_axis: The axis of the coils in `kspace` and the maps, such as -1 for coils last.
+        prior: `"tv"`, `"tgv"`, `"wavelet"`, or proxes.
+        noise: The root mean square of a sample's error; by default estimated.
+        centered: The lowest frequency is in the middle, not in the corner.
+
+    `weight`, `return_solution` and the options are those of `deblur`.
 
     >>> kspace = np.fft.fftshift(np.fft.fft2(np.ones((8, 8)), norm="ortho"))
     >>> abs(dr.reconstruct_mri(kspace)).round(2)[0, :3]
@@ -50,22 +64,81 @@ def reconstruct_mri(
             f"kspace must be complex, with shape ([N,] [coils,] H, W), not {b.dtype} with shape "
             f"{tuple(b.shape)}; join real and imaginary parts with torch.view_as_complex."
         )
-    b = b[(None,) * (4 - rank)]
+    _require_a_mask(mask)
+    if coil_axis is None:
+        _check_coil_axis(
+            tuple(b.shape),
+            maps_given=sensitivities is not None and not isinstance(sensitivities, str),
+        )
+    elif rank < 3 or not -rank <= coil_axis < rank:
+        raise ValueError(
+            f"coil_axis={coil_axis} is not an axis of coils in shape {tuple(b.shape)}."
+        )
+
+    def arranged(x: Tensor) -> Tensor:
+        """Maps or a mask without the batch's axis have their coils as far from the end."""
+        if coil_axis is None or x.ndim < 3:
+            return x
+        return x.movedim(max(coil_axis % rank - rank, -x.ndim), -3).contiguous()
+
+    b, known = arranged(b)[(None,) * (4 - rank)], None if known is None else arranged(known)
     if sensitivities is None and b.shape[1] > 1:
-        raise ValueError(f"kspace has {b.shape[1]} coils; pass their sensitivities.")
-    seen = b != 0 if mask is None else Space.of(b).align(as_mask(mask, b), "The mask")
+        raise ValueError(
+            f"kspace has {b.shape[1]} coils; pass their sensitivities, or "
+            'sensitivities="auto" to estimate them.'
+        )
+    seen = b != 0 if mask is None else Space.of(b).align(arranged(as_mask(mask, b)), "The mask")
     seen = seen if known is None else seen & known
     b = torch.where(seen, b, 0)
     require_numbers(b, "kspace")
-    maps = None if sensitivities is None else companion(sensitivities, b, "sensitivities")
-    maps = maps[None] if maps is not None and maps.ndim == 2 else maps
+    maps = None
+    if isinstance(sensitivities, str):
+        require_choice(sensitivities, "sensitivities, unless they are maps,", ("auto",))
+        maps = _estimated_maps(b, seen, centered) if b.shape[1] > 1 else None
+    elif sensitivities is not None:
+        maps = arranged(companion(sensitivities, b, "sensitivities"))
+        maps = maps[None] if maps.ndim == 2 else maps
     operator = MaskedFourier(seen, maps, centered)
     chosen, filled = as_prior(prior, b), operator.adjoint(b)
-    sigma = noise_model(noise, b, names=("gaussian",)).level(lambda: kspace_noise(b, centered))
+    sigma = given_level(noise, b)
+    sigma = kspace_noise(b, centered) if sigma is None else sigma
     weight = chosen.weight(weight, b, lambda: _weight(filled, sigma, maps))
     solution = Reconstruction(operator, chosen.plain_terms(weight, filled), **options).solve(b)
-    image = same_kind(solution.s if rank == 4 else solution.s[0, 0], kspace)
+    x = solution.s
+    if isinstance(sensitivities, str) and maps is not None:
+        x = x * (maps != 0).any(1, keepdim=True)
+    image = same_kind(x if rank == 4 else x[0, 0], kspace)
     return (image, replace(solution, noise=sigma, weight=weight)) if return_solution else image
+
+
+def _require_a_mask(mask: Any) -> None:
+    if isinstance(mask, str) or (
+        mask is not None and as_tensor(mask).is_complex() and as_tensor(mask).imag.any()
+    ):
+        raise ValueError(
+            "The second argument is the mask, but this looks like coil maps; pass them as "
+            "sensitivities=."
+        )
+
+
+def _check_coil_axis(shape: tuple[int, ...], maps_given: bool) -> None:
+    """With maps such a shape can be solved, and so it is only doubted."""
+    if len(shape) > 2 and shape[-1] <= _MOST_COILS and 2 * shape[-1] <= min(shape[-3:-1]):
+        message = (
+            f"kspace has shape {shape}, so its coils seem to come last; pass coil_axis=-1, or "
+            "coil_axis=-3 if they do not."
+        )
+        if not maps_given:
+            raise ValueError(message)
+        warn(ModelWarning(message))
+
+
+def _estimated_maps(b: Tensor, seen: Tensor, centered: bool) -> Tensor:
+    pairs = zip(b, seen.expand(b.shape), strict=True)
+    if centered:
+        return torch.stack([coil_maps(*pair) for pair in pairs])
+    maps = [coil_maps(*(torch.fft.fftshift(x, (1, 2)) for x in pair)) for pair in pairs]
+    return torch.fft.ifftshift(torch.stack(maps), (2, 3))
 
 
 def _weight(filled: Tensor, noise: Tensor, maps: Tensor | None) -> Tensor:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from .._checks import require_choice
-from .._tensors import per_sample, ratio, root
-from ..estimates import robust
+from .._tensors import per_sample, region
 from ..estimates.coverage import Coverage
 from ..estimates.noise import noise_level, patchy_noise
 from ..estimates.scene import Scene
@@ -19,11 +17,10 @@ from ..estimates.strays import has_strays, without_impulses
 from ..estimates.traits import noise_traits
 from ..estimates.white_noise import windows
 from ..ops.blur import kernel_energy
-from ..prox import L1, Equality, LeastSquares, Poisson, Prox, RobustLeastSquares
-from .arrays import per_sample_value
+from ..prox import L1, Equality, LeastSquares, Prox, RobustLeastSquares
 from .camera import Camera
 
-_LOW_COUNTS = 5  # below this mean, medians of whole numbers say little
+Window = Sequence[slice]  # a tile, along each spatial axis
 _NEVER = 1e30  # a delta that no residual reaches
 
 
@@ -46,6 +43,30 @@ class NoiseModel:
     """What the methods of this base do is right for Gaussian noise of an unknown level."""
 
     gaussian: ClassVar[bool] = True  # the trained priors and the test of the fit assume that
+    counts: ClassVar[bool] = False  # the scene is light, and so never negative
+
+    def fitted(self, observed: Observation, stated: bool) -> NoiseModel:
+        """This model with all that it reads off the whole picture. `stated`: the weight is given."""
+        return self
+
+    def within(self, window: Window) -> NoiseModel:
+        """This model for one tile, if it holds a map."""
+        return self
+
+    def is_stated(self) -> bool:
+        """Whether the caller has given its level."""
+        return False
+
+    def less_background(self, b: Tensor) -> Tensor:
+        return b
+
+    def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
+        """The noise under that much of the scene's `light`, relative to the scene's level."""
+        return 1.0
+
+    def facts(self) -> dict[str, Any]:
+        """Further fields of the solution."""
+        return {}
 
     def level(self, estimate: Callable[[], Tensor]) -> Tensor:
         """The standard deviation `(N,)`, where the recipe has its own way to measure it."""
@@ -53,7 +74,7 @@ class NoiseModel:
 
     def scene(self, observed: Observation) -> Scene:
         """The statistics of the picture, with the noise level that sets the weight."""
-        noise = observed.caution * _measured(observed)
+        noise = observed.caution * measured_noise(observed)
         return Scene.of(observed.b, observed.coverage.informative, noise, False)
 
     def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
@@ -80,7 +101,12 @@ class NoiseModel:
         return x
 
 
-def _measured(observed: Observation) -> Tensor:
+def within(x: Tensor, window: Window) -> Tensor:
+    """A tile of a map; anything else as it is."""
+    return x if x[0, 0].numel() == 1 else region(x, window)
+
+
+def measured_noise(observed: Observation) -> Tensor:
     b, coverage = observed.b, observed.coverage
     if observed.camera.factor > 1:  # aliasing fills the whole spectrum
         return patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2)
@@ -97,6 +123,9 @@ class Gaussian(NoiseModel):
     sigma: Tensor | None = None  # the caller's
     robust: bool | None = False
     trust: Tensor | float = 1.0  # a factor on the pull that one pixel may have
+
+    def is_stated(self) -> bool:
+        return self.sigma is not None
 
     def level(self, estimate: Callable[[], Tensor]) -> Tensor:
         return estimate() if self.sigma is None else self.sigma
@@ -150,27 +179,21 @@ class Exact(Gaussian):
         return b if seen is None else torch.where(seen, b, x)
 
 
-@dataclass(frozen=True, eq=False)
-class Counts(NoiseModel):
-    """Photon counts, over a mean `background` `(N,)` that is not due to the scene."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnevenGaussian(Gaussian):
+    """The caller's map of the noise: `relative` times its median, `sigma`."""
 
-    background: Tensor
+    relative: Tensor
     gaussian = False
 
-    def scene(self, observed: Observation) -> Scene:
-        b, informative = observed.b, observed.coverage.informative
-        steps = b.diff().abs().flatten(1) if b.shape[-1] > 1 else b.flatten(1)
-        unit = torch.where(steps > 0, steps, torch.inf).amin(1).nan_to_num(posinf=0)
-        mean = robust.mean(b, informative)
-        noise = torch.where(mean < _LOW_COUNTS * unit, root(unit * mean), _measured(observed))
-        return Scene.of(b, informative, noise, False)
+    def within(self, window: Window) -> NoiseModel:
+        return replace(self, relative=within(self.relative, window))
 
     def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
-        return Poisson(background=per_sample(self.background, observed.b.ndim))
+        return LeastSquares(weight=self.relative**-2)
 
-    def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:
-        """This likelihood is least squares divided by the mean count."""
-        return ratio(of_least_squares, scene.brightness, 1.0)
+    def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
+        return self.relative
 
 
 class Impulses(NoiseModel):
@@ -191,33 +214,3 @@ class Impulses(NoiseModel):
     def weight(self, of_least_squares: Tensor, observed: Observation, scene: Scene) -> Tensor:
         least = 0.6 * (kernel_energy(observed.kernel) * scene.channels).sqrt()
         return torch.maximum(of_least_squares / scene.noise, least)
-
-
-# (background, robust) ↦ the model
-NOISE_MODELS: dict[str, Callable[[Tensor, bool | None], NoiseModel]] = {
-    "gaussian": lambda _, robust: Gaussian(None, robust),
-    "poisson": lambda background, _: Counts(background),
-    "impulse": lambda *_: Impulses(),
-}
-
-
-def noise_model(
-    noise: Any,
-    b: Tensor,
-    background: Any = 0.0,
-    robust: bool | None = False,
-    names: tuple[str, ...] = tuple(NOISE_MODELS),
-) -> NoiseModel:
-    """The model that a recipe's `noise=` names. A given level keeps plain least squares."""
-    name = noise if isinstance(noise, str) else "gaussian"
-    require_choice(name, "noise, unless it is a number,", names)
-    if robust not in (None, True, False):
-        raise ValueError(f"robust must be True, False or None, not {robust!r}.")
-    background = per_sample_value(background, b, "background")
-    if name != "poisson" and background.any():
-        raise ValueError('background= goes with noise="poisson"; otherwise subtract it yourself.')
-    if name != "gaussian" and robust:
-        raise ValueError(f'robust=True is for Gaussian noise; with noise="{name}" use mask=.')
-    if noise is None or isinstance(noise, str):
-        return NOISE_MODELS[name](background, None if robust is None else bool(robust))
-    return Gaussian(per_sample_value(noise, b, "noise"), bool(robust))

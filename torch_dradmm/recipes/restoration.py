@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from ..estimates.coverage import Coverage
+from ..solver.schedules import as_schedule
 from .arrays import Layout
 from .camera import Camera
 from .misfit import Misfit
-from .noise_models import NoiseModel, Observation
+from .noise_models import NoiseModel, Observation, Window
 from .pilot import checked_model
 from .priors.base import Prior, Task
 from .tiling import solve_tiled
@@ -29,7 +30,7 @@ class Choices:
     prior: Prior
     model: NoiseModel
     weight: Any
-    nonnegative: bool
+    nonnegative: bool | None
     spacing: Sequence[float] | None
     tile: int | None
     options: Mapping[str, Any]
@@ -37,22 +38,33 @@ class Choices:
     guessed: bool = False
 
 
-def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) -> tuple[Tensor, Described]:
+def restore(
+    b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices
+) -> tuple[Tensor, Described]:
     """Estimate what is not given, and solve. Returns the batch of pictures and their solution."""
     prior, model, tiled = choices.prior, choices.model, choices.tile is not None
     observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.guessed)
+    stated = choices.weight is not None or prior.own_objective
+    prior = prior if choices.weight is None else prior.with_given_weight()
+    model = model.fitted(observed, stated)
     # Whoever asks first, it is measured with the caller's gradient mode.
-    scene = functools.cache(torch.set_grad_enabled(torch.is_grad_enabled())(lambda: model.scene(observed)))
+    scene = functools.cache(
+        torch.set_grad_enabled(torch.is_grad_enabled())(lambda: model.scene(observed))
+    )
     # With tiles the progress bar counts them, and not their steps.
     options = {k: v for k, v in choices.options.items() if not (tiled and k == "progress")}
-    task = Task(observed, model, scene, choices.nonnegative, choices.spacing, options)
+    task = Task(observed, model, scene, bool(choices.nonnegative), choices.spacing, options)
+    if choices.nonnegative is None and not stated and prior.takes_constraints:
+        task = replace(task, nonnegative=_is_light(task))
     task = replace(task, model=checked_model(task))
     weight = prior.weight(choices.weight, b, lambda: prior.automatic_weight(task))
     solver = prior.solver(task, weight)
-    misfit = Misfit(task, judged=choices.weight is None and not prior.own_objective)
+    misfit = Misfit(task, judged=not stated)
 
-    def solve(part: Tensor, known: Tensor | None) -> tuple[Tensor, Any]:
-        restored = solver(part, known)
+    def solve(part: Tensor, known: Tensor | None, window: Window = ()) -> tuple[Tensor, Any]:
+        local = task.model.within(window) if window else task.model
+        own = solver if local is task.model else prior.solver(replace(task, model=local), weight)
+        restored = own(part, known)
         misfit.add(part, known, restored)
         return restored.picture, restored.solution
 
@@ -65,9 +77,22 @@ def restore(b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices) ->
 
     def described() -> Any:
         noise = model.level(lambda: scene().noise)
-        return replace(solution, noise=noise, weight=weight, psf=camera.kernel)
+        return replace(solution, noise=noise, weight=weight, psf=camera.kernel, **model.facts())
 
     return x, described
+
+
+def _is_light(task: Task) -> bool:
+    """Counts are, and so is a blurred stack with no values that are clearly below zero.
+
+    A given noise level keeps its objective, and the paper's schedule every iterate.
+    """
+    b, schedule = task.observed.b, as_schedule(task.options.get("schedule", "adaptive"))
+    if task.model.is_stated() or schedule.restarts:
+        return False
+    if task.model.counts or not (b.ndim == 5 and task.camera.blurs):
+        return task.model.counts
+    return bool((b.flatten(1).amin(1) > -6 * task.scene.noise).all())
 
 
 def delivered(layout: Layout, result: tuple[Tensor, Described], return_solution: bool) -> Any:

@@ -47,7 +47,7 @@ def sparse_recover(
     >>> dr.sparse_recover(3 * A[:, 7], A).round(2)[5:9]
     array([0., 0., 3., 0.])
     """
-    b, known = unmasked(measurements)
+    b, known = unmasked(measurements, scaled=False)
     if b.ndim not in (1, 2):
         raise ValueError(
             f"measurements must be (m,) or (N, m), not {tuple(b.shape)}; they come first."

@@ -8,7 +8,7 @@ from typing import Any
 from .._checks import require_count
 from .arrays import Layout, kernel_axes
 from .camera import Camera
-from .noise_models import noise_model
+from .noise_choice import noise_model
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 
@@ -24,7 +24,7 @@ def superresolve(
     boundary: str = "unknown",
     channel_axis: int | None = None,
     mask: Any = None,
-    nonnegative: bool = False,
+    nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
@@ -50,6 +50,6 @@ def superresolve(
         camera = Camera(block, boundary, factor, offset=(factor - 1) // 2)
     else:
         camera = Camera(layout.kernel(psf, b, factor), boundary, factor)
-    model = noise_model(noise, b)
+    model = noise_model(noise, b, layout)
     choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
     return delivered(layout, restore(b, seen, camera, choices), return_solution)

@@ -16,6 +16,7 @@ from ..blind.choice import Finding
 from ..ops.transforms import along
 from ..solver.solution import Solution
 from .camera import Camera
+from .noise_models import Window
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,10 +33,12 @@ class TiledSolution:
     weight: Tensor | None = None
     psf: Tensor | None = None
     blur: list[Finding] | None = None
+    gain: Tensor | None = None
+    read_noise: Tensor | None = None
 
 
 def solve_tiled(
-    solve: Callable[[Tensor, Tensor | None], tuple[Tensor, Solution]],
+    solve: Callable[[Tensor, Tensor | None, Window], tuple[Tensor, Solution]],
     camera: Camera,
     b: Tensor,
     seen: Tensor | None,
@@ -48,7 +51,7 @@ def solve_tiled(
     require_count(tile, "tile")
     if camera.boundary == "periodic":
         raise ValueError('A tile does not wrap around; use boundary="unknown" with tile=.')
-    reaches = camera.kernel_like(b).shape[2:]
+    reaches = camera.widths(b)
     axes = [
         _layout(size, tile, math.ceil((1.5 * reach + 32) / camera.factor), camera.factor, b)
         for size, reach in zip(b.shape[2:], reaches, strict=True)
@@ -56,10 +59,11 @@ def solve_tiled(
     result = b.new_zeros((*b.shape[:2], *[camera.factor * size for size in b.shape[2:]]))
     rows, status = [], ["converged"] * len(b)
     for pieces in tqdm(list(itertools.product(*axes)), "tiles", disable=not progress):
-        index = (..., *[part for part, _ in pieces])
+        window = [part for part, _ in pieces]
+        index = (..., *window)
         if seen is not None and not seen[index].flatten(2).any(2).all():
             raise ValueError(f"The mask hides a whole tile of {tile} pixels; use a larger tile.")
-        x, solution = solve(b[index].contiguous(), None if seen is None else seen[index])
+        x, solution = solve(b[index].contiguous(), None if seen is None else seen[index], window)
         for axis, (_, share) in enumerate(pieces, 2 - b.ndim):
             x = x * along(share, axis)
         place = [slice(camera.factor * part.start, camera.factor * part.stop) for part, _ in pieces]

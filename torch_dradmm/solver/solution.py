@@ -105,6 +105,8 @@ class Solution:
     | `engine` | what took the steps: `"fused"` CPU kernels, `"compiled"` or `"plain"` torch |
     | `history` | with `history=True`, the residuals, μ and β at each stopping test |
     | `noise`, `weight` | from a recipe: the values that it used, `(N,)` |
+    | `gain`, `read_noise` | likewise for counts; a gain of 0 could not be told |
+    | `center` | from `reconstruct_ct`: the axis on the detector, `(N,)` |
     | `psf` | from a recipe: the kernel that it used, `(N or 1, C or 1, *size)` |
     | `blur` | if that was estimated: each sample's `model`, `parameters`, `verdict` and `linear` |
 
@@ -141,6 +143,9 @@ class Solution:
     psf: Tensor | None = None
     blur: list[Any] | None = None
     engine: str = "plain"
+    gain: Tensor | None = None
+    read_noise: Tensor | None = None
+    center: Tensor | None = None
 
     @property
     def status(self) -> list[str]:

@@ -82,7 +82,11 @@ class ConvexPhotographing(_Photographing):
     size = 64
 
     def __init__(
-        self, model: AdaptiveFilters | FilterBank, shoots: Shoots, pace: float, mixed_precision: bool
+        self,
+        model: AdaptiveFilters | FilterBank,
+        shoots: Shoots,
+        pace: float,
+        mixed_precision: bool,
     ) -> None:
         super().__init__(shoots, pace, mixed_precision)
         self.model = model.requires_grad_(False)
@@ -98,7 +102,10 @@ class ConvexPhotographing(_Photographing):
         if isinstance(self.model, FilterBank):
             prior = self.model.prior(frame.conditions)
         else:
-            with torch.no_grad(), torch.autocast(guess.device.type, torch.bfloat16, self.mixed_precision):
+            with (
+                torch.no_grad(),
+                torch.autocast(guess.device.type, torch.bfloat16, self.mixed_precision),
+            ):
                 guess = self.model.pilot(frame, guess)[0]
             prior = self.model.prior(frame, guess)
         layer = Reconstruction(

@@ -80,7 +80,9 @@ class Training:
             name, steps, pace, number = "convex-cameras", _CONVEX_STEPS, 1.0, 4
         assert isinstance(model, AdaptiveFilters | FilterBank)
         shoots = Shoots(self.patches, ConvexPhotographing.size, 3 * self.patches.seed + number)
-        self._fit(ConvexPhotographing(model, shoots, pace, self.mixed_precision), name, steps, 1, number)
+        self._fit(
+            ConvexPhotographing(model, shoots, pace, self.mixed_precision), name, steps, 1, number
+        )
         return model
 
     def _on_white_noise(self) -> UnrolledDeblurrer:

@@ -18,6 +18,7 @@ from .base import Prior
 from .classical import GeneralisedVariation, Smooth, TotalVariation, Wavelets
 from .format1 import FixedFilters, Unrolled
 from .own import PlugAndPlay, Proxes
+from .points import Points
 from .trained import Convex, Learned
 
 _TRAINED: dict[tuple[int, str], Callable[[Any], Prior]] = {
@@ -48,6 +49,7 @@ PRIORS: dict[str, Callable[[Tensor], Prior]] = {
     "tgv": lambda _: GeneralisedVariation(),
     "wavelet": lambda _: Wavelets(),
     "smooth": lambda _: Smooth(),
+    "points": lambda _: Points(),
     "convex": partial(_shipped, "convex"),
     "learned": partial(_shipped, "learned"),
 }

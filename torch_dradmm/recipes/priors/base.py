@@ -73,10 +73,15 @@ class Prior:
     bytes_per_value: ClassVar[int] = 1200  # the peak of a float32 solve, for each value of a result
     any_rank: ClassVar[bool] = True  # it also takes signals and stacks
     own_objective: ClassVar[bool] = False  # the caller has stated the weights
+    takes_constraints: ClassVar[bool] = True  # non-negativity may be added without being asked for
 
     def weight(self, given: Any, like: Tensor, automatic: Callable[[], Tensor]) -> Tensor | None:
         """The weight `(N,)` to use and report; None for a prior that has no such thing."""
         return automatic() if given is None else per_sample_value(given, like, "weight")
+
+    def with_given_weight(self) -> Prior:
+        """This prior for a caller who has set its weight."""
+        return self
 
     def automatic_weight(self, task: Task) -> Tensor:
         return task.model.weight(task.tv_weight(), task.observed, task.scene)
@@ -131,4 +136,6 @@ class Prior:
 def _predicts_its_border(task: Task) -> bool:
     """The paper's schedule keeps its start, and with it every iterate."""
     camera, schedule = task.camera, as_schedule(task.options.get("schedule", "adaptive"))
-    return camera.blurs and camera.factor == 1 and task.observed.b.ndim > 3 and not schedule.restarts
+    return (
+        camera.blurs and camera.factor == 1 and task.observed.b.ndim > 3 and not schedule.restarts
+    )

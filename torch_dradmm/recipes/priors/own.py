@@ -40,6 +40,7 @@ class Proxes(Prior):
 @dataclass(frozen=True, eq=False)
 class PlugAndPlay(Prior):
     denoiser: Callable[..., Tensor]
+    takes_constraints = False
 
     def automatic_weight(self, task: Task) -> Tensor:
         return 0.5 * task.scene.noise.square()

@@ -25,7 +25,7 @@ _OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
 
 
 class Trained(Prior):
-    any_rank = False
+    any_rank = takes_constraints = False
 
     def weight(self, given: Any, like: Tensor, automatic: Callable[[], Tensor]) -> None:
         if given is not None:
@@ -37,7 +37,9 @@ class Trained(Prior):
         if task.spacing is not None:
             raise ValueError("A trained prior takes no spacing; its pixels are square.")
         if not task.model.gaussian:
-            raise ValueError('The trained priors assume Gaussian noise; use prior="tv" or "tgv".')
+            raise ValueError(
+                'The trained priors assume Gaussian noise of one level; use prior="tv" or "tgv".'
+            )
 
 
 def require_fixed_steps(task: Task) -> None:

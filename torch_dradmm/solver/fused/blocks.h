@@ -221,7 +221,7 @@ struct Update {
     const T *a = term[0](block.term[0], place), *b = term[1](block.term[1], place);
     const T* c = term[2](block.term[2], place);
     if (block.formula == INTERVAL) {
-      EACH(place) next[i] = clamped(r[i], a[i], b[i]);
+      EACH(place) next[i] = clamped(r[i] - step * c[i], a[i], b[i]);
     } else if (block.formula == PULL) {
       const T* softness = term[3](block.term[3], place);
       EACH(place) next[i] = r[i] - step * clamped((r[i] - a[i]) / (softness[i] + step), b[i], c[i]);

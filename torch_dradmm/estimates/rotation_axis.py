@@ -1,0 +1,64 @@
+"""Where the axis of rotation meets the detector, and whether the sample reaches beyond that.
+
+Sinograms are NumPy arrays `(detectors, views)`, with their dead pixels bridged.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+_RIM = 2  # pixels at each end of the detector
+
+
+def overhang(sinogram: np.ndarray, noise: float) -> float:
+    """The level at the detector's ends, as a share of a view's typical peak; 0 if it is air."""
+    ends = np.concatenate([sinogram[:_RIM].mean(0), sinogram[-_RIM:].mean(0)])
+    level, peak = np.quantile(ends, 0.9), np.median(np.quantile(sinogram, 0.9, 0))
+    return min(level / peak, 1.0) if level > max(4 * noise, 0.08 * peak) > 0 and peak > 0 else 0.0
+
+
+def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> float:
+    """From opposite views if the scan has them; else from the path of the centre of mass, unless
+    the sample overhangs; else from the views next to 0° and 180°."""
+    apart = abs((angles[:, None] - angles) % 360 - 180)
+    gaps = np.diff(np.unique(angles))
+    step = np.median(gaps) if len(gaps) else 0.0
+    paired = apart.min(1) <= 0.51 * step
+    if 4 * paired.sum() >= len(angles):
+        return _mirror_line(sinogram[:, paired], sinogram[:, apart.argmin(1)[paired]])
+    if not overhang(sinogram, noise):
+        return _centre_of_orbit(sinogram, angles)
+    if len(angles) < 6 or apart.min() > 3 * step:
+        raise ValueError(
+            "The axis cannot be found for a sample that is wider than the detector, in a scan of "
+            "under 180°; give center= as a number."
+        )
+    order = np.argsort(angles)
+    meeting = (angles[order[0]] + 180 + angles[order[-1]]) / 2
+    ends = (order[:3], meeting - 180), (order[-3:], meeting)
+    first, last = (np.polyfit(angles[near] - at, sinogram[:, near].T, 1)[1] for near, at in ends)
+    return _mirror_line(first[:, None], last[:, None])
+
+
+def _centre_of_orbit(sinogram: np.ndarray, angles: np.ndarray) -> float:
+    air = np.median(np.concatenate([sinogram[:_RIM], sinogram[-_RIM:]]))
+    mass, turn = sinogram - air, np.radians(angles)
+    design = np.stack([np.ones_like(turn), np.cos(turn), np.sin(turn)], 1) * mass.sum(0)[:, None]
+    if np.linalg.matrix_rank(design) < 3:
+        raise ValueError("The axis cannot be found from so few views; give center= as a number.")
+    return float(np.linalg.lstsq(design, np.arange(len(mass)) @ mass, rcond=None)[0][0])
+
+
+def _mirror_line(views: np.ndarray, opposite: np.ndarray) -> float:
+    """The c for which views[c + t] and opposite[c − t] differ least, relative to their variation."""
+    from scipy.signal import fftconvolve
+
+    size, ones = len(views), np.ones(len(views))
+    overlap = np.convolve(ones, ones) * views.shape[1]
+    sums, squares = (np.convolve((views**k + opposite**k).sum(1), ones) for k in (1, 2))
+    misfit = squares - 2 * fftconvolve(views, opposite, axes=0).sum(1)
+    misfit /= np.maximum(squares - sums**2 / (2 * overlap), 1e-12 * squares.max())
+    edge = max(size // 8, 1)
+    best = edge + int(misfit[edge:-edge].argmin())
+    before, at, after = misfit[best - 1 : best + 2]
+    return float(best + (before - after) / (2 * max(before - 2 * at + after, 1e-30))) / 2
