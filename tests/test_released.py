@@ -30,7 +30,8 @@ def test_signatures_take_every_call_that_they_took():
         for position, (name, kind, default) in enumerate(old):
             new_kind, new_default = new[name]
             assert new_kind == kind, (function, name)
-            assert default in (None, new_default), (function, name)
+            automatic = (name, default, new_default) == ("nonnegative", "False", "None")
+            assert automatic or default in (None, new_default), (function, name)
             if kind.startswith("POSITIONAL"):
                 assert list(new).index(name) == position, (function, name)
         for name in new.keys() - {name for name, *_ in old}:
@@ -40,7 +41,8 @@ def test_signatures_take_every_call_that_they_took():
 def test_flags_keep_their_meaning():
     for flag, old in THEN["flags"].items():
         new = NOW["flags"][flag]
-        assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
+        default = "None" if flag.endswith("--nonnegative") else old["default"]  # now automatic
+        assert (new["nargs"], new["default"]) == (old["nargs"], default), flag
         assert new["required"] <= old["required"], flag
         assert set(old["choices"]) <= set(new["choices"]), flag
     assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in THEN["flags"]]

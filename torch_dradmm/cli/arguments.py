@@ -18,12 +18,12 @@ _EXAMPLES = {
         "photo.jpg -o sharp.png --plot --save-psf psf.npy",
         "photo.jpg --psf disk:4 --refine-psf -o sharp.png",
         "photos/ --psf psf.tif -o restored/ --prior learned --report report.jsonl",
-        "stack.tif --psf gaussian:2,1,1 --noise poisson --nonnegative -o restored/",
+        "stack.tif --psf gaussian:2,1,1 --noise poisson --background 140 -o restored/",
     ],
     "denoise": ["'night/*.png' -o clean/ --prior learned"],
     "inpaint": ["scan.png --mask scratches.png --invert-mask -o mended.png"],
     "superresolve": ["small.png --factor 2 -o large.png"],
-    "train": ["learned -o run/", "convex -o run/ --images my_photos/"],
+    "train": ["learned -o run/", "learned -o run/ --from shipped --images my_photos/"],
 }
 _SUMMARIES = {
     "deblur": "undo a blur, known or not",
@@ -58,8 +58,16 @@ def _at_least(kind: type, least: float, strictly: bool = False) -> Callable[[str
 _count, _amount, _positive = _at_least(int, 1), _at_least(float, 0), _at_least(float, 0, True)
 
 
-def _noise(text: str) -> float | str:
-    return text if text in ("poisson", "impulse") else _amount(text)
+def _amount_or_map(text: str) -> float | Path:
+    return Path(text) if Path(text).is_file() else _amount(text)
+
+
+def _noise(text: str) -> float | str | Path:
+    return text if text in ("poisson", "impulse") else _amount_or_map(text)
+
+
+def _dark_level(text: str) -> float | str:
+    return text if text == "auto" else _amount(text)
 
 
 def _examples(*commands: str) -> str:
@@ -96,8 +104,8 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _model(command: argparse.ArgumentParser, name: str) -> None:
-    command.set_defaults(psf=None, factor=1, background=0.0, ignore_saturated=False)
-    command.set_defaults(refine_psf=False, save_psf=None)
+    absent = dict.fromkeys(("psf", "psf_background", "save_psf", "gain", "read_noise"))
+    command.set_defaults(**absent, factor=1, background=0.0, ignore_saturated=False, refine_psf=False)
     add = command.add_argument_group("model").add_argument
     prior = {"inpaint": "smooth", "superresolve": "tgv"}.get(name, "tv")
     if name in ("deblur", "superresolve"):
@@ -110,6 +118,12 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
             "--psf-key",
             metavar="KEY",
             help="the name or number (from 1) of one of a file's kernels",
+        )
+        add(
+            "--psf-background",
+            type=_dark_level,
+            metavar="LEVEL",
+            help="take this dark level, or `auto`, off a measured kernel",
         )
         add(
             "--center-psf",
@@ -143,20 +157,28 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
             action="store_true",
             help="treat pixels at the largest value as missing",
         )
-        add("--background", type=_amount, default=0.0, help="the dark level, with --noise poisson")
+    if name in ("deblur", "denoise"):
+        add(
+            "--background",
+            type=_amount_or_map,
+            default=0.0,
+            help="with --noise poisson: the dark level, or a picture of it",
+        )
+        add("--gain", type=_positive, help="likewise the counts for a photon (default: estimated)")
+        add("--read-noise", type=_amount, help="likewise the noise in the dark, in counts")
     if name == "superresolve":
         add("--factor", type=_count, default=2, help="default: 2")
     add(
         "--prior",
         default=prior,
-        help=f"tv, tgv, smooth, wavelet, convex, learned or a weight file (default: {prior})",
+        help=f"tv, tgv, smooth, wavelet, points, convex, learned or a weight file (default: {prior})",
     )
     add("--weight", type=_amount, help="the prior's weight (default: chosen from the noise)")
     add(
         "--noise",
         type=_noise,
-        help="sigma, where 8 and 16-bit values span 0 to 1 (default: estimated), poisson or "
-        "impulse",
+        help="poisson, impulse, sigma or a picture of it (default: estimated); for 8 and 16-bit files, "
+        "this and --background are counts from 1 up, and else fractions of full scale",
     )
     add(
         "--boundary",
@@ -164,7 +186,7 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         default="unknown",
         help="the scene beyond the frame",
     )
-    add("--nonnegative", action="store_true", help="keep the result at or above zero")
+    add("--nonnegative", action=argparse.BooleanOptionalAction, help="keep the result at or above zero (default: for counts and stacks)")
     add("--linear", action="store_true", help="restore an sRGB picture in linear light")
 
 

@@ -16,6 +16,7 @@ from .. import kernels
 from .._files import atomic_path
 from ..ops.blur import require_nonzero_sum
 from ..recipes.kernel_checks import flaws, offset
+from ..recipes.measured_kernels import without_background
 from .formats import SUFFIXES, read_picture
 from .kernel_text import parse_kernel
 from .picture import require_within
@@ -33,7 +34,7 @@ _LARGEST_PARAMETER = 500
 
 
 def load_kernel(
-    spec: str, key: str | None, center: bool, max_pixels: int
+    spec: str, key: str | None, center: bool, max_pixels: int, background: Any = None
 ) -> tuple[np.ndarray, list[str]]:
     """The kernel as `(channels, depth, height, width)`, and any warnings about it."""
     path, name = Path(spec), spec.partition(":")[0].lower()
@@ -46,6 +47,7 @@ def load_kernel(
         kernel = kernel.astype(float)
         if not np.isfinite(kernel).all():
             raise ValueError("It contains NaN or Inf; replace those values.")
+        kernel = kernel if background is None else without_background(kernel, background)
         require_nonzero_sum(torch.from_numpy(kernel), 3)
     except Exception as error:  # each library has its own errors for a damaged file
         raise ValueError(f"--psf {spec}: {error}") from error

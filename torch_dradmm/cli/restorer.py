@@ -25,6 +25,7 @@ from ..solver.solution import ConvergenceWarning
 from .budget import Budget, is_out_of_memory
 from .formats import read_picture
 from .kernel_files import load_kernel
+from .levels import Levels
 from .picture import Picture, to_floats
 
 
@@ -48,13 +49,10 @@ class Restorer:
         self.prior = as_prior(options.prior, torch.empty(0))  # a bad name or file stops the run now
         self.budget = Budget(options, device, self.prior)
         self.blind = options.command == "deblur" and options.psf is None
-        if self.blind and (options.refine_psf or options.psf_key or options.center_psf):
-            raise ValueError(
-                "--refine-psf, --psf-key and --center-psf need --psf; give it, or none."
-            )
+        self.levels = Levels(options)
         if options.psf is not None:
             self.kernel, self.warnings = load_kernel(
-                options.psf, options.psf_key, options.center_psf, options.max_pixels
+                options.psf, options.psf_key, options.center_psf, options.max_pixels, options.psf_background
             )
         if options.mask is not None:
             try:
@@ -160,8 +158,9 @@ class Restorer:
         require_finite(numbers, "The image", remedy="mark those pixels as missing with --mask")
         keywords = {
             name: getattr(o, name)
-            for name in ("prior", "weight", "noise", "boundary", "nonnegative")
+            for name in ("prior", "weight", "boundary", "nonnegative")
         }
+        keywords |= self.levels.keywords(frames)
         keywords |= {
             name: getattr(o, name)
             for name in ("rtol", "tol", "max_iter", "compile")
@@ -180,7 +179,7 @@ class Restorer:
             warnings.simplefilter("ignore", KernelWarning)
             warnings.simplefilter("always", RowWarning)
             if o.command == "deblur":
-                keywords |= {"background": o.background, "robust": o.robust}
+                keywords |= {"robust": o.robust}
                 keywords |= {"refine_psf": o.refine_psf, "linear": False if o.linear else None}
                 x, solution = deblur(b, psf, mask=known, **keywords)
             elif o.command == "inpaint":

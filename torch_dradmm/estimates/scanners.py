@@ -14,6 +14,8 @@ from .coverage import Coverage
 from .noise import patchy_noise
 from .robust import median, quantiles
 
+_HIGHEST_MOMENT = 18
+
 
 def kspace_noise(b: Tensor, centered: bool) -> Tensor:
     """The size of the outermost tenth of the samples, where noise outweighs the anatomy.
@@ -33,5 +35,25 @@ def sinogram_noise(b: Tensor, coverage: Coverage) -> Tensor:
     return patchy_noise(b, coverage, (2,), 3)
 
 
-def coarse_noise(b: Tensor, coverage: Coverage, angles: Tensor) -> Tensor:
-    return b.new_zeros(len(b))
+def coarse_noise(b: Tensor, used: Tensor, angles: Tensor) -> Tensor:
+    """The noise at low frequencies of the detector, where blur, drift and hardening put it; zero
+    if there are too few views to tell. The sample must lie within the `used` pixels, `(N, n)`.
+
+    A view's moment of degree j is a trigonometric polynomial of that degree in the angle (Helgason
+    and Ludwig), whatever the sample. So what is left of it is noise.
+    """
+    highest = min(_HIGHEST_MOMENT, (len(angles) - 8) // 3, b.shape[2] // 4)
+    if highest < 3:
+        return b.new_zeros(len(b))
+    inside = (used.cumsum(1) > 0) & (used.flip(1).cumsum(1).flip(1) > 0)
+    place = (2 * inside.cumsum(1).to(b.dtype) - 1) / inside.sum(1, keepdim=True) - 1
+    powers = []
+    for degree in range(highest // 2, highest + 1):
+        wave = torch.cos(degree * place.clamp(-1, 1).acos()) * inside
+        moments = torch.einsum("nd,ncdv->ncv", wave / wave.norm(dim=1, keepdim=True), b)
+        turns = torch.outer(angles.cpu().double().deg2rad(), torch.arange(degree + 1.0, device="cpu").double())
+        basis, sizes, _ = torch.linalg.svd(torch.cat([turns.cos(), turns.sin()], 1), False)
+        basis = basis[:, sizes > 1e-6 * sizes[0]].to(b)
+        rest = moments - moments @ basis @ basis.T
+        powers.append(rest.square().sum(2).mean(1) / (len(angles) - basis.shape[1]))
+    return root(torch.stack(powers).mean(0))

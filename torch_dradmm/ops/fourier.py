@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from dataclasses import replace
-
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
@@ -17,7 +14,7 @@ from .gram import Gram
 from .linear_map import LinearMap, compose
 from .sampling import Mask
 from .space import Space
-from .transforms import along, last_axes
+from .transforms import last_axes
 
 
 class FFT(Structured):
@@ -115,42 +112,11 @@ class MaskedFourier(Structured):
         coils = None if self.coils is None else self.coils._bind(space)
         transform = self.transform._bind(space if coils is None else coils.codomain)
         sampled = compose(self.sampling._bind(transform.codomain), transform)
-        if self.coils is None or coils is None:
-            return sampled
-        whole = compose(sampled, coils)
-        if not self.transform.centered:
-            return whole
-        # Centring is a phase ramp on each side, which the maps and the mask can carry for free.
-        grid, axes = coils.codomain, last_axes(len(coils.codomain.spatial(None, self)))
-        before, after = _centring(grid, axes)
-        maps = grid.take(self.coils, "sensitivities") * before
-        mask = grid.take(self.sampling, "mask") * after
-        back, unmask = maps.conj().resolve_conj(), mask.conj().resolve_conj()
-        return replace(
-            whole,
-            forward=lambda x: torch.fft.fftn(x * maps, dim=axes) * mask,
-            transposed=lambda y: (torch.fft.ifftn(y * unmask, dim=axes, norm="forward") * back).sum(
-                1, keepdim=True
-            ),
-        )
+        return sampled if coils is None else compose(sampled, coils)
 
     def _domain(self, codomain: Space) -> Space:
         space = self.transform._domain(codomain)
         return space if self.coils is None else self.coils._domain(space)
-
-
-def _centring(space: Space, axes: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """The factors before and after an unnormalised FFT that make it the centred, unitary one."""
-    before = after = space.full(1).to(space.complex)
-    for axis in axes:
-        size = space.shape[axis]
-        turns = torch.arange(size, device=space.device) * (size // 2)
-        first, second = (
-            along(torch.exp(2j * math.pi / size * (x % size).to(space.real)), axis)
-            for x in (turns, turns - (size // 2) ** 2)
-        )
-        before, after = before * first, after * second / math.sqrt(size)
-    return before, after
 
 
 class _Coils(Structured):

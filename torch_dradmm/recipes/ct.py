@@ -85,8 +85,12 @@ def reconstruct_ct(
     sigma = sinogram_noise(b, coverage) if given is None else given
     detector = Detector.of(b, seen, angles, center, sigma)
     stated = weight is not None or chosen.own_objective
-    harm = sigma if given is not None else torch.maximum(sigma, coarse_noise(b, coverage, angles))
-    weight = chosen.weight(weight, b, lambda: _weight(b, coverage, harm, given is None))
+
+    def automatic() -> Tensor:
+        harm = sigma if given is not None else _harmful_noise(detector, coverage, angles, sigma)
+        return _weight(b, coverage, harm)
+
+    weight = chosen.weight(weight, b, automatic)
     width = detector.b.shape[2]
     small = width**2 * views <= (_LARGEST_STATED if stated or given is not None else _LARGEST)
     operator: LinearOperator = (Radon if small else FourierRadon)(angles)
@@ -126,7 +130,14 @@ def _warn_of_misfit(error: Tensor, detector: Detector, noise: Tensor) -> None:
     warn_of_rows(MisfitWarning, findings, len(error))
 
 
-def _weight(b: Tensor, coverage: Coverage, noise: Tensor, measured: bool) -> Tensor:
+def _harmful_noise(detector: Detector, coverage: Coverage, angles: Tensor, fine: Tensor) -> Tensor:
+    """A scintillator hides noise from the finest scale, and sharp edges pass for noise there."""
+    coarse = coarse_noise(detector.bridged, coverage.informative.any(3).any(1), angles)
+    excess = torch.where((coarse > 0) & ~detector.overhangs, ratio(coarse, fine, 1.0), 1)
+    return fine * excess.clamp(0.2, 30) ** (2 / 3)
+
+
+def _weight(b: Tensor, coverage: Coverage, noise: Tensor) -> Tensor:
     """Back-projected noise grows with the root of the number of views."""
     used = coverage.informative
     views = used.any(2).any(1).count_nonzero(1).to(b.dtype)

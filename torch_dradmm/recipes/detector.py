@@ -23,6 +23,8 @@ class Detector:
     b: Tensor
     seen: Tensor | None
     center: Tensor  # on the real detector, (N,)
+    bridged: Tensor  # the real sinogram, with its dead pixels filled in
+    overhangs: Tensor  # the sample is wider than the detector, (N,)
 
     @staticmethod
     def of(b: Tensor, seen: Tensor | None, angles: Tensor, center: Any, noise: Tensor) -> Detector:
@@ -39,11 +41,12 @@ class Detector:
         levels = [overhang(sinogram, sigma) for sinogram, sigma in pairs]
         growth = max(1.15 / math.sqrt(max(1 - level**2, 0.01)) if level else 1 for level in levels)
         extra = math.ceil((min(growth, _WIDEST) - 1) * size / 2 + max(map(abs, shifts)))
+        facts = center, bridged, b.new_tensor(levels) > 0
         if not extra:
-            return Detector(b, seen, center)
+            return Detector(b, seen, *facts)
         rows = zip(bridged, share, shifts, strict=True)
         moved, known = zip(*[_moved(*row, extra) for row in rows], strict=True)
-        return Detector(torch.stack(moved) * torch.stack(known), torch.stack(known), center)
+        return Detector(torch.stack(moved) * torch.stack(known), torch.stack(known), *facts)
 
 
 def _on_detector(center: Any, b: Tensor) -> Tensor:

@@ -55,7 +55,12 @@ def pedestal(kernel: np.ndarray) -> float:
     outward = values.ravel()[order]
     middle, rim = np.median(outward[2 * fifth : 3 * fifth]), np.median(outward[-fifth:])
     flat = abs(middle - rim) < 0.2 * abs(rim)
-    return float(rim) if flat and values.max() > 3 * abs(rim) else 0.0
+    if not (flat and rim and values.max() > 3 * abs(rim)):
+        return 0.0
+    # A widefield kernel's cones are flat too, but between them it is dark.
+    for axis in range(values.ndim):
+        values = (values + np.roll(values, 1, axis) + np.roll(values, -1, axis)) / 3
+    return float(rim) if np.quantile(values / rim, 0.1) > 0.3 else 0.0
 
 
 def flaws(kernel: np.ndarray) -> list[Flaw]:

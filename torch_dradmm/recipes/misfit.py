@@ -13,6 +13,7 @@ from .priors.base import Restored, Task
 _TOLERATED = 1.5  # times the noise; with the right kernel, simulated cameras stay below 1.2
 _TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which are few
 _NEGLIGIBLE = 2e-3  # of the scale
+_OF_STACKS = 5e-3  # of the peak: a microscope's kernel is never known better
 
 
 class MisfitWarning(RowWarning):
@@ -48,7 +49,10 @@ class Misfit:
             enough = size / _TOLERATED
             return noise_without_kernel(observed.b, observed.coverage, scene.noise, enough)
 
-        return size / torch.maximum(self.task.model.level(generous), _NEGLIGIBLE * scene.scale)
+        least = _NEGLIGIBLE * scene.scale
+        if observed.b.ndim == 5:
+            least = least.maximum(_OF_STACKS * (observed.b.flatten(1).amax(1) - scene.brightness))
+        return size / torch.maximum(self.task.model.level(generous), least)
 
     def warn(self) -> None:
         findings = {

@@ -15,13 +15,14 @@ from ..estimates.coil_maps import coil_maps
 from ..estimates.robust import typical_size
 from ..estimates.scanners import kspace_noise
 from ..layer.reconstruction import Reconstruction
-from ..ops import MaskedFourier
+from ..ops import LinearOperator, MaskedFourier
 from ..ops.space import Space
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
+from .coils import evened
 from .noise_choice import given_level
 from .priors import as_prior
 
-_MOST_COILS = 64
+_MOST_COILS, _EVENED_RTOL = 64, 3e-3
 
 
 def reconstruct_mri(
@@ -98,11 +99,14 @@ def reconstruct_mri(
     elif sensitivities is not None:
         maps = arranged(companion(sensitivities, b, "sensitivities"))
         maps = maps[None] if maps.ndim == 2 else maps
-    operator = MaskedFourier(seen, maps, centered)
+    operator: LinearOperator = MaskedFourier(seen, maps, centered)
     chosen, filled = as_prior(prior, b), operator.adjoint(b)
     sigma = given_level(noise, b)
     sigma = kspace_noise(b, centered) if sigma is None else sigma
     weight = chosen.weight(weight, b, lambda: _weight(filled, sigma, maps))
+    if maps is not None and not options.keys() & {"beta", "tol", "schedule"}:  # those are per block
+        operator, b = evened(b, seen, maps, centered)
+        options = {"rtol": _EVENED_RTOL, **options}
     solution = Reconstruction(operator, chosen.plain_terms(weight, filled), **options).solve(b)
     x = solution.s
     if isinstance(sensitivities, str) and maps is not None:

@@ -53,7 +53,7 @@ class Points(Prior):
         if "tol" in task.options:
             return dict(task.options)
         contrast = task.observed.b.detach().flatten(1).std(1) / task.scene.noise.detach()
-        return {"rtol": (0.1 / contrast).clamp(1e-4, 5e-3), **task.options}
+        return {"rtol": (0.1 / contrast).clamp(3e-4, 5e-3), **task.options}
 
     def solver(self, task: Task, weight: Tensor) -> Solver:
         camera, margin, ndim = task.camera, self.margin(task.camera), task.observed.b.ndim
@@ -68,9 +68,13 @@ class Points(Prior):
             extend = frame._bind(frame._domain(Space.of(b))).extend or (lambda x: x)
             step = [slice(None)] * 2 + [slice(None, None, camera.factor)] * (ndim - 2)
             sky = _block_medians(smooth(b, seen).picture[tuple(step)], block)
-            lifted: Tensor | float = 1.0
+            light, lifted = task.model.less_background(b), torch.ones_like(sure)
+            # A block's median overshoots at a step, where the data then bound it.
+            ceiling = _flux_around(light if seen is None else torch.where(seen, light, sky))
+            ceiling = ceiling / _flux_around(torch.ones_like(light)) + 3 * per_sample(task.scene.noise, ndim) * task.model.local_noise(light, task.scene)
             solution = None
             for options in [{"unroll": _STEPS}] * _ROUNDS + [self.options(task)]:
+                sky = sky.minimum(ceiling)
                 floor = extend(sky.clamp_min(0) if task.nonnegative else sky)
                 noise = extend(task.model.local_noise(sky, task.scene) + 0 * sky)
                 prior = _Above(
@@ -80,7 +84,7 @@ class Points(Prior):
                 solution = layer.solve(b, solution)
                 x = own_copy(layer, solution, prior)
                 lifted = (1 + _flux_around(x - floor) / (sure * noise)) ** -2
-                misfit = task.model.less_background(b) - operator(x)
+                misfit = light - operator(x)
                 sky = sky + _block_medians(misfit if seen is None else misfit * seen, block)
             assert solution is not None
             return Restored(camera.picture(x, b), solution, lambda: operator(x))
