@@ -8,8 +8,7 @@ from scipy import ndimage, optimize, signal
 from skimage.io import imread
 
 from torch_dradmm.training import sensor as camera
-
-from .common import psnr
+from torch_dradmm.training.scores import psnr
 
 _MARGIN, _REACH = 20, 10  # the rim that is not scored; the largest shift that is searched
 

@@ -45,12 +45,6 @@ def shake_kernels(path):
     return [camera_shake(rng, size).astype("float32") for size in (19, 17, 15, 27)]
 
 
-def psnr(estimate, truth):
-    return float(
-        -10 * np.log10(np.mean((np.clip(np.asarray(estimate), 0, 1) - np.asarray(truth)) ** 2))
-    )
-
-
 def timed(function, repeats=1):
     """The function's result and its median time in seconds."""
     times = []

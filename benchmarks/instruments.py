@@ -8,13 +8,14 @@ from scipy import ndimage
 from skimage import data, restoration, transform
 
 import torch_dradmm as dr
+from torch_dradmm.training.scores import psnr
 
 from .common import OUT, arguments, table, timed
 
 
 def decibels(estimate, truth):
     """PSNR, against the truth's own peak."""
-    return 10 * np.log10(abs(truth).max() ** 2 / np.mean(abs(estimate - truth) ** 2))
+    return psnr(estimate, truth, abs(truth).max(), clip=False)
 
 
 def show(name, pictures):
@@ -71,10 +72,14 @@ def star_rows(_):
     stars = np.zeros((320, 320))
     stars[tuple(rng.integers(0, 320, (2, 6000)))] = np.minimum(8 * rng.random(6000) ** -1.2, 1e4)
     b = ndimage.convolve(stars, psf / psf.sum()) + 3 + rng.normal(0, sigma, stars.shape)
-    alone = (ndimage.maximum_filter(stars, 7) == stars) & (25 * ndimage.uniform_filter(stars, 5) < stars + 1)
+    alone = (ndimage.maximum_filter(stars, 7) == stars) & (
+        25 * ndimage.uniform_filter(stars, 5) < stars + 1
+    )
     faint, pictures = alone & (stars > 27 * sigma) & (stars < 33 * sigma), {"measured": b}
     for prior in ("tv", "points"):
-        (x, found), seconds = timed(lambda p=prior: dr.deblur(b, psf, prior=p, return_solution=True))
+        (x, found), seconds = timed(
+            lambda p=prior: dr.deblur(b, psf, prior=p, return_solution=True)
+        )
         flux = 9 * (ndimage.uniform_filter(x, 3) - np.median(x))
         kept, pictures[prior] = np.median(flux[faint] / stars[faint]), x
         result = f"{kept:.0%} of the flux at 30σ; σ̂ = {found.noise.item() / sigma:.2f}σ"
@@ -105,7 +110,12 @@ def ct_rows(folder):
     pictures = {}
     for name, method in methods.items():
         pictures[name], seconds = timed(method)
-        yield "neutrons, 46 views", name, f"{seconds:.2f}", f"{decibels(pictures[name], reference):.1f} dB"
+        yield (
+            "neutrons, 46 views",
+            name,
+            f"{seconds:.2f}",
+            f"{decibels(pictures[name], reference):.1f} dB",
+        )
     best = max(decibels(x, reference) for x in others)
     yield "neutrons, 46 views", "reconstruct_ct, best weight", "", f"{best:.1f} dB"
     counts = scan["raw"].T[:, :-1:3].astype("float32")
@@ -125,10 +135,20 @@ def large_ct_rows(_):
     phantom = transform.resize(data.shepp_logan_phantom(), (640, 640)).astype("float32")
     angles = np.arange(181) * 180 / 181
     b = transform.radon(phantom, angles) + np.random.default_rng(0).normal(0, 1, (640, 181))
-    for name, method in {"filtered back-projection": transform.iradon, "reconstruct_ct": dr.reconstruct_ct}.items():
+    for name, method in {
+        "filtered back-projection": transform.iradon,
+        "reconstruct_ct": dr.reconstruct_ct,
+    }.items():
         x, seconds = timed(lambda method=method: method(b.astype("float32"), angles))
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        yield "phantom, 640 × 181", name, f"{seconds:.1f}", f"{decibels(x, phantom):.1f} dB, {peak / 1e9:.1f} GB"
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+            1 if sys.platform == "darwin" else 1024
+        )
+        yield (
+            "phantom, 640 × 181",
+            name,
+            f"{seconds:.1f}",
+            f"{decibels(x, phantom):.1f} dB, {peak / 1e9:.1f} GB",
+        )
 
 
 def mri_rows(folder):
@@ -149,7 +169,10 @@ def mri_rows(folder):
     full = sigpy.fft(sigpy.mri.birdcage_maps((8, *head.shape)) * head, axes=(1, 2))
     full = full + 0.005 * (rng.normal(size=(*full.shape, 2)) @ [1, 1j])
     kspace = (full * sigpy.mri.poisson(head.shape, 6, (24, 24))).astype("complex64")
-    theirs, inside = espirit(kspace), ndimage.binary_fill_holes(ndimage.gaussian_filter(abs(head), 2) > 0.05)
+    theirs, inside = (
+        espirit(kspace),
+        ndimage.binary_fill_holes(ndimage.gaussian_filter(abs(head), 2) > 0.05),
+    )
 
     def score(x):
         return decibels(abs(x)[inside], abs(head)[inside])
@@ -160,20 +183,31 @@ def mri_rows(folder):
     }
     weight = max((5e-4, 1e-3, 2e-3, 4e-3), key=lambda w: score(sigpy_tv(kspace, theirs, w, 100)))
     for steps in (100, 200):
-        methods[f"SigPy's TV, best weight, {steps} steps"] = lambda n=steps: sigpy_tv(kspace, theirs, weight, n)
+        methods[f"SigPy's TV, best weight, {steps} steps"] = lambda n=steps: sigpy_tv(
+            kspace, theirs, weight, n
+        )
     for name, method in methods.items():
         x, seconds = timed(method)
         yield "head, 8 coils, 6×", name, f"{seconds:.1f}", f"{score(x):.2f} dB"
     brain = np.load(folder / "brain_undersampled.npz")["kspace"]
     maps = espirit(brain)
-    show("mri", {
-        "zero filling": np.linalg.norm(sigpy.ifft(brain, axes=(1, 2)), axis=0),
-        "SigPy's maps": abs(dr.reconstruct_mri(brain, sensitivities=maps)),
-        '"auto"': abs(dr.reconstruct_mri(brain, sensitivities="auto")),
-    })
+    show(
+        "mri",
+        {
+            "zero filling": np.linalg.norm(sigpy.ifft(brain, axes=(1, 2)), axis=0),
+            "SigPy's maps": abs(dr.reconstruct_mri(brain, sensitivities=maps)),
+            '"auto"': abs(dr.reconstruct_mri(brain, sensitivities="auto")),
+        },
+    )
 
 
-JOBS = {"large-ct": large_ct_rows, "beads": bead_rows, "stars": star_rows, "ct": ct_rows, "mri": mri_rows}
+JOBS = {
+    "large-ct": large_ct_rows,
+    "beads": bead_rows,
+    "stars": star_rows,
+    "ct": ct_rows,
+    "mri": mri_rows,
+}
 
 
 def main():

@@ -3,25 +3,20 @@
 import itertools
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 import torch_dradmm as dr
+from torch_dradmm.training.scores import psnr
+from torch_dradmm.training.sensor import photographed
 
-from .common import arguments, psnr, sample_images, shake_kernels, table
+from .common import arguments, sample_images, shake_kernels, table
 
 
 def observations(images, kernels, sigma):
     """The valid part of each convolution with noise, its kernel, and the matching crop."""
     rng = np.random.default_rng(0)
     for image, kernel in itertools.product(images, kernels):
-        blurred = fftconvolve(image, kernel, "valid")
-        top, left = (size // 2 for size in kernel.shape)
-        truth = image[top : top + blurred.shape[0], left : left + blurred.shape[1]]
-        yield (
-            (blurred + sigma * rng.standard_normal(blurred.shape)).astype("float32"),
-            kernel,
-            truth,
-        )
+        blurred, truth = photographed(image, kernel, sigma, rng)
+        yield blurred, kernel, truth
 
 
 def best_weight_psnr(b, kernel, truth, weight):

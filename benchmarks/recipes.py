@@ -4,12 +4,14 @@ import itertools
 
 import numpy as np
 import torch
-from scipy import ndimage, signal
+from scipy import ndimage
 from skimage import data, restoration, transform
 
 import torch_dradmm as dr
+from torch_dradmm.training.scores import psnr
+from torch_dradmm.training.sensor import exposed, with_noise
 
-from .common import arguments, psnr, sample_images, shake_kernels, table, timed
+from .common import arguments, sample_images, shake_kernels, table, timed
 from .peers.race import Task
 
 rng = np.random.default_rng(0)
@@ -18,13 +20,11 @@ shake = shake_kernels(None)[1]
 
 
 def noisy(x, sigma):
-    return (x + sigma * rng.standard_normal(x.shape)).astype("float32")
+    return with_noise(x, rng, sigma).astype("float32")
 
 
 def blurred(x, kernel):
-    return signal.fftconvolve(
-        np.pad(x, [(n // 2, n // 2) for n in kernel.shape], "reflect"), kernel, "valid"
-    )
+    return exposed(np.pad(x, [(n // 2, n // 2) for n in kernel.shape], "reflect"), kernel)[0]
 
 
 def richardson_lucy(b, kernel, truth):

@@ -7,6 +7,7 @@ import torch
 from skimage import data, img_as_float32
 
 import torch_dradmm as dr
+from torch_dradmm.training.scores import psnr
 
 from .common import arguments, shake_kernels, table, timed
 from .peers import with_deepinv
@@ -45,7 +46,7 @@ def rows(device):
     forwards["torch-dradmm, to tolerance, implicit"] = ours
     for name, forward in forwards.items():
         first, second = step_times(forward, clean)
-        quality = -10 * (forward() - clean).square().mean().log10()
+        quality = psnr(forward().detach().cpu(), clean.cpu(), clip=False)
         yield (
             name,
             f"{1e3 * first:.0f}",

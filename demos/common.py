@@ -9,6 +9,8 @@ from scipy import signal
 from skimage import data, img_as_float32
 
 import torch_dradmm as dr
+from torch_dradmm.training.scores import psnr
+from torch_dradmm.training.sensor import with_noise
 
 
 def camera():
@@ -22,17 +24,7 @@ def cat():
 
 
 def noisy(x, sigma):
-    return (x + sigma * np.random.default_rng(0).standard_normal(x.shape)).astype("float32")
-
-
-def photographed(scene, psf, sigma):
-    """What a camera records, whose frame cuts the blur off; and the sharp scene in that frame."""
-    psf = np.asarray(psf)
-    blurred = signal.fftconvolve(
-        scene, psf.reshape(psf.shape + (1,) * (scene.ndim - psf.ndim)), "valid"
-    )
-    frame = tuple(slice(k // 2, k // 2 + n) for k, n in zip(psf.shape, blurred.shape, strict=False))
-    return noisy(blurred, sigma), scene[frame]
+    return with_noise(x, np.random.default_rng(0), sigma).astype("float32")
 
 
 def crops(image, count, size):
@@ -41,10 +33,6 @@ def crops(image, count, size):
     return torch.stack([torch.from_numpy(image[i : i + size, j : j + size]) for i, j in corners])[
         :, None
     ]
-
-
-def psnr(estimate, truth):
-    return -10 * np.log10(np.mean((np.clip(np.asarray(estimate), 0, 1) - np.asarray(truth)) ** 2))
 
 
 def panels(pictures, truth, extra=0):

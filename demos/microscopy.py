@@ -4,8 +4,9 @@ import numpy as np
 from scipy import ndimage
 
 import torch_dradmm as dr
+from torch_dradmm.training.sensor import photographed
 
-from .common import panels, photographed, save
+from .common import panels, save
 
 
 def main():

@@ -1,8 +1,9 @@
 """TV, the convex prior and the learned prior, side by side."""
 
 import torch_dradmm as dr
+from torch_dradmm.training.sensor import photographed
 
-from .common import camera, panels, photographed, save, shake
+from .common import camera, panels, save, shake
 
 
 def main():

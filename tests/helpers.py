@@ -1,5 +1,6 @@
 """Independent references: dense matrices from NumPy and SciPy, and CVXPY."""
 
+import functools
 import os
 import subprocess
 import sys
@@ -7,8 +8,10 @@ import sys
 import cvxpy as cp
 import numpy as np
 import torch
-from scipy import ndimage, signal
+from scipy import ndimage
 from skimage import data
+
+from torch_dradmm.training import scores, sensor
 
 TORCHRUN = [
     sys.executable,
@@ -68,19 +71,8 @@ def photograph(size=128):
     return data.camera().reshape(256, 2, 256, 2).mean((1, 3))[30:, 60:][:size, :size] / 255
 
 
-def photographed(scene, kernel, sigma):
-    """The valid part of a noisy blur, and the part of the scene that it shows."""
-    kernel = np.asarray(kernel)
-    blurred = signal.fftconvolve(scene, kernel, "valid")
-    frame = tuple(
-        slice((k - 1) // 2, (k - 1) // 2 + n)
-        for k, n in zip(kernel.shape, blurred.shape, strict=True)
-    )
-    return blurred + sigma * np.random.default_rng(0).standard_normal(blurred.shape), scene[frame]
-
-
-def psnr(estimate, truth):
-    return -10 * np.log10(np.mean((np.asarray(estimate) - np.asarray(truth)) ** 2))
+psnr = functools.partial(scores.psnr, clip=False)
+photographed = sensor.photographed
 
 
 def run(*command, **options):

@@ -1,3 +1,5 @@
+import json
+
 import h5py
 import imagecodecs
 import numpy as np
@@ -138,3 +140,57 @@ def test_named_kernels():
     ):
         with pytest.raises(ValueError, match=message):
             load(spec)
+
+
+TALL = np.array([[1.0, 2.5, 1], [2, 4, -0.5], [1, 2, 1], [0, 1e-3, 0]])
+DEEP = np.arange(1.0, 31).reshape(2, 3, 5) ** 2
+ROWS = ["1 2.5 1", "2 4 -0.5", "1 2 1", "0 1e-3 0"]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (json.dumps(TALL.tolist()), TALL),
+        (json.dumps({"psf": TALL.tolist()}, indent=1), TALL),
+        (str(TALL), TALL),
+        (repr(TALL.astype("float32")), TALL),
+        (f"psf = [{'; '.join(ROWS)}];", TALL),
+        ("% a kernel\nk = [" + "\n".join(ROWS) + "]", TALL),
+        ("# name: k\n# type: matrix\n# rows: 4\n# columns: 3\n " + "\n ".join(ROWS), TALL),
+        ("\n\n".join(ROWS), TALL),
+        (str(DEEP), DEEP),
+        ("\n\n".join("\n".join(" ".join(map(str, row)) for row in x) for x in DEEP), DEEP),
+        ("".join(f"k(:,:,{i}) =\n\n{x!s}\n\n" for i, x in enumerate(DEEP, 1)), DEEP),
+    ],
+)
+@pytest.mark.parametrize("suffix", ["txt", "mat"])
+def test_printed_kernels(tmp_path, text, expected, suffix):
+    (tmp_path / f"k.{suffix}").write_text(text)
+    kernel, _ = load_kernel(str(tmp_path / f"k.{suffix}"), None, False, 999)
+    assert kernel.squeeze() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("[[1, 2], [3]]", "equally long"),
+        (str(np.ones((99, 99))), "left out"),
+        ("a = [1 2]\nb = [3 4]", "where a number"),
+        ("psf = 1 2 1\n2 4 2\n1 2 1", "name before"),
+        ("# name: k\n# ndims: 3\n 2 2 2\n" + "1\n" * 8, "Octave"),
+        ("Octave-1-L\0", "Octave"),
+        ("1 " * 1000, "--max-pixels"),
+    ],
+)
+def test_printed_kernels_that_are_in_doubt_are_refused(tmp_path, text, words):
+    (tmp_path / "k.mat").write_text(text)
+    with pytest.raises(ValueError, match=words):
+        load_kernel(str(tmp_path / "k.mat"), None, False, 999)
+
+
+@pytest.mark.parametrize(
+    "spec", ["gaussian:1,9999", "gaussian:400,400,400", "disk:nan", "motion:600"]
+)
+def test_the_size_limit_covers_every_number(spec):
+    with pytest.raises(ValueError, match=r"500 pixels|--max-pixels"):
+        load_kernel(spec, None, False, 10**8)

@@ -5,6 +5,7 @@ import json
 import subprocess
 import sys
 import weakref
+from argparse import Namespace
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,9 @@ from PIL import Image
 import torch_dradmm as dr
 from torch_dradmm.cli import budget, job, output, restorer
 from torch_dradmm.cli.main import main
+from torch_dradmm.training.sensor import stored
 
-from .helpers import LOOPBACK, TORCHRUN, close, photograph, run
+from .helpers import LOOPBACK, TORCHRUN, close, photograph, photographed, run
 
 ROOT = Path(__file__).parents[1]
 NAMES = ["a.jpg", "a.png", "b.png", "c.png", "sub/a.png", "wide.png"]
@@ -231,3 +233,91 @@ def test_two_ranks_a_kill_and_a_resume(photos):
     ]
     assert summaries[0] == summaries[1]
     assert not list(Path().glob(".r.jsonl*"))
+
+
+def test_what_a_search_leaves_out_is_named(photos, capsys):
+    Path("photos/notes.txt").touch()
+    Path("photos/.DS_Store").touch()
+    Path("photos/more").symlink_to(Path("photos/sub").resolve())
+    assert main([*photos, "-o", "out", "--report", "r.jsonl"]) == 0
+    said = capsys.readouterr()
+    assert "6 restored, 2 left out: photos/more (a linked folder" in said.err
+    assert [line.split()[0] for line in said.out.splitlines()] == [f"{n}/6" for n in range(1, 7)]
+    left = [record["input"] for record in records() if record["status"] == "left out"]
+    assert left == ["photos/more", "photos/notes.txt"]
+
+
+def test_resuming_does_again_what_did_not_converge(photos):
+    for _ in range(2):
+        assert main([*photos, "-o", "out", "--max-iter", "2", "--resume"]) == 1
+    assert main([*photos, "-o", "out", "--resume"]) == 0
+    assert files("out") == NAMES
+    assert main([*photos, "-o", "out", "--max-iter", "2", "--resume"]) == 0
+
+
+@pytest.mark.parametrize(
+    ("extra", "words"),
+    [
+        ("--prior learned --weight 1", "--noise"),
+        ("--prior learned --rtol 0.1", "--prior learned"),
+        ("--prior convex --noise poisson", "--prior tv"),
+        ("--background 3", "--noise poisson"),
+        ("--noise impulse --robust", "--robust"),
+        ("--tile 20", "--tile 20"),
+        ("--tile 200 --boundary periodic", "--boundary"),
+        ("--invert-mask", "--mask"),
+        ("--format jpg --depth 16", "--depth"),
+        ("-o out.xyz", "slash"),
+    ],
+)
+def test_unusable_options_fail_once_in_the_commands_words(photos, extra, words, capsys):
+    assert main([*photos, "-o", "out", *extra.split()]) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert words in line
+    assert "=" not in line
+    assert not list(Path().glob("out*"))
+
+
+def test_clipping_is_only_mentioned_where_it_matters(photos, capsys):
+    Image.fromarray(stored(photographed(1.2 * photograph(), dr.kernels.disk(2), 0.01)[0])).save(
+        "a.png"
+    )
+    assert main(["deblur", "a.png", "--psf", "disk:2", "-o", "b.png", "--report", "r.jsonl"]) == 0
+    assert records()[0]["clipped"] > 100
+    assert "clipped" not in capsys.readouterr().err
+    bead = 3 * np.pad(dr.kernels.gaussian(1.0).numpy(), 12) + 0.01
+    np.save("bead.npy", (65535 * bead).astype("uint16"))
+    assert main(["deblur", "bead.npy", "--psf", "gaussian:1", "-o", "c.npy"]) == 0
+    assert "clipped" in capsys.readouterr().err
+
+
+def test_the_budget_counts_the_kernel_and_the_free_memory(monkeypatch):
+    options = Namespace(batch=None, prior="tv", factor=1, tile=None, boundary="unknown")
+    cpu, stack = budget.Budget(options, torch.device("cpu")), (1, 64, 256, 256)
+    assert cpu.tile(cpu.padded(stack, (3, 3, 3)), 3, 3) is None
+    assert cpu.tile(cpu.padded(stack, (41, 41, 41)), 3, 41) < 256
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2e8, 8e10))
+    assert budget.Budget(options, torch.device("cuda")).tile(2000**2, 2, 9) == 768
+
+
+@pytest.mark.parametrize("factor", [1, 4])
+@pytest.mark.parametrize("text", ["cuFFT error: CUFFT_ALLOC_FAILED", "CUBLAS_STATUS_ALLOC_FAILED"])
+def test_tiles_only_shrink_when_memory_runs_out(photos, monkeypatch, capsys, factor, text):
+    tiles = []
+
+    def full(*_, tile, **keywords):
+        tiles.append(tile)
+        raise RuntimeError(text)
+
+    monkeypatch.setattr(restorer, "superresolve", full)
+    assert main(["superresolve", "photos/b.png", "--factor", str(factor), "-o", "b.png"]) == 1
+    assert tiles[:2] == [None, 768 // factor]
+    assert tiles[1:] == sorted(set(tiles[1:]), reverse=True)
+    assert "Memory ran out" in capsys.readouterr().err
+
+
+def test_a_bad_file_never_reaches_the_device(photos, monkeypatch, capsys):
+    monkeypatch.setattr(restorer, "denoise", None)
+    np.save("huge.npy", np.full((8, 8), 1e30, "float32"))
+    assert main(["denoise", "huge.npy", "-o", "b.npy"]) == 1
+    assert "rescale" in capsys.readouterr().err

@@ -20,7 +20,19 @@ from .helpers import close, run
 from .watchers import Waits
 
 needs_compiler = pytest.mark.skipif(shutil.which("c++") is None, reason="needs a C++ compiler")
-SIZES = [(7,), (1400,), (5, 6), (1, 9), (4, 1), (3, 700), (3, 4, 5), (37, 42), (300, 33), (2, 131), (12, 1, 35)]
+SIZES = [
+    (7,),
+    (1400,),
+    (5, 6),
+    (1, 9),
+    (4, 1),
+    (3, 700),
+    (3, 4, 5),
+    (37, 42),
+    (300, 33),
+    (2, 131),
+    (12, 1, 35),
+]
 
 
 def plain(solve):
@@ -39,7 +51,10 @@ def assert_same(solve, tolerance):
 def layers(draw):
     """The parts of a layer, and its measurement."""
     torch.manual_seed(draw(st.integers(0, 999)))
-    size, dtype = draw(st.sampled_from(SIZES)), draw(st.sampled_from([torch.float64, torch.float32]))
+    size, dtype = (
+        draw(st.sampled_from(SIZES)),
+        draw(st.sampled_from([torch.float64, torch.float32])),
+    )
     shape = (draw(st.integers(1, 3)), draw(st.integers(1, 3)), *size)
 
     def rand(*shape):

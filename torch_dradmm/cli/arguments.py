@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from . import kinds
 
-FORMATS = ("png", "jpg", "bmp", "tif", "npy")
 MAX_PIXELS = 500_000_000
 
 _EXAMPLES = {
@@ -72,7 +72,7 @@ def _dark_level(text: str) -> float | str:
 
 def _examples(*commands: str) -> str:
     lines = [f"  dradmm {name} {example}" for name in commands for example in _EXAMPLES[name]]
-    return "\n".join(["examples:", *lines])
+    return "\n".join([kinds.HELP, "", "examples:", *lines])
 
 
 def parser() -> argparse.ArgumentParser:
@@ -105,7 +105,9 @@ def parser() -> argparse.ArgumentParser:
 
 def _model(command: argparse.ArgumentParser, name: str) -> None:
     absent = dict.fromkeys(("psf", "psf_background", "save_psf", "gain", "read_noise"))
-    command.set_defaults(**absent, factor=1, background=0.0, ignore_saturated=False, refine_psf=False)
+    command.set_defaults(
+        **absent, factor=1, background=0.0, ignore_saturated=False, refine_psf=False
+    )
     add = command.add_argument_group("model").add_argument
     prior = {"inpaint": "smooth", "superresolve": "tgv"}.get(name, "tv")
     if name in ("deblur", "superresolve"):
@@ -171,13 +173,15 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
     add(
         "--prior",
         default=prior,
-        help=f"tv, tgv, smooth, wavelet, points, convex, learned or a weight file (default: {prior})",
+        help=f"tv, tgv, smooth, wavelet, points, convex, learned or a weight file (default: "
+        f"{prior})",
     )
     add("--weight", type=_amount, help="the prior's weight (default: chosen from the noise)")
     add(
         "--noise",
         type=_noise,
-        help="poisson, impulse, sigma or a picture of it (default: estimated); for 8 and 16-bit files, "
+        help="poisson, impulse, sigma or a picture of it (default: estimated); for 8 and 16-bit "
+        "files, "
         "this and --background are counts from 1 up, and else fractions of full scale",
     )
     add(
@@ -186,7 +190,11 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         default="unknown",
         help="the scene beyond the frame",
     )
-    add("--nonnegative", action=argparse.BooleanOptionalAction, help="keep the result at or above zero (default: for counts and stacks)")
+    add(
+        "--nonnegative",
+        action=argparse.BooleanOptionalAction,
+        help="keep the result at or above zero (default: for counts and stacks)",
+    )
     add("--linear", action="store_true", help="restore an sRGB picture in linear light")
 
 
@@ -196,11 +204,15 @@ def _files(command: argparse.ArgumentParser) -> None:
     )
     add = command.add_argument_group("files").add_argument
     add("-o", "--output", required=True, help="a folder, or a file for a single input")
-    add("--format", choices=FORMATS, help="of the files in the folder (default: each input's)")
+    add(
+        "--format", choices=kinds.WRITTEN, help="of the files in the folder (default: each input's)"
+    )
     add("--depth", choices=("8", "16", "float"), help="of the output (default: each input's)")
     existing = command.add_mutually_exclusive_group()
     existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    existing.add_argument("--resume", action="store_true", help="skip existing outputs")
+    existing.add_argument(
+        "--resume", action="store_true", help="skip the outputs that exist and have converged"
+    )
     add("--report", type=Path, metavar="FILE", help="write a line of JSON for each file")
     add("--plot", action="store_true", help="write OUTPUT.plot.png: before, after and the residual")
     add(
@@ -218,7 +230,11 @@ def _solver(command: argparse.ArgumentParser) -> None:
     add("--rtol", type=_positive, help="the relative tolerance")
     add("--tol", type=_positive, help="the absolute tolerance")
     add("--max-iter", type=_count, metavar="N", help="default: 10,000")
-    add("--compile", action="store_true", help="fuse the step; it pays on many files of one size")
+    add(
+        "--compile",
+        action="store_true",
+        help="use torch.compile from the first file on; it can pay on a GPU",
+    )
     add(
         "--tile",
         type=_at_least(int, 0),

@@ -15,9 +15,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
+import numpy as np
 from tqdm import tqdm
 
-from .formats import bitmap, read_header, read_picture
+from .formats import read_header, read_picture
+from .formats.photo import require_plain
+from .kinds import SCIENTIFIC
 from .messages import one_line
 from .output import is_finished, output_dtype, save, settings_of
 from .picture import Picture
@@ -25,6 +28,7 @@ from .plan import Assignment, plan
 from .ranks import Ranks
 from .report import Report
 from .restorer import Restorer
+from .search import summary
 
 _OUTCOMES = ("restored", "not converged", "failed", "skipped")
 _MOST_FILES = 64  # in one batch
@@ -35,11 +39,17 @@ def run(options: Namespace, ranks: Ranks) -> int:
     if options.plot and importlib.util.find_spec("matplotlib") is None:
         raise ValueError("--plot needs matplotlib; install it with `pip install matplotlib`.")
     logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # its errors are raised as well
-    restorer, tasks = Restorer(options, ranks.device), plan(options)
+    restorer, (tasks, left_out) = Restorer(options, ranks.device), plan(options)
+    if options.depth is not None:
+        for kind in {task.kind for task in tasks} if options.format or len(tasks) == 1 else ():
+            output_dtype(np.dtype("uint8"), kind, options.depth)
     report = None if options.report is None else Report(options.report, ranks.rank)
     if report is not None:
         report.require_usable(options.resume, options.overwrite)
-    skipped = [options.resume and task.refusal is None and task.target.exists() for task in tasks]
+    again = report.unfinished() if report is not None and options.resume else set()
+    skipped = [
+        options.resume and _is_done(task) and str(task.source) not in again for task in tasks
+    ]
     pending = [task for task, skip in zip(tasks, skipped, strict=True) if not skip]
     # No rank writes before all have looked, so that they share one list of pending files.
     if ranks.add_up([len(pending)])[0] != ranks.count * len(pending):
@@ -49,6 +59,10 @@ def run(options: Namespace, ranks: Ranks) -> int:
             print(f"dradmm: warning: {warning}", file=sys.stderr)
         if report is not None:
             report.begin(options.resume)
+            for path, reason in left_out.items():
+                report.add(
+                    {"input": str(path), "output": None, "status": "left out", "error": reason}
+                )
     ranks.add_up([0])
 
     worker = _Worker(options, restorer, report, pending[ranks.rank :: ranks.count], ranks.rank == 0)
@@ -56,15 +70,20 @@ def run(options: Namespace, ranks: Ranks) -> int:
     counts = dict(
         zip(_OUTCOMES, ranks.add_up([worker.counts[name] for name in _OUTCOMES]), strict=True)
     )
-    counts["skipped"] = sum(skipped)
+    counts["skipped"], counts["left out"] = sum(skipped), len(left_out)
     trouble = counts["failed"] + counts["not converged"]
     if ranks.rank == 0:
         if report is not None:
             report.merge(keep=options.resume)
-        if (trouble and len(tasks) > 1) or not (options.quiet or trouble):
-            print(", ".join(f"{n} {name}" for name, n in counts.items() if n), file=sys.stderr)
+        if (trouble and len(tasks) > 1) or left_out or not (options.quiet or trouble):
+            line = ", ".join(f"{n} {name}" for name, n in counts.items() if n)
+            print(line + summary(left_out, ": "), file=sys.stderr)
     ranks.add_up([0])  # torchrun ends all ranks as soon as one exits with a failure
     return 1 if trouble else 0
+
+
+def _is_done(task: Assignment) -> bool:
+    return task.refusal is None and task.target.exists() and not task.mark.exists()
 
 
 class _Worker:
@@ -121,9 +140,11 @@ class _Worker:
         for task in tasks:
             try:
                 picture = read_picture(task.source, self.options.max_pixels)
-                output_dtype(picture, task.kind, self.options.depth)  # fail before the solve
-                if task.kind not in ("tif", "npy"):
-                    bitmap.require_plain(picture, task.kind)
+                output_dtype(
+                    picture.pixels.dtype, task.kind, self.options.depth
+                )  # fail before the solve
+                if task.kind not in SCIENTIFIC:
+                    require_plain(picture, task.kind)
                 loaded.append((task, picture))
             except Exception as error:
                 self._fail(task, error)
@@ -163,7 +184,7 @@ class _Worker:
                 )
             elif len(self.tasks) == 1 and not self.options.quiet:
                 print(f"{task.target}: {_digest(record)}")
-            self._count("restored" if is_finished(record) else "not converged")
+            self._count(task, "restored" if is_finished(record) else "not converged")
 
     def _log(self, task: Assignment, record: dict[str, Any]) -> None:
         if self.report is not None:
@@ -172,23 +193,32 @@ class _Worker:
 
     def _fail(self, task: Assignment, error: Exception) -> None:
         self._say(task, one_line(error))
-        self._count("failed")
+        self._count(task, "failed")
         with suppress(OSError):  # on a full disk the message above has to do
             self._log(task, {"output": None, "status": "failed", "error": one_line(error)})
 
     def _say(self, task: Assignment, message: str) -> None:
         tqdm.write(f"dradmm: {task.source}: {message}", file=sys.stderr)
 
-    def _count(self, outcome: str) -> None:
+    def _count(self, task: Assignment, outcome: str) -> None:
         with tqdm.get_lock():
             self.counts[outcome] += 1
             self.bar.update()
+            if not (self.options.quiet or sys.stderr.isatty()) and len(self.tasks) > 1:
+                done = f"{self.counts.total()}/{len(self.tasks)}"
+                print(f"{done} {task.source}: {outcome}", flush=True)
 
 
 def _alike(loaded: Loaded) -> list[Loaded]:
     groups: dict[tuple[Any, ...], Loaded] = {}
     for task, picture in loaded:
-        key = picture.pixels.shape, picture.pixels.dtype, picture.spacing, "Y" in picture.axes
+        key: tuple[Any, ...] = (
+            picture.pixels.shape,
+            picture.pixels.dtype,
+            picture.spacing,
+            "Y" in picture.axes,
+        )
+        key += picture.linear, picture.bits, picture.missing is None
         groups.setdefault(key, []).append((task, picture))
     return list(groups.values())
 

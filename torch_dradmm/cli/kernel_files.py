@@ -17,8 +17,9 @@ from .._files import atomic_path
 from ..ops.blur import require_nonzero_sum
 from ..recipes.kernel_checks import flaws, offset
 from ..recipes.measured_kernels import without_background
-from .formats import SUFFIXES, read_picture
+from .formats import read_picture
 from .kernel_text import parse_kernel
+from .kinds import kind_of
 from .picture import require_within
 
 _MAKERS: dict[str, tuple[Callable[..., torch.Tensor], tuple[int, ...], str]] = {
@@ -31,6 +32,8 @@ _MAKERS: dict[str, tuple[Callable[..., torch.Tensor], tuple[int, ...], str]] = {
     "motion": (kernels.motion, (1, 2), "LENGTH,ANGLE"),
 }
 _LARGEST_PARAMETER = 500
+_WIDTHS = {"gaussian": 8, "disk": 2, "motion": 1}  # of the array, in units of the parameter
+_LONGEST_NUMBER = 64  # bytes, in UTF-16
 
 
 def load_kernel(
@@ -43,7 +46,9 @@ def load_kernel(
             raise ValueError(
                 "There is no such file; give one, or gaussian:2, disk:4 or motion:15,30."
             )
-        kernel = _from_file(path, key, max_pixels) if path.is_file() else _made(name, spec)
+        kernel = (
+            _from_file(path, key, max_pixels) if path.is_file() else _made(name, spec, max_pixels)
+        )
         kernel = kernel.astype(float)
         if not np.isfinite(kernel).all():
             raise ValueError("It contains NaN or Inf; replace those values.")
@@ -75,28 +80,34 @@ def save_kernel(kernel: np.ndarray, path: Path) -> None:
             Image.fromarray(array.astype("float32")).save(file, "TIFF")
 
 
-def _made(name: str, spec: str) -> np.ndarray:
+def _made(name: str, spec: str, max_pixels: int) -> np.ndarray:
     maker, counts, usage = _MAKERS[name]
     try:
         numbers = [float(part) for part in spec.partition(":")[2].split(",")]
     except ValueError:
         numbers = []
-    if len(numbers) not in counts or numbers[0] > _LARGEST_PARAMETER:
+    sizes = numbers[:1] if name == "motion" else numbers
+    if len(numbers) not in counts or not all(abs(size) <= _LARGEST_PARAMETER for size in sizes):
         raise ValueError(
             f"Write it as {name}:{usage}, with sizes up to {_LARGEST_PARAMETER} pixels."
         )
+    sides = [_WIDTHS[name] * abs(size) + 1 for size in sizes]
+    require_within(round(math.prod(sides * (2 if len(sides) == 1 else 1))), max_pixels)
     return _from_array(maker(*numbers).numpy(), channels_last=False)
 
 
 def _from_file(path: Path, key: str | None, max_pixels: int) -> np.ndarray:
     suffix = path.suffix.lower()
-    if suffix in (".npz", ".mat"):
+    if suffix == ".npz" or (suffix == ".mat" and _is_binary_mat(path)):
         arrays = _npz(path, max_pixels) if suffix == ".npz" else _mat(path, max_pixels)
         return _from_array(_pick(arrays, key))
     if key is not None:
         raise ValueError("--psf-key is for .npz and .mat files, which can hold several kernels.")
-    if suffix not in SUFFIXES:
-        return _from_array(parse_kernel(path.read_bytes()))
+    if kind_of(path) is None:
+        require_within(path.stat().st_size // _LONGEST_NUMBER, max_pixels)
+        array = parse_kernel(path.read_bytes())
+        require_within(array.size, max_pixels)
+        return _from_array(array, channels_last=False)
     picture = read_picture(path, max_pixels)
     if len(picture.pixels) > 1:
         raise ValueError(
@@ -107,6 +118,10 @@ def _from_file(path: Path, key: str | None, max_pixels: int) -> np.ndarray:
             "The kernel may be its colours or its alpha channel; save it without alpha."
         )
     kernel = picture.pixels[0]
+    if picture.colour == "inverted" and kernel.mean() > kernel.max() / 2:
+        raise ValueError(
+            "It is stored with 0 as white, and so upside down; save it with 0 as black."
+        )
     return kernel[:1] if (kernel == kernel[:1]).all() else kernel
 
 
@@ -138,6 +153,16 @@ def _npz(path: Path, max_pixels: int) -> dict[str, np.ndarray]:
         require_within(sum(entry.file_size for entry in archive.infolist()) // 8, max_pixels)
     with np.load(path, allow_pickle=False) as file:
         return {name: file[name] for name in file}
+
+
+def _is_binary_mat(path: Path) -> bool:
+    """MATLAB's `save -ascii` and Octave's default write text under the same suffix."""
+    with path.open("rb") as file:
+        start = file.read(128)
+    if start.startswith((b"Octave-1-", b"\x1f\x8b")):
+        raise ValueError("It is in Octave's own binary or zipped format; save it with -v7.")
+    utf16 = start.startswith((b"\xff\xfe", b"\xfe\xff"))
+    return start.startswith(b"MATLAB") or (b"\0" in start and not utf16)
 
 
 def _mat(path: Path, max_pixels: int) -> dict[str, np.ndarray]:

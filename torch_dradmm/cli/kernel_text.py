@@ -8,6 +8,8 @@ import re
 
 import numpy as np
 
+from .kernel_lists import parse_list
+
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's error value
 _MARKS = (
@@ -16,18 +18,36 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PLAIN = str.maketrans(
-    {"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": "", "[": " ", "]": " "}
-)
+_PLAIN = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
+_NO_BRACKETS = str.maketrans("[]", "  ")
+_SLICE = re.compile(r"\s*\w*\(:, ?:, ?\d+\) ?=\s*")  # as MATLAB prints one
+Lines = list[tuple[int, str]]
 
 
 def parse_kernel(content: bytes) -> np.ndarray:
-    """Rows of numbers. Title lines, comments and blank lines are skipped; doubts are errors."""
-    lines = [
-        (number, line.strip(" "))
-        for number, line in enumerate(_decode(content).translate(_PLAIN).splitlines(), 1)
-        if line.strip(' \t,;"') and not _COMMENT.match(line)
-    ]
+    """Rows of numbers, slices of such rows, or a printed list. Doubts are errors."""
+    text = _decode(content).translate(_PLAIN)
+    if "# name:" in text and (text.count("# name:") > 1 or "# ndims:" in text):
+        raise ValueError("It is Octave's text with several variables or 3 axes; save it with -v7.")
+    bare = "\n".join(line for line in text.splitlines() if not _COMMENT.match(line))
+    if (listed := parse_list(bare)) is not None:
+        return listed
+    blocks: list[Lines] = [[]]
+    for number, line in enumerate(text.translate(_NO_BRACKETS).splitlines(), 1):
+        if line.strip(' \t,;"') and not (_COMMENT.match(line) or _SLICE.fullmatch(line)):
+            blocks[-1].append((number, line.strip(" ")))
+        elif blocks[-1]:
+            blocks.append([])
+    whole = _matrix([line for block in blocks for line in block])
+    # Title lines stand before the rows, so these are counted from the end.
+    heights = [len(block) for block in blocks if block]
+    count = len(whole) // heights[-1]
+    sliced = count > 1 and heights[-1] > 1 and len(whole) % heights[-1] == 0
+    sliced = sliced and set(heights[1 - count :]) == {heights[-1]} and len(heights) >= count
+    return whole.reshape(count, heights[-1], -1) if sliced else whole
+
+
+def _matrix(lines: Lines) -> np.ndarray:
     titles = []
     while lines and _is_title(lines[0][1]):
         titles.append(lines.pop(0))
@@ -35,6 +55,9 @@ def parse_kernel(content: bytes) -> np.ndarray:
         raise ValueError("It holds no rows of numbers.")
     delimiter = _delimiter([line for _, line in lines])
     rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    for number, line in titles:
+        if re.search(r"=\s*[-+.\d]+[\s,;]+[-+.\d]", line):
+            raise ValueError(f"Line {number} has a name before its numbers; keep only those.")
     for number, line in titles[-1:]:  # as wide as the rows and with numbers, it is a spoiled row
         cells = _cells(line, delimiter)
         if len(cells) == len(rows[0][1]) and any(map(_NUMBER.fullmatch, cells)):

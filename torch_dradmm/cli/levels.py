@@ -30,9 +30,9 @@ class Levels:
             raise ValueError(f"--{name} {value} holds {len(pixels)} frames; average them first.")
         return pixels.astype("float64")
 
-    def keywords(self, frames: np.ndarray) -> dict[str, Any]:
-        """Those for the floats of `frames`, `(N, C, *spatial)`."""
-        full, found = full_scale(frames), {}
+    def keywords(self, frames: np.ndarray, bits: int | None) -> dict[str, Any]:
+        """Those for the floats of `frames`, `(N, C, *spatial)`, whose counts had so many `bits`."""
+        full, found = full_scale(frames) if bits is None else 2**bits - 1, {}
         for name, level in self.levels.items():
             if isinstance(level, np.ndarray):
                 level = _fitted(name, level, frames.shape)

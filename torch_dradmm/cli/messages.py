@@ -2,11 +2,29 @@
 
 from __future__ import annotations
 
+import re
+
+_KEYWORD = re.compile(
+    r"\b(prior|noise|weight|mask|background|gain|read_noise|robust|nonnegative|boundary|tile|psf_background)"
+    r"""=(?:True|"(\w+)"|(\d+))?"""
+)
+
+
+def in_flags(text: str) -> str:
+    """A recipe's `prior="tv"` is the command's `--prior tv`."""
+
+    def flag(match: re.Match[str]) -> str:
+        return " ".join(filter(None, ["--" + match[1].replace("_", "-"), match[2], match[3]]))
+
+    return _KEYWORD.sub(flag, text).replace("such as rtol", "such as --rtol")
+
 
 def one_line(error: BaseException) -> str:
     text = " ".join(str(error).split())
+    if isinstance(error, OSError) and text:
+        return text
     return (
-        text
-        if text and isinstance(error, ValueError | OSError)
+        in_flags(text)
+        if text and isinstance(error, ValueError)
         else f"{type(error).__name__}: {text}"
     )

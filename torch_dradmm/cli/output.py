@@ -13,8 +13,9 @@ from torch import Tensor
 
 from .._files import atomic_path
 from .formats import write_picture
-from .formats.tiff import magnified
 from .kernel_files import save_kernel
+from .kinds import SCIENTIFIC
+from .messages import in_flags
 from .picture import Picture, from_floats, to_floats
 from .plan import Assignment
 from .restorer import Outcome
@@ -23,8 +24,10 @@ _SETTINGS = (
     *("command", "psf", "psf_key", "center_psf", "mask", "invert_mask", "ignore_saturated"),
     *("factor", "prior", "weight", "noise", "background", "boundary", "nonnegative", "linear"),
     *("rtol", "tol", "max_iter", "tile", "robust", "refine_psf"),
+    *("psf_background", "gain", "read_noise"),
 )
 _FINISHED = ("converged", "unrolled")
+_NOTICEABLE = 0.15  # of the contrast
 _PLOT_SIDE = 1200
 
 
@@ -33,13 +36,12 @@ def settings_of(options: Namespace) -> dict[str, Any]:
     return {name: str(x) if isinstance(x, Path) else x for name, x in values.items()}
 
 
-def output_dtype(picture: Picture, kind: str, depth: str | None) -> np.dtype:
+def output_dtype(own: np.dtype, kind: str, depth: str | None) -> np.dtype:
     """The input's type, or `depth`, as far as the format allows."""
-    own = picture.pixels.dtype
     wanted = np.dtype({"8": "uint8", "16": "uint16", "float": "float32"}.get(depth or "", own))
     if wanted.kind == "b":
         return np.dtype("uint8")
-    if kind in ("tif", "npy") or wanted == np.uint8:
+    if kind in SCIENTIFIC or wanted == np.uint8:
         return wanted
     held = np.dtype("uint16" if kind == "png" else "uint8")
     if depth is not None and wanted != held:
@@ -59,17 +61,22 @@ def save(
     worst = next((o for o in outcomes if o.facts["status"] not in _FINISHED), outcomes[0])
     if worst.facts["status"] == "diverged" or not x.sum(-1).isfinite().all():
         raise ValueError("The solver diverged; rescale values that are very large.")
-    dtype = output_dtype(picture, task.kind, options.depth)
-    pixels, clipped = from_floats(x, dtype, options.linear)
+    dtype = output_dtype(picture.pixels.dtype, task.kind, options.depth)
+    # A RAW file's light stays linear only where a format can hold it so.
+    curved = task.kind not in SCIENTIFIC if picture.linear else options.linear
+    pixels, clipped = from_floats(x, dtype, curved)
     alpha = picture.alpha
     if alpha is not None:
         alpha = alpha.repeat(options.factor, -1).repeat(options.factor, -2)
         alpha = alpha if alpha.dtype == dtype else from_floats(to_floats(alpha), dtype)[0]
-    result = replace(magnified(picture, options.factor), pixels=pixels, alpha=alpha)
-    notes = next((list(o.doubts) for o in outcomes if o.doubts), [])
+    factor, dpi = options.factor, picture.dpi
+    if dpi is not None and task.kind != "tif":
+        dpi = factor * dpi[0], factor * dpi[1]
+    result = replace(picture, pixels=pixels, alpha=alpha, dpi=dpi, magnification=factor)
+    notes = [*picture.notes, *next((map(in_flags, o.doubts) for o in outcomes if o.doubts), ())]
     if dtype != picture.pixels.dtype and options.depth is None:
         notes.append(f"{picture.pixels.dtype} became {dtype}, which {task.kind} can hold.")
-    if clipped:
+    if clipped and _clipping_matters(x, picture, dtype):
         notes.append(
             f"{clipped:,} of {x.numel():,} values were clipped; --depth float with tif or npy "
             "keeps them."
@@ -86,7 +93,23 @@ def save(
         if len(outcomes) > 1:
             record["frames"] = [outcome.facts for outcome in outcomes]
         log(record)
+        if not is_finished(record):
+            task.mark.touch()
+    if is_finished(record):
+        task.mark.unlink(missing_ok=True)
     return record
+
+
+def _clipping_matters(x: Tensor, picture: Picture, dtype: np.dtype) -> bool:
+    """Any sharp edge overshoots a little, and what the sensor had clipped is only clipped again."""
+    if dtype.kind == "f" or dtype.itemsize > 2:
+        return True
+    x = x.flatten()[:: x.numel() // 2**22 | 1]
+    source = picture.pixels
+    saturated = source.dtype.kind in "ui" and source.max() == np.iinfo(source.dtype).max
+    shown = x.clamp(-1.0 if dtype.kind == "i" else 0.0, 1.0)
+    lost = (x.clamp(max=1.0) if saturated else x) - shown
+    return bool(lost.square().mean().sqrt() > _NOTICEABLE * shown.std())
 
 
 def is_finished(record: dict[str, Any]) -> bool:

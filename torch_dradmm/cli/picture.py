@@ -24,7 +24,13 @@ class Picture:
     profile: bytes | None = None
     dpi: tuple[float, float] | None = None  # along x and y
     spacing: tuple[float, float, float] | None = None  # of z, y and x, relative to x
-    extras: dict[str, Any] = field(default_factory=dict)  # what only its own format can keep
+    metadata: dict[str, Any] = field(default_factory=dict)  # by the names in `formats.labels`
+    extras: dict[str, Any] = field(default_factory=dict)  # how its own format stored the above
+    notes: tuple[str, ...] = ()  # what reading it has passed over or changed
+    missing: np.ndarray | None = None  # pixels that the file itself marks as undefined
+    linear: bool = False  # it is known to be in linear light
+    bits: int | None = None  # of its counts, if they were stretched to fill the type
+    magnification: int = 1  # along x and y, against the picture that the rest describes
 
 
 def _order(axes: str) -> list[int]:
@@ -63,6 +69,11 @@ def upright(array: np.ndarray, axes: str, orientation: int) -> np.ndarray:
         array = array.swapaxes(y, x)
     flips = {2: (x,), 3: (y, x), 4: (y,), 6: (x,), 7: (y, x), 8: (y,)}
     return np.flip(array, flips.get(orientation, ()))
+
+
+def widened_to_type(array: np.ndarray, bits: int) -> np.ndarray:
+    """Values of so many bits, stretched so that white is the largest of their type."""
+    return np.rint(array * (np.iinfo(array.dtype).max / (2**bits - 1))).astype(array.dtype)
 
 
 def to_floats(pixels: np.ndarray, linear: bool = False) -> Tensor:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import glob
 import os
+import re
 from argparse import Namespace
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
-from .formats import SUFFIXES
+from .kinds import READ_ONLY, WRITTEN, kind_of, require_extra
+from .search import search
 
 KERNEL_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".txt", ".csv")
 
@@ -23,45 +24,44 @@ class Assignment:
 
     @property
     def kind(self) -> str:
-        return SUFFIXES[self.target.suffix.lower()]
+        kind = kind_of(self.target)
+        assert kind is not None
+        return kind
+
+    @property
+    def mark(self) -> Path:
+        """An empty file that stands beside an output which did not converge."""
+        return self.target.with_name(f".{self.target.name}.unconverged")
 
     @property
     def plot(self) -> Path:
         return self.target.with_name(self.target.name + ".plot.png")
 
 
-def pictures_in(folder: Path) -> list[Path]:
-    """The pictures in a folder and below it, without hidden ones."""
-    found = (
-        path for path in folder.rglob("*") if path.suffix.lower() in SUFFIXES and not path.is_dir()
-    )
-    return sorted(
-        p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts)
-    )
-
-
-def plan(options: Namespace) -> list[Assignment]:
-    """A task for each input. Outputs keep their path below the inputs' common folder."""
+def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
+    """A task for each input, and what was left out. Outputs mirror the inputs' common folder."""
     output = Path(options.output)
-    aids = [Path(path) for path in (options.psf, options.mask) if path is not None]
-    sources, roots = _sources(options.inputs, output, {path.resolve() for path in aids})
-    to_file = (
-        output.suffix.lower() in SUFFIXES
-        and not output.is_dir()
-        and not options.output.endswith(("/", os.sep))
-    )
+    aids = [Path(p) for p in (options.psf, options.mask) if p is not None]
+    aids += [p for p in (options.noise, options.background) if isinstance(p, Path)]
+    own = {path.resolve() for path in (*aids, options.report) if path is not None}
+    found = search(options.inputs, output, own)
+    sources, roots = list(found.sources.values()), found.roots
+    is_folder = output.is_dir() or options.output.endswith(("/", os.sep))
+    to_file = kind_of(output) in WRITTEN and not is_folder
+    require_extra((kind_of(output) if to_file else options.format) or "")
     if to_file:
         if len(sources) > 1:
             raise ValueError(
                 f"-o {output} is one file but there are {len(sources)} inputs; give a folder."
             )
-        if options.format not in (None, SUFFIXES[output.suffix.lower()]):
+        if options.format not in (None, kind_of(output)):
             raise ValueError(f"--format {options.format} contradicts -o {output}; leave it out.")
         targets = [output]
-    elif output.is_file() or (
-        output.suffix.lower() in (".gif", ".webp", ".pdf", ".exr", ".heic") and not output.is_dir()
-    ):
-        raise ValueError(f"-o {output} is neither a folder nor a png, jpg, bmp, tif or npy file.")
+    elif output.is_file() or (re.fullmatch(r"\.[a-zA-Z]\w{0,4}", output.suffix) and not is_folder):
+        raise ValueError(
+            f"-o {output} is not a {', '.join(WRITTEN[:-1])} or {WRITTEN[-1]} file; for a folder, "
+            "end it with a slash."
+        )
     else:
         root = os.path.commonpath([os.path.abspath(path) for path in roots])
         targets = [
@@ -85,7 +85,7 @@ def plan(options: Namespace) -> list[Assignment]:
         refusal = _refusal(source, written, protected, taken, options)
         tasks.append(Assignment(source, target, refusal, psf))
         taken.update(written)
-    return tasks
+    return tasks, found.left_out
 
 
 def _kernel_paths(text: str | None, targets: list[Path], root: Path) -> list[Path | None]:
@@ -105,47 +105,12 @@ def _kernel_paths(text: str | None, targets: list[Path], root: Path) -> list[Pat
     return [path]
 
 
-def _sources(inputs: list[str], output: Path, aids: set[Path]) -> tuple[list[Path], list[Path]]:
-    sources: dict[str, Path] = {}
-    roots, results = [], output.resolve()
-    for text in inputs:
-        path = Path(text)
-        if path.is_dir():
-            found, root = pictures_in(path), path
-        elif path.exists() or not glob.has_magic(text):
-            sources.setdefault(os.path.abspath(path), path)
-            roots.append(path.parent)
-            continue
-        else:
-            matches = sorted(map(Path, glob.glob(text, recursive=True)))
-            found = [
-                match for match in matches if match.suffix.lower() in SUFFIXES and match.is_file()
-            ]
-            root = next(parent for parent in path.parents if not glob.has_magic(str(parent)))
-        # A search must not pick up the kernel, the mask, or earlier results in a folder below.
-        below = (
-            results != root.resolve() and results.is_relative_to(root.resolve()) and output.is_dir()
-        )
-        found = [
-            p
-            for p in found
-            if p.resolve() not in aids and not (below and p.resolve().is_relative_to(results))
-        ]
-        if not found:
-            raise ValueError(f"There is no png, jpg, bmp, tif or npy file in {text}.")
-        sources.update({os.path.abspath(each): each for each in found})
-        roots.append(root)
-    return list(sources.values()), roots
-
-
 def _renamed(target: Path, kind: str | None) -> Path:
     """A new format adds its suffix, so that a.png and a.jpg stay apart."""
-    own = SUFFIXES.get(target.suffix.lower())
-    return (
-        target
-        if own and kind in (None, own)
-        else target.with_name(f"{target.name}.{kind or 'tif'}")
-    )
+    own = kind_of(target)
+    if own in WRITTEN and kind in (None, own):
+        return target
+    return target.with_name(f"{target.name}.{kind or READ_ONLY.get(own or '', 'tif')}")
 
 
 def _identities(paths: Iterable[Path]) -> set[object]:

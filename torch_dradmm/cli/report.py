@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from .._files import atomic_path
+from ..solver.solution import ADVICE
 
 FORMAT_VERSION = 1
 
@@ -31,6 +32,13 @@ class Report:
             raise ValueError(
                 f"{self.path} is not a report that this release can extend; choose another name."
             )
+
+    def unfinished(self) -> set[str]:
+        """The inputs whose outputs an earlier run wrote without converging."""
+        paths = [self.path] * self.path.exists() + self._parts()
+        records = filter(None, (_record(line) for path in paths for line in self._lines(path)))
+        latest = {record["input"]: record.get("status") for record in records}
+        return {name for name, status in latest.items() if status in ADVICE}
 
     def begin(self, resume: bool) -> None:
         """On one rank, before any writes: fold in what a killed run left, or start afresh."""

@@ -6,6 +6,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,10 +20,11 @@ from ..recipes.deblurring import deblur
 from ..recipes.denoising import denoise
 from ..recipes.inpainting import inpaint
 from ..recipes.kernel_checks import KernelWarning
-from ..recipes.priors import as_prior
+from ..recipes.measured_kernels import widths_to_pad
 from ..recipes.superresolution import superresolve
 from ..solver.solution import ConvergenceWarning
 from .budget import Budget, is_out_of_memory
+from .checks import require_usable
 from .formats import read_picture
 from .kernel_files import load_kernel
 from .levels import Levels
@@ -46,20 +48,42 @@ class Restorer:
         self.kernel: np.ndarray | None = None
         self.mask: np.ndarray | None = None
         self.warnings: list[str] = []
-        self.prior = as_prior(options.prior, torch.empty(0))  # a bad name or file stops the run now
-        self.budget = Budget(options, device, self.prior)
+        self.budget = Budget(options, device)  # a bad prior or weight file stops the run now
+        self.prior = self.budget.prior
         self.blind = options.command == "deblur" and options.psf is None
         self.levels = Levels(options)
         if options.psf is not None:
             self.kernel, self.warnings = load_kernel(
-                options.psf, options.psf_key, options.center_psf, options.max_pixels, options.psf_background
+                options.psf,
+                options.psf_key,
+                options.center_psf,
+                options.max_pixels,
+                options.psf_background,
             )
         if options.mask is not None:
-            try:
-                marks = read_picture(options.mask, options.max_pixels).pixels[0]
-            except Exception as error:
-                raise ValueError(f"--mask {options.mask}: {error}") from error
-            self.mask = (marks.max(0, keepdims=True) > marks.max() / 2) != options.invert_mask
+            self.mask = self._read_mask()
+        require_usable(
+            options,
+            self._widths(3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2, 1),
+        )
+
+    def _read_mask(self) -> np.ndarray:
+        options = self.options
+        try:
+            picture = read_picture(options.mask, options.max_pixels)
+        except Exception as error:
+            raise ValueError(f"--mask {options.mask}: {error}") from error
+        marks = picture.pixels[0]
+        white = marks.max(0, keepdims=True) > marks.max() / 2
+        if picture.colour == "inverted":
+            white = ~white
+            self.warnings.append(
+                f"--mask {options.mask} is stored with 0 as white. It is used as a viewer shows "
+                "it; if its stored values were meant, turn it round with --invert-mask."
+            )
+        if not (known := white != options.invert_mask).any():
+            raise ValueError(f"--mask {options.mask} marks no pixel as known; those must be white.")
+        return known
 
     def _axes(self, picture: Picture) -> int:
         """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
@@ -97,6 +121,8 @@ class Restorer:
                     f"{pixels.shape[2:]}; make them agree."
                 )
             known = np.broadcast_to(self.mask, pixels.shape)
+        if picture.missing is not None:
+            known = ~picture.missing if known is None else known & ~picture.missing
         if self.options.ignore_saturated:
             below = pixels < np.nanmax(pixels)
             known = below if known is None else known & below
@@ -111,10 +137,12 @@ class Restorer:
         frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
         masks = [self._frames(m, ndim) for m in map(self._known, pictures) if m is not None]
         known = np.concatenate(masks) if masks else None
-        tile = self.budget.tile(frames[0].size, ndim, self._reach())
+        widths = self._widths(ndim, LARGEST)
+        tile = self.budget.tile(self.budget.padded(frames.shape[1:], widths), ndim, max(widths))
         outcomes: list[Outcome] = []
         while len(outcomes) < len(frames):
-            part = slice(len(outcomes), len(outcomes) + self.budget.batch_size(frames[0].size))
+            size = self.budget.batch_size(self.budget.padded(frames.shape[1:], widths))
+            part = slice(len(outcomes), len(outcomes) + size)
             seen = None if known is None else known[part]
             try:
                 outcomes += self._solve(frames[part], seen, first, tile, progress)
@@ -137,12 +165,16 @@ class Restorer:
             results.append((x, own))
         return results
 
-    def _reach(self) -> int:
-        """The kernel's size without its rim of zeros."""
+    def _widths(self, ndim: int, if_blind: int) -> tuple[int, ...]:
+        """Those of the kernel that the grid makes room for, without its rim of zeros."""
         if self.kernel is None:
-            return LARGEST if self.blind else 1
+            return (if_blind if self.blind else 1,) * ndim
+        stated = self.options.weight is not None or isinstance(self.options.noise, float | Path)
+        if ndim == 3 and not stated:
+            return widths_to_pad(torch.from_numpy(self.kernel)[None])
         offsets = np.argwhere(self.kernel.any(0)) - np.array(self.kernel.shape[1:]) // 2
-        return 2 * int(abs(offsets).max()) + 1
+        widths = (2 * abs(offsets).max(0) + 1).tolist()
+        return tuple(widths[-ndim:]) if ndim > 1 else (max(widths),)
 
     def _solve(
         self,
@@ -153,14 +185,13 @@ class Restorer:
         progress: bool,
     ) -> list[Outcome]:
         o, ndim = self.options, frames.ndim - 2
-        b = to_floats(frames, o.linear).to(self.device)
-        numbers = b if known is None else torch.where(torch.tensor(known).to(b.device), b, 0)
-        require_finite(numbers, "The image", remedy="mark those pixels as missing with --mask")
+        b = to_floats(frames, o.linear and not like.linear)
+        _require_solvable(b, known)
+        b = b.to(self.device)
         keywords = {
-            name: getattr(o, name)
-            for name in ("prior", "weight", "boundary", "nonnegative")
+            name: getattr(o, name) for name in ("prior", "weight", "boundary", "nonnegative")
         }
-        keywords |= self.levels.keywords(frames)
+        keywords |= self.levels.keywords(frames, like.bits)
         keywords |= {
             name: getattr(o, name)
             for name in ("rtol", "tol", "max_iter", "compile")
@@ -180,7 +211,10 @@ class Restorer:
             warnings.simplefilter("always", RowWarning)
             if o.command == "deblur":
                 keywords |= {"robust": o.robust}
-                keywords |= {"refine_psf": o.refine_psf, "linear": False if o.linear else None}
+                keywords |= {
+                    "refine_psf": o.refine_psf,
+                    "linear": False if o.linear or like.linear else None,
+                }
                 x, solution = deblur(b, psf, mask=known, **keywords)
             elif o.command == "inpaint":
                 x, solution = inpaint(b, known, **keywords)
@@ -207,6 +241,17 @@ class Restorer:
                 "grey kernel."
             )
         return kernel[None]
+
+
+def _require_solvable(b: Tensor, known: np.ndarray | None) -> None:
+    """On the host: on a GPU, a failed check within a solve would end the whole run."""
+    numbers = b if known is None else torch.where(torch.tensor(known), b, 0)
+    require_finite(numbers, "The image", remedy="mark those pixels as missing with --mask")
+    if known is not None and not known.reshape(*known.shape[:2], -1).any(2).all():
+        raise ValueError("No pixel of one of its frames or channels is known; check --mask.")
+    largest = max(map(abs, torch.aminmax(numbers)))
+    if largest > torch.finfo(b.dtype).max ** 0.4:
+        raise ValueError(f"Its values reach {largest:.2g}, whose squares overflow; rescale them.")
 
 
 def _outcome(image: Tensor, solution: Any, row: int, said: list[Any]) -> Outcome:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -14,8 +15,8 @@ from ..training.stages import Training
 from .arguments import MAX_PIXELS
 from .formats import read_picture
 from .picture import to_floats
-from .plan import pictures_in
 from .ranks import Ranks
+from .search import pictures_in, summary
 
 _SMALLEST = 96
 
@@ -24,7 +25,10 @@ def train(options: Namespace, ranks: Ranks) -> int:
     start, photographs = _start(options.prior, options.start), None
     if options.images is not None:
         photographs = []
-        for path in pictures_in(options.images):
+        paths, left_out = pictures_in(options.images)
+        if left_out and ranks.rank == 0:
+            print(summary(left_out, "dradmm: warning: left out "), file=sys.stderr)
+        for path in paths:
             try:
                 pixels = read_picture(path, MAX_PIXELS).pixels
             except Exception as error:

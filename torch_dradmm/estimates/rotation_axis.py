@@ -50,7 +50,8 @@ def _centre_of_orbit(sinogram: np.ndarray, angles: np.ndarray) -> float:
 
 
 def _mirror_line(views: np.ndarray, opposite: np.ndarray) -> float:
-    """The c for which views[c + t] and opposite[c − t] differ least, relative to their variation."""
+    """The c for which views[c + t] and opposite[c − t] differ least, relative to
+    their variation."""
     from scipy.signal import fftconvolve
 
     size, ones = len(views), np.ones(len(views))

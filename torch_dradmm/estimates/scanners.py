@@ -51,7 +51,9 @@ def coarse_noise(b: Tensor, used: Tensor, angles: Tensor) -> Tensor:
     for degree in range(highest // 2, highest + 1):
         wave = torch.cos(degree * place.clamp(-1, 1).acos()) * inside
         moments = torch.einsum("nd,ncdv->ncv", wave / wave.norm(dim=1, keepdim=True), b)
-        turns = torch.outer(angles.cpu().double().deg2rad(), torch.arange(degree + 1.0, device="cpu").double())
+        turns = torch.outer(
+            angles.cpu().double().deg2rad(), torch.arange(degree + 1.0, device="cpu").double()
+        )
         basis, sizes, _ = torch.linalg.svd(torch.cat([turns.cos(), turns.sin()], 1), False)
         basis = basis[:, sizes > 1e-6 * sizes[0]].to(b)
         rest = moments - moments @ basis @ basis.T

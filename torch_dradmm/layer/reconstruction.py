@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -18,6 +18,7 @@ from ..ops.matrix import Matrix
 from ..ops.space import Context, Override, Space
 from ..prox.base import Prox, as_prox
 from ..prox.fidelities import Fidelity, LeastSquares
+from ..solver.keywords import SolverOptions, require_known
 from ..solver.loop import solve
 from ..solver.options import Options
 from ..solver.overrides import overrides_by_name
@@ -46,8 +47,11 @@ class Reconstruction(nn.Module):
 
     _script: Script | None = None
 
-    def __init__(self, operator: Any, prior: Any, *, fidelity: Any = None, **options: Any) -> None:
+    def __init__(
+        self, operator: Any, prior: Any, *, fidelity: Any = None, **options: Unpack[SolverOptions]
+    ) -> None:
         super().__init__()
+        require_known(Reconstruction, options)
         priors = prior if isinstance(prior, tuple | list | nn.ModuleList) else [prior]
         if not priors:
             raise ValueError("Reconstruction needs at least one prior, such as prox.TV(0.01).")

@@ -1,4 +1,5 @@
-"""A measurement as the trained priors take it: on the solver's grid, with all that is known of it."""
+"""A measurement as the trained priors take it: on the solver's grid, with all that is known
+of it."""
 
 from __future__ import annotations
 

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-# In units of the noise level. Features beyond it say only "an edge", and would swamp half precision.
+# In units of the noise level. Features beyond it say only "an edge", and would swamp half
+# precision.
 _STRONGEST = 64.0
 
 
@@ -85,7 +86,8 @@ class RecurrentUNet(nn.Module):
         memory: Sequence[Tensor],
         guide: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        """The outputs and the next step's `memory`: the last features of each scale, finest first."""
+        """The outputs and the next step's `memory`: the last features of each scale,
+        finest first."""
 
         def recalled(x: Tensor, scale: int) -> Tensor:
             return F.conv2d(memory[scale], self.recall[scale](step - 1)).add_(x) if memory else x

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._files import atomic_path
+from .._memory import is_out_of_memory
 from .convex import AdaptiveFilters
 from .deblurrer import CameraDeblurrer
 from .format1.convex import FilterBank
@@ -59,7 +60,8 @@ def save_model(model: Model, path: Path) -> None:
 
 
 def load_model(path: Path, like: Tensor | None = None) -> Model:
-    """The frozen model in a file, ready for such data. It is read again only if the file changes."""
+    """The frozen model in a file, ready for such data. It is read again only if the
+    file changes."""
     like = torch.empty(0, dtype=torch.float32, device="cpu") if like is None else like
     if not path.is_file():
         raise FileNotFoundError(f"There is no weight file at {path}; check the path, or reinstall.")
@@ -86,6 +88,8 @@ def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch
                 model.load_state_dict(tensors)
                 return fitted_to(model, dtype, device)
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
+        if is_out_of_memory(error):
+            raise
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).splitlines()[0]
         raise ValueError(
             f"The weight file {path} is damaged or not ours ({cause}). {remedy}"

@@ -92,7 +92,8 @@ class LinearOperator(Part):
 
 @functools.singledispatch
 def converted(source: Any) -> LinearOperator:
-    """The operator for what is none yet. The adapters, which build on this module, register here."""
+    """The operator for what is none yet. The adapters, which build on this module,
+    register here."""
     raise TypeError(f"Expected a linear operator or function, not {type(source).__name__}.")
 
 

@@ -24,7 +24,8 @@ _SHAPE = math.pi * math.sqrt((_TAPS * (1 - 0.5 / _OVERSAMPLING)) ** 2 - 0.8)  # 
 class FourierRadon(Radon):
     """`Radon` for images that vanish outside their circle, in 400 bytes a value of the sinogram.
 
-    A projection's spectrum is a line through the image's, which a Kaiser–Bessel kernel interpolates.
+    A projection's spectrum is a line through the image's, which a Kaiser–Bessel
+    kernel interpolates.
     The lines go on to twice the detector's Nyquist frequency, and fold back as sampling folds them.
     """
 

@@ -170,7 +170,8 @@ class Layout:
         if x.shape[2:] != b.shape[2:] or not _broadcasts(x, b):
             raise ValueError(
                 f"{name} has shape {tuple(np.shape(value))} but the image has "
-                f"{tuple(np.shape(self.original))}; give a number, or a map of that shape or of its "
+                f"{tuple(np.shape(self.original))}; give a number, or a map of that shape or of "
+                "its "
                 "spatial part."
             )
         require(x >= 0, f"{name} must not be negative.")

@@ -108,6 +108,7 @@ def _require_below(background: Tensor, b: Tensor, seen: Tensor) -> None:
     require(
         (above > 0) | (sample_mean(background) == 0) | (b.flatten(1).amax(1) == 0),
         f"background ({background.max():.4g}) is above every value of the image (up to "
-        f"{b.max():.4g}), so nothing would be left. Give it in the image's units; for an 8 or 16-bit "
+        f"{b.max():.4g}), so nothing would be left. Give it in the image's units; for an 8 or "
+        "16-bit "
         "image, in counts or as a fraction of the full scale.",
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import torch
@@ -20,8 +20,11 @@ from ..layer.reconstruction import Reconstruction, own_copy
 from ..ops import LinearOperator, Mask, Radon
 from ..ops.fourier_radon import FourierRadon
 from ..prox import Box
+from ..solver.keywords import SolverOptions, require_known
+from ..solver.solution import Solution
 from .arrays import Layout
 from .detector import Detector
+from .keywords import Amount, CTKeywords, Given, ScannerPrior, Values
 from .misfit import MisfitWarning
 from .noise_choice import given_level
 from .priors import as_prior
@@ -33,18 +36,42 @@ _TOLERATED, _USUAL_MISFIT = 3.0, 0.04  # times the noise, and the share of the s
 _RADIANS = "The angles span only {:.2f}°, so they seem to be radians; pass np.degrees(angles)."
 
 
+@overload
 def reconstruct_ct(
-    sinogram: Any,
-    angles: Any = None,
+    sinogram: Given,
+    angles: Values | None = None,
     *,
-    center: Any = None,
-    prior: Any = "tv",
-    weight: Any = None,
-    noise: Any = None,
-    mask: Any = None,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[CTKeywords],
+) -> Given: ...
+@overload
+def reconstruct_ct(
+    sinogram: Given,
+    angles: Values | None = None,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[CTKeywords],
+) -> tuple[Given, Solution]: ...
+@overload
+def reconstruct_ct(
+    sinogram: Values,
+    angles: Values | None = None,
+    *,
+    return_solution: bool = False,
+    **keywords: Unpack[CTKeywords],
+) -> Any: ...
+def reconstruct_ct(
+    sinogram: Values,
+    angles: Values | None = None,
+    *,
+    center: Amount | Literal["auto"] | None = None,
+    prior: ScannerPrior = "tv",
+    weight: Amount | None = None,
+    noise: Amount | None = None,
+    mask: Values | None = None,
     nonnegative: bool = True,
     return_solution: bool = False,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """The slice behind a parallel-beam sinogram, in the convention of `skimage.transform.radon`.
 
@@ -64,6 +91,7 @@ def reconstruct_ct(
     >>> dr.reconstruct_ct(torch.ones(16, 12)).shape
     torch.Size([16, 16])
     """
+    require_known(reconstruct_ct, options)
     layout = Layout.of(sinogram, None, 2)
     if mask is not None and np.ndim(mask) == 1:
         mask = as_tensor(mask)[:, None].expand(-1, np.shape(sinogram)[-1])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import torch
 from torch import Tensor
@@ -12,8 +12,19 @@ from torch import Tensor
 from .._srgb import to_linear, to_srgb
 from .._tensors import choose_rows
 from ..blind.choice import Finding
+from ..solver.keywords import SolverOptions, require_known
+from ..solver.solution import Solution
 from .arrays import Layout, kernel_axes
 from .camera import Camera
+from .keywords import (
+    Amount,
+    Boundary,
+    DeblurKeywords,
+    Given,
+    Noise,
+    PicturePrior,
+    Values,
+)
 from .measured_kernels import widths_to_pad
 from .noise_choice import noise_model
 from .priors import as_prior
@@ -21,28 +32,52 @@ from .restoration import Choices, delivered, restore
 from .unknown_blur import caution, estimated, photograph_layout, refined, stacked
 
 
+@overload
 def deblur(
-    image: Any,
-    psf: Any = None,
+    image: Given,
+    psf: Values | None = None,
+    *,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[DeblurKeywords],
+) -> Given: ...
+@overload
+def deblur(
+    image: Given,
+    psf: Values | None = None,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[DeblurKeywords],
+) -> tuple[Given, Solution]: ...
+@overload
+def deblur(
+    image: Values,
+    psf: Values | None = None,
+    *,
+    return_solution: bool = False,
+    **keywords: Unpack[DeblurKeywords],
+) -> Any: ...
+def deblur(
+    image: Values,
+    psf: Values | None = None,
     *,
     refine_psf: bool = False,
-    psf_background: Any = None,
+    psf_background: float | Literal["auto"] | None = None,
     linear: bool | None = None,
-    prior: Any = "tv",
-    weight: Any = None,
-    noise: Any = None,
+    prior: PicturePrior = "tv",
+    weight: Amount | None = None,
+    noise: Noise = None,
     robust: bool | None = None,
-    boundary: str = "unknown",
+    boundary: Boundary = "unknown",
     channel_axis: int | None = None,
-    mask: Any = None,
-    background: Any = 0.0,
-    gain: Any = None,
-    read_noise: Any = None,
+    mask: Values | None = None,
+    background: Amount = 0.0,
+    gain: Amount | None = None,
+    read_noise: Amount | None = None,
     nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """Undo a blur: minimise ½‖psf ∗ x − image‖² + weight · Σ‖∇x‖₂, or a variant of it.
 
@@ -53,8 +88,8 @@ def deblur(
         psf: The kernel, centred at `size // 2`; it is scaled to sum to 1. It may have a channel
             axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
             photograph's own is found by `estimate_psf`, and the certificate is for that.
-        psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off, with the
-            noise around the kernel's light.
+        psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off,
+            with the noise around the kernel's light.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
         linear: Take the values as sRGB, and undo the blur in linear light. By default it does so
             only where it estimates the kernel of an 8-bit picture, and that fits better.
@@ -76,7 +111,9 @@ def deblur(
             unless you state the objective with `weight`, a numeric `noise` or a prox.
         spacing: The distance between samples along each axis, relative to one pixel.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
-        return_solution: Also return the `Solution`, on the solver's own, larger grid.
+        return_solution: Also return the `Solution`, on the solver's own, larger grid. With
+            `tile` it
+            has no vectors, and its `residual`, `converged` and `iterations` are `(N, tiles)`.
         **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 9e-3 with unknown borders.
 
     Returns:
@@ -86,6 +123,7 @@ def deblur(
     >>> dr.deblur(blurred, dr.kernels.disk(2), channel_axis=-1).shape
     (32, 40, 3)
     """
+    require_known(deblur, options)
     if psf is None:
         layout = photograph_layout(image, channel_axis)
     else:
@@ -104,7 +142,7 @@ def deblur(
     camera, blur = Camera(kernel, boundary), None
     stated = weight is not None or model.is_stated() or chosen.own_objective
     if kernel is not None and layout.ndim == 3 and not stated:
-        camera = replace(camera, padded_for=widths_to_pad(kernel, tuple(b.shape[2:])))
+        camera = replace(camera, padded_for=widths_to_pad(kernel))
     if camera.kernel is None or refine_psf:
         if linear is None and (weight is not None or noise is not None or chosen.own_objective):
             linear = False  # those are in the units of the values

@@ -3,41 +3,65 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
+from ..solver.keywords import SolverOptions, require_known
+from ..solver.solution import Solution
 from .arrays import Layout
 from .camera import Camera
+from .keywords import (
+    Amount,
+    Boundary,
+    DenoiseKeywords,
+    Given,
+    Noise,
+    PicturePrior,
+    Values,
+)
 from .noise_choice import noise_model
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 
 
+@overload
 def denoise(
-    image: Any,
+    image: Given, *, return_solution: Literal[False] = False, **keywords: Unpack[DenoiseKeywords]
+) -> Given: ...
+@overload
+def denoise(
+    image: Given, *, return_solution: Literal[True], **keywords: Unpack[DenoiseKeywords]
+) -> tuple[Given, Solution]: ...
+@overload
+def denoise(
+    image: Values, *, return_solution: bool = False, **keywords: Unpack[DenoiseKeywords]
+) -> Any: ...
+def denoise(
+    image: Values,
     *,
-    prior: Any = "tv",
-    weight: Any = None,
-    noise: Any = None,
-    boundary: str = "unknown",
+    prior: PicturePrior = "tv",
+    weight: Amount | None = None,
+    noise: Noise = None,
+    boundary: Boundary = "unknown",
     channel_axis: int | None = None,
-    mask: Any = None,
-    background: Any = 0.0,
-    gain: Any = None,
-    read_noise: Any = None,
+    mask: Values | None = None,
+    background: Amount = 0.0,
+    gain: Amount | None = None,
+    read_noise: Amount | None = None,
     nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """Remove noise: minimise ½‖x − image‖² + weight · Σ‖∇x‖₂, with Neumann borders.
 
-    Shapes and keywords are those of `deblur`. A tensor has two spatial axes, unless it has five
+    Its keywords mean what those of `deblur` do. A tensor has two spatial axes, unless it has five
     dimensions or `spacing` says otherwise.
 
     >>> dr.denoise(torch.rand(3, 32, 32)).shape
     torch.Size([3, 32, 32])
     """
+    require_known(denoise, options)
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
     b, seen = layout.measurement(mask)
     model = noise_model(noise, b, layout, background, gain, read_noise)

@@ -62,7 +62,8 @@ def _on_detector(center: Any, b: Tensor) -> Tensor:
 
 
 def _moved(b: Tensor, share: Tensor, shift: float, extra: int) -> tuple[Tensor, Tensor]:
-    """`(C, detectors, views)` read `shift` further on by cubic interpolation, and where it is known."""
+    """`(C, detectors, views)` read `shift` further on by cubic interpolation, and where it
+    is known."""
     whole, size = math.floor(shift), b.shape[1] + 2 * extra
     t, reach = shift - whole, extra + abs(whole) + 2
     padded = F.pad(b.mT, (reach, reach), "replicate").mT

@@ -3,44 +3,80 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
+from ..solver.keywords import SolverOptions, require_known
+from ..solver.solution import Solution
 from .arrays import Layout
 from .camera import Camera
+from .keywords import (
+    Amount,
+    Boundary,
+    Given,
+    Noise,
+    PictureKeywords,
+    PicturePrior,
+    Values,
+)
 from .noise_choice import noise_model
 from .noise_models import Exact
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 
 
+@overload
 def inpaint(
-    image: Any,
-    mask: Any = None,
+    image: Given,
+    mask: Values | None = None,
     *,
-    prior: Any = "smooth",
-    weight: Any = None,
-    noise: Any = None,
-    boundary: str = "unknown",
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[PictureKeywords],
+) -> Given: ...
+@overload
+def inpaint(
+    image: Given,
+    mask: Values | None = None,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[PictureKeywords],
+) -> tuple[Given, Solution]: ...
+@overload
+def inpaint(
+    image: Values,
+    mask: Values | None = None,
+    *,
+    return_solution: bool = False,
+    **keywords: Unpack[PictureKeywords],
+) -> Any: ...
+def inpaint(
+    image: Values,
+    mask: Values | None = None,
+    *,
+    prior: PicturePrior = "smooth",
+    weight: Amount | None = None,
+    noise: Noise = None,
+    boundary: Boundary = "unknown",
     channel_axis: int | None = None,
     nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """Fill in the pixels at which `mask` is False; they may hold anything, even NaN.
 
     `mask` has the shape of the image or of its spatial axes, and is True where a pixel is known:
     the opposite of the mask of scikit-image. A masked array needs none. `noise=0` keeps the known
     pixels exactly; by default their noise is estimated and removed. The default prior suits
-    photographs; for drawings, or much noise, take `"tgv"`. Shapes and the other keywords are those
-    of `denoise`.
+    photographs; for drawings, or much noise, take `"tgv"`. Its other keywords mean what those
+    of `deblur` do.
 
     >>> dr.inpaint(np.array([1.0, np.nan, 1.0]), [True, False, True], noise=0).round(2)
     array([1., 1., 1.])
     """
+    require_known(inpaint, options)
     if mask is None and not isinstance(image, np.ma.MaskedArray):
         raise TypeError("inpaint needs mask=, True at the known pixels, or a masked array.")
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))

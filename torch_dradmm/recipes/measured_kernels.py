@@ -14,14 +14,16 @@ _NEGLECTED = 2e-3  # of the kernel's energy
 
 
 def without_background(kernel: np.ndarray, level: Any) -> np.ndarray:
-    """`(C, *size)` less a dark level, which may be `"auto"`, and less the noise around its light."""
+    """`(C, *size)` less a dark level, which may be `"auto"`, and less the noise around
+    its light."""
     from scipy import ndimage
 
     if isinstance(level, str):
         require_choice(level, "psf_background, unless it is a number,", ("auto",))
     elif np.ndim(level) or not 0 <= level < kernel.max():
         raise ValueError(
-            f"psf_background must be a number below the kernel's peak of {kernel.max():.4g}, in its "
+            f"psf_background must be a number below the kernel's peak of {kernel.max():.4g}, in "
+            "its "
             f'own units, or "auto"; it is {level}.'
         )
     planes = []
@@ -37,21 +39,16 @@ def without_background(kernel: np.ndarray, level: Any) -> np.ndarray:
     return np.stack(planes)
 
 
-def widths_to_pad(kernel: Tensor, frame: tuple[int, ...]) -> tuple[int, ...]:
-    """The kernel's size or, where that is over half the frame's, the width that has its energy.
+def widths_to_pad(kernel: Tensor) -> tuple[int, ...]:
+    """For each axis of `(N, C, *size)`, the width that holds nearly all of the kernel's energy.
 
-    What lies further out then wraps around the grid, as the scene beyond would have sent it.
+    What lies further out then wraps around the grid, where it stands in for the scene beyond.
     """
-    energy, widths = kernel.detach().square(), []
-    for axis, size in enumerate(kernel.shape[2:], 2):
-        profile = (
-            energy.movedim(axis, -1).flatten(0, 1).reshape(len(energy.flatten(0, 1)), -1, size)
-        )
-        profile = profile.sum(1) / profile.sum((1, 2))[:, None]
-        distance = (torch.arange(size, device=kernel.device) - size // 2).abs()
-        beyond = (
-            profile[:, None] * (distance > torch.arange(size, device=kernel.device)[:, None])
-        ).sum(2)
-        reach = int((beyond > _NEGLECTED).any(0).sum())
-        widths.append(min(2 * reach + 1, size) if 2 * size > frame[axis - 2] else size)
+    energy, widths = kernel.detach().square().flatten(0, 1), []
+    for axis, size in enumerate(energy.shape[1:], 1):
+        profile = energy.movedim(axis, -1).reshape(len(energy), -1, size).sum(1)
+        places = torch.arange(size, device=kernel.device)
+        beyond = (profile[:, None] * ((places - size // 2).abs() > places[:, None])).sum(2)
+        reach = int((beyond > _NEGLECTED * profile.sum(1, keepdim=True)).any(0).sum())
+        widths.append(min(2 * reach + 1, size))
     return tuple(widths)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import torch
 from torch import Tensor
@@ -17,26 +17,62 @@ from ..estimates.scanners import kspace_noise
 from ..layer.reconstruction import Reconstruction
 from ..ops import LinearOperator, MaskedFourier
 from ..ops.space import Space
+from ..solver.keywords import SolverOptions, require_known
+from ..solver.solution import Solution
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
 from .coils import evened
+from .keywords import (
+    Amount,
+    Given,
+    MRIKeywords,
+    ScannerPrior,
+    Values,
+)
 from .noise_choice import given_level
 from .priors import as_prior
 
 _MOST_COILS, _EVENED_RTOL = 64, 3e-3
 
 
+@overload
 def reconstruct_mri(
-    kspace: Any,
-    mask: Any = None,
-    sensitivities: Any = None,
+    kspace: Given,
+    mask: Values | None = None,
+    sensitivities: Values | Literal["auto"] | None = None,
+    *,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[MRIKeywords],
+) -> Given: ...
+@overload
+def reconstruct_mri(
+    kspace: Given,
+    mask: Values | None = None,
+    sensitivities: Values | Literal["auto"] | None = None,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[MRIKeywords],
+) -> tuple[Given, Solution]: ...
+@overload
+def reconstruct_mri(
+    kspace: Values,
+    mask: Values | None = None,
+    sensitivities: Values | Literal["auto"] | None = None,
+    *,
+    return_solution: bool = False,
+    **keywords: Unpack[MRIKeywords],
+) -> Any: ...
+def reconstruct_mri(
+    kspace: Values,
+    mask: Values | None = None,
+    sensitivities: Values | Literal["auto"] | None = None,
     *,
     coil_axis: int | None = None,
-    prior: Any = "tv",
-    weight: Any = None,
-    noise: Any = None,
+    prior: ScannerPrior = "tv",
+    weight: Amount | None = None,
+    noise: Amount | None = None,
     centered: bool = True,
     return_solution: bool = False,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """The complex image behind undersampled Cartesian k-space, as `ops.MaskedFourier` models it.
 
@@ -58,6 +94,7 @@ def reconstruct_mri(
     >>> abs(dr.reconstruct_mri(kspace)).round(2)[0, :3]
     array([1., 1., 1.])
     """
+    require_known(reconstruct_mri, options)
     b, known = unmasked(kspace)
     rank = b.ndim
     if not b.is_complex() or not 2 <= rank <= 4:

@@ -46,7 +46,8 @@ class NoiseModel:
     counts: ClassVar[bool] = False  # the scene is light, and so never negative
 
     def fitted(self, observed: Observation, stated: bool) -> NoiseModel:
-        """This model with all that it reads off the whole picture. `stated`: the weight is given."""
+        """This model with all that it reads off the whole picture. `stated`: the weight
+        is given."""
         return self
 
     def within(self, window: Window) -> NoiseModel:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import torch
@@ -17,22 +17,53 @@ from ..layer.reconstruction import Reconstruction
 from ..ops import LinearOperator, Mask, as_operator
 from ..ops.space import Space
 from ..prox import L1, Equality
+from ..solver.keywords import SolverOptions, require_known
 from ..solver.report import Collector
 from ..solver.solution import ConvergenceWarning, Solution, unpacked
 from .arrays import companion, per_sample_value, same_kind, unmasked
+from .keywords import (
+    Amount,
+    Given,
+    SparseKeywords,
+    Values,
+)
 
 _THRESHOLD = 1.4  # in standard deviations of the noise, as a column of the matrix sees it
 _ROUNDS = 12
 
 
+@overload
 def sparse_recover(
-    measurements: Any,
+    measurements: Given,
     matrix: Any,
     *,
-    weight: Any = None,
-    noise: Any = None,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[SparseKeywords],
+) -> Given: ...
+@overload
+def sparse_recover(
+    measurements: Given,
+    matrix: Any,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[SparseKeywords],
+) -> tuple[Given, Solution]: ...
+@overload
+def sparse_recover(
+    measurements: Values,
+    matrix: Any,
+    *,
     return_solution: bool = False,
-    **options: Any,
+    **keywords: Unpack[SparseKeywords],
+) -> Any: ...
+def sparse_recover(
+    measurements: Values,
+    matrix: Any,
+    *,
+    weight: Amount | None = None,
+    noise: Amount | None = None,
+    return_solution: bool = False,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """A sparse x, `(n,)` or `(N, n)`, from `measurements` ≈ matrix · x, `(m,)` or `(N, m)`.
 
@@ -47,6 +78,7 @@ def sparse_recover(
     >>> dr.sparse_recover(3 * A[:, 7], A).round(2)[5:9]
     array([0., 0., 3., 0.])
     """
+    require_known(sparse_recover, options)
     b, known = unmasked(measurements, scaled=False)
     if b.ndim not in (1, 2):
         raise ValueError(
@@ -112,13 +144,13 @@ class _Model:
 
 
 def _lasso(
-    model: _Model, b: Tensor, weight: Tensor, options: dict[str, Any], init: Any = None
+    model: _Model, b: Tensor, weight: Tensor, options: SolverOptions, init: Any = None
 ) -> Solution:
     layer = Reconstruction(model.operator, L1(weight[:, None] * model.shares), **options)
     return replace(layer.solve(b, init), weight=weight)
 
 
-def _basis_pursuit(model: _Model, b: Tensor, options: dict[str, Any]) -> Solution:
+def _basis_pursuit(model: _Model, b: Tensor, options: SolverOptions) -> Solution:
     # Near its solution a linear programme spirals, and over-relaxation only widens the spiral.
     options = options if "relaxation" in options else {"theta": 1.0, **options}
     layer = Reconstruction(model.operator, L1(model.shares), fidelity=Equality(), **options)
@@ -132,7 +164,7 @@ def _column_norm(model: _Model, b: Tensor) -> Tensor:
     return linear.mean_eigenvalue().sqrt()
 
 
-def _blind(model: _Model, b: Tensor, equations: Tensor, options: dict[str, Any]) -> Solution:
+def _blind(model: _Model, b: Tensor, equations: Tensor, options: SolverOptions) -> Solution:
     """Basis pursuit fits noise with as many entries as there are equations, which gives it away."""
     exact, pursuit = torch.zeros(len(b), dtype=torch.bool, device=b.device), None
     if equations.min() < model.operator._domain(Space.of(b)).size:

@@ -3,42 +3,78 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal, Unpack, overload
 
 from .._checks import require_count
+from ..solver.keywords import SolverOptions, require_known
+from ..solver.solution import Solution
 from .arrays import Layout, kernel_axes
 from .camera import Camera
+from .keywords import (
+    Amount,
+    Boundary,
+    Given,
+    Noise,
+    PicturePrior,
+    SuperresolveKeywords,
+    Values,
+)
 from .noise_choice import noise_model
 from .priors import as_prior
 from .restoration import Choices, delivered, restore
 
 
+@overload
 def superresolve(
-    image: Any,
+    image: Given,
     factor: int,
     *,
-    psf: Any = None,
-    prior: Any = "tgv",
-    weight: Any = None,
-    noise: Any = None,
-    boundary: str = "unknown",
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[SuperresolveKeywords],
+) -> Given: ...
+@overload
+def superresolve(
+    image: Given,
+    factor: int,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[SuperresolveKeywords],
+) -> tuple[Given, Solution]: ...
+@overload
+def superresolve(
+    image: Values,
+    factor: int,
+    *,
+    return_solution: bool = False,
+    **keywords: Unpack[SuperresolveKeywords],
+) -> Any: ...
+def superresolve(
+    image: Values,
+    factor: int,
+    *,
+    psf: Values | None = None,
+    prior: PicturePrior = "tgv",
+    weight: Amount | None = None,
+    noise: Noise = None,
+    boundary: Boundary = "unknown",
     channel_axis: int | None = None,
-    mask: Any = None,
+    mask: Values | None = None,
     nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
     return_solution: bool = False,
-    **options: Any,
+    **options: Unpack[SolverOptions],
 ) -> Any:
     """Enlarge each spatial axis by the whole number `factor`.
 
     By default each pixel given is the mean of a block of pixels of the result. With `psf`, sampled
     on the fine grid, it is `(psf ∗ x)[::factor, ::factor]`. The prior is TGV, which interpolates
-    better than TV. Shapes and the other keywords are those of `denoise`.
+    better than TV. Its other keywords mean what those of `deblur` do.
 
     >>> dr.superresolve(torch.rand(16, 20), 2).shape
     torch.Size([32, 40])
     """
+    require_known(superresolve, options)
     require_count(factor, "factor")
     ndim = None if spacing is None else len(spacing)
     layout = Layout.of(

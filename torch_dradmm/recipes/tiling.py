@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -36,6 +37,9 @@ class TiledSolution:
     gain: Tensor | None = None
     read_noise: Tensor | None = None
 
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"A tiled solution has no {name!r}; leave out tile= to get one.")
+
 
 def solve_tiled(
     solve: Callable[[Tensor, Tensor | None, Window], tuple[Tensor, Solution]],
@@ -53,7 +57,7 @@ def solve_tiled(
         raise ValueError('A tile does not wrap around; use boundary="unknown" with tile=.')
     reaches = camera.widths(b)
     axes = [
-        _layout(size, tile, math.ceil((1.5 * reach + 32) / camera.factor), camera.factor, b)
+        _layout(size, tile, overlap_for(reach, camera.factor), camera.factor, b)
         for size, reach in zip(b.shape[2:], reaches, strict=True)
     ]
     result = b.new_zeros((*b.shape[:2], *[camera.factor * size for size in b.shape[2:]]))
@@ -81,6 +85,10 @@ def solve_tiled(
         torch.stack(c, 1) for c in zip(*rows, strict=True)
     )
     return result, TiledSolution(residual, tolerance, converged, iterations, status, certified)
+
+
+def overlap_for(kernel_width: int, factor: int) -> int:
+    return math.ceil((1.5 * kernel_width + 32) / factor)
 
 
 def _layout(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from ..ops.linear_map import LinearMap, largest_eigenvalue, negated
 from ..ops.space import Context, Space
 from ..prox.base import Prox, as_prox
 from ..prox.function import Function
+from .keywords import SolverOptions, require_known
 from .loop import solve
 from .options import Options
 from .overrides import overrides_by_name
@@ -67,9 +68,10 @@ class DRADMM(nn.Module):
         D: Any = None,
         H: Any = None,
         G: Any = None,
-        **options: Any,
+        **options: Unpack[SolverOptions],
     ) -> None:
         super().__init__()
+        require_known(DRADMM, options)
         self.f = nn.ModuleList(map(as_prox, f)) if isinstance(f, tuple | list) else _optional(f)
         self.g = _optional(g)
         self.C = -Identity() if C is None else as_operator(C)

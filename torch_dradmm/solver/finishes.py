@@ -1,4 +1,5 @@
-"""The two ways in which the loop ends: after a set number of steps, or at each sample's tolerance."""
+"""The two ways in which the loop ends: after a set number of steps, or at each
+sample's tolerance."""
 
 from __future__ import annotations
 

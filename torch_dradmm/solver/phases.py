@@ -118,7 +118,8 @@ def judge(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
 
 
 def adapt(setup: Setup, old: State, norms: Norms) -> State:
-    """Choose β, μ and the inner effort of the following steps, and restart where a cycle is over."""
+    """Choose β, μ and the inner effort of the following steps, and restart where a cycle
+    is over."""
     verdict, over = old.verdict, old.verdict.cycle_over(norms)
     aim = torch.where(verdict.aim < verdict.tolerance, verdict.aim, verdict.goal(norms))
     mu = setup.options.schedule.next_mu(Progress(old.mu, aim, norms.residual, norms.distance, over))

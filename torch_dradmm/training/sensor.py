@@ -19,6 +19,14 @@ def exposed(scene: np.ndarray, psf: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return blurred, scene[tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in sizes)]
 
 
+def photographed(
+    scene: np.ndarray, psf: ArrayLike, sigma: float, rng: np.random.Generator | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """`exposed`, with white noise, in the scene's precision."""
+    blurred, shown = exposed(scene, psf)
+    return with_noise(blurred, rng or np.random.default_rng(0), sigma).astype(scene.dtype), shown
+
+
 def with_lights(scene: np.ndarray, share: float = 0.02, gain: float = 4.0) -> np.ndarray:
     """The scene with its brightest parts far above the sensor's range."""
     return np.where(scene > np.quantile(scene, 1 - share), gain * scene, scene)

@@ -2,52 +2,84 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
+from ..kinds import kind_of, require_extra
 from ..picture import Picture, require_within
-from . import bitmap, npy, tiff
+from . import bitmap, fits, heic, labels, nifti, npy, raw, tiff
 
-SUFFIXES = {
-    ".png": "png",
-    ".jpg": "jpg",
-    ".jpeg": "jpg",
-    ".bmp": "bmp",
-    ".tif": "tif",
-    ".tiff": "tif",
-    ".npy": "npy",
+_MODULES = {"tif": tiff, "npy": npy, "heic": heic, "raw": raw, "fits": fits, "nii": nifti}
+_SIGNATURES = {
+    "png": (b"\x89PNG",),
+    "jpg": (b"\xff\xd8",),
+    "bmp": (b"BM",),
+    "gif": (b"GIF8",),
+    "tif": (b"II*", b"MM\0*", b"II+", b"MM\0+"),
+    "npy": (b"\x93NUMPY",),
+    "fits": (b"SIMPLE  =",),
 }
-_SIGNATURES = (
-    ((b"\x89PNG", b"\xff\xd8", b"BM"), bitmap),
-    ((b"II*", b"MM\0*", b"II+", b"MM\0+"), tiff),
-    ((b"\x93NUMPY",), npy),
-)
 
 
-def _reader(path: Path) -> ModuleType:
+def _module(kind: str) -> ModuleType:
+    require_extra(kind)
+    return _MODULES.get(kind.removesuffix(".gz"), bitmap)
+
+
+def _kind_of_content(path: Path) -> str:
     with path.open("rb") as file:
-        start = file.read(8)
-    for signatures, module in _SIGNATURES:
+        start = file.read(64)
+    if start[8:12] == b"WEBP":
+        return "webp"
+    named = kind_of(path)
+    if named in ("raw", "nii", "nii.gz"):  # most RAW files begin like a TIFF
+        return named
+    if start[4:8] == b"ftyp":
+        return "avif" if b"avif" in start or b"avis" in start else "heic"
+    for kind, signatures in _SIGNATURES.items():
         if start.startswith(signatures):
-            return module
-    raise ValueError("It is not a PNG, JPEG, BMP, TIFF or .npy file, or it is damaged.")
+            return kind
+    raise ValueError("It is damaged, or in none of the formats that --help lists.")
+
+
+@contextmanager
+def _explained(kind: str) -> Iterator[None]:
+    """Each library has its own errors for a file that is not as it expects."""
+    try:
+        yield
+    except (ValueError, OSError, MemoryError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"It is damaged, or a kind of {kind} file that cannot be read ({error}); save it again."
+        ) from error
 
 
 def read_header(path: Path) -> tuple[int, ...]:
     """The sizes of a picture's axes other than the channels, without decoding it."""
-    return _reader(path).header(path)
+    kind = _kind_of_content(path)
+    with _explained(kind):
+        return _module(kind).header(path, kind)
 
 
 def read_picture(path: Path, max_pixels: int) -> Picture:
-    reader, pixels = _reader(path), 1
-    for size in reader.header(path):
-        pixels *= size
-    require_within(pixels, max_pixels)
-    return reader.read(path)
+    require_within(math.prod(read_header(path)), max_pixels)
+    kind = _kind_of_content(path)
+    with _explained(kind):
+        return _module(kind).read(path, kind)
 
 
 def write_picture(path: Path, picture: Picture, kind: str) -> list[str]:
     """Write a file of the format `kind`, and say what that could not keep."""
-    if kind in ("tif", "npy"):
-        return (tiff if kind == "tif" else npy).write(path, picture)
-    return bitmap.write(path, picture, kind)
+    kept, notes = _module(kind).write(path, picture, kind)
+    present = {
+        labels.PROFILE: picture.profile,
+        labels.ALPHA: picture.alpha is not None,
+        labels.PIXEL_SIZE: picture.dpi or picture.spacing,
+        **dict.fromkeys(picture.metadata, True),
+    }
+    lost = [name for name, there in present.items() if there and name not in kept]
+    return notes + [f"The {kind} file does not keep {', '.join(lost)}."] * bool(lost)

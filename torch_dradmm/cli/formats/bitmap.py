@@ -1,137 +1,88 @@
-"""PNG, JPEG and BMP. Pillow reads 16-bit colour as 8 bits, so imagecodecs does PNG's pixels."""
+"""The formats that Pillow knows: PNG, JPEG, WebP, AVIF, BMP and GIF."""
 
 from __future__ import annotations
 
-import struct
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import imagecodecs
 import numpy as np
-from PIL import BmpImagePlugin, ExifTags, Image, JpegImagePlugin, PngImagePlugin
+from PIL import Image
 
-from ..picture import Picture, arranged, in_file_order, upright
+from ..picture import Picture, widened_to_type
+from . import labels, png
+from .photo import details, flattened, photograph
 
-_COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
-_END_OF_HEADER = 33  # a PNG's signature and IHDR chunk
-_INCH = 0.0254
+_PLUGINS = {"png": "PNG", "jpg": "JPEG", "webp": "WEBP", "avif": "AVIF", "bmp": "BMP", "gif": "GIF"}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "jpg": {"quality": 95, "subsampling": 0},
+    "webp": {"lossless": True, "exact": True, "quality": 25},
+    "avif": {"quality": 95, "subsampling": "4:4:4"},
+}
+_COMMON = {labels.PROFILE, labels.EXIF, labels.EXPOSURE, labels.XMP}
+_KEPT = {
+    "png": {*_COMMON, labels.ALPHA, labels.PIXEL_SIZE, labels.PNG_TEXT, labels.PNG_COLOUR},
+    "jpg": {*_COMMON, labels.PIXEL_SIZE, labels.IPTC, labels.COMMENT},
+    "webp": {*_COMMON, labels.ALPHA},
+    "avif": {*_COMMON, labels.ALPHA},
+    "bmp": {labels.PIXEL_SIZE},
+}
+_IPTC_SEGMENT = b"\xff\xed"
 
 
-def _open(path: Path) -> Any:
+def _open(path: Path, kind: str) -> Any:
     """Not `Image.open`, whose own limit on pixels would overrule ours."""
-    with path.open("rb") as file:
-        start = file.read(2)
-    if start == b"BM":
-        return BmpImagePlugin.BmpImageFile(path)
-    return (JpegImagePlugin.JpegImageFile if start == b"\xff\xd8" else PngImagePlugin.PngImageFile)(
-        path
-    )
+    Image.init()
+    return Image.OPEN[_PLUGINS[kind]][0](path, None)  # type: ignore[arg-type]
 
 
-def header(path: Path) -> tuple[int, ...]:
-    with _open(path) as image:
+def header(path: Path, kind: str) -> tuple[int, ...]:
+    with _open(path, kind) as image:
         return image.size[::-1]
 
 
-def read(path: Path) -> Picture:
-    with _open(path) as image:
-        if getattr(image, "n_frames", 1) > 1:
+def read(path: Path, kind: str) -> Picture:
+    with _open(path, kind) as image:
+        count, own = getattr(image, "n_frames", 1), {}
+        if count > 1 and kind != "jpg":
             raise ValueError("It is an animation; save its frames as files, or as a TIFF stack.")
-        extras: dict[str, Any] = {}
-        if image.format == "PNG":
+        image.load()  # it refuses a truncated file
+        if kind == "png":
             content = path.read_bytes()
-            image.load()  # it refuses a truncated file
-            array, extras["png"] = imagecodecs.png_decode(content), _colour_chunks(content)
+            array, own = png.decoded(content, image.size), png.carried_chunks(content)
+        elif kind == "avif" and (bits := _bits_of_avif(content := path.read_bytes())) > 8:
+            array = widened_to_type(imagecodecs.avif_decode(content), bits)  # Pillow keeps only 8
         else:
-            array = np.asarray(image.convert({"1": "L", "P": "RGB"}.get(image.mode, image.mode)))
-        exif, dpi = image.getexif(), image.info.get("dpi")
-        orientation = exif.pop(ExifTags.Base.Orientation, 1)
-        if exif:
-            extras["exif"] = exif.tobytes()
-        cmyk, profile = image.mode == "CMYK", image.info.get("icc_profile")
-    axes = "YXS"[: array.ndim]
-    pixels, _ = arranged(upright(array, axes, orientation), axes)
-    alpha = None
-    if pixels.shape[1] in (2, 4) and not cmyk:
-        pixels, alpha = pixels[:, :-1], pixels[:, -1:]
-    if dpi and min(dpi) > 0:
-        dpi = (float(dpi[1]), float(dpi[0])) if orientation >= 5 else (float(dpi[0]), float(dpi[1]))
-    colour = "cmyk" if cmyk else "rgb" if pixels.shape[1] == 3 else "grey"
-    return Picture(
-        pixels,
-        axes,
-        (),
-        alpha,
-        colour,
-        profile,
-        dpi if dpi and min(dpi) > 0 else None,
-        extras=extras,
-    )
+            palette = "RGBA" if "transparency" in image.info else "RGB"
+            array = np.asarray(image.convert({"1": "L", "P": palette}.get(image.mode, image.mode)))
+        if segments := [x for name, x in getattr(image, "applist", ()) if name == "APP13"]:
+            own[labels.IPTC] = b"".join(
+                _IPTC_SEGMENT + (len(x) + 2).to_bytes(2) + x for x in segments
+            )
+        if kind != "png" and image.info.get("comment"):
+            own[labels.COMMENT] = image.info["comment"]
+        picture = photograph(array, image.getexif(), image.info, image.mode == "CMYK")
+    notes = (f"Only the first of its {count} pictures was restored and kept.",) * (count > 1)
+    return replace(picture, metadata=picture.metadata | own, notes=notes)
 
 
-def _colour_chunks(content: bytes) -> bytes:
-    kept, at = b"", _END_OF_HEADER
-    while content[at + 4 : at + 8] not in (b"IDAT", b""):
-        end = at + 12 + int.from_bytes(content[at : at + 4])
-        kept += content[at:end] if content[at + 4 : at + 8] in _COLOUR_CHUNKS else b""
-        at = end
-    return kept
+def _bits_of_avif(content: bytes) -> int:
+    """From the flags of its AV1 configuration."""
+    flags = content[content.index(b"av1C") + 6]
+    return 8 if not flags & 0x40 else 12 if flags & 0x20 else 10
 
 
-def require_plain(picture: Picture, kind: str) -> None:
-    """Refuse a picture that this format cannot hold at all."""
-    frames, channels, depth = picture.pixels.shape[:3]
-    if frames * depth > 1 or (channels not in (1, 3) and picture.colour != "cmyk"):
-        raise ValueError(f"A {kind} file holds one grey or RGB picture; write this as tif or npy.")
-
-
-def write(path: Path, picture: Picture, kind: str) -> list[str]:
-    require_plain(picture, kind)
-    notes, pixels = [], picture.pixels
-    top = np.iinfo(pixels.dtype).max
-    if picture.colour == "inverted":
-        pixels = top - pixels
-    if picture.colour == "cmyk" and kind != "jpg":
-        pixels = ((top - pixels[:, :3]) * (1 - pixels[:, 3:] / top)).round().astype(pixels.dtype)
-        picture = replace(picture, colour="rgb", profile=None)
-        notes.append(f"CMYK became RGB, without its profile, since {kind} has no CMYK.")
-    if picture.alpha is not None and kind != "png":
-        picture = replace(picture, alpha=None)
-        notes.append(f"The alpha channel was dropped, since {kind} has none.")
-    if picture.profile and kind == "bmp":
-        notes.append("The colour profile was dropped, since bmp has none.")
-    array = in_file_order(replace(picture, pixels=pixels, axes="YXS", frame_shape=()))
-    array = np.ascontiguousarray(array[..., 0] if array.shape[-1] == 1 else array)
+def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
+    array, picture, notes = flattened(picture, kind, alpha=labels.ALPHA in _KEPT[kind])
     if kind == "png":
-        path.write_bytes(_png(array, picture))
-        return notes
-    mode = "CMYK" if picture.colour == "cmyk" else "RGB" if array.ndim == 3 else "L"
-    image = Image.frombytes(mode, array.shape[1::-1], array.tobytes())
-    details = {
-        "dpi": picture.dpi,
-        "icc_profile": picture.profile,
-        "exif": picture.extras.get("exif"),
-    }
-    details = {name: value for name, value in details.items() if value}
-    image.save(path, "JPEG" if kind == "jpg" else "BMP", quality=95, subsampling=0, **details)
-    return notes
-
-
-def _png(array: np.ndarray, picture: Picture) -> bytes:
-    chunks = {}
-    if picture.profile:
-        chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.profile)
-    if picture.dpi:
-        chunks[b"pHYs"] = struct.pack(
-            ">IIB", *(min(round(d / _INCH), 2**31 - 1) for d in picture.dpi), 1
-        )
-    if "exif" in picture.extras:
-        chunks[b"eXIf"] = picture.extras["exif"].removeprefix(b"Exif\0\0")
-    inserted = picture.extras.get("png", b"") + b"".join(
-        len(body).to_bytes(4) + name + body + zlib.crc32(name + body).to_bytes(4)
-        for name, body in chunks.items()
-    )
-    encoded = bytes(imagecodecs.png_encode(array, level=3))
-    return encoded[:_END_OF_HEADER] + inserted + encoded[_END_OF_HEADER:]
+        path.write_bytes(png.encoded(array, picture))
+        return _KEPT[kind], notes
+    channels = array.shape[2] if array.ndim == 3 else 1
+    mode = "CMYK" if picture.colour == "cmyk" else ("L", "LA", "RGB", "RGBA")[channels - 1]
+    options = _OPTIONS.get(kind, {}) | details(picture)
+    if kind == "jpg":
+        options["extra"] = picture.metadata.get(labels.IPTC, b"")
+        options["comment"] = picture.metadata.get(labels.COMMENT)
+    Image.frombytes(mode, array.shape[1::-1], array.tobytes()).save(path, _PLUGINS[kind], **options)
+    return _KEPT[kind], notes

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..picture import Picture, arranged, in_file_order
+from . import labels
 
 
 def _mapped(path: Path) -> tuple[np.ndarray, str]:
@@ -24,19 +25,18 @@ def _mapped(path: Path) -> tuple[np.ndarray, str]:
     return array, "ZYX"[len(channels) - array.ndim :] + channels
 
 
-def header(path: Path) -> tuple[int, ...]:
+def header(path: Path, kind: str) -> tuple[int, ...]:
     array, axes = _mapped(path)
     return array.shape[: len(axes.rstrip("S"))]
 
 
-def read(path: Path) -> Picture:
+def read(path: Path, kind: str) -> Picture:
     array, axes = _mapped(path)
     pixels, _ = arranged(np.array(array), axes)
     return Picture(pixels, axes, colour="rgb" if pixels.shape[1] == 3 else "grey")
 
 
-def write(path: Path, picture: Picture) -> list[str]:
+def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
     with path.open("wb") as file:
         np.save(file, np.ascontiguousarray(in_file_order(picture)), allow_pickle=False)
-    lost = picture.profile or picture.dpi or picture.spacing
-    return ["A .npy file keeps no colour profile or pixel spacing."] if lost else []
+    return {labels.ALPHA}, []

@@ -2,22 +2,27 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from ..picture import Picture, arranged, in_file_order, upright
+from ..picture import Picture, arranged, in_file_order, upright, widened_to_type
+from . import labels
+from .tiff_metadata import extra_tags, read_metadata
 
 _COLOURS = {0: "inverted", 1: "grey", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "rgb"}
 _PHOTOMETRIC = {"inverted": "miniswhite", "grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 _PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
-_IMAGEJ_KEYS = ("spacing", "unit", "finterval", "mode")
+_KEPT = {labels.PROFILE, labels.ALPHA, labels.PIXEL_SIZE, labels.EXIF, labels.XMP}
+_KEPT |= {labels.GEOTIFF, labels.TIFF_IPTC}
 
 
 def _series(file: Any) -> tuple[Any, str]:
+    if file.is_ome:
+        _require_one_image(file)
     full = [series for series in file.series if not series.keyframe.is_reduced]
     if len(full) > 1 and not file.is_ome and len({(s.shape, s.dtype) for s in full}) == 1:
         return full, "Z" + full[0].axes  # a stack that was written page by page
@@ -29,11 +34,25 @@ def _series(file: Any) -> tuple[Any, str]:
     return full, axes
 
 
+def _require_one_image(file: Any) -> None:
+    """From the XML alone: asking for the series would open the other files."""
+    root = tifffile.xml2dict(file.ome_metadata)["OME"]
+    remedy = "export each position as a file of its own, as Bio-Formats' bfconvert does."
+    others = set(re.findall(r'(?:FileName|MetadataFile)="([^"]*)"', file.ome_metadata))
+    if "Image" not in root or len(others) > 1:
+        names = ", ".join(sorted(others - {file.filename})[:3])
+        raise ValueError(f"It is one part of a multi-file OME-TIFF, with {names}; {remedy}")
+    if isinstance(root["Image"], list):
+        raise ValueError(
+            f"It is a multi-position OME-TIFF of {len(root['Image'])} images; {remedy}"
+        )
+
+
 def _shape(full: list[Any]) -> tuple[int, ...]:
     return (len(full),) * (len(full) > 1) + tuple(full[0].shape)
 
 
-def header(path: Path) -> tuple[int, ...]:
+def header(path: Path, kind: str) -> tuple[int, ...]:
     with tifffile.TiffFile(path) as file:
         full, axes = _series(file)
         return tuple(
@@ -41,7 +60,7 @@ def header(path: Path) -> tuple[int, ...]:
         )
 
 
-def read(path: Path) -> Picture:
+def read(path: Path, kind: str) -> Picture:
     with tifffile.TiffFile(path) as file:
         full, axes = _series(file)
         page = full[0].keyframe
@@ -50,13 +69,17 @@ def read(path: Path) -> Picture:
                 f"Its colour space {page.photometric.name} is not handled; save it as RGB."
             )
         array = np.stack([series.asarray() for series in full]).reshape(_shape(full))
+        bits = page.bitspersample if array.dtype.kind == "u" else None
+        bits = bits if isinstance(bits, int) and bits < 8 * array.itemsize <= 16 else None
         if page.photometric == 3 and not file.is_imagej:  # ImageJ's palettes only tint the display
-            array, axes = np.moveaxis(page.colormap[:, array], 0, -1), axes + "S"
+            array, axes = np.moveaxis(page.colormap[:, array * np.uint8(1)], 0, -1), axes + "S"
+            bits = None
+        array = array if bits is None else widened_to_type(array, bits)
         orientation = int(page.tags.valueof("Orientation", 1))
         pixels, frames = arranged(upright(array, axes, orientation), axes)
         resolution = page.resolution[:: -1 if orientation >= 5 else 1]
-        unit, extras = int(page.resolutionunit), _metadata(file)
-        extras["resolution"], extras["unit"] = resolution, unit
+        unit, metadata = int(page.resolutionunit), read_metadata(file, page)
+        extras: dict[str, Any] = {"resolution": resolution, "unit": unit}
         alpha = None
         if page.extrasamples and page.extrasamples[-1] in (1, 2):
             pixels, alpha, extras["alpha"] = (
@@ -67,52 +90,31 @@ def read(path: Path) -> Picture:
         colour = _COLOURS[page.photometric] if "S" in axes or page.photometric == 0 else "grey"
         per_inch = _PER_INCH.get(unit) if "XResolution" in page.tags else None
         dpi = None if per_inch is None else (resolution[0] * per_inch, resolution[1] * per_inch)
+        spacing, profile = _spacing(metadata, *resolution), page.iccprofile
         return Picture(
-            pixels, axes, frames, alpha, colour, page.iccprofile, dpi, _spacing(extras), extras
+            pixels, axes, frames, alpha, colour, profile, dpi, spacing, metadata, extras, bits=bits
         )
 
 
-def _metadata(file: Any) -> dict[str, Any]:
-    if file.is_ome:
-        image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]["Pixels"]
-        return {
-            "ome": {
-                key: x for key, x in image.items() if key.startswith(("PhysicalSize", "TimeIncr"))
-            }
-        }
-    if file.is_imagej:
-        return {
-            "imagej": {key: x for key, x in file.imagej_metadata.items() if key in _IMAGEJ_KEYS}
-        }
-    return {}
-
-
-def _spacing(extras: dict[str, Any]) -> tuple[float, float, float] | None:
-    ome, (per_x, per_y) = extras.get("ome", {}), extras["resolution"]
+def _spacing(
+    metadata: dict[str, Any], per_x: float, per_y: float
+) -> tuple[float, float, float] | None:
+    ome = metadata.get(labels.OME, {})
     sizes = [ome.get(f"PhysicalSize{axis}") for axis in "ZYX"]
     if all(sizes) and len({ome.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"}) == 1:
         return sizes[0] / sizes[2], sizes[1] / sizes[2], 1.0
-    step = abs(extras.get("imagej", {}).get("spacing", 0))
+    step = abs(metadata.get(labels.IMAGEJ, {}).get("spacing", 0))
     return (step * per_x, per_x / per_y, 1.0) if step and per_x and per_y else None
 
 
-def magnified(picture: Picture, factor: int) -> Picture:
-    """The picture's description with pixels `factor` times smaller along x and y."""
-    extras = dict(picture.extras)
-    if "resolution" in extras:
-        extras["resolution"] = tuple(factor * x for x in extras["resolution"])
-    if "ome" in extras:
-        finer = ("PhysicalSizeX", "PhysicalSizeY")
-        extras["ome"] = {key: x / factor if key in finer else x for key, x in extras["ome"].items()}
-    dpi = picture.dpi and (factor * picture.dpi[0], factor * picture.dpi[1])
-    return replace(picture, dpi=dpi, extras=extras)
-
-
-def write(path: Path, picture: Picture) -> list[str]:
-    extras, axes, array = picture.extras, picture.axes, in_file_order(picture)
-    imagej = "imagej" in extras and array.dtype.char in ("B" if "S" in axes else "BHhf")
-    ome = "ome" in extras
-    own = extras["ome"] if ome else extras.get("imagej", {})
+def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
+    extras, metadata, factor = picture.extras, picture.metadata, picture.magnification
+    axes, array = picture.axes, in_file_order(picture)
+    imagej = labels.IMAGEJ in metadata and array.dtype.char in ("B" if "S" in axes else "BHhf")
+    ome, finer = labels.OME in metadata, ("PhysicalSizeX", "PhysicalSizeY")
+    own = metadata[labels.OME if ome else labels.IMAGEJ] if ome or imagej else {}
+    own = {key: x / factor if key in finer else x for key, x in own.items()}
+    kept = _KEPT | {labels.OME} | ({labels.IMAGEJ} if imagej else set())
     options: dict[str, Any] = {"photometric": _PHOTOMETRIC[picture.colour]}
     if "S" in axes and array.shape[axes.index("S")] > 1:
         options["planarconfig"] = "contig" if axes.endswith("S") else "separate"
@@ -124,8 +126,13 @@ def write(path: Path, picture: Picture) -> list[str]:
             extras.get("alpha", 2)
         ]
     if "resolution" in extras or picture.dpi:
-        options["resolution"] = extras.get("resolution", picture.dpi)
+        options["resolution"] = [factor * x for x in extras.get("resolution", picture.dpi)]
         options["resolutionunit"] = extras.get("unit", 2)
+    if imagej and labels.PALETTE in metadata:
+        options["colormap"], kept = metadata[labels.PALETTE], kept | {labels.PALETTE}
+        del options["photometric"]
+    if picture.spacing is not None and not (ome or imagej):
+        kept = kept - {labels.PIXEL_SIZE}
     if "Y" not in axes:
         array, axes = array[None], "YX"
     with tifffile.TiffWriter(
@@ -136,6 +143,8 @@ def write(path: Path, picture: Picture) -> list[str]:
             metadata={"axes": axes, **own},
             iccprofile=picture.profile,
             compression="zlib",
+            compressionargs={"level": 2},
+            extratags=extra_tags(metadata, factor),
             **options,
         )
-    return []
+    return kept, []

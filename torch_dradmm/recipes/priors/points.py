@@ -23,6 +23,7 @@ from .classical import TotalVariation
 
 _THRESHOLD = 2.5  # in standard deviations of the noise under a matched filter
 _SURE = 2.5  # likewise, the flux from which a source keeps most of it
+_KNOWN_TO = 10.0  # times that: for the gap, no flux is further than this from its optimum
 _ROUNDS, _STEPS = 3, 50
 _BLOCK = {1: 48, 2: 32, 3: 16}  # the least side of the blocks that the sky is measured in
 
@@ -71,14 +72,18 @@ class Points(Prior):
             light, lifted = task.model.less_background(b), torch.ones_like(sure)
             # A block's median overshoots at a step, where the data then bound it.
             ceiling = _flux_around(light if seen is None else torch.where(seen, light, sky))
-            ceiling = ceiling / _flux_around(torch.ones_like(light)) + 3 * per_sample(task.scene.noise, ndim) * task.model.local_noise(light, task.scene)
+            ceiling = ceiling / _flux_around(torch.ones_like(light)) + 3 * per_sample(
+                task.scene.noise, ndim
+            ) * task.model.local_noise(light, task.scene)
             solution = None
             for options in [{"unroll": _STEPS}] * _ROUNDS + [self.options(task)]:
                 sky = sky.minimum(ceiling)
                 floor = extend(sky.clamp_min(0) if task.nonnegative else sky)
                 noise = extend(task.model.local_noise(sky, task.scene) + 0 * sky)
                 prior = _Above(
-                    floor, per_sample(weight, ndim) * (lifted / noise if self.lifts else 1)
+                    floor,
+                    per_sample(weight, ndim) * (lifted / noise if self.lifts else 1),
+                    _KNOWN_TO * sure * noise,
                 )
                 layer = Reconstruction(operator, prior, fidelity=fidelity, **options)
                 solution = layer.solve(b, solution)
@@ -95,18 +100,19 @@ class Points(Prior):
 class _Above(Declared):
     """Σ weight · (x − floor), with x >= floor."""
 
-    def __init__(self, floor: Tensor, weight: Tensor) -> None:
+    def __init__(self, floor: Tensor, weight: Tensor, reach: Tensor) -> None:
         super().__init__()
         self.register_buffer("floor", floor)
         self.register_buffer("weight", weight)
+        self.register_buffer("reach", reach)
 
     def _bind(self, space: Space) -> Function:
-        floor, weight = space.take(self, "floor"), space.take(self, "weight")
+        floor, weight, reach = (space.take(self, name) for name in ("floor", "weight", "reach"))
         return Function(
             lambda v, step: torch.maximum(v - step * weight, floor),
             slope=root(sample_mean(weight.detach().square())),
             value=lambda x: sample_sum(weight * (x - floor).abs()),
-            deviation=lambda x: x - floor,
+            deviation=lambda x: (x - floor).minimum(reach),
             formula=lambda: Interval(floor, space.full(math.inf), weight),
         )
 

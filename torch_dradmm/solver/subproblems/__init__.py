@@ -13,12 +13,12 @@ from .iterative import ConjugateGradients, ProximalGradient
 from .spectral import Spectral
 
 __all__ = [
-    "Minimiser",
     "LinearSystem",
+    "Minimiser",
     "Request",
     "Subproblem",
-    "Variable",
     "SubproblemParameters",
+    "Variable",
     "choose",
     "direct_method",
 ]

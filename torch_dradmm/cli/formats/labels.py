@@ -1,0 +1,12 @@
+"""The keys of `Picture.metadata` and of what a writer has kept. A loss is said in these words."""
+
+PROFILE, ALPHA, PIXEL_SIZE = "the colour profile", "the alpha channel", "the pixel size"
+EXIF, EXPOSURE = "EXIF", "EXIF's camera settings and place"
+XMP, IPTC, COMMENT = "XMP", "IPTC", "the comment"
+PNG_TEXT, PNG_COLOUR = "the PNG text", "the gamma and primaries"
+TIFF_IPTC, GEOTIFF = "the TIFF's IPTC", "the GeoTIFF tags"
+OME, OME_REST = "the OME channel names and sizes", "the other OME metadata"
+IMAGEJ, PALETTE = "ImageJ's LUTs, labels and units", "ImageJ's LUT"
+FITS, NIFTI = "the FITS header and extensions", "the NIfTI header and affine"
+RAW = "the RAW file's metadata"
+TIFF_EXPOSURE, OVERLAYS = "the TIFF's camera settings and place", "ImageJ's regions and overlays"

@@ -1,0 +1,51 @@
+"""The kinds of files, by their names. This module imports nothing heavy, for `--help`."""
+
+from __future__ import annotations
+
+import importlib.util
+from pathlib import Path
+
+_RAW = "dng arw cr2 cr3 crw nef nrw orf pef raf rw2 srw"
+_NAMES = {
+    "png": "png",
+    "jpg": "jpg jpeg jfif jpe",
+    "webp": "webp",
+    "avif": "avif",
+    "heic": "heic heif",
+    "bmp": "bmp",
+    "gif": "gif",
+    "tif": "tif tiff",
+    "npy": "npy",
+    "fits": "fits fit fts",
+    "nii.gz": "nii.gz",
+    "nii": "nii",
+    "raw": _RAW,
+}
+_KINDS = {f".{suffix}": kind for kind, names in _NAMES.items() for suffix in names.split()}
+READ_ONLY = {"gif": "png", "raw": "tif"}  # with what is written for them
+WRITTEN = tuple(kind for kind in _NAMES if kind not in READ_ONLY)
+SCIENTIFIC = ("tif", "npy", "fits", "nii", "nii.gz")  # these hold any values, and stacks
+# kind ↦ (the module that it needs, the extra that installs that, its name on PyPI)
+_EXTRAS = {
+    "heic": ("pillow_heif", "heic", "pillow-heif"),
+    "raw": ("rawpy", "raw", "rawpy"),
+    "fits": ("astropy", "fits", "astropy"),
+    "nii": ("nibabel", "nifti", "nibabel"),
+}
+HELP = """formats:
+  read and written  PNG, JPEG, WebP, AVIF, BMP, TIFF (also ImageJ, OME and GeoTIFF), .npy
+  with an extra     HEIC [heic], FITS [fits], NIfTI [nifti]
+  only read         still GIF; camera RAW [raw], in linear light"""
+
+
+def kind_of(path: Path) -> str | None:
+    name = path.name.lower()
+    return next((kind for suffix, kind in _KINDS.items() if name.endswith(suffix)), None)
+
+
+def require_extra(kind: str) -> None:
+    module, extra, package = _EXTRAS.get(kind.removesuffix(".gz"), (None, "", ""))
+    if module is not None and importlib.util.find_spec(module) is None:
+        raise ValueError(
+            f"A {kind} file needs the extra [{extra}]; install it with `pip install {package}`."
+        )

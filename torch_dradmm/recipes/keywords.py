@@ -1,0 +1,77 @@
+"""The recipes' keywords, for type checkers. `deblur` describes them."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..prox import Prox
+from ..solver.keywords import SolverOptions
+
+# A result is of the kind that was given.
+Given = TypeVar("Given", Tensor, np.ndarray[Any, Any])
+Values = Tensor | ArrayLike
+# NumPy's ArrayLike admits any string, which would hide a misspelt name.
+Amount = float | Sequence[float] | Tensor | np.ndarray[Any, Any] | np.floating[Any]
+Boundary = Literal["unknown", "periodic"]
+Noise = Amount | Literal["gaussian", "poisson", "impulse"] | None
+ScannerPrior = Literal["tv", "tgv", "wavelet"] | Prox | Sequence[Prox]
+PicturePrior = (
+    ScannerPrior
+    | Literal["smooth", "points", "convex", "learned"]
+    | os.PathLike[str]
+    | Callable[..., Tensor]
+)
+
+
+class PictureKeywords(SolverOptions, total=False):
+    prior: PicturePrior
+    weight: Amount | None
+    noise: Noise
+    boundary: Boundary
+    channel_axis: int | None
+    nonnegative: bool | None
+    spacing: Sequence[float] | None
+    tile: int | None
+
+
+class DenoiseKeywords(PictureKeywords, total=False):
+    mask: Values | None
+    background: Amount
+    gain: Amount | None
+    read_noise: Amount | None
+
+
+class DeblurKeywords(DenoiseKeywords, total=False):
+    refine_psf: bool
+    psf_background: float | Literal["auto"] | None
+    linear: bool | None
+    robust: bool | None
+
+
+class SuperresolveKeywords(PictureKeywords, total=False):
+    psf: Values | None
+    mask: Values | None
+
+
+class SparseKeywords(SolverOptions, total=False):
+    weight: Amount | None
+    noise: Amount | None
+
+
+class MRIKeywords(SparseKeywords, total=False):
+    coil_axis: int | None
+    prior: ScannerPrior
+    centered: bool
+
+
+class CTKeywords(SparseKeywords, total=False):
+    center: Amount | Literal["auto"] | None
+    prior: ScannerPrior
+    mask: Values | None
+    nonnegative: bool
