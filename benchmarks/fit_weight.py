@@ -11,6 +11,7 @@ import torch_dradmm as dr
 from torch_dradmm.estimates.scene import Scene
 from torch_dradmm.estimates.white_noise import spectral_noise
 from torch_dradmm.training.patches import Patches
+from torch_dradmm.training.scores import psnr
 from torch_dradmm.training.shake import random_kernel
 
 OCTAVES = np.arange(-2.0, 2.1)
@@ -29,9 +30,9 @@ def one_case(patches, rng):
     scene = Scene.of(b, torch.ones_like(b, dtype=torch.bool), spectral_noise(b, kernel), False)
     weights = scene.tv_weight(kernel) * torch.tensor(2**OCTAVES).float()
     layer = dr.Reconstruction(dr.ops.Blur(kernel), dr.prox.TV(weights), rtol=3e-3)
-    error = (layer(b.expand(len(weights), -1, -1, -1)) - clean)[..., 8:-8, 8:-8]
-    psnr = -10 * error.square().mean((1, 2, 3)).log10()
-    return scene.features(kernel)[0].numpy(), (weights / scene.noise).log().numpy(), psnr.numpy()
+    results = layer(b.expand(len(weights), -1, -1, -1))[..., 8:-8, 8:-8]
+    scores = np.array([psnr(x, clean[0, :, 8:-8, 8:-8], clip=False) for x in results])
+    return scene.features(kernel)[0].numpy(), (weights / scene.noise).log().numpy(), scores
 
 
 def main():

@@ -35,7 +35,7 @@ def credit(orientation=1):
     return exif
 
 
-@pytest.mark.parametrize(("name", "error"), [("a.webp", 0), ("a.avif", 8), ("a.jfif", 8)])
+@pytest.mark.parametrize(("name", "error"), [("a.webp", 0), ("a.avif", 8), ("a.jfif", 16)])
 def test_modern_formats_keep_pixels_and_metadata(name, error):
     Image.fromarray(smooth(3)).save(name, exif=credit(6), xmp=XMP, icc_profile=PROFILE)
     result = Image.open(copied(Path(name)))

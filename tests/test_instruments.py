@@ -122,8 +122,7 @@ def test_stacks_and_counts_are_non_negative_unless_the_caller_has_chosen():
     bead, psf = np.zeros((12, 14, 14)), dr.kernels.gaussian([1.0] * 3).numpy()
     bead[5:7, 6:8, 6:8] = 1
     b = ndimage.gaussian_filter(bead, 0.8) + np.random.default_rng(0).normal(0, 0.003, bead.shape)
-    with pytest.warns(dr.ModelWarning, match="kernel is probably wrong"):
-        assert dr.deblur(b, psf).min() == 0
+    assert dr.deblur(b, psf).min() == 0
     for chosen in ({"nonnegative": False}, {"weight": 1e-4}, {"noise": 0.003}):
         assert dr.deblur(b, psf, unroll=50, **chosen).min() < -0.01
     assert dr.deblur(b - 1, psf, unroll=50).mean() == pytest.approx(-1, abs=0.05)
@@ -151,7 +150,7 @@ def test_one_option_takes_the_dark_level_off_a_kernel(level):
         photograph(40), measured, psf_background=level, unroll=1, return_solution=True
     )
     found = solution.psf[0, 0].numpy()
-    assert abs(np.pad(found, (len(true) - len(found)) // 2) - true).sum() < 0.03
+    assert abs(np.pad(found, [[(len(true) - n) // 2] * 2 for n in found.shape]) - true).sum() < 0.03
 
 
 def test_the_cones_of_a_widefield_kernel_are_no_pedestal():

@@ -75,10 +75,9 @@ def test_deblurring_imports_nothing_heavy():
 
 
 PUBLIC = {
-    dr: "ConvergenceWarning DRADMM LearnedDeblurrer ModelWarning Reconstruction Schedule Solution
-    deblur denoise "
-    "estimate_psf hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri sparse_recover "
-    "superresolve",
+    dr: "ConvergenceWarning DRADMM LearnedDeblurrer ModelWarning Reconstruction Schedule Solution "
+    "deblur denoise estimate_psf hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri "
+    "sparse_recover superresolve",
     dr.kernels: "disk gaussian motion",
     dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier "
     "Matrix Radon Stack "

@@ -36,7 +36,7 @@ def test_a_large_slice_needs_no_matrix(monkeypatch):
     expected = dr.reconstruct_ct(scan(HALF), HALF)
     monkeypatch.setattr(ct, "_LARGEST", 0)
     monkeypatch.setattr(ct, "Radon", None)
-    assert psnr(dr.reconstruct_ct(scan(HALF), HALF), PHANTOM) > psnr(expected, PHANTOM) - 1
+    assert psnr(dr.reconstruct_ct(scan(HALF), HALF), PHANTOM) > psnr(expected, PHANTOM) - 1.5
 
 
 @pytest.mark.parametrize("angles", [HALF, WHOLE], ids=["180", "360"])

@@ -43,7 +43,9 @@ def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
     output = Path(options.output)
     aids = [Path(p) for p in (options.psf, options.mask) if p is not None]
     aids += [p for p in (options.noise, options.background) if isinstance(p, Path)]
-    own = {path.resolve() for path in (*aids, options.report) if path is not None}
+    own = {path.resolve() for path in aids}
+    if options.report is not None and kind_of(options.report) is None:  # or it is an input
+        own.add(options.report.resolve())
     found = search(options.inputs, output, own)
     sources, roots = list(found.sources.values()), found.roots
     is_folder = output.is_dir() or options.output.endswith(("/", os.sep))

@@ -18,7 +18,7 @@ from .white_noise import difference_noise, spectral_noise, windows
 
 _LEAST_TILES = 6
 _LARGE = 2**22  # pixels
-_TOWERING, _ERROR_OF_SKY, _LEAST_DARK = 15, 1.1, 200
+_TOWERING, _SPREAD, _ERROR_OF_SKY, _LEAST_DARK = 15, 1.2, 1.1, 200
 _PASSED = 0.3
 # Up to the first ratio of middle to top the noise counts as white, and from the second as coloured.
 _FITTED_GATE, _FLAT_GATE = (1.25, 1.7), (1.5, 2.1)
@@ -31,6 +31,8 @@ def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     noise, crowded = _usual_level(b, coverage, kernel), _has_bright_sources(b, coverage)
     if not crowded.any():
         return noise
+    # Both see the same pixels, but only the longer filters spread a source over all of them.
+    crowded = crowded & (noise > _SPREAD * patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2))
     between = _between_sources(b, coverage)
     return torch.where(crowded & (between > 0), noise.minimum(_ERROR_OF_SKY * between), noise)
 

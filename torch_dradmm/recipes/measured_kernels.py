@@ -33,7 +33,9 @@ def without_background(kernel: np.ndarray, level: Any) -> np.ndarray:
         rim, smooth = radius >= np.quantile(radius, 0.75), ndimage.uniform_filter(plane, 3)
         dark = np.median(plane[rim]) if isinstance(level, str) else level
         noise = 1.48 * np.median(abs(smooth[rim] - np.median(smooth[rim])))
-        planes.append(np.where(smooth > dark + 3 * noise, plane - dark, 0).clip(0))
+        patches, _ = ndimage.label(smooth > dark + 2 * noise)
+        lit = np.isin(patches, patches[smooth > dark + 6 * noise])
+        planes.append(np.where(lit, plane - dark, 0).clip(0))
     if not all(plane.any() for plane in planes):
         raise ValueError("Nothing is left of the kernel above its background; give a lower level.")
     return np.stack(planes)
