@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo demos test lint bench
+.PHONY: demo demos test lint docs bench
 
 demo: .venv/.plot
 	$(BIN)/python -m demos.deblur
@@ -17,6 +17,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: .venv/.dev
+	$(BIN)/mkdocs build --strict
 
 # ARGS="--images DIR --kernels FILE --device cuda" goes to every benchmark.
 bench: .venv/.bench .venv-scico/.ready

@@ -3,10 +3,11 @@
 import itertools
 
 import numpy as np
+from skimage.transform import downscale_local_mean
 
 import torch_dradmm as dr
 from torch_dradmm.training.scores import psnr
-from torch_dradmm.training.sensor import photographed
+from torch_dradmm.training.sensor import photographed, with_noise
 
 from .common import arguments, sample_images, shake_kernels, table
 
@@ -74,8 +75,28 @@ def prior_row(name, images, kernels, sigma):
     return name, sigma, *(f"{score:.2f}" for score in scores)
 
 
+def sampling_rows(images):
+    """Jobs without a blur to speak of, beside each recipe's default prior."""
+    rng = np.random.default_rng(0)
+    known = [rng.random(image.shape) < 0.4 for image in images]
+    hole = np.ones(images[0].shape, bool)
+    hole[100:124, 60:200] = False
+    jobs = {
+        "denoise, σ = 0.05": lambda x, i, **o: dr.denoise(
+            with_noise(x, rng, 0.05).astype("f4"), **o
+        ),
+        "inpaint, 40% known": lambda x, i, **o: dr.inpaint(x, known[i], **o),
+        "inpaint, a hole of 24 × 140": lambda x, i, **o: dr.inpaint(x, hole, **o),
+        "superresolve, 2×": lambda x, i, **o: dr.superresolve(downscale_local_mean(x, 2), 2, **o),
+    }
+    for name, job in jobs.items():
+        choices = {}, {"prior": "convex"}, {"prior": "learned"}
+        scores = [np.mean([psnr(job(x, i, **o), x) for i, x in enumerate(images)]) for o in choices]
+        yield name, *(f"{score:.2f}" for score in scores)
+
+
 def main():
-    options = arguments(__doc__, "tv", "priors")
+    options = arguments(__doc__, "tv", "priors", "sampling")
     images, shakes = sample_images(options.images), shake_kernels(options.kernels)
     gaussian, disk = [dr.kernels.gaussian(1.6).numpy()], [dr.kernels.disk(4).numpy()]
     cases = [("camera shake", images, shakes, sigma) for sigma in (0.002, 0.01, 0.03, 0.1)]
@@ -95,6 +116,12 @@ def main():
     if "priors" in options.only:
         header = "blur", "σ", "tv, dB", "convex, dB", "learned, dB"
         table("quality-priors", header, (prior_row(*case) for case in cases))
+    if "sampling" in options.only:
+        table(
+            "quality-sampling",
+            ("job", "default, dB", "convex, dB", "learned, dB"),
+            sampling_rows(images),
+        )
 
 
 if __name__ == "__main__":

@@ -108,10 +108,11 @@ def run_job(job, kernel, device, tuned):
 
     results = {
         "torch-dradmm": race_ours(task, b, repeats),
-        "torch-dradmm, compiled": race_ours(task, b, repeats, compile=True),
         "SCICO": race_scico(task, sweep("SCICO"), repeats),
         "SPORCO": race(task, with_sporco.solver, sweep("SPORCO"), min(repeats, 3)),
     }
+    if device.type == "cuda":
+        results["torch-dradmm, compiled"] = race_ours(task, b, repeats, compile=True)
     if job == "reference":
         solver = functools.partial(with_deepinv.solver, device=device)
         own = with_optimum(replace(task, neumann=True), b)
@@ -125,11 +126,11 @@ def run_job(job, kernel, device, tuned):
             result["penalty"],
             result["iterations"],
             f"{result['gaps'][-1]:.1e}",
-            f"{seconds:.2f}",
+            f"{seconds:.3f}",
         )
         yield job, name, *figures, f"{fastest / seconds:.1f}", f"{first:.1f}" if first else ""
     x, seconds = timed(lambda: layer_for(task, b).solve(b), repeats)
-    figures = int(x.iterations.max()), f"{task.gap(x.s.cpu()):.1e}", f"{seconds:.2f}"
+    figures = int(x.iterations.max()), f"{task.gap(x.s.cpu()):.1e}", f"{seconds:.3f}"
     yield (
         job,
         "torch-dradmm, stopping by itself",

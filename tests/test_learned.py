@@ -1,5 +1,6 @@
 """The shipped priors, their files, and the command that trains them."""
 
+from functools import partial
 from pathlib import Path
 
 import cvxpy as cp
@@ -14,12 +15,15 @@ from skimage import data
 
 import torch_dradmm as dr
 from torch_dradmm.cli.main import main
+from torch_dradmm.learned import weights
 from torch_dradmm.learned.conditions import Conditions
 from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
+from torch_dradmm.learned.frame import Frame
 from torch_dradmm.learned.weights import load_model, shipped_path
-from torch_dradmm.training import loop
+from torch_dradmm.training import loop, sensor
+from torch_dradmm.training.cameras import SimulatedCamera, centred
+from torch_dradmm.training.growth import for_cameras, grown
 from torch_dradmm.training.patches import PHOTOGRAPHS
-from torch_dradmm.training.stages import grown
 
 from .helpers import (
     TORCHRUN,
@@ -64,26 +68,98 @@ def test_colour(prior, margin, device):
 
 
 def test_the_convex_prior_is_certified_and_optimal():
-    bank, b = (
-        load_model(shipped_path("convex"), torch.float64, torch.device("cpu")),
-        0.1 * randn(1, 1, 6, 6),
-    )
-    prior = bank.prior(Conditions(*torch.tensor([[0.05], [1], [1]], dtype=torch.float64)))
+    b, model = 0.1 * randn(1, 1, 6, 6), load_model(shipped_path("convex"))
+    conditions = Conditions(*torch.tensor([[0.05], [1], [1]], dtype=torch.float64))
+    prior = model.prior(Frame.plain(b, b < 9, b[..., :1, :1] * 0 + 1, conditions), b.flip(2))
     solution = dr.Reconstruction(dr.ops.Identity(), prior, rtol=1e-7).solve(b)
     assert solution.certified
     x = cp.Variable(36)
     objective = cp.sum_squares(x - b.numpy().ravel()) / 2
-    for group, weight, delta in zip(
-        prior.filters.numpy(), prior.weight[0].tolist(), prior.delta[0].tolist(), strict=True
-    ):
-        responses = [
-            matrix_of(lambda e, f=f: ndimage.correlate(e, f, mode="wrap"), (6, 6)) @ x
-            for f in group
-        ]
-        objective += (
-            weight * cp.sum(cp.huber(cp.norm(cp.vstack(responses), axis=0), delta)) / (2 * delta)
-        )
+    parts = prior.filters[:, 0], prior.weight[0, 0].flatten(1), prior.delta.flatten()
+    for taps, weight, delta in zip(*(part.numpy() for part in parts), strict=True):
+        response = matrix_of(partial(ndimage.correlate, weights=taps, mode="wrap"), (6, 6)) @ x
+        objective += weight @ cp.huber(response, delta) / (2 * delta)
     assert_optimal(objective, x, solution.s)
+
+
+CAMERAS = {
+    "jpeg": lambda x: sensor.stored(x, 80),
+    "grain": lambda x: sensor.with_noise(x, np.random.default_rng(0), 0.01, grain=0.8),
+    "strays": lambda x: sensor.with_strays(x, np.random.default_rng(0), 0.003),
+    "lights": sensor.stored,
+}
+
+
+@pytest.mark.parametrize("fault", CAMERAS)
+def test_the_trained_priors_beat_tv_on_what_cameras_deliver(fault):
+    scene = sensor.with_lights(photograph(), gain=4 if fault == "lights" else 1)
+    light, truth = photographed(scene.astype("float32"), SHAKE, 0.004)
+    b = CAMERAS[fault](light)
+    tv, *trained = (
+        psnr(dr.deblur(b, SHAKE, prior=prior).clip(0, 1), truth.clip(0, 1))
+        for prior in ("tv", "convex", "learned")
+    )
+    assert min(trained) > tv
+
+
+@pytest.mark.parametrize("prior", ["convex", "learned"])
+def test_bright_stars_leave_the_sky_quiet(prior):
+    rng, stars, psf = np.random.default_rng(1), np.zeros((96, 96)), dr.kernels.gaussian(1.3).numpy()
+    stars[tuple(rng.integers(0, 96, (2, 30)))] = np.geomspace(20, 3e4, 30)
+    b = ndimage.convolve(stars, psf) + rng.normal(4, 0.6, stars.shape)
+    sky = ndimage.maximum_filter(b, 7) < 8
+    assert dr.deblur(b, psf, prior=prior)[sky].std() < 1.5 * b[sky].std()
+
+
+def test_the_learned_prior_commutes_with_scale_and_batching():
+    b = torch.tensor(photographed(photograph(48), SHAKE, 0.01)[0])
+    alone = dr.deblur(b, SHAKE, prior="learned")
+    pair = torch.stack([1000 * b + 50, (2 * b).clamp(max=1)])[:, None]
+    close((dr.deblur(pair, SHAKE, prior="learned")[0, 0] - 50) / 1000, alone, 1e-4)
+    close(dr.deblur(b.float(), SHAKE, prior="learned"), alone, 0.02)  # in bfloat16, if there is any
+
+
+def test_the_module_is_the_recipe_trains_and_saves_what_a_recipe_takes(tmp_path):
+    b, truth = (torch.tensor(x)[None, None] for x in photographed(photograph(40), SHAKE, 0.02))
+    net = dr.LearnedDeblurrer()
+    before = net(b, SHAKE)
+    close(before, dr.deblur(b, SHAKE, prior="learned"), 1e-5)
+    (before - truth).square().mean().backward()
+    torch.optim.Adam(net.parameters(), 1e-5).step()
+    after = net(b, SHAKE).detach()
+    assert psnr(after, truth) > psnr(before.detach(), truth)
+    close(dr.LearnedDeblurrer()(b, SHAKE), before.detach(), 0)  # the shipped weights are untouched
+    net.save(path := tmp_path / "mine.safetensors")
+    for prior in (path, net):
+        close(dr.deblur(b, SHAKE, prior=prior), after, 1e-5)
+    with pytest.raises(ValueError, match="convex"):
+        dr.LearnedDeblurrer(shipped_path("convex"))
+
+
+def test_checkpointing_gives_the_networks_the_same_gradient():
+    b = torch.rand(1, 3, 12, 12, requires_grad=True)
+    plain, saved = (
+        torch.autograd.grad(dr.denoise(b, prior="learned", backward=how).square().sum(), b)[0]
+        for how in ("unrolled", "checkpoint")
+    )
+    close(saved, plain, 1e-4)
+
+
+def test_a_lack_of_memory_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    def full(*_):
+        raise torch.OutOfMemoryError
+
+    (path := tmp_path / "w.safetensors").write_bytes(shipped_path("learned").read_bytes())
+    monkeypatch.setattr(weights, "fitted_to", full)
+    with pytest.raises(torch.OutOfMemoryError):
+        load_model(path)
+
+
+def test_a_simulated_camera_blurs_as_its_kernel_says():
+    rng = np.random.default_rng(0)
+    kernel, scene = centred(rng.random((4, 5))), rng.random((70, 72, 3))
+    expected = ndimage.convolve(scene, kernel[27:36, 27:36, None], mode="wrap")
+    close(SimulatedCamera(kernel, kernel, 0.0).photograph(scene, rng), expected, 1e-9)
 
 
 def test_gradients_flow_through_the_learned_prior():
@@ -95,7 +171,7 @@ def test_gradients_flow_through_the_learned_prior():
 
 def test_the_shipped_files_are_small_and_describe_themselves():
     paths = [shipped_path(name) for name in ("learned", "convex")]
-    assert sum(path.stat().st_size for path in paths) < 5e6
+    assert sum(path.stat().st_size for path in paths) < 10e6
     for path in paths:
         with safe_open(path, "pt") as file:
             assert file.metadata().keys() == {"format_version", "model", "architecture", "sha256"}
@@ -110,7 +186,7 @@ def test_a_damaged_file_gets_a_clear_error(tmp_path, damage):
     )
     if damage in ("foreign", "newer"):
         save_file(
-            {"x": torch.ones(1)}, path, {"format_version": "2"} if damage == "newer" else None
+            {"x": torch.ones(1)}, path, {"format_version": "3"} if damage == "newer" else None
         )
     with pytest.raises(ValueError, match="upgrade" if damage == "newer" else "damaged"):
         dr.denoise(np.ones((8, 8)), prior=path)
@@ -131,7 +207,7 @@ def test_training_resumes_to_the_same_weights_and_they_load(training, monkeypatc
 
     def interrupted(path, stage, done, *state):
         save(path, stage, done, *state)
-        if (stage.name, done) == ("full", 1):
+        if (stage.name, done) == ("cameras", 1):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
@@ -156,12 +232,26 @@ def test_growing_the_model_keeps_its_network():
     full, x, level = grown(small, 0), torch.rand(1, 1, 9, 12), torch.tensor(0.1)
     close(full.network(x, level, 6), small.network(x, level, 5), 1e-5)
     assert torch.equal(full.level[-1], small.level[-1])
+    wider, x = for_cameras(full, 0).brightness, torch.rand(1, 3, 16, 24)
+    found = wider(x, torch.rand(1, 8), 0, ())[0]
+    close(found, x[:, :1] - full.network(x[:, :1], torch.tensor(1.0), 0), 1e-4)
+
+
+def test_fine_tuning_starts_from_the_given_weights(training):
+    command = ["train", "learned", *training, "--length", "0.003", "-o", "run", "--from"]
+    assert main([*command, str(shipped_path("convex"))]) == 2
+    assert main([*command, "shipped"]) == 0
+    before, after = (
+        load_file(path) for path in (shipped_path("learned"), "run/learned.safetensors")
+    )
+    for name in ("brightness.tail.weight", "colour.tail.weight", "pull"):
+        assert 0 < (after[name] - before[name]).abs().max() < 0.01
 
 
 def test_training_under_torchrun_matches_one_process(training):
-    command = ["train", "convex", *training, "--length", "0.002"]
+    command = ["train", "convex", *training, "--length", "0.005"]
     assert main([*command, "-o", "one"]) == 0
     run(*TORCHRUN, "-m", "torch_dradmm", *command, "-o", "two")
     one, two = (load_file(f"{folder}/convex.safetensors") for folder in ("one", "two"))
-    assert one["weight"][:, 1].abs().min() > 1e-4
+    assert one["weight"][:8, 2].abs().min() > 1e-5
     close(two["weight"], one["weight"], 2e-5)

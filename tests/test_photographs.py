@@ -12,6 +12,8 @@ from scipy import fft, ndimage
 from skimage import data, transform
 
 import torch_dradmm as dr
+from torch_dradmm.ops.space import Space
+from torch_dradmm.recipes.borders import PredictedFrame
 from torch_dradmm.training import sensor
 from torch_dradmm.training.shake import camera_shake
 
@@ -19,6 +21,7 @@ from .helpers import (
     assert_optimal,
     blur_matrix,
     close,
+    difference_matrices,
     photograph,
     photographed,
     psnr,
@@ -279,3 +282,18 @@ def test_a_wrong_kernel_is_named_with_its_sample():
     right, wrong = (photographed(photograph(140), k, 0.003)[0][:120, :120] for k in (wide, SHAKE))
     with pytest.warns(dr.ModelWarning, match=r"kernel is probably wrong.*sample 1; 1 of 2"):
         dr.deblur(np.stack([right, wrong]).astype("float32"), wide)
+
+
+def test_the_predicted_border_is_the_gaussian_conditional_mean():
+    kernel, b = np.random.default_rng(0).random((3, 3)), photograph(6)
+    kernel, shape = kernel / kernel.sum(), (9, 6)
+    blur, rough = blur_matrix(kernel, shape), sum(D.T @ D for D in difference_matrices(shape))
+    surprise = np.eye(54) - blur @ np.linalg.solve(blur.T @ blur + 0.1 * rough, blur.T)
+    expected = -np.linalg.solve(surprise[36:, 36:], surprise[36:, :36] @ b.ravel())
+    frame = PredictedFrame(
+        [(0, 3), (0, 0)], torch.tensor(kernel)[None, None], torch.tensor([0.1]).double()
+    )
+    found = frame._bind(Space.of(torch.zeros(1, 1, *shape).double())).extend(
+        torch.tensor(b)[None, None]
+    )
+    close(found[0, 0], np.vstack([b, expected.reshape(3, 6)]), 1e-3)

@@ -9,6 +9,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
+import torch_dradmm as dr
 from torch_dradmm.cli.main import main
 
 from .helpers import close
@@ -89,3 +90,11 @@ def test_a_report_is_extended_with_lines_of_the_same_keys():
     assert old == json.loads((STORED / "report.jsonl").read_text())
     assert old.keys() <= new.keys()
     assert old["settings"].items() <= new["settings"].items()
+
+
+def test_a_subclass_that_overrides_solve_changes_forward():
+    class Doubled(dr.Reconstruction):
+        def solve(self, b, init=None, *, kernel=None, weight=None):
+            return super().solve(2 * b, init, kernel=kernel, weight=weight)
+
+    close(Doubled(dr.ops.Identity(), dr.prox.L1(0.5), rtol=1e-5)(torch.ones(1, 1)), 1.5, 1e-3)

@@ -14,11 +14,11 @@ from ..estimates.coverage import widened
 from ..estimates.robust import quantiles
 from ..layer.scripted import Cue, ScriptedReconstruction
 from ..learned.conditions import Conditions
-from ..learned.format1.unrolled import UnrolledDeblurrer
+from ..learned.deblurrer import CameraDeblurrer
 from ..learned.frame import Frame
 from ..learned.guess import rough_tv
 from ..learned.weights import load_model, shipped_path
-from ..ops import Blur, Crop, Gradient, Mask
+from ..ops import Blur, Crop, Gradient
 from ..ops.space import Space
 from ..ops.transforms import fast_size, frequencies
 from ..prox.base import Declared
@@ -86,11 +86,7 @@ class Alternation:
         model, one = load_model(shipped_path("learned"), kernel), kernel.new_ones(1)
         kernel = kernel[None, None]
         conditions = Conditions.of(noise * one, one, kernel)
-        if isinstance(model, UnrolledDeblurrer):
-            camera = self.crop if self.valid.all() else Mask(self.valid) @ self.crop
-            b = self.b * self.valid
-            guess = model.first_guess(camera @ Blur(kernel), b, conditions)
-            return self.gradient(model(camera, Blur(kernel), b, conditions, guess)[0])[0, 0]
+        assert isinstance(model, CameraDeblurrer)
         frame = Frame.plain(self.extended, self.seen, kernel, conditions)
         return self.gradient(model.restore(frame, rough_tv(frame, hard=False))[0])[0, 0]
 

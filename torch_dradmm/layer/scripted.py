@@ -28,7 +28,7 @@ class ScriptedReconstruction(Reconstruction):
         super().__init__(operator, prior, unroll=len(cues), schedule="none", beta=1.0, **options)
         self.cues = cues
 
-    def _script(self, own: StepParameters) -> StepParameters:  # type: ignore[override]
+    def _script(self, own: StepParameters) -> StepParameters:
         cue = self.cues[own.number]
         own = replace(own, beta=cue.beta, mu=own.mu if cue.mu is None else cue.mu)
         return own if cue.theta is None else replace(own, theta=cue.theta, relaxation=1.0)

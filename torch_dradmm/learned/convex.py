@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .._tensors import total
 from ..ops.space import Space
 from ..solver.options import bounded_exp
 from .deblurrer import CameraDeblurrer
@@ -52,7 +53,7 @@ class AdaptiveFilters(nn.Module):
         filters = F.normalize(filters.flatten(1)).view_as(filters).to(pilot.dtype)
         responses = filter_map(Space.of(pilot), filters)(pilot)[:, :, :, 0]
         energy = (responses / by_law(self.knee, conditions.scale)).square()
-        around = sum(energy.roll(shift, axis) for shift in (-1, 1) for axis in (-2, -1)) / 4
+        around = total(energy.roll(shift, axis) for shift in (-1, 1) for axis in (-2, -1)) / 4
         shares = self.shares.exp().to(pilot.dtype).expand(*pilot.shape[:2], -1, -1)
         mixed = (shares @ torch.cat([energy, around], 2).flatten(3)).view_as(energy)
         relief = torch.exp(-0.5 * self.power.exp().to(pilot.dtype) * mixed.log1p())

@@ -93,7 +93,7 @@ class RecurrentUNet(nn.Module):
             return F.conv2d(memory[scale], self.recall[scale](step - 1)).add_(x) if memory else x
 
         x = self._entered(inputs, features, step)
-        if self.guide is not None:
+        if self.guide is not None and guide is not None:
             x = F.conv2d(guide, self.guide(0)).add_(x)
         skips = []
         for scale, (block, down) in enumerate(zip(self.encode, self.down, strict=True)):

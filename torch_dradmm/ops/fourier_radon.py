@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._checks import as_tensor
 from .._tensors import outside_transforms
 from .linear_map import Apply
 from .matrix import csr_matrix
@@ -74,7 +75,9 @@ def _tables(
         weights.append(special.i0(_SHAPE * np.sqrt(inside)).astype(precision))
     columns = (grid * places[0][:, :, None] + places[1][:, None]).ravel()
     values = (weights[0][:, :, None] * weights[1][:, None]).ravel()
-    starts = np.arange(0, len(values) + 1, _TAPS**2, np.int32 if len(values) < 2**31 else np.int64)
+    starts = np.arange(0, len(values) + 1, _TAPS**2).astype(
+        "int32" if len(values) < 2**31 else "int64"
+    )
     matrix = sparse.csr_array((values, columns, starts), (len(starts) - 1, grid * grid))
     matrix.sort_indices()
     # Pixels are joined bilinearly. Only half of each line is taken, whose real part counts twice.
@@ -84,7 +87,7 @@ def _tables(
     taper = z / np.sinh(z) / _TAPS
     with torch.inference_mode(False), outside_transforms():
         matrices = [
-            csr_matrix(*map(torch.from_numpy, (m.indptr, m.indices, m.data)), m.shape)
+            csr_matrix(as_tensor(m.indptr), as_tensor(m.indices), as_tensor(m.data), m.shape)
             for m in (matrix, matrix.T.tocsr())
         ]
         arrays = (

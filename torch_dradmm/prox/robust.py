@@ -34,6 +34,9 @@ class RobustLeastSquares(Fidelity):
     tensor([[0.5000, 8.0000, 9.0000]])
     """
 
+    delta: Tensor
+    white: Tensor
+
     def __init__(
         self,
         operator: Any = None,

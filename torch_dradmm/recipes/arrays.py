@@ -34,10 +34,8 @@ def as_floats(array: Any, scaled: bool = True) -> Tensor:
 
 def full_scale(array: Any) -> int:
     """What `as_floats` divides by."""
-    dtype = array.dtype if isinstance(array, Tensor) else np.asarray(array).dtype
-    return _FULL_SCALES.get(
-        str(dtype if isinstance(array, Tensor) else dtype.name).split(".")[-1], 1
-    )
+    name = str(array.dtype) if isinstance(array, Tensor) else np.asarray(array).dtype.name
+    return _FULL_SCALES.get(name.removeprefix("torch."), 1)
 
 
 def as_fraction(level: Tensor, full: int) -> Tensor:

@@ -47,7 +47,7 @@ class PredictedFrame(Crop):
             assert linear.extend is not None
             y = linear.extend(b)
             for axis, (_, width) in enumerate(self._margins(space), 2):
-                if width**3 <= _AFFORDABLE * y.shape[axis]:
+                if 0 < width**3 <= _AFFORDABLE * y.shape[axis]:
                     turned = y.transpose(2, axis), kernel.transpose(2, axis)
                     y = _predicted(*turned, smoothing, width).transpose(2, axis)
             return y.contiguous()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ..learned.weights import kind_of, load_model, save_model, shipped_path
 from .deblurring import deblur
+from .keywords import Boundary
 from .priors import PriorModule, of_model
 
 
@@ -42,7 +43,7 @@ class LearnedDeblurrer(PriorModule):
         noise: float | Tensor | None = None,
         robust: bool | None = None,
         mask: Tensor | None = None,
-        boundary: str = "unknown",
+        boundary: Boundary = "unknown",
     ) -> Tensor:
         """The sharp pictures, for `image` `(N, C, H, W)`. The arguments are those of `deblur`."""
         if not isinstance(image, Tensor):
@@ -54,7 +55,7 @@ class LearnedDeblurrer(PriorModule):
             )
         if psf is None:
             raise ValueError("The module needs a kernel; pass psf=dr.estimate_psf(image).")
-        prior = of_model(self.model)
+        prior: Any = of_model(self.model)
         return deblur(
             image, psf, prior=prior, noise=noise, robust=robust, mask=mask, boundary=boundary
         )

@@ -192,7 +192,7 @@ def _scaled_lasso_weight(model: _Model, b: Tensor, equations: Tensor) -> tuple[T
     unit, residual, near = _THRESHOLD * _column_norm(model, b), b, None
     least = 1e-4 * (squared_norm(b) / equations).sqrt()
     # Only a solve that runs to a tolerance evens out the columns.
-    stop = {"rtol": 1e-3} if isinstance(model.shares, Tensor) else {"unroll": 30}
+    stop: SolverOptions = {"rtol": 1e-3} if isinstance(model.shares, Tensor) else {"unroll": 30}
     for _ in range(_ROUNDS):
         weight = unit * torch.maximum((squared_norm(residual) / equations).sqrt(), least)
         near = _lasso(model, b, weight, stop, near)

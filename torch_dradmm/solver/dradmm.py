@@ -50,7 +50,7 @@ class DRADMM(nn.Module):
     | `backward` | `"implicit"`, `"unrolled"` or `"checkpoint"` |
     | `backward_rtol` | the tolerance of the implicit pass |
     | `learn` | which of `"beta"`, `"theta"` and `"mu"` get a parameter for each unrolled step |
-    | `compile` | fuse the step with `torch.compile` |
+    | `compile` | take the steps through `torch.compile`, for a GPU |
     | `history`, `progress` | keep the residuals of each stopping test; show a progress bar |
     | `callback` | gets a `Solution` at each stopping test, and may return True to stop |
 

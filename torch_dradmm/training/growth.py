@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from operator import attrgetter
 
 import torch
 from torch import Tensor, nn
@@ -37,14 +38,15 @@ def for_cameras(old: UnrolledDeblurrer, seed: int) -> CameraDeblurrer:
     for name, value in old.named_parameters(recurse=False):
         _corner(getattr(new, name), value).copy_(value)
     new.pull[:, 0] = math.log(3)
-    for name, value in old.network.named_parameters():
-        target = new.brightness.get_parameter(name)
+    for name, parameter in old.network.named_parameters():
+        target: Tensor = new.brightness.get_parameter(name)
+        source = parameter.detach()
         if name.endswith("weight"):
-            shape = new.brightness.get_submodule(name.removesuffix(".weight")).shape
-            target, value = target.view(shape), value.view(1, len(value), *shape[2:4], -1)
-            value = value.expand(len(target), -1, -1, -1, -1)
-            target[:, : value.shape[1]] = 0
-        _corner(target, value).copy_(value)
+            shape = attrgetter(name.replace(".weight", ".shape"))(new.brightness)
+            target = target.view(shape)
+            source = source.view(len(source), *shape[2:4], -1).expand(len(target), -1, -1, -1, -1)
+            target[:, : source.shape[1]] = 0
+        _corner(target, source).copy_(source)
     return new
 
 

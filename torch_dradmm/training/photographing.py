@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -95,7 +97,7 @@ class ConvexPhotographing(_Photographing):
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         own = dict(self.model.named_parameters(recurse=False))
-        filters = {"params": [own.pop("filters")], "lr": 3e-3 * self.pace}
+        filters: dict[str, Any] = {"params": [own.pop("filters")], "lr": 3e-3 * self.pace}
         return [torch.optim.Adam([filters, {"params": list(own.values())}], 1.5e-2 * self.pace)]
 
     def restored(self, frame: Frame, guess: Tensor) -> Tensor:

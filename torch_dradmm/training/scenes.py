@@ -51,7 +51,9 @@ def _view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
     top, left = (int(rng.integers(n - side + 1)) for n in image.shape[1:])
     planes = image[:3] if len(image) >= 3 else image[[0, 0, 0]]
     crops = (Image.fromarray(x[top : top + side, left : left + side].copy()) for x in planes)
-    return np.dstack([crop.resize((size, size), Image.Resampling.LANCZOS) for crop in crops])
+    return np.dstack(
+        [np.asarray(crop.resize((size, size), Image.Resampling.LANCZOS)) for crop in crops]
+    )
 
 
 def page(rng: np.random.Generator, size: int) -> np.ndarray:

@@ -125,8 +125,8 @@ def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]
         options["extrasamples"] = [0] * (picture.pixels.shape[1] - colours) + [
             extras.get("alpha", 2)
         ]
-    if "resolution" in extras or picture.dpi:
-        options["resolution"] = [factor * x for x in extras.get("resolution", picture.dpi)]
+    if resolution := extras.get("resolution", picture.dpi):
+        options["resolution"] = [factor * x for x in resolution]
         options["resolutionunit"] = extras.get("unit", 2)
     if imagej and labels.PALETTE in metadata:
         options["colormap"], kept = metadata[labels.PALETTE], kept | {labels.PALETTE}

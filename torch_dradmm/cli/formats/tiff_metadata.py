@@ -11,8 +11,8 @@ from PIL import Image
 from . import labels
 from .photo import without_orientation
 
-_IMAGEJ_KEYS = ("spacing", "unit", "finterval", "mode", "min", "max")
-_IMAGEJ_KEYS += ("LUTs", "Ranges", "Labels", "Info")  # type: ignore[assignment]
+_IMAGEJ_KEYS = ["spacing", "unit", "finterval", "mode", "min", "max"]
+_IMAGEJ_KEYS += ["LUTs", "Ranges", "Labels", "Info"]
 _CHANNEL_KEYS = ("Name", "Color", "Fluor", "ExcitationWavelength", "EmissionWavelength")
 _XMP, _DESCRIPTION, _SUBDIRECTORIES = 700, 270, (34665, 34853)
 _EXIF_TEXTS = (271, 272, 306, 315, 33432)  # make, model, date, artist and copyright
@@ -89,7 +89,7 @@ def _bytes(text: Any) -> bytes:
 
 def _magnified(tag: Tag, factor: int) -> Tag:
     code, dtype, count, value, _ = tag
-    scales = {
+    scales: dict[int, list[float]] = {
         _SCALE: [1 / factor, 1 / factor, 1],
         _TIE_POINTS: [factor, factor, 1, 1, 1, 1],
         _TRANSFORM: [1 / factor, 1 / factor, 1, 1],

@@ -35,7 +35,12 @@ class UnrolledDeblurrer(nn.Module):
 
     def __init__(self, widths: Sequence[int], depth: int, steps: int, turns: bool) -> None:
         super().__init__()
-        self.architecture = {"widths": list(widths), "depth": depth, "steps": steps, "turns": turns}
+        self.architecture: dict[str, Any] = {
+            "widths": list(widths),
+            "depth": depth,
+            "steps": steps,
+            "turns": turns,
+        }
         self.network, self.turns = UNet(widths, depth, steps), turns
         level = torch.linspace(math.log(4), math.log(1.8), steps)
         zero = torch.zeros(steps)

@@ -142,12 +142,20 @@ struct Update {
   const Array& source;
   double* sums;
   Reader<T> v0, x0, term[4];
-  alignas(64) T difference[PIECE], h[PIECE], r[PIECE], next[PIECE], shrinkage[PIECE];
+  alignas(64) T own_difference[PIECE], h[PIECE], r[PIECE], next[PIECE], shrinkage[PIECE];
   const T* d;
 
   void operator()(const Place& group, Index number) {
     const Coefficients<T> k(scalars, block.beta, group.at[0]);
     const T step = 1 / (k.beta * (1 + k.mu));
+    if (!sums && k.theta == 1 && !block.v0.data && !block.x0.data && block.formula == GROUP_NORM) {
+      const Index channels = block.grouped[0] ? block.size[1] : 1;
+      const Index members = channels * (block.grouped[1] ? block.size[2] : 1);
+      if (members == 1) return shrink_at_once<1>(group, k, step);
+      if (members == 2) return shrink_at_once<2>(group, k, step);
+      if (members == 3) return shrink_at_once<3>(group, k, step);
+      if (members == 6) return shrink_at_once<6>(group, k, step);
+    }
     if (block.formula == GROUP_NORM) find_shrinkage(group, k, step);
     each_member(group, [&](const Place& place) {
       find_argument(place, k);
@@ -162,6 +170,41 @@ struct Update {
     });
   }
 
+  // The usual step of TV in one loop, which keeps a whole group in registers.
+  template <int MEMBERS>
+  void shrink_at_once(const Place& group, const Coefficients<T> k, T step) {
+    alignas(64) T differences[MEMBERS][PIECE];
+    const T* ds[MEMBERS];
+    T *v[MEMBERS], *u[MEMBERS];
+    int count = 0;
+    each_member(group, [&](const Place& place) {
+      ds[count] = image(place, differences[count]);
+      v[count] = address<T>(block.v, place), u[count++] = address<T>(block.u, place);
+    });
+    const T *weight = term[0](block.term[0], group), *delta = term[1](block.term[1], group);
+#pragma GCC ivdep
+    for (Index i = 0, length = group.count; i < length; ++i) {
+      T hs[MEMBERS], rs[MEMBERS], power = std::numeric_limits<T>::min();
+#pragma GCC unroll 6
+      for (int m = 0; m < MEMBERS; ++m) {
+        hs[m] = v[m][i] + k.alpha_kappa * (ds[m][i] - v[m][i]) - k.kappa * u[m][i];
+        rs[m] = hs[m] - k.mu_share * hs[m];
+        power += rs[m] * rs[m];
+      }
+      const T share = shrunk_share(power, weight[i] * step, delta[i]);
+#pragma GCC unroll 6
+      for (int m = 0; m < MEMBERS; ++m) {
+        const T shrunk = rs[m] - rs[m] * share;
+        v[m][i] = shrunk, u[m][i] = shrunk - hs[m];
+      }
+    }
+  }
+
+  static T shrunk_share(T power, T bound, T delta) {
+    const T norm = std::sqrt(power), least = bound + delta;
+    return bound / (norm < least ? least : norm);
+  }
+
   template <class Work>
   void each_member(const Place& group, Work work) {
     Place place = group;
@@ -173,7 +216,7 @@ struct Update {
     }
   }
 
-  const T* image(const Place& place) {
+  const T* image(const Place& place, T* difference) {
     if (!block.directions) return address<T>(source, place);
     const int axis = RANK - block.directions + place.at[2];
     const T gain = block.gain[place.at[2]], *s = address<T>(source, place);
@@ -190,7 +233,8 @@ struct Update {
 
   void find_argument(const Place& place, const Coefficients<T> k) {
     const T *v = address<T>(block.v, place), *u = address<T>(block.u, place);
-    const T *of_v = v0(block.v0, place), *of_x = x0(block.x0, place), *ds = d = image(place);
+    const T *of_v = v0(block.v0, place), *of_x = x0(block.x0, place);
+    const T* ds = d = image(place, own_difference);
     EACH(place) {
       const T w = u[i] + k.mu_over_theta_beta * of_x[i];
       h[i] = v[i] + k.alpha_kappa * (ds[i] - v[i]) - k.kappa * w;
@@ -205,10 +249,7 @@ struct Update {
       EACH(place) shrinkage[i] += r[i] * r[i];
     });
     const T *weight = term[0](block.term[0], group), *delta = term[1](block.term[1], group);
-    EACH(group) {
-      const T bound = weight[i] * step, norm = std::sqrt(shrinkage[i]), least = bound + delta[i];
-      shrinkage[i] = bound / (norm < least ? least : norm);
-    }
+    EACH(group) shrinkage[i] = shrunk_share(shrinkage[i], weight[i] * step, delta[i]);
   }
 
   static T clamped(T x, T low, T high) { return x < low ? low : x > high ? high : x; }

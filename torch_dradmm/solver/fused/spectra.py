@@ -30,7 +30,7 @@ def radices(length: int) -> list[int] | None:
 class AxisTables:
     layout: AxisLayout
     arrays: Sequence[np.ndarray]  # at which the layout points
-    frequencies: Sequence[int]  # the one at each place
+    frequencies: np.ndarray  # the one at each place
 
 
 @functools.lru_cache(maxsize=32)
