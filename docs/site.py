@@ -4,6 +4,7 @@ import inspect
 import re
 from pathlib import Path
 
+import griffe
 from mkdocs.structure.files import File
 
 import torch_dradmm as dr
@@ -19,6 +20,15 @@ LINKS = {
     "../demos/": "demos/",
     "LICENSE": "LICENSE.txt",
 }
+
+
+class FencedExamples(griffe.Extension):
+    """The docstrings end with a doctest, which Markdown would take for a quotation."""
+
+    def on_instance(self, *, obj, **_):
+        if obj.docstring and ">>>" in obj.docstring.value:
+            text, example = obj.docstring.value.split(">>>", 1)
+            obj.docstring.value = f"{text}```pycon\n>>>{example}\n```"
 
 
 def reference(module):

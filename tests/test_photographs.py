@@ -250,7 +250,7 @@ def bead(rng, dark):
     [
         (lambda _: np.fft.ifftshift(np.pad(SOFT, 4)), "fftshift"),
         (lambda _: np.pad(SOFT, [(0, 20), (0, 0)]), r"np.roll\(psf, \(10, 0\)"),
-        (lambda rng: bead(rng, 100), r"Subtract it: psf - (99|100)"),
+        (lambda rng: bead(rng, 100), r"pedestal of (99|100).*psf_background"),
     ],
 )
 def test_a_flawed_kernel_gets_its_remedy(flawed, remedy, rng):

@@ -42,8 +42,7 @@ def test_signatures_take_every_call_that_they_took():
 def test_flags_keep_their_meaning():
     for flag, old in THEN["flags"].items():
         new = NOW["flags"][flag]
-        default = "None" if flag.endswith("--nonnegative") else old["default"]  # now automatic
-        assert (new["nargs"], new["default"]) == (old["nargs"], default), flag
+        assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
         assert new["required"] <= old["required"], flag
         assert set(old["choices"]) <= set(new["choices"]), flag
     assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in THEN["flags"]]

@@ -29,9 +29,9 @@ def use(array: np.ndarray[Any, Any], tensor: torch.Tensor) -> None:
     assert_type(both, tuple[torch.Tensor, dr.Solution])
     dr.inpaint(array, array > 0, prior=Path("mine.safetensors"))
     dr.Reconstruction(dr.ops.Identity(), dr.prox.TV(0.1), unroll=5, learn=("beta",))
-    dr.deblur(tensor, prior="lerned")  # type: ignore[call-overload]
-    dr.reconstruct_ct(array, tile=64)  # type: ignore[call-overload]
-    dr.denoise(array, boundary="wrap")  # type: ignore[call-overload]
+    dr.deblur(tensor, prior="lerned")  # type: ignore
+    dr.reconstruct_ct(array, tile=64)  # type: ignore
+    dr.denoise(array, boundary="wrap")  # type: ignore
     dr.DRADMM(None, None, schedule="fast")  # type: ignore[arg-type]
 """
 

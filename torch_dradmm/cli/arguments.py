@@ -190,11 +190,9 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         default="unknown",
         help="the scene beyond the frame",
     )
-    add(
-        "--nonnegative",
-        action=argparse.BooleanOptionalAction,
-        help="keep the result at or above zero (default: for counts and stacks)",
-    )
+    sign = command.add_mutually_exclusive_group().add_argument
+    sign("--nonnegative", action="store_true", help="keep the result at or above zero")
+    sign("--no-nonnegative", action="store_true", help="do not, even for counts and stacks")
     add("--linear", action="store_true", help="restore an sRGB picture in linear light")
 
 

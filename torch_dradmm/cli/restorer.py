@@ -188,9 +188,8 @@ class Restorer:
         b = to_floats(frames, o.linear and not like.linear)
         _require_solvable(b, known)
         b = b.to(self.device)
-        keywords = {
-            name: getattr(o, name) for name in ("prior", "weight", "boundary", "nonnegative")
-        }
+        keywords = {name: getattr(o, name) for name in ("prior", "weight", "boundary")}
+        keywords["nonnegative"] = o.nonnegative or (False if o.no_nonnegative else None)
         keywords |= self.levels.keywords(frames, like.bits)
         keywords |= {
             name: getattr(o, name)

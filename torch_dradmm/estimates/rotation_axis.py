@@ -8,10 +8,13 @@ from __future__ import annotations
 import numpy as np
 
 _RIM = 2  # pixels at each end of the detector
+_NARROWEST = 16  # pixels, for its ends to be told from its middle
 
 
 def overhang(sinogram: np.ndarray, noise: float) -> float:
     """The level at the detector's ends, as a share of a view's typical peak; 0 if it is air."""
+    if len(sinogram) < _NARROWEST:
+        return 0.0
     ends = np.concatenate([sinogram[:_RIM].mean(0), sinogram[-_RIM:].mean(0)])
     level, peak = np.quantile(ends, 0.9), np.median(np.quantile(sinogram, 0.9, 0))
     return min(level / peak, 1.0) if level > max(4 * noise, 0.08 * peak) > 0 and peak > 0 else 0.0

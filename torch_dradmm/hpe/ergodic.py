@@ -39,7 +39,7 @@ class Ergodic:
         self._state = tuple(torch.where(samples[:, None], 0, x) for x in self._state)
 
     def triple(self) -> tuple[Tensor, Tensor, Tensor]:
-        """The averaged z̃ and r, and an ε with r ∈ T^[ε](z̃)."""
+        """The averaged z̃ and r, and an ε with r ∈ T^ε(z̃)."""
         if not self._state:
             raise ValueError("The average is empty; add an iteration first.")
         weight, z_mean, r_mean, spread = self._state

@@ -29,7 +29,7 @@ _COLLAPSED = (
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """A point `z` with a certificate `r` ∈ T^[epsilon](z), both `(N, n)`; the rest is `(N,)`.
+    """A point `z` with a certificate `r` ∈ T^epsilon(z), both `(N, n)`; the rest is `(N,)`.
 
     `residual` is the dual norm of `r`, and `iterations` counts the steps of all cycles.
 
@@ -100,7 +100,7 @@ def solve(
     max_iter: int = 100_000,
     check: bool = False,
 ) -> Result:
-    """Framework 3: find r ∈ T^[ε](z) with ‖r‖* <= `tol` and ε <= `epsilon`, by default `tol`.
+    """Framework 3: find r ∈ T^ε(z) with ‖r‖* <= `tol` and ε <= `epsilon`, by default `tol`.
 
     `start` is `(N, n)`. `schedule` is `DRADMM`'s: `"paper"` is the framework to the letter, and
     `"none"` the plain HPE method. `ergodic` tests and returns the average of a cycle instead of the

@@ -93,4 +93,5 @@ def _problem(
         choose(Variable(term.function, [identity(term.map.codomain)], [i]))
         for i, term in enumerate(terms)
     ]
-    return Problem(s, y, [None] * len(terms), [start] + [None] * (len(terms) - 1), owners)
+    starts = [start] + [start if term.function.starts_at_data else None for term in terms[1:]]
+    return Problem(s, y, [None] * len(terms), starts, owners)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._precision import has_bfloat16
-from .._tensors import per_sample
+from .._tensors import choose_rows, per_sample
 from ..layer.reconstruction import own_copy
 from ..layer.scripted import Cue, ScriptedReconstruction
 from ..ops import Blur
@@ -26,6 +26,7 @@ from .network import RecurrentUNet, padded
 # In units of the noise level. Like the prox of a norm, the network moves no pixel further than
 # this, so that what it does beside a bright star cannot spread over the sky.
 _REACH = 24.0
+_WORTH_BFLOAT16 = 128**2  # pixels; below this it saves no time
 
 
 class CameraDeblurrer(nn.Module):
@@ -57,6 +58,7 @@ class CameraDeblurrer(nn.Module):
         """`forward`, in the bfloat16 of its training if that is quick and no gradient flows."""
         tracked = guess.requires_grad or (torch.is_grad_enabled() and self.mu.requires_grad)
         quick = guess.dtype == torch.float32 and not tracked and has_bfloat16(guess.device)
+        quick = quick and guess[0, 0].numel() >= _WORTH_BFLOAT16
         if not quick or torch.is_autocast_enabled(guess.device.type):
             return self(frame, guess, **options)
         with torch.autocast(guess.device.type, torch.bfloat16):
@@ -84,7 +86,8 @@ class CameraDeblurrer(nn.Module):
         # Where a pixel pulls at its limit, the start keeps only that much of it.
         blurred = blurred - (blurred - frame.b).clamp(4 * frame.low, 4 * frame.high)
         solution = layer.solve(frame.b, (guess, (blurred, guess), None))
-        return own_copy(layer, solution, prior), solution
+        blank = frame.span() <= 0.01 * frame.conditions.scale  # there is nothing to restore
+        return choose_rows(blank, guess, own_copy(layer, solution, prior)), solution
 
 
 class _Stepwise(Declared):

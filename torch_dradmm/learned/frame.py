@@ -58,11 +58,14 @@ class Frame:
         """The share of each pixel's light that fell on no pixel, or on a clipped one."""
         return Blur(self.kernel).adjoint((self.high == 0).to(self.b.dtype))
 
+    def span(self) -> Tensor:
+        """The range of values in the channel that has the widest, `(N,)`."""
+        return (self.b.amax((2, 3)) - self.b.amin((2, 3))).amax(1)
+
     def is_hard(self) -> Tensor:
         """`(N,)`: whether much of the scene has to be inferred, or its range is vast."""
         clipped = sample_mean(((self.high == 0) & (self.low < 0)).to(self.b.dtype)) > 2e-4
-        span = self.b.flatten(1).amax(1) - self.b.flatten(1).amin(1)
-        return clipped | (self.traits[:, 3] < -0.02) | (span > 4 * self.conditions.scale)
+        return clipped | (self.traits[:, 3] < -0.02) | (self.span() > 4 * self.conditions.scale)
 
     def fidelity(self, factors: Sequence[Tensor] = ()) -> Fidelity:
         """The data term; `factors`, each `(N,)`, widen the limits at each step of an unrolling."""

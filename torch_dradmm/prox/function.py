@@ -59,6 +59,7 @@ class Function:
     deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
     unseen: TensorMap | None = None  # x at the entries that h ignores, and zero elsewhere
     separable: bool = False  # `prox` also takes a step for each entry
+    starts_at_data: bool = False  # its block does, and not at zero, if the fidelity has one too
     formula: Callable[[], Formula | None] = lambda: None  # built only if a kernel can use it
 
     @property

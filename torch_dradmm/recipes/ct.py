@@ -54,12 +54,12 @@ def reconstruct_ct(
 ) -> tuple[Given, Solution]: ...
 @overload
 def reconstruct_ct(
-    sinogram: Values,
+    sinogram: Given,
     angles: Values | None = None,
     *,
-    return_solution: bool = False,
+    return_solution: bool,
     **keywords: Unpack[CTKeywords],
-) -> Any: ...
+) -> Given | tuple[Given, Solution]: ...
 def reconstruct_ct(
     sinogram: Values,
     angles: Values | None = None,

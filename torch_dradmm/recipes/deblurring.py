@@ -50,12 +50,12 @@ def deblur(
 ) -> tuple[Given, Solution]: ...
 @overload
 def deblur(
-    image: Values,
+    image: Given,
     psf: Values | None = None,
     *,
-    return_solution: bool = False,
+    return_solution: bool,
     **keywords: Unpack[DeblurKeywords],
-) -> Any: ...
+) -> Given | tuple[Given, Solution]: ...
 def deblur(
     image: Values,
     psf: Values | None = None,

@@ -33,8 +33,8 @@ def denoise(
 ) -> tuple[Given, Solution]: ...
 @overload
 def denoise(
-    image: Values, *, return_solution: bool = False, **keywords: Unpack[DenoiseKeywords]
-) -> Any: ...
+    image: Given, *, return_solution: bool, **keywords: Unpack[DenoiseKeywords]
+) -> Given | tuple[Given, Solution]: ...
 def denoise(
     image: Values,
     *,

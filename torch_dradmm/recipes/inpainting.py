@@ -44,12 +44,12 @@ def inpaint(
 ) -> tuple[Given, Solution]: ...
 @overload
 def inpaint(
-    image: Values,
+    image: Given,
     mask: Values | None = None,
     *,
-    return_solution: bool = False,
+    return_solution: bool,
     **keywords: Unpack[PictureKeywords],
-) -> Any: ...
+) -> Given | tuple[Given, Solution]: ...
 def inpaint(
     image: Values,
     mask: Values | None = None,

@@ -54,13 +54,13 @@ def reconstruct_mri(
 ) -> tuple[Given, Solution]: ...
 @overload
 def reconstruct_mri(
-    kspace: Values,
+    kspace: Given,
     mask: Values | None = None,
     sensitivities: Values | Literal["auto"] | None = None,
     *,
-    return_solution: bool = False,
+    return_solution: bool,
     **keywords: Unpack[MRIKeywords],
-) -> Any: ...
+) -> Given | tuple[Given, Solution]: ...
 def reconstruct_mri(
     kspace: Values,
     mask: Values | None = None,

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from ..estimates.coverage import Coverage
-from ..solver.schedules import as_schedule
 from .arrays import Layout
 from .camera import Camera
 from .misfit import Misfit
@@ -87,8 +86,8 @@ def _is_light(task: Task) -> bool:
 
     A given noise level keeps its objective, and the paper's schedule every iterate.
     """
-    b, schedule = task.observed.b, as_schedule(task.options.get("schedule", "adaptive"))
-    if task.model.is_stated() or schedule.restarts:
+    b = task.observed.b
+    if task.model.is_stated() or task.keeps_iterates:
         return False
     if task.model.counts or not (b.ndim == 5 and task.camera.blurs):
         return task.model.counts

@@ -50,12 +50,12 @@ def sparse_recover(
 ) -> tuple[Given, Solution]: ...
 @overload
 def sparse_recover(
-    measurements: Values,
+    measurements: Given,
     matrix: Any,
     *,
-    return_solution: bool = False,
+    return_solution: bool,
     **keywords: Unpack[SparseKeywords],
-) -> Any: ...
+) -> Given | tuple[Given, Solution]: ...
 def sparse_recover(
     measurements: Values,
     matrix: Any,

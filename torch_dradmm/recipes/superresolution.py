@@ -42,12 +42,12 @@ def superresolve(
 ) -> tuple[Given, Solution]: ...
 @overload
 def superresolve(
-    image: Values,
+    image: Given,
     factor: int,
     *,
-    return_solution: bool = False,
+    return_solution: bool,
     **keywords: Unpack[SuperresolveKeywords],
-) -> Any: ...
+) -> Given | tuple[Given, Solution]: ...
 def superresolve(
     image: Values,
     factor: int,

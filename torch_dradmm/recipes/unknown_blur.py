@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from ..blind import choice, refinement, shapes
 from ..blind.choice import Finding
 from ..blind.view import View
 from .arrays import Layout, same_kind
+from .keywords import Given, Values
 
 _DOUBTS = {
     "flat": "The picture is too flat or too small to show its blur, so no kernel was estimated. "
@@ -34,15 +35,15 @@ class EstimateWarning(RowWarning):
 
 
 def estimate_psf(
-    photo: Any,
+    photo: Given,
     size: int | None = None,
-    model: str = "auto",
+    model: Literal["auto", "shake", "defocus", "motion", "gaussian"] = "auto",
     *,
     channel_axis: int | None = None,
-    mask: Any = None,
+    mask: Values | None = None,
     linear: bool | None = None,
     progress: bool = False,
-) -> Any:
+) -> Given:
     """The kernel that blurred a photograph: `(h, w)`, or `(N, 1, h, w)` for a batch `(N, C, H, W)`.
 
     It is centred, sums to 1, and has a single entry if the picture is sharp. A `ModelWarning` says
@@ -52,7 +53,9 @@ def estimate_psf(
         photo: A grey or colour picture as for `deblur`, or a tensor with a batch of them.
         size: The kernel's side. By default it is found, up to 101 or a third of the picture.
         model: `"shake"` (any shape), `"defocus"`, `"motion"`, `"gaussian"`, or `"auto"`.
-        channel_axis, mask, linear: As for `deblur`.
+        channel_axis: As for `deblur`.
+        mask: Likewise.
+        linear: Likewise.
         progress: Show a progress bar.
 
     >>> from scipy import ndimage

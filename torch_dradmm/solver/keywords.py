@@ -26,7 +26,7 @@ class SolverOptions(TypedDict, total=False):
     schedule: Literal["adaptive", "paper", "none"] | Schedule
     backward: Literal["implicit", "unrolled", "checkpoint"] | None
     backward_rtol: float | None
-    learn: Collection[Literal["beta", "theta", "mu"]] | Literal["beta", "theta", "mu"]
+    learn: Collection[str]
     compile: bool
     history: bool
     callback: Callable[[Solution], bool | None] | None

@@ -9,10 +9,13 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
+from ..._tensors import ratio
 from ...estimates.robust import count
 from ...estimates.scene import Scene
 from ...layer.reconstruction import Reconstruction, own_copy
+from ...ops.space import Space
 from ...prox import NonNegative, Prox
+from ...prox.function import Function
 from ...solver.schedules import as_schedule
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
@@ -42,6 +45,11 @@ class Task:
     @property
     def scene(self) -> Scene:
         return self.measured()
+
+    @property
+    def keeps_iterates(self) -> bool:
+        """The paper's schedule does, and so its start and objective must not be improved on."""
+        return as_schedule(self.options.get("schedule", "adaptive")).restarts
 
     def fidelity(self, split: bool) -> Prox:
         return self.model.fidelity(self.observed, self.measured, split)
@@ -103,23 +111,21 @@ class Prior:
         if "tol" in task.options:
             return dict(task.options)
         if not task.camera.blurs or task.camera.wraps:
-            return {"rtol": _RTOL, **task.options}
+            return {"rtol": _RTOL * _ordinary_share(task), **task.options}
         # The cleaner the data, the longer it takes to infer what the sensor missed.
         level = (task.scene.noise / (0.01 * task.scene.scale)).detach()
         rtol = _FRAMED_RTOL * level.clamp(0.25, 1)
-        if _predicts_its_border(task):
+        if _predicts_its_border(task) and task.model.gaussian:
             b, coverage = task.observed.b, task.observed.coverage
             missed = count(~coverage.seen | (b >= coverage.white)) > _FEW * b[0].numel()
             rtol = torch.where(missed, rtol, _PREDICTED_RTOL)
-        return {"rtol": rtol, **task.options}
+        return {"rtol": rtol * _ordinary_share(task), **task.options}
 
     def solver(self, task: Task, weight: Any) -> Solver:
         camera, options, margin = task.camera, self.options(task), self.margin(task.camera)
         fidelity = task.fidelity(split=margin is not None)
-        if margin is not None and not margin.filled and _predicts_its_border(task):
-            smoothing = (task.scene.noise / task.scene.rms_slope).square().clamp(1e-5, 1e3)
-            margin = replace(margin, smoothing=smoothing)
-        constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
+        margin = margin and predicted(margin, task)
+        constraints: list[Prox] = [_non_negative(task)] if task.nonnegative else []
 
         def solve(b: Tensor, seen: Tensor | None) -> Restored:
             operator, priors = camera.operator(b, seen, margin), self.terms(task, weight, b)
@@ -133,9 +139,34 @@ class Prior:
         return solve
 
 
+class _Light(NonNegative):
+    """From zero, its block would fill the first residual, and so loosen the tolerance."""
+
+    def _bind(self, space: Space) -> Function:
+        return replace(super()._bind(space), starts_at_data=True)
+
+
+def _non_negative(task: Task) -> Prox:
+    return NonNegative() if task.keeps_iterates else _Light()
+
+
+def predicted(margin: Margin, task: Task) -> Margin:
+    """`margin`, starting as the kernel suggests wherever that applies."""
+    if margin.filled or not _predicts_its_border(task):
+        return margin
+    smoothing = (task.scene.noise / task.scene.rms_slope).square().clamp(1e-5, 1e3)
+    return replace(margin, smoothing=smoothing)
+
+
+def _ordinary_share(task: Task) -> Tensor | float:
+    """A strong line fills a signal's residual and objective, and the rest must still settle."""
+    b = task.observed.b.detach()
+    if b.ndim > 3 or b.shape[2] < 2:
+        return 1.0
+    ordinary = (task.scene.scale + 3 * task.scene.noise).detach()
+    return ratio(ordinary, b.flatten(1).std(1), 1.0).clamp(0.01, 1)
+
+
 def _predicts_its_border(task: Task) -> bool:
-    """The paper's schedule keeps its start, and with it every iterate."""
-    camera, schedule = task.camera, as_schedule(task.options.get("schedule", "adaptive"))
-    return (
-        camera.blurs and camera.factor == 1 and task.observed.b.ndim > 3 and not schedule.restarts
-    )
+    suited = task.camera.factor == 1 and task.observed.b.ndim > 3
+    return task.camera.blurs and suited and not task.keeps_iterates

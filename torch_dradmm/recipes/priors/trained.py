@@ -18,7 +18,7 @@ from ...prox import NonNegative, Prox
 from ...solver.solution import Solution
 from ..camera import Margin
 from ..holes import wide_holes
-from .base import Prior, Restored, Solver, Task
+from .base import Prior, Restored, Solver, Task, predicted
 from .framing import Framing
 
 _OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
@@ -66,7 +66,7 @@ class _Framed(Trained):
         camera, framing = task.camera, Framing.of(task)
 
         def solve(b: Tensor, seen: Tensor | None) -> Restored:
-            selection = camera.selection(b, None, margin_around_holes(seen))
+            selection = camera.selection(b, None, predicted(margin_around_holes(seen), task))
             frame = framing.frame(b, seen, selection)
             x, solution = self.restored(task, frame, first_guess(frame))
             return Restored(
