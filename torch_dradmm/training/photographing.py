@@ -20,7 +20,7 @@ from .denoising import network_optimisers
 from .loop import Objective
 from .shoots import Shoots, as_frame
 
-_DECAY = 0.45  # the last share of the steps, in which the learning rate falls
+_DECAY = 0.7  # the last share of the steps, in which the learning rate falls
 
 
 class _Photographing(Objective):

@@ -37,11 +37,28 @@ class Kind:
 
     colour: bool
     hard: bool
+    ideal: bool = False  # an exact kernel, and white noise alone
 
 
-_GREY, _COLOUR = Kind(False, False), Kind(True, False)
-_CYCLE = [_GREY, _GREY, _COLOUR, _GREY, Kind(False, True), _GREY, _GREY, _COLOUR]
-_CYCLE += [_GREY, _GREY, Kind(False, True), _GREY, _GREY, Kind(True, True)]
+_GREY, _COLOUR, _HARD = Kind(False, False), Kind(True, False), Kind(False, True)
+_IDEAL = Kind(False, False, ideal=True)
+# Cycles of steps. Most faint noise comes with other faults, so a model that has seen only `CAMERAS`
+# distrusts clean data.
+CAMERAS: tuple[Kind, ...] = (_GREY, _GREY, _COLOUR, _GREY, _HARD, _GREY, _GREY, _COLOUR)
+CAMERAS += (_GREY, _GREY, _HARD, _GREY, _GREY, Kind(True, True))
+BALANCED: tuple[Kind, ...] = (
+    _GREY,
+    _IDEAL,
+    _COLOUR,
+    _GREY,
+    _HARD,
+    _GREY,
+    _IDEAL,
+    _GREY,
+    _HARD,
+    _GREY,
+)
+BALANCED += (_IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +73,16 @@ class _Shoot:
 class Shoots:
     """Examples of `size` pixels a side; `as_frame` reads a batch of them."""
 
-    def __init__(self, patches: Patches, size: int, seed: int) -> None:
-        self.patches, self.size, self.seed = patches, size, seed
+    def __init__(
+        self, patches: Patches, size: int, seed: int, cycle: tuple[Kind, ...] = BALANCED
+    ) -> None:
+        self.patches, self.size, self.seed, self.cycle = patches, size, seed, cycle
         self._shoot = functools.lru_cache(maxsize=1024)(self._new_shoot)
 
     def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
         rng = np.random.default_rng(int(torch.randint(2**31, ())))
-        kind, size = _CYCLE[step % len(_CYCLE)], self.size
-        renewal = _RENEWAL * _CYCLE.count(_GREY) // _CYCLE.count(kind) // 2
+        kind, size = self.cycle[step % len(self.cycle)], self.size
+        renewal = _RENEWAL * self.cycle.count(_GREY) // self.cycle.count(kind) // 2
         shoot = self._shoot(kind, slot, step // renewal + int(rng.integers(_ALIVE)))
         top, left = rng.integers(_SCENE_SIZE - size + 1, size=2)
         scene = shoot.scene[top : top + size, left : left + size]
@@ -85,12 +104,17 @@ class Shoots:
         return (*(x[0] for x in parts), torch.tensor(kind.hard))
 
     def _new_shoot(self, kind: Kind, slot: int, number: int) -> _Shoot:
-        rng = np.random.default_rng([self.seed, kind.colour, kind.hard, slot, number])
+        rng = np.random.default_rng(
+            [self.seed, kind.colour, kind.hard + 2 * kind.ideal, slot, number]
+        )
         scene = random_scene(rng, self.patches, _SCENE_SIZE, kind.colour)
         choice, factor, known = rng.random() if kind.hard else 1.0, 1, 1.0
         if choice < 0.22:
             factor, known, kernel = _sampling(rng)
             camera = SimulatedCamera(kernel, kernel, log_uniform(rng, 5e-4, 0.03), eight_bits=True)
+        elif kind.ideal:
+            kernel = random_blur(rng)
+            camera = SimulatedCamera(kernel, kernel, log_uniform(rng, 0.001, 0.05))
         else:
             camera = random_camera(rng, random_blur(rng), kind.colour)
         if 0.22 <= choice < 0.34 and self.patches.leaf_count:

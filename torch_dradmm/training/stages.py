@@ -20,9 +20,10 @@ from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
 from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
-from .shoots import Shoots
+from .shoots import BALANCED, CAMERAS, Kind, Shoots
 
-_CAMERA_STEPS, _CONVEX_STEPS = 5400, 400
+_CAMERA_STEPS, _BALANCED_STEPS, _CONVEX_STEPS = 3204, 6000, 400
+_BEFORE_DECAY = 0.25  # a share of the schedule in which the learning rate stays at its peak
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
@@ -58,16 +59,24 @@ class Training:
         fit(objective, stage, self.folder, self.device)
 
     def _learned(self, model: Model | None) -> CameraDeblurrer:
-        name, steps, pace, number = "tuning", _TUNING_STEPS, _TUNING_PACE, 5
         model = model or self._on_white_noise()
-        if isinstance(model, UnrolledDeblurrer):
-            model = for_cameras(model.cpu(), self.patches.seed)
-            name, steps, pace, number = "cameras", _CAMERA_STEPS, 1.0, 4
-        assert isinstance(model, CameraDeblurrer)
-        shoots = Shoots(self.patches, LearnedPhotographing.size, 3 * self.patches.seed + number)
-        objective = LearnedPhotographing(model, shoots, pace, self.mixed_precision)
-        self._fit(objective, name, steps, 2, number)
+        if isinstance(model, CameraDeblurrer):
+            objective = self._photographing(model, BALANCED, _TUNING_PACE, 5)
+            self._fit(objective, "tuning", _TUNING_STEPS, 2, 5)
+            return model
+        assert isinstance(model, UnrolledDeblurrer)
+        model = for_cameras(model.cpu(), self.patches.seed)
+        objective = self._photographing(model, CAMERAS, 1.0, 4)
+        self._fit(objective, "cameras", _CAMERA_STEPS, 2, 4, _BEFORE_DECAY)
+        self._fit(self._photographing(model, BALANCED, 1.0, 6), "balanced", _BALANCED_STEPS, 2, 6)
         return model
+
+    def _photographing(
+        self, model: CameraDeblurrer, cycle: tuple[Kind, ...], pace: float, number: int
+    ) -> LearnedPhotographing:
+        seed = 3 * self.patches.seed + number
+        shoots = Shoots(self.patches, LearnedPhotographing.size, seed, cycle)
+        return LearnedPhotographing(model, shoots, pace, self.mixed_precision)
 
     def _convex(self, model: Model | None) -> Model:
         if model is None and (self.folder / "convex.pt").exists():  # a run of format 1 ends as one
