@@ -20,6 +20,7 @@ from torch_dradmm.learned.conditions import Conditions
 from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
 from torch_dradmm.learned.frame import Frame
 from torch_dradmm.learned.weights import load_model, shipped_path
+from torch_dradmm.recipes.priors import trained
 from torch_dradmm.training import loop, sensor
 from torch_dradmm.training.cameras import SimulatedCamera, centred
 from torch_dradmm.training.growth import for_cameras, grown
@@ -95,11 +96,25 @@ def test_the_trained_priors_beat_tv_on_what_cameras_deliver(fault):
     scene = sensor.with_lights(photograph(), gain=4 if fault == "lights" else 1)
     light, truth = photographed(scene.astype("float32"), SHAKE, 0.004)
     b = CAMERAS[fault](light)
-    tv, *trained = (
+    tv, *others = (
         psnr(dr.deblur(b, SHAKE, prior=prior).clip(0, 1), truth.clip(0, 1))
         for prior in ("tv", "convex", "learned")
     )
-    assert min(trained) > tv
+    assert min(others) > tv
+
+
+def test_clipped_lights_are_finished_near_them_and_nowhere_else(monkeypatch):
+    scene = 0.6 * photograph(96)
+    lit = scene.copy()
+    lit[30:36, 28:33], lit[40:43, 38:44] = 5, 3
+    (light, truth), (dull, _) = (photographed(x, SHAKE, 0.004) for x in (lit, scene))
+    b = torch.tensor(np.stack([sensor.stored(light), sensor.stored(dull)]) / 255)[:, None]
+    finished = dr.deblur(b, SHAKE, prior="learned").clamp(0, 1)
+    monkeypatch.setattr(trained, "with_lights_finished", lambda frame, x: x)
+    raw = dr.deblur(b, SHAKE, prior="learned").clamp(0, 1)
+    assert psnr(finished[0, 0], truth.clip(0, 1)) > psnr(raw[0, 0], truth.clip(0, 1)) + 0.5
+    assert torch.equal(finished[0, :, 65:], raw[0, :, 65:])
+    assert torch.equal(finished[1], raw[1])
 
 
 @pytest.mark.parametrize("prior", ["convex", "learned"])

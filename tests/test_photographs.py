@@ -284,6 +284,13 @@ def test_a_wrong_kernel_is_named_with_its_sample():
         dr.deblur(np.stack([right, wrong]).astype("float32"), wide)
 
 
+def test_a_run_that_is_cut_short_does_not_blame_the_kernel():
+    blurred = photographed(photograph(140), SHAKE, 0.002)[0]
+    with pytest.warns(dr.ConvergenceWarning) as caught:
+        dr.deblur(blurred, SHAKE, max_iter=1)
+    assert [each.category for each in caught] == [dr.ConvergenceWarning]
+
+
 def test_the_predicted_border_is_the_gaussian_conditional_mean():
     kernel, b = np.random.default_rng(0).random((3, 3)), photograph(6)
     kernel, shape = kernel / kernel.sum(), (9, 6)

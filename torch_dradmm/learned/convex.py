@@ -18,16 +18,14 @@ from .frame import FEATURES, Frame
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 
-class AdaptiveFilters(nn.Module):
-    """A filter's weight falls where it, and its like, respond to the result of a learned `pilot`.
+class WeightedFilters(nn.Module):
+    """A filter's weight falls where it, and its like, respond to a `pilot` picture.
 
     The prior is still least for a flat picture, so it can spare detail but never ask for any.
     """
 
-    def __init__(self, pilot: dict[str, Any]) -> None:
-        """`pilot` is the architecture of one; its weights belong to this model, and stay fixed."""
+    def __init__(self) -> None:
         super().__init__()
-        self.architecture, self.pilot = {"pilot": pilot}, CameraDeblurrer(**pilot)
         self.filters = nn.Parameter(_differences()[:, None])
         count = len(self.filters)
         # The logarithms of the shares of each filter's energy, at the pixel and around it.
@@ -59,6 +57,15 @@ class AdaptiveFilters(nn.Module):
         relief = torch.exp(-0.5 * self.power.exp().to(pilot.dtype) * mixed.log1p())
         weight, delta = by_law(self.weight, conditions.noise), by_law(self.delta, conditions.scale)
         return FilterNorms(filters, (weight * relief)[:, :, :, None], delta[:, :, :, None])
+
+
+class AdaptiveFilters(WeightedFilters):
+    """The filters together with the learned prior that makes their pilot."""
+
+    def __init__(self, pilot: dict[str, Any]) -> None:
+        """`pilot` is the architecture of one; its weights belong to this model, and stay fixed."""
+        super().__init__()
+        self.architecture, self.pilot = {"pilot": pilot}, CameraDeblurrer(**pilot)
 
 
 def _differences() -> Tensor:

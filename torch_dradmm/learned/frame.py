@@ -62,9 +62,14 @@ class Frame:
         """The range of values in the channel that has the widest, `(N,)`."""
         return (self.b.amax((2, 3)) - self.b.amin((2, 3))).amax(1)
 
+    def clipped(self) -> Tensor:
+        """1 where the sensor clipped, in the samples that have more than a stray pixel of that."""
+        pixels = ((self.high == 0) & (self.low < 0)).to(self.b.dtype)
+        return pixels * per_sample(sample_mean(pixels) > 2e-4, 4)
+
     def is_hard(self) -> Tensor:
         """`(N,)`: whether much of the scene has to be inferred, or its range is vast."""
-        clipped = sample_mean(((self.high == 0) & (self.low < 0)).to(self.b.dtype)) > 2e-4
+        clipped = sample_mean(self.clipped()) > 0
         return clipped | (self.traits[:, 3] < -0.02) | (self.span() > 4 * self.conditions.scale)
 
     def fidelity(self, factors: Sequence[Tensor] = ()) -> Fidelity:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import torch
 from torch import Tensor
 
@@ -31,14 +33,20 @@ class Misfit:
     @torch.no_grad()
     def add(self, b: Tensor, seen: Tensor | None, restored: Restored) -> None:
         self.judged &= not restored.picture.requires_grad  # in training, a model may still be poor
+        if "max_iter" in self.task.options:  # a run that the caller cut short says nothing
+            self.judged = self.judged and bool(restored.solution.converged.all())
         if self.judged:
             counted = b < self.task.observed.coverage.white
             counted = counted if seen is None else counted & seen
             errors = (restored.predicted() - b).abs()
             (tails,) = quantiles(errors.flatten(0, 1), [_TAIL], counted.flatten(0, 1))
             # One channel may be much noisier than the others, but a kernel is wrong for all.
-            used = self.task.observed.coverage.informative.flatten(2).any(2)
-            self.sizes.append(median(tails.view(used.shape), used) / _TAIL_OF_NORMAL)
+            self.sizes.append(median(tails.view(b.shape[:2]), self._channels) / _TAIL_OF_NORMAL)
+
+    @functools.cached_property
+    def _channels(self) -> Tensor:
+        """`(N, C)`: those that hold any data."""
+        return self.task.observed.coverage.informative.flatten(2).any(2)
 
     @torch.no_grad()
     def excess(self) -> Tensor:

@@ -14,11 +14,11 @@ from torch import Tensor
 
 from .._tensors import (
     centred,
-    dot,
     magnitude_squared,
     per_sample,
     ratio,
     sample_mean,
+    sample_sum,
     squared_norm,
     total,
 )
@@ -41,9 +41,8 @@ def _on_grid(x: Tensor) -> Tensor:
 def _back_projection(quadratic: SquaredError) -> Tensor:
     """The best multiple of A*b."""
     pull = quadratic.pull()
-    return pull * per_sample(
-        ratio(squared_norm(pull), dot(pull, quadratic.hessian(pull))), pull.ndim
-    )
+    curvature = sample_sum(quadratic.weight * magnitude_squared(quadratic.map(pull)))
+    return pull * per_sample(ratio(squared_norm(pull), curvature), pull.ndim)
 
 
 def _curvature(function: Function) -> Tensor | None:

@@ -44,21 +44,10 @@ _GREY, _COLOUR, _HARD = Kind(False, False), Kind(True, False), Kind(False, True)
 _IDEAL = Kind(False, False, ideal=True)
 # Cycles of steps. Most faint noise comes with other faults, so a model that has seen only `CAMERAS`
 # distrusts clean data.
-CAMERAS: tuple[Kind, ...] = (_GREY, _GREY, _COLOUR, _GREY, _HARD, _GREY, _GREY, _COLOUR)
-CAMERAS += (_GREY, _GREY, _HARD, _GREY, _GREY, Kind(True, True))
-BALANCED: tuple[Kind, ...] = (
-    _GREY,
-    _IDEAL,
-    _COLOUR,
-    _GREY,
-    _HARD,
-    _GREY,
-    _IDEAL,
-    _GREY,
-    _HARD,
-    _GREY,
-)
-BALANCED += (_IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True))
+CAMERAS = [_GREY, _GREY, _COLOUR, _GREY, _HARD, _GREY, _GREY, _COLOUR]
+CAMERAS += [_GREY, _GREY, _HARD, _GREY, _GREY, Kind(True, True)]
+BALANCED = [_GREY, _IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, _HARD, _GREY]
+BALANCED += [_IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +63,7 @@ class Shoots:
     """Examples of `size` pixels a side; `as_frame` reads a batch of them."""
 
     def __init__(
-        self, patches: Patches, size: int, seed: int, cycle: tuple[Kind, ...] = BALANCED
+        self, patches: Patches, size: int, seed: int, cycle: list[Kind] = BALANCED
     ) -> None:
         self.patches, self.size, self.seed, self.cycle = patches, size, seed, cycle
         self._shoot = functools.lru_cache(maxsize=1024)(self._new_shoot)
@@ -104,9 +93,8 @@ class Shoots:
         return (*(x[0] for x in parts), torch.tensor(kind.hard))
 
     def _new_shoot(self, kind: Kind, slot: int, number: int) -> _Shoot:
-        rng = np.random.default_rng(
-            [self.seed, kind.colour, kind.hard + 2 * kind.ideal, slot, number]
-        )
+        sort = kind.hard + 2 * kind.ideal
+        rng = np.random.default_rng([self.seed, kind.colour, sort, slot, number])
         scene = random_scene(rng, self.patches, _SCENE_SIZE, kind.colour)
         choice, factor, known = rng.random() if kind.hard else 1.0, 1, 1.0
         if choice < 0.22:

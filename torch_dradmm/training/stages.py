@@ -22,7 +22,7 @@ from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .shoots import BALANCED, CAMERAS, Kind, Shoots
 
-_CAMERA_STEPS, _BALANCED_STEPS, _CONVEX_STEPS = 3204, 6000, 400
+_CAMERA_STEPS, _BALANCED_STEPS, _CONVEX_STEPS = 3204, 1500, 400
 _BEFORE_DECAY = 0.25  # a share of the schedule in which the learning rate stays at its peak
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
@@ -72,7 +72,7 @@ class Training:
         return model
 
     def _photographing(
-        self, model: CameraDeblurrer, cycle: tuple[Kind, ...], pace: float, number: int
+        self, model: CameraDeblurrer, cycle: list[Kind], pace: float, number: int
     ) -> LearnedPhotographing:
         seed = 3 * self.patches.seed + number
         shoots = Shoots(self.patches, LearnedPhotographing.size, seed, cycle)

@@ -13,6 +13,7 @@ from ...learned.convex import AdaptiveFilters
 from ...learned.deblurrer import CameraDeblurrer
 from ...learned.frame import Frame
 from ...learned.guess import first_guess
+from ...learned.lights import with_lights_finished
 from ...ops import Blur
 from ...prox import NonNegative, Prox
 from ...solver.solution import Solution
@@ -102,4 +103,5 @@ class Learned(_Framed):
         return super().solver(task, weight)
 
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
-        return self.model.restore(frame, guess, **task.options)
+        x, solution = self.model.restore(frame, guess, **task.options)
+        return with_lights_finished(frame, x), solution
