@@ -26,7 +26,7 @@ from .network import RecurrentUNet, padded
 # In units of the noise level. Like the prox of a norm, the network moves no pixel further than
 # this, so that what it does beside a bright star cannot spread over the sky.
 _REACH = 24.0
-_WORTH_BFLOAT16 = 128**2  # pixels; below this it saves no time
+LARGE = 128**2  # pixels; below this, a lower precision saves little time
 
 
 class CameraDeblurrer(nn.Module):
@@ -58,7 +58,7 @@ class CameraDeblurrer(nn.Module):
         """`forward`, in the bfloat16 of its training if that is quick and no gradient flows."""
         tracked = guess.requires_grad or (torch.is_grad_enabled() and self.mu.requires_grad)
         quick = guess.dtype == torch.float32 and not tracked and has_bfloat16(guess.device)
-        quick = quick and guess[0, 0].numel() >= _WORTH_BFLOAT16
+        quick = quick and guess[0, 0].numel() >= LARGE
         if not quick or torch.is_autocast_enabled(guess.device.type):
             return self(frame, guess, **options)
         with torch.autocast(guess.device.type, torch.bfloat16):

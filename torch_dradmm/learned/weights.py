@@ -6,6 +6,7 @@ import functools
 import hashlib
 import json
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from torch import Tensor
 from .._files import atomic_path
 from .._memory import is_out_of_memory
 from .convex import AdaptiveFilters
-from .deblurrer import CameraDeblurrer
+from .deblurrer import LARGE, CameraDeblurrer
 from .format1.convex import FilterBank
 from .format1.unrolled import UnrolledDeblurrer
 
@@ -26,6 +27,18 @@ MODELS: dict[tuple[int, str], type[Model]] = {
     (2, "learned"): CameraDeblurrer,
     (2, "convex"): AdaptiveFilters,
 }
+
+
+class Placement(NamedTuple):
+    """What a model must know of the data that it will get."""
+
+    dtype: torch.dtype
+    device: torch.device
+    large: bool
+
+    @staticmethod
+    def of(like: Tensor) -> Placement:
+        return Placement(like.real.dtype, like.device, like.shape[2:].numel() >= LARGE)
 
 
 def shipped_path(name: str) -> Path:
@@ -60,17 +73,16 @@ def save_model(model: Model, path: Path) -> None:
 
 
 def load_model(path: Path, like: Tensor | None = None) -> Model:
-    """The frozen model in a file, ready for such data. It is read again only if the
-    file changes."""
+    """The frozen model in a file, ready for such data. Only a changed file is read again."""
     like = torch.empty(0, dtype=torch.float32, device="cpu") if like is None else like
     if not path.is_file():
         raise FileNotFoundError(f"There is no weight file at {path}; check the path, or reinstall.")
     status = path.stat()
-    return _load(path.resolve(), (status.st_mtime_ns, status.st_size), like.real.dtype, like.device)
+    return _load(path.resolve(), (status.st_mtime_ns, status.st_size), Placement.of(like))
 
 
 @functools.lru_cache(maxsize=8)
-def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch.device) -> Model:
+def _load(path: Path, _stamp: tuple[int, int], placement: Placement) -> Model:
     from safetensors import SafetensorError, safe_open
 
     remedy = "Reinstall the package or, for your own weights, run `dradmm train` again."
@@ -86,7 +98,7 @@ def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch
                 with torch.random.fork_rng(devices=[]):  # building a model draws random numbers
                     model = kind(**json.loads(metadata["architecture"]))
                 model.load_state_dict(tensors)
-                return fitted_to(model, dtype, device)
+                return fitted_to(model, placement)
     except (SafetensorError, KeyError, TypeError, ValueError, RuntimeError) as error:
         if is_out_of_memory(error):
             raise
@@ -100,11 +112,15 @@ def _load(path: Path, _stamp: tuple[int, int], dtype: torch.dtype, device: torch
     )
 
 
-def fitted_to(model: Model, dtype: torch.dtype, device: torch.device) -> Model:
-    """Freeze and move `model`. The networks of format 2 gain nothing from double precision."""
-    return model.requires_grad_(False).to(
-        device, dtype if kind_of(model)[0] == 1 else torch.float32
-    )
+def fitted_to(model: Model, placement: Placement) -> Model:
+    """Freeze and move `model`.
+
+    Double precision makes a network several times slower and its picture no better. So format 2 has
+    it only for small pictures, which is where gradients are checked.
+    """
+    single = kind_of(model)[0] > 1 and placement.large
+    dtype = torch.float32 if single else placement.dtype
+    return model.requires_grad_(False).to(placement.device, dtype)
 
 
 def _digest(tensors: dict[str, Tensor]) -> str:

@@ -12,7 +12,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..._checks import require_choice
-from ...learned.weights import Model, fitted_to, kind_of, load_model, shipped_path
+from ...learned.weights import Model, Placement, fitted_to, kind_of, load_model, shipped_path
 from ...prox import Prox
 from .base import Prior
 from .classical import GeneralisedVariation, Smooth, TotalVariation, Wavelets
@@ -66,7 +66,7 @@ def as_prior(prior: Any, like: Tensor) -> Prior:
     ):
         return of_model(load_model(Path(prior), like))
     if isinstance(prior, PriorModule):
-        return of_model(fitted_to(copy.deepcopy(prior.model), like.real.dtype, like.device))
+        return of_model(fitted_to(copy.deepcopy(prior.model), Placement.of(like)))
     if callable(prior):
         return PlugAndPlay(prior)
     require_choice(prior, "prior, unless it is a prox, denoiser or weight file,", PRIORS)
