@@ -61,6 +61,18 @@ def test_no_waiting_between_stopping_tests(name):
     assert 0 < counts[0] == counts[1]
 
 
+def can_fake_a_gpu():
+    """CPU builds cannot, and older CUDA builds ask the driver when they index a fake tensor."""
+    try:
+        with FakeTensorMode():
+            return torch.backends.cuda.is_built() and torch.empty(2, device="cuda")[0].is_cuda
+    except RuntimeError:
+        return False
+
+
+needs_fake_gpu = pytest.mark.skipif(not can_fake_a_gpu(), reason="this torch cannot fake a GPU")
+
+
 def on_fake_gpu(layer, b):
     with FakeTensorMode():
         for module in layer.modules():
@@ -70,7 +82,7 @@ def on_fake_gpu(layer, b):
 
 
 # Fake tensors have no sparse products; those two operators are covered by the tests above.
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
+@needs_fake_gpu
 @pytest.mark.parametrize("name", [name for name in NAMES if name not in ("Radon", "Matrix sparse")])
 def test_no_cpu_tensor_strays_into_a_cuda_solve(name):
     solution = on_fake_gpu(*build(name, unroll=2))
@@ -78,7 +90,7 @@ def test_no_cpu_tensor_strays_into_a_cuda_solve(name):
     assert solution.residual.is_cuda
 
 
-@pytest.mark.skipif(not torch.backends.cuda.is_built(), reason="needs a CUDA build of torch")
+@needs_fake_gpu
 def test_the_fake_gpu_does_catch_a_stray_tensor():
     layer = dr.Reconstruction(ops.Identity(), lambda v, step: v * torch.ones(6), unroll=1)
     with pytest.raises(RuntimeError, match="device"):
