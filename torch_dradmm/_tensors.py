@@ -107,11 +107,11 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
     result: Any = tree
     if isinstance(tree, Tensor):
         result = function(tree, *others)
-    elif isinstance(tree, tuple | list):
+    elif isinstance(tree, (tuple, list)):
         result = type(tree)(
             [map_tensors(function, *row) for row in zip(tree, *others, strict=True)]
         )
-    elif dataclasses.is_dataclass(tree) and not isinstance(tree, type):
+    elif tree is not None and dataclasses.is_dataclass(tree) and not isinstance(tree, type):
         trees = (tree, *others)
         names = [field.name for field in dataclasses.fields(tree)]
         rows = {name: [getattr(each, name) for each in trees] for name in names}

@@ -155,17 +155,24 @@ class _WithAdjoint(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _WithAdjoint.apply(gradient, ctx.adjoint, ctx.map), None, None
+        return _tracking().apply(gradient, ctx.adjoint, ctx.map), None, None
 
+
+class _Transformable(_WithAdjoint):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
-        return _WithAdjoint.apply(tangent, ctx.map, ctx.adjoint)
+        return _Transformable.apply(tangent, ctx.map, ctx.adjoint)
 
     @staticmethod
     def vmap(_info: Any, axes: Any, x: Tensor, apply: Apply, adjoint: Apply) -> tuple[Tensor, int]:
         """These maps treat all samples alike, so the mapped axis can join the batch."""
         x = x.movedim(axes[0], 0)
-        return _WithAdjoint.apply(x.flatten(0, 1), apply, adjoint).unflatten(0, x.shape[:2]), 0
+        return _Transformable.apply(x.flatten(0, 1), apply, adjoint).unflatten(0, x.shape[:2]), 0
+
+
+def _tracking() -> type[_WithAdjoint]:
+    """The compiler of torch 2.9 refuses a function that has a `jvp`."""
+    return _WithAdjoint if torch.compiler.is_compiling() else _Transformable
 
 
 def differentiable(apply: Apply, adjoint: Apply) -> Apply:
@@ -173,7 +180,7 @@ def differentiable(apply: Apply, adjoint: Apply) -> Apply:
 
     def tracked(x: Tensor) -> Tensor:
         if (x.requires_grad and torch.is_grad_enabled()) or is_transformed():
-            return _WithAdjoint.apply(x, apply, adjoint)
+            return _tracking().apply(x, apply, adjoint)
         return apply(x)
 
     return tracked

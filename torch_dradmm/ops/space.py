@@ -167,7 +167,7 @@ class Space:
     def align(self, tensor: Tensor, name: str) -> Tensor:
         """Give `tensor` this space's number of dimensions, by torch's broadcasting rule."""
         shape = (1,) * (self.ndim - tensor.ndim) + tuple(tensor.shape)
-        sizes = zip(shape[1:], self.shape[1:], strict=False)
+        sizes = zip(shape[1 : self.ndim], self.shape[1:], strict=True)
         if len(shape) > self.ndim or any(own not in (1, size) for own, size in sizes):
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, which does not broadcast to "

@@ -79,8 +79,8 @@ class CompiledStepper(Stepper):
                 # FFTs and their one complex product run outside the fused kernels, as intended.
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
                 return _compile(function)(*arguments)
-        except torch._dynamo.exc.ShortenTraceback as error:  # also a missing or unfit Triton
-            cause = f"{type(error).__name__}: {str(error).splitlines()[0]}"
+        except Exception as error:  # if the fault is not the compiler's, the eager step raises it
+            cause = f"{type(error).__name__}: {error}".splitlines()[0]
             if self.asked:
                 warn_eager(f"the compiler failed ({cause})")
             else:

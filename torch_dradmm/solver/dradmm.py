@@ -144,9 +144,10 @@ class DRADMM(nn.Module):
             groups = [(f, [C[i % len(C)]], [i]) for i, f in enumerate(self.f)]
         else:
             groups = [(self.f, C, indices)]
-        starts: list[Any] = [None] * len(groups) if y is None else unpacked(y)
+        starts: list[Any] = [*([] if y is None else unpacked(y)), *[None] * len(groups)]
+        starts = starts[: len(groups)]
         parts = []
-        for (f, operators, own), start in zip(groups, starts + [None] * len(groups), strict=False):
+        for (f, operators, own), start in zip(groups, starts, strict=True):
             if _is_batch(start):
                 domain = Space.of(start, context, "The start's y")
             else:

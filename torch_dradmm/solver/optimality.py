@@ -86,10 +86,10 @@ def assess(
     side = _primal_side(problem, k, z, evidence, sizes)
     functions = problem.functions
     size = side.known + side.guessed
-    if any(f.opaque for f in functions) and not any(f.value for f in functions):
+    if any(f.opaque for f in functions) and all(f.value is None for f in functions):
         size = torch.maximum(size, allowed * first_residual.square())  # it may well be zero
     gap = side.gap + _dual_side(problem, k, z, evidence, sizes, allowed * size)
-    if not any(f.opaque or f.value for f in functions):  # any feasible point is optimal
+    if all(f.value is None and not f.opaque for f in functions):  # any feasible point is optimal
         gap = torch.zeros_like(gap)
     relative = ratio(gap, size, torch.where(gap > 0, torch.inf, gap))
     feasible = side.violation <= max(10 * _EXACT, 80 * torch.finfo(gap.dtype).eps)

@@ -40,7 +40,7 @@ def _slots(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
     return {
         f"{path}.{name}".lstrip("."): (module, name)
         for path, module in root.named_modules()
-        if isinstance(module, Structured | Declared)
+        if isinstance(module, (Structured, Declared))
         for name in (*module._parameters, *module._buffers)
         if name not in _STRUCTURAL
     }

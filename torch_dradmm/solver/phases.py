@@ -88,7 +88,7 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
 
 def _in_unit(z: Iterate, old: Sequence[Tensor], new: Sequence[Tensor]) -> Iterate:
     """Keep x = β·u as β changes."""
-    if new is old:
+    if all(a is b for a, b in zip(old, new, strict=True)):
         return z
     return replace(z, u=scaled(z.u, [a / b for a, b in zip(old, new, strict=True)]))
 

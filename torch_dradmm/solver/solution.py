@@ -193,4 +193,4 @@ def packed(tensors: Any) -> Blocks:
 
 
 def unpacked(blocks: Blocks) -> list[Any]:
-    return list(blocks) if isinstance(blocks, tuple | list) else [blocks]
+    return list(blocks) if isinstance(blocks, (tuple, list)) else [blocks]

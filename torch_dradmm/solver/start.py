@@ -19,7 +19,7 @@ def start_parts(init: Any) -> tuple[Any, Any, Any]:
         return None, None, None
     if isinstance(init, Solution):
         return init.iterate
-    if not isinstance(init, tuple | list) or len(init) != 3:
+    if not isinstance(init, (tuple, list)) or len(init) != 3:
         raise TypeError("init must be an earlier Solution, or (s, y, x) with None for a zero part.")
     return init[0], init[1], init[2]
 

@@ -107,7 +107,7 @@ class Subproblem:
     ) -> list[Gram]:
         """The known terms of the Hessian, from `Variable.grams`."""
         factors = [*parameters.penalties, *([parameters.damping] if self.proximal else [])]
-        pairs = zip(grams, factors, strict=False)
+        pairs = zip(grams[: len(factors)], factors, strict=True)
         terms = [gram.times(factor) for gram, factor in pairs if gram is not None]
         return terms + [gram for gram in grams[len(factors) :] if gram is not None]
 
