@@ -1,6 +1,7 @@
 """Every recipe with its defaults, at a realistic size, beside its usual baseline."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 import torch
@@ -180,9 +181,9 @@ def recipe_row(name):
     return name, solution.status[0], *figures, f"{psnr(baseline, truth):.1f} ({baseline_name})"
 
 
-def chambolle_rows():
+def chambolle_rows(clean):
     """Each solver runs the fewest iterations, on a grid 10% apart, that reach the gap."""
-    b, weight = noisy(camera, 0.08), 0.06
+    b, weight = noisy(clean, 0.08), 0.06
     task = Task(b[None], np.ones((1, 1)), weight, neumann=True)
     task.optimum = task.objective(dr.denoise(b.astype(float), weight=weight, rtol=1e-6))
     solvers = {
@@ -192,16 +193,18 @@ def chambolle_rows():
     for name, solver in solvers.items():
         counts = (round(20 * 1.1**power) for power in itertools.count())
         steps = next(n for n in counts if task.gap(solver(n)) <= 1e-4)
-        yield name, steps, f"{timed(lambda: solver(steps), 15)[1]:.3f}"  # noqa: B023
+        yield f"{len(b)}²", name, steps, f"{timed(partial(solver, steps), 15)[1]:.3f}"
 
 
 def main():
     options = arguments(__doc__, "recipes", "chambolle")
     if "recipes" in options.only:
+        recipe_row(next(iter(JOBS)))  # so that no row pays for the imports
         header = "job", "status", "iterations", "seconds", "PSNR, dB", "baseline, dB"
         table("recipes", header, map(recipe_row, JOBS))
     if "chambolle" in options.only:
-        table("chambolle", ("solver", "iterations", "seconds"), chambolle_rows())
+        rows = (row for x in (camera, data.camera() / 255) for row in chambolle_rows(x))
+        table("chambolle", ("size", "solver", "iterations", "seconds"), rows)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from .peers import with_deepinv
 STEPS, WEIGHT = 10, 0.002
 
 
-def step_times(forward, clean, repeats=7):
+def step_times(forward, clean, repeats=15):
     """The median seconds of the forward and of the backward pass."""
     times = []
     for _ in range(repeats):

@@ -71,7 +71,8 @@ def test_colour(prior, margin, device):
 def test_the_convex_prior_is_certified_and_optimal():
     b, model = 0.1 * randn(1, 1, 6, 6), load_model(shipped_path("convex"))
     conditions = Conditions(*torch.tensor([[0.05], [1], [1]], dtype=torch.float64))
-    prior = model.prior(Frame.plain(b, b < 9, b[..., :1, :1] * 0 + 1, conditions), b.flip(2))
+    frame = Frame(b, b - 9, b + 9, b.new_ones(1, 1, 1, 1), conditions, b.new_zeros(1, 4))
+    prior = model.prior(frame, b.flip(2))
     solution = dr.Reconstruction(dr.ops.Identity(), prior, rtol=1e-7).solve(b)
     assert solution.certified
     x = cp.Variable(36)
@@ -190,7 +191,7 @@ def test_the_gradient_of_the_learned_prior_is_that_of_its_result():
 
 
 def test_the_shipped_files_are_small_and_describe_themselves():
-    paths = [shipped_path(name) for name in ("learned", "convex")]
+    paths = [shipped_path(name) for name in ("learned", "convex", "white-noise")]
     assert sum(path.stat().st_size for path in paths) < 10e6
     for path in paths:
         with safe_open(path, "pt") as file:

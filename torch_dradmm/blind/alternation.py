@@ -14,11 +14,9 @@ from ..estimates.coverage import widened
 from ..estimates.robust import quantiles
 from ..layer.scripted import Cue, ScriptedReconstruction
 from ..learned.conditions import Conditions
-from ..learned.deblurrer import CameraDeblurrer
-from ..learned.frame import Frame
-from ..learned.guess import rough_tv
+from ..learned.format1.unrolled import UnrolledDeblurrer
 from ..learned.weights import load_model, shipped_path
-from ..ops import Blur, Crop, Gradient
+from ..ops import Blur, Crop, Gradient, Mask
 from ..ops.space import Space
 from ..ops.transforms import fast_size, frequencies
 from ..prox.base import Declared
@@ -82,13 +80,17 @@ class Alternation:
         return _strongest(self.gradient(x)[0, 0] * self.inside, _KEPT_EDGES)
 
     def _details(self, kernel: Tensor, noise: float) -> Tensor:
-        """The learned prior's guess. Unlike the edges, it has shading and texture."""
-        model, one = load_model(shipped_path("learned"), kernel), kernel.new_ones(1)
-        kernel = kernel[None, None]
-        conditions = Conditions.of(noise * one, one, kernel)
-        assert isinstance(model, CameraDeblurrer)
-        frame = Frame.plain(self.extended, self.seen, kernel, conditions)
-        return self.gradient(model.restore(frame, rough_tv(frame, hard=False))[0])[0, 0]
+        """A network's guess. Unlike the edges, it has shading and texture.
+
+        It is the one trained on white noise: that for cameras led to less accurate kernels.
+        """
+        model, one = load_model(shipped_path("white-noise"), kernel), kernel.new_ones(1)
+        assert isinstance(model, UnrolledDeblurrer)
+        camera = self.crop if self.valid.all() else Mask(self.valid) @ self.crop
+        blur, b = Blur(kernel), self.b * self.valid
+        conditions = Conditions.of(noise * one, one, kernel[None, None])
+        guess = model.first_guess(camera @ blur, b, conditions)
+        return self.gradient(model(camera, blur, b, conditions, guess)[0])[0, 0]
 
     def fit_to_edges(self, kernel: Tensor, weight: float) -> Tensor:
         edges = self._edges(kernel, weight)

@@ -39,12 +39,6 @@ class Frame:
     # of it; 1 for a kernel that was estimated; the logarithm of the share of pixels with data.
     traits: Tensor
 
-    @staticmethod
-    def plain(b: Tensor, seen: Tensor, kernel: Tensor, conditions: Conditions) -> Frame:
-        """For white noise, with no limit on the pull of the pixels that were `seen`."""
-        limit = UNLIMITED * seen.to(b.dtype).expand(b.shape)
-        return Frame(b, -limit, limit, kernel, conditions, b.new_zeros(len(b), TRAITS))
-
     @property
     def colour(self) -> bool:
         return self.b.shape[1] == 3

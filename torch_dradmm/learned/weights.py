@@ -53,11 +53,18 @@ def kind_of(model: Model) -> tuple[int, str]:
     return next(key for key, kind in MODELS.items() if isinstance(model, kind))
 
 
+def _stored_as(name: str) -> torch.dtype:
+    """A pilot only says where the edges are, so its networks can do with half the bytes."""
+    of_pilot = name.startswith(("pilot.brightness.", "pilot.colour."))
+    return torch.float16 if of_pilot else torch.float32
+
+
 def save_model(model: Model, path: Path) -> None:
     from safetensors.torch import save
 
     tensors = {
-        name: x.detach().cpu().float().contiguous() for name, x in model.state_dict().items()
+        name: x.detach().to("cpu", _stored_as(name)).contiguous()
+        for name, x in model.state_dict().items()
     }
     if not all(x.isfinite().all() for x in tensors.values()):
         raise ValueError("Some weights are not finite, so training has diverged; lower its rate.")
