@@ -27,7 +27,7 @@ def read(path: Path, kind: str) -> Picture:
     if len(image.shape) > 4:
         raise ValueError(f"It has {len(image.shape)} axes; save up to four.")
     axes = "TZYX"[-len(image.shape) :]
-    pixels, frames = arranged(np.array(image.dataobj).T, axes)
+    pixels, frames = arranged(np.asarray(image.dataobj).T.copy(), axes)
     x, y, z = (*map(float, image.header.get_zooms()), 0, 0)[:3]
     spacing = (z / x, y / x, 1.0) if min(x, y, z) > 0 else None
     metadata = {labels.NIFTI: (type(image), image.header.copy(), image.affine)}
