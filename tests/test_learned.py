@@ -178,6 +178,13 @@ def test_a_simulated_camera_blurs_as_its_kernel_says():
     close(SimulatedCamera(kernel, kernel, 0.0).photograph(scene, rng), expected, 1e-9)
 
 
+def test_gradients_flow_through_the_learned_prior():
+    b = torch.rand(1, 1, 16, 16, requires_grad=True)
+    dr.deblur(b, dr.kernels.disk(1), prior="learned").square().sum().backward()
+    assert b.grad.isfinite().all()
+    assert b.grad.abs().min() > 0
+
+
 def test_the_gradient_of_the_learned_prior_is_that_of_its_result():
     b = torch.tensor(photographed(photograph(32), SHAKE, 0.02)[0]).requires_grad_()
     way, step = randn(*b.shape), 1e-7
