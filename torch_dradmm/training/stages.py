@@ -43,6 +43,9 @@ class Training:
         start = None if start is None else copy.deepcopy(start).requires_grad_()
         return self._learned(start) if name == "learned" else self._convex(start)
 
+    def _seed(self, number: int) -> int:
+        return 3 * self.patches.seed + number
+
     def _fit(
         self,
         objective: Objective,
@@ -52,7 +55,7 @@ class Training:
         number: int,
         decay: float = 1,
     ) -> None:
-        seed = 3 * self.patches.seed + number
+        seed = self._seed(number)
         stage = Stage(
             name, math.ceil(self.length * steps), batches * self.batch, seed, float(decay)
         )
@@ -61,22 +64,27 @@ class Training:
     def _learned(self, model: Model | None) -> CameraDeblurrer:
         model = model or self._on_white_noise()
         if isinstance(model, CameraDeblurrer):
-            objective = self._photographing(model, BALANCED, _TUNING_PACE, 5)
-            self._fit(objective, "tuning", _TUNING_STEPS, 2, 5)
+            self._on_cameras(model, "tuning", _TUNING_STEPS, BALANCED, 5, pace=_TUNING_PACE)
             return model
         assert isinstance(model, UnrolledDeblurrer)
         model = for_cameras(model.cpu(), self.patches.seed)
-        objective = self._photographing(model, CAMERAS, 1.0, 4)
-        self._fit(objective, "cameras", _CAMERA_STEPS, 2, 4, _BEFORE_DECAY)
-        self._fit(self._photographing(model, BALANCED, 1.0, 6), "balanced", _BALANCED_STEPS, 2, 6)
+        self._on_cameras(model, "cameras", _CAMERA_STEPS, CAMERAS, 4, decay=_BEFORE_DECAY)
+        self._on_cameras(model, "balanced", _BALANCED_STEPS, BALANCED, 6)
         return model
 
-    def _photographing(
-        self, model: CameraDeblurrer, cycle: list[Kind], pace: float, number: int
-    ) -> LearnedPhotographing:
-        seed = 3 * self.patches.seed + number
-        shoots = Shoots(self.patches, LearnedPhotographing.size, seed, cycle)
-        return LearnedPhotographing(model, shoots, pace, self.mixed_precision)
+    def _on_cameras(
+        self,
+        model: CameraDeblurrer,
+        name: str,
+        steps: int,
+        cycle: list[Kind],
+        number: int,
+        pace: float = 1.0,
+        decay: float = 1,
+    ) -> None:
+        shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(number), cycle)
+        objective = LearnedPhotographing(model, shoots, pace, self.mixed_precision)
+        self._fit(objective, name, steps, 2, number, decay)
 
     def _convex(self, model: Model | None) -> Model:
         if model is None and (self.folder / "convex.pt").exists():  # a run of format 1 ends as one
@@ -88,7 +96,7 @@ class Training:
             model = piloted_by(model or load_model(shipped_path("learned")))
             name, steps, pace, number = "convex-cameras", _CONVEX_STEPS, 1.0, 4
         assert isinstance(model, AdaptiveFilters | FilterBank)
-        shoots = Shoots(self.patches, ConvexPhotographing.size, 3 * self.patches.seed + number)
+        shoots = Shoots(self.patches, ConvexPhotographing.size, self._seed(number))
         self._fit(
             ConvexPhotographing(model, shoots, pace, self.mixed_precision), name, steps, 1, number
         )
