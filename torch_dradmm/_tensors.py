@@ -139,3 +139,14 @@ def tensors_of(tree: object) -> list[Tensor]:
 
     map_tensors(note, tree)
     return found
+
+
+def widened(mask: Tensor, reach: int) -> Tensor:
+    """True within `reach` pixels of a True, along every spatial axis."""
+    for axis in range(2, mask.ndim):
+        source, mask, size = mask, mask.clone(), mask.shape[axis]
+        for shift in range(1, min(reach + 1, size)):
+            for to, start in ((0, shift), (shift, 0)):
+                part = source.narrow(axis, start, size - shift)
+                mask.narrow(axis, to, size - shift).logical_or_(part)
+    return mask

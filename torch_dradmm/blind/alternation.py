@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import magnitude_squared, total
-from ..estimates.coverage import widened
+from .._tensors import magnitude_squared, total, widened
 from ..estimates.robust import quantiles
 from ..layer.scripted import Cue, ScriptedReconstruction
 from ..learned.conditions import Conditions

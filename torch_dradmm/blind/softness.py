@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..estimates.coverage import widened
+from .._tensors import widened
 from ..estimates.robust import quantiles
 from . import shapes
 from .view import View

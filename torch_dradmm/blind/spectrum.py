@@ -13,8 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import choose_rows, magnitude_squared, total
-from ..estimates.coverage import widened
+from .._tensors import choose_rows, magnitude_squared, total, widened
 from .shapes import framed
 from .view import View
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import ratio
-from ..estimates.coverage import Coverage, widened
+from .._tensors import ratio, widened
+from ..estimates.coverage import Coverage
 from ..estimates.robust import quantiles
 from ..estimates.strays import patched
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample, region
+from .._tensors import per_sample, region, widened
 from .robust import count
 
 _LEAST_PILE = 4  # pixels at one value, for it to be a white level
@@ -34,17 +34,6 @@ class Coverage:
         kept = seen & (b < white) & ~_fill(b, low, high)
         enough = count(kept) >= _LEAST_KEPT
         return Coverage(seen, torch.where(per_sample(enough, b.ndim), kept, seen), white)
-
-
-def widened(mask: Tensor, reach: int) -> Tensor:
-    """True within `reach` pixels of a True, along every spatial axis."""
-    for axis in range(2, mask.ndim):
-        source, mask, size = mask, mask.clone(), mask.shape[axis]
-        for shift in range(1, min(reach + 1, size)):
-            for to, start in ((0, shift), (shift, 0)):
-                part = source.narrow(axis, start, size - shift)
-                mask.narrow(axis, to, size - shift).logical_or_(part)
-    return mask
 
 
 def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -7,12 +7,12 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, per_sample, ratio, root, total
+from .._tensors import magnitude_squared, per_sample, ratio, root, total, widened
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
 from .camera_noise import TILE, block_noise, fitted_noise, flat_noise
-from .coverage import Coverage, widened
+from .coverage import Coverage
 from .robust import count, quantiles
 from .white_noise import difference_noise, spectral_noise, windows
 

@@ -5,8 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._tensors import per_sample, total
-from .coverage import widened
+from .._tensors import per_sample, total, widened
 from .robust import median
 
 _STRIP = 2**22  # values

@@ -6,12 +6,11 @@ the network has. Its result is good enough, though, to tell a convex solve where
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from .._tensors import widened
 from ..layer.reconstruction import Reconstruction
 from ..ops import Blur
 from ..prox import Box
@@ -25,19 +24,15 @@ _REACH, _FEATHER = 6, 2  # pixels
 
 def with_lights_finished(frame: Frame, x: Tensor) -> Tensor:
     """`x`, replaced near clipped pixels by a solve with the untrained filters."""
-    clipped, blur = frame.clipped(), Blur(frame.kernel)
+    clipped = frame.clipped()
     if not clipped.any():
         return x
-    near = (blur.adjoint(clipped).amax(1, keepdim=True) > _LOST).to(x.dtype)
-    near = _around(F.avg_pool2d, _around(F.max_pool2d, near, _REACH), _FEATHER)
+    blur = Blur(frame.kernel)
+    near = widened(blur.adjoint(clipped).amax(1, keepdim=True) > _LOST, _REACH)
+    near = F.avg_pool2d(near.to(x.dtype), 2 * _FEATHER + 1, 1, _FEATHER)
     # Without a floor, a light is paid for with black holes beside it. Signed data get a deep one.
     floor = Box(3 * frame.b.detach().amin((1, 2, 3), keepdim=True).clamp(max=0))
     with torch.autocast(x.device.type, enabled=False):
         prior = WeightedFilters().requires_grad_(False).to(x.device).prior(frame, x)
         layer = Reconstruction(blur, [prior, floor], fidelity=frame.fidelity(), unroll=_STEPS)
         return torch.lerp(x, layer(frame.b, x), near)
-
-
-def _around(pool: Callable[..., Tensor], x: Tensor, reach: int) -> Tensor:
-    """Pool over a square, one axis at a time."""
-    return pool(pool(x, (2 * reach + 1, 1), 1, (reach, 0)), (1, 2 * reach + 1), 1, (0, reach))

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import ratio
-from ..estimates.coverage import widened
+from .._tensors import ratio, widened
 from ..ops import Crop, Mask
 from ..ops.linear_map import LinearMap
 from ..ops.space import Space
