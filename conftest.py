@@ -20,6 +20,11 @@ def _seed_and_names(doctest_namespace, request, monkeypatch):
     doctest_namespace.update(np=np, torch=torch, dr=dr)
 
 
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
 def device(request):
     return torch.device(request.param)

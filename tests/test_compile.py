@@ -69,6 +69,15 @@ def test_a_failing_compiler_warns_and_runs_eagerly(monkeypatch):
     close(result, make_layer()(batch()), 1e-3)
 
 
+def test_a_lack_of_memory_is_not_blamed_on_the_compiler(monkeypatch):
+    def full(*_):
+        raise torch.OutOfMemoryError
+
+    monkeypatch.setattr(compiled, "_compile", lambda step: full)
+    with pytest.raises(torch.OutOfMemoryError):
+        make_layer(compile=True)(batch())
+
+
 def test_a_missing_triton_warns_and_runs_eagerly(monkeypatch):
     from torch._inductor.exc import TritonMissing
 

@@ -32,11 +32,6 @@ SHAKE = dr.kernels.motion(9, 30).numpy()
 SOFT = dr.kernels.gaussian(1.5).double().numpy()
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def used(recipe, *arguments, **keywords):
     """The noise and the weight that a recipe chooses."""
     solution = recipe(*arguments, **keywords, unroll=1, return_solution=True)[1]
@@ -282,6 +277,16 @@ def test_a_wrong_kernel_is_named_with_its_sample():
     right, wrong = (photographed(photograph(140), k, 0.003)[0][:120, :120] for k in (wide, SHAKE))
     with pytest.warns(dr.ModelWarning, match=r"kernel is probably wrong.*sample 1; 1 of 2"):
         dr.deblur(np.stack([right, wrong]).astype("float32"), wide)
+
+
+def test_a_sample_that_is_cut_short_does_not_excuse_another():
+    wide = dr.kernels.disk(6).numpy()
+    slow, wrong = (
+        photographed(photograph(140), kernel, sigma)[0][:120, :120]
+        for kernel, sigma in ((wide, 1e-4), (SHAKE, 0.003))
+    )
+    with pytest.warns(dr.ConvergenceWarning), pytest.warns(dr.ModelWarning, match="sample 1; 1 of"):
+        dr.deblur(np.stack([slow, wrong]).astype("float32"), wide, max_iter=150)
 
 
 def test_a_run_that_is_cut_short_does_not_blame_the_kernel():

@@ -26,11 +26,6 @@ KERNEL = np.array([[1, 2, 0, 1], [1, 6, 2, 0], [0, 2, 1, 0]]) / 16
 SHAKE = dr.kernels.motion(9, 30).numpy()
 
 
-@pytest.fixture
-def rng():
-    return np.random.default_rng(0)
-
-
 def assert_tv_optimum(matrix, b, weight, solution, neumann=False, nonnegative=False, misfit=None):
     """The solver's grid holds the optimum, and its multipliers prove it from the data alone."""
     shape = solution.s.shape[2:]

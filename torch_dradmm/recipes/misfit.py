@@ -27,15 +27,16 @@ class Misfit:
 
     def __init__(self, task: Task, judged: bool) -> None:
         self.task, self.sizes = task, list[Tensor]()
+        self.finished: Tensor | bool = True
         self.judged = judged and task.model.gaussian and task.camera.blurs
         self.judged &= task.camera.factor == 1 and "unroll" not in task.options
 
     @torch.no_grad()
     def add(self, b: Tensor, seen: Tensor | None, restored: Restored) -> None:
         self.judged &= not restored.picture.requires_grad  # in training, a model may still be poor
-        if "max_iter" in self.task.options:  # a run that the caller cut short says nothing
-            self.judged = self.judged and bool(restored.solution.converged.all())
         if self.judged:
+            if "max_iter" in self.task.options:  # a run that the caller cut short says nothing
+                self.finished = self.finished & restored.solution.converged
             counted = b < self.task.observed.coverage.white
             counted = counted if seen is None else counted & seen
             errors = (restored.predicted() - b).abs()
@@ -60,7 +61,7 @@ class Misfit:
         least = _NEGLIGIBLE * scene.scale
         if observed.b.ndim == 5:
             least = least.maximum(_OF_STACKS * (observed.b.flatten(1).amax(1) - scene.brightness))
-        return size / torch.maximum(self.task.model.level(generous), least)
+        return self.finished * size / torch.maximum(self.task.model.level(generous), least)
 
     def warn(self) -> None:
         findings = {

@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 
+from .._memory import is_out_of_memory
 from .problem import Iterate, Problem, Start
 from .residual import Metric
 from .stepper import Stepper, Tested, tested_step, untested_step
@@ -80,6 +81,8 @@ class CompiledStepper(Stepper):
                 warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
                 return _compile(function)(*arguments)
         except Exception as error:  # if the fault is not the compiler's, the eager step raises it
+            if is_out_of_memory(error):
+                raise
             cause = f"{type(error).__name__}: {error}".splitlines()[0]
             if self.asked:
                 warn_eager(f"the compiler failed ({cause})")
