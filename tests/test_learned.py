@@ -261,7 +261,7 @@ def test_growing_the_model_keeps_its_network():
     close(full.network(x, level, 6), small.network(x, level, 5), 1e-5)
     assert torch.equal(full.level[-1], small.level[-1])
     wider, x = for_cameras(full, 0).brightness, torch.rand(1, 3, 16, 24)
-    found = wider(x, torch.rand(1, 8), 0, ())[0]
+    found = wider(x, torch.rand(1, 8), torch.rand(1, 3, 8, 12), 0, ())[0]
     close(found, x[:, :1] - full.network(x[:, :1], torch.tensor(1.0), 0), 1e-4)
 
 

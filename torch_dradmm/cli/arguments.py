@@ -257,6 +257,12 @@ def _training(command: argparse.ArgumentParser) -> None:
     add(
         "--length", type=_positive, default=1.0, help="a factor on the number of steps (default: 1)"
     )
+    add(
+        "--rate",
+        type=_positive,
+        default=1.0,
+        help="a factor on the learning rates of the stages on cameras (default: 1)",
+    )
     add("--batch", type=_count, default=8, help="patches a step, over all processes (default: 8)")
     add("--seed", type=_at_least(int, 0), default=0)
     add("--float32", action="store_true", help="no bfloat16, even on a device that has it")

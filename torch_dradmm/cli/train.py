@@ -42,7 +42,13 @@ def train(options: Namespace, ranks: Ranks) -> int:
     patches = Patches(photographs, options.leaves, options.seed)
     mixed_precision = not options.float32 and has_bfloat16(ranks.device)
     training = Training(
-        patches, options.output, ranks.device, options.length, options.batch, mixed_precision
+        patches,
+        options.output,
+        ranks.device,
+        options.length,
+        options.batch,
+        mixed_precision,
+        options.rate,
     )
     model = training.prior(options.prior, start)
     if ranks.rank == 0:

@@ -14,20 +14,22 @@ from ..solver.options import bounded_exp
 from .deblurrer import CameraDeblurrer
 from .filters import FilterNorms, filter_map
 from .frame import FEATURES, Frame
+from .misfit import ReadsMisfit, misfit_maps, power_law
 
 _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 
-class WeightedFilters(nn.Module):
-    """A filter's weight falls where it, and its like, respond to a `pilot` picture.
+class WeightedFilters(ReadsMisfit):
+    """A filter's weight falls where it, and its like, respond to a `pilot` picture, and rises where
+    that picture does not fit the data.
 
     The prior is still least for a flat picture, so it can spare detail but never ask for any.
     """
 
     def __init__(self) -> None:
-        super().__init__()
+        count = 2 * len(_DIRECTIONS)
+        super().__init__(count)
         self.filters = nn.Parameter(_differences()[:, None])
-        count = len(self.filters)
         # The logarithms of the shares of each filter's energy, at the pixel and around it.
         self.shares = nn.Parameter(
             torch.cat([4 * torch.eye(count) - 4.7, 3 * torch.eye(count) - 4.7], 1)
@@ -55,6 +57,7 @@ class WeightedFilters(nn.Module):
         shares = self.shares.exp().to(pilot.dtype).expand(*pilot.shape[:2], -1, -1)
         mixed = (shares @ torch.cat([energy, around], 2).flatten(3)).view_as(energy)
         relief = torch.exp(-0.5 * self.power.exp().to(pilot.dtype) * mixed.log1p())
+        relief = relief * power_law(self.misfit, misfit_maps(frame, pilot))[:, None]
         weight, delta = by_law(self.weight, conditions.noise), by_law(self.delta, conditions.scale)
         return FilterNorms(filters, (weight * relief)[:, :, :, None], delta[:, :, :, None])
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from .._precision import has_bfloat16
 from .._tensors import choose_rows, per_sample
@@ -21,6 +22,7 @@ from ..solver.options import bounded_exp, valid_theta
 from ..solver.solution import Solution
 from .conditions import decorrelated
 from .frame import FEATURES, Frame
+from .misfit import ReadsMisfit, misfit_maps, power_law
 from .network import RecurrentUNet, padded
 
 # In units of the noise level. Like the prox of a norm, the network moves no pixel further than
@@ -29,9 +31,10 @@ _REACH = 24.0
 LARGE = 128**2  # pixels; below this, a lower precision saves little time
 
 
-class CameraDeblurrer(nn.Module):
+class CameraDeblurrer(ReadsMisfit):
     """Each step has its own θ and μ. Its penalties, the limit on a pixel's pull and the network's
     noise level are power laws in the `Frame`'s features, so that one model serves every camera.
+    The weight of each pixel's data is one in the first guess's misfit, which the networks see too.
 
     One network restores the brightness. A smaller one, guided by it, restores both colour
     differences together. Pictures that are not RGB go through the first, channel by channel.
@@ -40,7 +43,7 @@ class CameraDeblurrer(nn.Module):
     def __init__(
         self, widths: Sequence[int], colour_widths: Sequence[int], depth: int, steps: int
     ) -> None:
-        super().__init__()
+        super().__init__(steps)
         self.architecture: dict[str, Any] = {
             "widths": list(widths),
             "colour_widths": list(colour_widths),
@@ -68,6 +71,7 @@ class CameraDeblurrer(nn.Module):
         """Go on from `guess`. Returns the network's last output, and the solver's state."""
         features = frame.features()
         with torch.autocast(guess.device.type, enabled=False):
+            misfit = misfit_maps(frame, guess)
             laws = self.level, self.data_beta, self.prior_beta, self.pull
             level, data_beta, prior_beta, pull = (
                 bounded_exp(law.to(guess.dtype) @ features.T) for law in laws
@@ -79,8 +83,8 @@ class CameraDeblurrer(nn.Module):
         cues = [
             Cue([data_beta[k], prior_beta[k]], mu[k, None], theta[k, None]) for k in range(len(mu))
         ]
-        blur, prior = Blur(frame.kernel), _Stepwise(_Networks(self, frame, guess, level))
-        fit = frame.fidelity(list(pull))
+        blur, prior = Blur(frame.kernel), _Stepwise(_Networks(self, frame, guess, level, misfit))
+        fit = frame.fidelity(list(pull), lambda step: power_law(self.misfit[step, None], misfit))
         layer = ScriptedReconstruction(blur, prior, cues, fidelity=fit, **options)
         blurred = blur(guess)
         # Where a pixel pulls at its limit, the start keeps only that much of it.
@@ -106,11 +110,16 @@ class _Stepwise(Declared):
 class _Networks:
     """Beside the prox's argument, they see their last result, and where data are missing."""
 
-    def __init__(self, model: CameraDeblurrer, frame: Frame, guess: Tensor, level: Tensor) -> None:
+    def __init__(
+        self, model: CameraDeblurrer, frame: Frame, guess: Tensor, level: Tensor, misfit: Tensor
+    ) -> None:
         self.model, self.is_rgb = model, frame.colour
         repeats = 1 if frame.colour else guess.shape[1]
         self.features = frame.features().repeat_interleave(repeats, 0)
         self.levels = (level * frame.conditions.noise).repeat_interleave(repeats, 1)
+        self.stride = max(model.brightness.stride, model.colour.stride)
+        misfit = F.avg_pool2d(padded(misfit, self.stride), 2).repeat_interleave(repeats, 0)
+        self.misfit = misfit.to(model.mu.dtype, memory_format=torch.channels_last)
         gaps = frame.gaps()
         self.gaps = 4 * (gaps.mean(1, keepdim=True) if frame.colour else self._planes(gaps))
         # For each step the last result and both memories. A recomputed step finds its own again.
@@ -125,16 +134,18 @@ class _Networks:
             del self.before[step]
         x, level, model = self._planes(v), per_sample(self.levels[step], 4), self.model
         pictures, changes = x / level, (x - last) / level
-        stride = max(model.brightness.stride, model.colour.stride)
+        known = self.features, self.misfit, step
 
         def inputs(part: slice) -> Tensor:
-            return padded(torch.cat([pictures[:, part], changes[:, part], self.gaps], 1), stride)
+            return padded(
+                torch.cat([pictures[:, part], changes[:, part], self.gaps], 1), self.stride
+            )
 
         with torch.autocast(v.device.type, autocast, enabled=autocast is not None):
-            noise, memory = model.brightness(inputs(slice(1)), self.features, step, memory)
+            noise, memory = model.brightness(inputs(slice(1)), *known, memory)
             if self.is_rgb:
                 of_colour, colour_memory = model.colour(
-                    inputs(slice(1, 3)), self.features, step, colour_memory, memory[0]
+                    inputs(slice(1, 3)), *known, colour_memory, memory[0]
                 )
                 noise = torch.cat([noise, of_colour], 1)
         x = x - _REACH * level * torch.tanh(noise[..., : x.shape[2], : x.shape[3]] / _REACH)

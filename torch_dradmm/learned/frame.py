@@ -3,8 +3,9 @@ of it."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -66,29 +67,43 @@ class Frame:
         clipped = sample_mean(self.clipped()) > 0
         return clipped | (self.traits[:, 3] < -0.02) | (self.span() > 4 * self.conditions.scale)
 
-    def fidelity(self, factors: Sequence[Tensor] = ()) -> Fidelity:
-        """The data term; `factors`, each `(N,)`, widen the limits at each step of an unrolling."""
-        return _Fit(self.low, self.high, factors)
+    def fidelity(
+        self, factors: Sequence[Tensor] = (), weights: Callable[[int], Tensor] | None = None
+    ) -> Fidelity:
+        """The data term. At each step of an unrolling, one of `factors`, `(N,)`, widens its limits,
+        and `weights(step)` scales it in each pixel."""
+        return _Fit(self.low, self.high, factors, weights)
 
 
 class _Fit(Fidelity):
     low: Tensor
     high: Tensor
 
-    def __init__(self, low: Tensor, high: Tensor, factors: Sequence[Tensor]) -> None:
+    def __init__(
+        self,
+        low: Tensor,
+        high: Tensor,
+        factors: Sequence[Tensor],
+        weights: Callable[[int], Tensor] | None,
+    ) -> None:
         super().__init__()
         self.register_buffer("low", low)
         self.register_buffer("high", high)
-        self.factors, self.samplewise = factors, not len(factors)
+        self.factors, self.weights, self.samplewise = factors, weights, not len(factors)
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
         if linear.scale != 1:
             return None
         low, high = (linear.codomain.take(self, name) for name in ("low", "high"))
-        widths = [per_sample(factor, data.ndim) for factor in self.factors]
-        steps = [bounded_pull(data, width * low, width * high).prox for width in widths]
+
+        def at_step(number: int, v: Tensor, step: Tensor) -> Tensor:
+            width = per_sample(self.factors[number], data.ndim)
+            prox = bounded_pull(data, width * low, width * high).prox
+            assert prox is not None
+            return prox(v, step if self.weights is None else step * self.weights(number))
+
         return replace(
             bounded_pull(data, low, high),
-            per_step=[step for step in steps if step is not None],
+            per_step=[partial(at_step, number) for number in range(len(self.factors))],
             unseen=lambda x: x * (low == 0),
         )

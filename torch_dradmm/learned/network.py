@@ -9,6 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from .misfit import ReadsMisfit
+
 # In units of the noise level. Features beyond it say only "an edge", and would swamp half
 # precision.
 _STRONGEST = 64.0
@@ -49,7 +51,7 @@ class _Block(nn.Module):
         return F.conv2d(hidden, self.second(step), padding=1).add_(x)
 
 
-class RecurrentUNet(nn.Module):
+class RecurrentUNet(ReadsMisfit):
     """Maps `pictures` channels, whose offset does not count, and `hints` more to `outputs`.
 
     It works at half the resolution and below, on sides that are multiples of `stride`. `guide` is
@@ -65,7 +67,7 @@ class RecurrentUNet(nn.Module):
         features: int,
         guide: int = 0,
     ) -> None:
-        super().__init__()
+        super().__init__(steps, widths[0])
         (self.pictures, hints, outputs), self.stride = channels, 2 ** len(widths)
         self.head = _Kernel(self.pictures + hints, widths[0], 6, gain=0.5, sets=steps)
         self.circumstances = nn.Parameter(torch.zeros(steps, features, widths[0]))
@@ -82,17 +84,19 @@ class RecurrentUNet(nn.Module):
         self,
         inputs: Tensor,
         features: Tensor,
+        misfit: Tensor,
         step: int,
         memory: Sequence[Tensor],
         guide: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
         """The outputs and the next step's `memory`: the last features of each scale,
-        finest first."""
+        finest first. `misfit` has half the resolution of `inputs`."""
 
         def recalled(x: Tensor, scale: int) -> Tensor:
             return F.conv2d(memory[scale], self.recall[scale](step - 1)).add_(x) if memory else x
 
         x = self._entered(inputs, features, step)
+        x = F.conv2d(misfit, self.misfit[step, ..., None, None]).add_(x)
         if self.guide is not None and guide is not None:
             x = F.conv2d(guide, self.guide(0)).add_(x)
         skips = []

@@ -64,13 +64,16 @@ def random_blur(rng: np.random.Generator) -> np.ndarray:
 
 
 def mistaken(rng: np.random.Generator, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A true kernel and an estimate of it: too soft or too thin, uneven, cut off or hazy."""
-    believed, width = kernel, rng.uniform(0.25, 0.6)
-    if rng.random() < 0.55:
+    """A true kernel and an estimate of it: too soft or thin, askew, uneven, cut off or hazy."""
+    believed, width = kernel, rng.uniform(0.3, 0.75)
+    if rng.random() < 0.5:
         believed = ndimage.gaussian_filter(believed, width)
     elif rng.random() < 0.7:
         kernel = ndimage.gaussian_filter(kernel, width)
-    believed = believed * rng.lognormal(0, rng.uniform(0, 0.35), kernel.shape)
+    if rng.random() < 0.25:  # as in another part of the frame
+        matrix, centre = np.eye(2) + rng.normal(0, 0.05, (2, 2)), np.full(2, len(kernel) // 2)
+        believed = ndimage.affine_transform(believed, matrix, centre - matrix @ centre, order=1)
+    believed = believed * rng.lognormal(0, rng.uniform(0.05, 0.5), kernel.shape)
     if rng.random() < 0.35:
         believed = believed * (believed > rng.uniform(0.01, 0.08) * believed.max())
     if rng.random() < 0.35:
@@ -102,12 +105,10 @@ def random_camera(rng: np.random.Generator, kernel: np.ndarray, colour: bool) ->
         camera = replace(camera, grain=rng.uniform(0.4, 0.9)) if rng.random() < 0.2 else camera
     if rng.random() < 0.1:
         camera = replace(camera, strays=log_uniform(rng, 1e-4, 1e-2))
-    if (
-        kernel.max() < 0.9
-        and camera.sigma < 0.02
-        and rng.random() < (0.16 + 0.14 * (choice > 0.55))
-    ):
+    if kernel.max() < 0.9 and rng.random() < 0.3:
         kernel, believed = mistaken(rng, kernel)
+        if rng.random() < 0.7:  # stronger noise would hide the mistake
+            camera = replace(camera, sigma=min(camera.sigma, log_uniform(rng, 0.002, 0.012)))
         gamma = rng.uniform(1, 2.2) if choice > 0.55 and rng.random() < 0.25 else 1.0
         camera = replace(camera, kernel=kernel, believed=believed, gamma=gamma)
     return camera

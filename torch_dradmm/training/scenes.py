@@ -25,7 +25,8 @@ def random_scene(rng: np.random.Generator, patches: Patches, size: int, colour: 
         colours = rng.uniform(-0.15, 0.15, (2, 3)) + np.array([[0.1], [0.9]])
         scene = colours[0] + grey[..., None] * (colours[1] - colours[0])
     else:
-        scene = _view(rng, patches, size)
+        # Most views are dull, and teach little.
+        scene = max((_view(rng, patches, size) for _ in range(rng.integers(1, 4))), key=_structure)
     scene = scene.clip(0, 1) ** log_uniform(rng, 0.65, 1.4)
     if not colour:
         scene = scene @ rng.dirichlet([2, 3, 1.5])
@@ -41,6 +42,12 @@ def random_scene(rng: np.random.Generator, patches: Patches, size: int, colour: 
     scene = np.rot90(scene[:: rng.choice([1, -1])], int(rng.integers(4)))
     grain = rng.uniform(0, 0.005) * rng.standard_normal(scene.shape[:2] + (1,) * colour)
     return scene + grain
+
+
+def _structure(scene: np.ndarray) -> float:
+    """Mean contrast at a scale that survives a blur."""
+    coarse = ndimage.uniform_filter(scene.mean(2), 4)[::4, ::4]
+    return float(sum(abs(np.diff(coarse, axis=axis)).mean() for axis in (0, 1)))
 
 
 def _view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:

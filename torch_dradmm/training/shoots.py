@@ -42,12 +42,9 @@ class Kind:
 
 _GREY, _COLOUR, _HARD = Kind(False, False), Kind(True, False), Kind(False, True)
 _IDEAL = Kind(False, False, ideal=True)
-# Cycles of steps. Most faint noise comes with other faults, so a model that has seen only `CAMERAS`
-# distrusts clean data.
-CAMERAS = [_GREY, _GREY, _COLOUR, _GREY, _HARD, _GREY, _GREY, _COLOUR]
-CAMERAS += [_GREY, _GREY, _HARD, _GREY, _GREY, Kind(True, True)]
-BALANCED = [_GREY, _IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, _HARD, _GREY]
-BALANCED += [_IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True)]
+# The kind of each step. Without the ideal ones, a model learns to distrust all faint noise.
+_CYCLE = [_GREY, _IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, _HARD, _GREY]
+_CYCLE += [_IDEAL, _COLOUR, _GREY, _IDEAL, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,16 +59,14 @@ class _Shoot:
 class Shoots:
     """Examples of `size` pixels a side; `as_frame` reads a batch of them."""
 
-    def __init__(
-        self, patches: Patches, size: int, seed: int, cycle: list[Kind] = BALANCED
-    ) -> None:
-        self.patches, self.size, self.seed, self.cycle = patches, size, seed, cycle
+    def __init__(self, patches: Patches, size: int, seed: int) -> None:
+        self.patches, self.size, self.seed = patches, size, seed
         self._shoot = functools.lru_cache(maxsize=1024)(self._new_shoot)
 
     def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
         rng = np.random.default_rng(int(torch.randint(2**31, ())))
-        kind, size = self.cycle[step % len(self.cycle)], self.size
-        renewal = _RENEWAL * self.cycle.count(_GREY) // self.cycle.count(kind) // 2
+        kind, size = _CYCLE[step % len(_CYCLE)], self.size
+        renewal = _RENEWAL * _CYCLE.count(_GREY) // _CYCLE.count(kind) // 2
         shoot = self._shoot(kind, slot, step // renewal + int(rng.integers(_ALIVE)))
         top, left = rng.integers(_SCENE_SIZE - size + 1, size=2)
         scene = shoot.scene[top : top + size, left : left + size]
@@ -151,7 +146,7 @@ def _as_in_service(
     cut = slice(len(camera.believed) // 2 - reach, len(camera.believed) // 2 + reach + 1)
     lens = Camera(kernel[..., cut, cut] if blurs else None, "unknown", factor)
     b = b if seen is None else b * seen
-    guessed = blurs and factor == 1 and rng.random() < (0.45 if wrong else 0.03)
+    guessed = blurs and factor == 1 and rng.random() < (0.3 if wrong else 0.03)
     observed = Observation(b, lens, Coverage.of(b, seen), guessed=guessed)
     plain = not (camera.quality or camera.grain or camera.shot or camera.strays or wrong)
     model = Gaussian(robust=blurs and factor == 1)

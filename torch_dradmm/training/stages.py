@@ -20,10 +20,9 @@ from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
 from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
-from .shoots import BALANCED, CAMERAS, Kind, Shoots
+from .shoots import Shoots
 
-_CAMERA_STEPS, _BALANCED_STEPS, _CONVEX_STEPS = 3204, 1500, 400
-_BEFORE_DECAY = 0.25  # a share of the schedule in which the learning rate stays at its peak
+_CAMERA_STEPS, _CONVEX_STEPS = 13000, 400
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
@@ -37,6 +36,7 @@ class Training:
     length: float
     batch: int
     mixed_precision: bool
+    rate: float = 1.0  # a factor on the learning rates of the stages on cameras
 
     def prior(self, name: str, start: Model | None) -> Model:
         """Train `"learned"` or `"convex"`, from nothing or on from `start`."""
@@ -63,28 +63,15 @@ class Training:
 
     def _learned(self, model: Model | None) -> CameraDeblurrer:
         model = model or self._on_white_noise()
-        if isinstance(model, CameraDeblurrer):
-            self._on_cameras(model, "tuning", _TUNING_STEPS, BALANCED, 5, pace=_TUNING_PACE)
-            return model
-        assert isinstance(model, UnrolledDeblurrer)
-        model = for_cameras(model.cpu(), self.patches.seed)
-        self._on_cameras(model, "cameras", _CAMERA_STEPS, CAMERAS, 4, decay=_BEFORE_DECAY)
-        self._on_cameras(model, "balanced", _BALANCED_STEPS, BALANCED, 6)
+        name, steps, pace, number = "tuning", _TUNING_STEPS, _TUNING_PACE, 5
+        if isinstance(model, UnrolledDeblurrer):
+            model = for_cameras(model.cpu(), self.patches.seed)
+            name, steps, pace, number = "cameras", _CAMERA_STEPS, 1.0, 4
+        assert isinstance(model, CameraDeblurrer)
+        shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(number))
+        objective = LearnedPhotographing(model, shoots, self.rate * pace, self.mixed_precision)
+        self._fit(objective, name, steps, 2, number)
         return model
-
-    def _on_cameras(
-        self,
-        model: CameraDeblurrer,
-        name: str,
-        steps: int,
-        cycle: list[Kind],
-        number: int,
-        pace: float = 1.0,
-        decay: float = 1,
-    ) -> None:
-        shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(number), cycle)
-        objective = LearnedPhotographing(model, shoots, pace, self.mixed_precision)
-        self._fit(objective, name, steps, 2, number, decay)
 
     def _convex(self, model: Model | None) -> Model:
         if model is None and (self.folder / "convex.pt").exists():  # a run of format 1 ends as one
@@ -98,7 +85,11 @@ class Training:
         assert isinstance(model, AdaptiveFilters | FilterBank)
         shoots = Shoots(self.patches, ConvexPhotographing.size, self._seed(number))
         self._fit(
-            ConvexPhotographing(model, shoots, pace, self.mixed_precision), name, steps, 1, number
+            ConvexPhotographing(model, shoots, self.rate * pace, self.mixed_precision),
+            name,
+            steps,
+            1,
+            number,
         )
         return model
 
