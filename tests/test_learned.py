@@ -15,7 +15,7 @@ from skimage import data
 
 import torch_dradmm as dr
 from torch_dradmm.cli.main import main
-from torch_dradmm.learned import weights
+from torch_dradmm.learned import lights, weights
 from torch_dradmm.learned.conditions import Conditions
 from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
 from torch_dradmm.learned.frame import Frame
@@ -116,6 +116,18 @@ def test_clipped_lights_are_finished_near_them_and_nowhere_else(monkeypatch):
     assert psnr(finished[0, 0], truth.clip(0, 1)) > psnr(raw[0, 0], truth.clip(0, 1)) + 0.5
     assert torch.equal(finished[0, :, 65:], raw[0, :, 65:])
     assert torch.equal(finished[1], raw[1])
+
+
+def test_only_lights_far_above_white_get_the_longer_finish(monkeypatch):
+    lamp, sky = 0.6 * photograph(96), 0.6 * photograph(96)
+    lamp[30:40, 28:38], sky[:20] = 8, 1.1
+    (light, truth), (mild, _) = (photographed(x, SHAKE, 0.004) for x in (lamp, sky))
+    b = torch.tensor(np.stack([sensor.stored(light), sensor.stored(mild)]) / 255)[:, None]
+    longer = dr.deblur(b, SHAKE, prior="learned").clamp(0, 1)
+    monkeypatch.setattr(lights, "_MORE_ROUNDS", 0)
+    short = dr.deblur(b, SHAKE, prior="learned").clamp(0, 1)
+    assert psnr(longer[0, 0], truth.clip(0, 1)) > psnr(short[0, 0], truth.clip(0, 1)) + 0.2
+    assert torch.equal(longer[1], short[1])
 
 
 @pytest.mark.parametrize("prior", ["convex", "learned"])

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import widened
+from .._tensors import choose_rows, widened
 from ..layer.reconstruction import Reconstruction
 from ..ops import Blur
 from ..prox import Box
 from .convex import WeightedFilters
 from .frame import Frame
 
-_STEPS = 40
+_STEPS, _MORE_ROUNDS = 40, 2
 _LOST = 0.02  # the share of a pixel's light that must have fallen on clipped ones
 _REACH, _FEATHER = 6, 2  # pixels
 
@@ -35,4 +35,10 @@ def with_lights_finished(frame: Frame, x: Tensor) -> Tensor:
     with torch.autocast(x.device.type, enabled=False):
         prior = WeightedFilters().requires_grad_(False).to(x.device).prior(frame, x)
         layer = Reconstruction(blur, [prior, floor], fidelity=frame.fidelity(), unroll=_STEPS)
-        return torch.lerp(x, layer(frame.b, x), near)
+        solution = layer.solve(frame.b, x)
+        finished = solution.s
+        # A light far above the white level is still rising; a clipped sky has long settled.
+        rising = finished.amax((1, 2, 3)) - frame.b.amax((1, 2, 3)) > frame.span()
+        for _ in range(_MORE_ROUNDS if rising.any() else 0):
+            solution = layer.solve(frame.b, solution)
+        return torch.lerp(x, choose_rows(rising, solution.s, finished), near)
