@@ -37,7 +37,7 @@ class Frame:
     kernel: Tensor  # (N or 1, C or 1, h, w)
     conditions: Conditions
     # (N, 4): the logarithm of how much stronger the noise is than at the finest scale; JPEG's share
-    # of it; 1 for a kernel that was estimated; the logarithm of the share of pixels with data.
+    # of it; 1 for a kernel that is in doubt; the logarithm of the share of pixels with data.
     traits: Tensor
 
     @property

@@ -32,7 +32,7 @@ class Observation:
     camera: Camera
     coverage: Coverage
     caution: Tensor | float = 1.0  # a factor on a measured noise, for a kernel that is in doubt
-    guessed: bool = False  # the kernel was estimated from the picture
+    guessed: Tensor | bool = False  # the kernel was estimated, and is not trusted
 
     @property
     def kernel(self) -> Tensor:

@@ -34,7 +34,7 @@ class Choices:
     tile: int | None
     options: Mapping[str, Any]
     caution: Tensor | float = 1.0
-    guessed: bool = False
+    guessed: Tensor | bool = False
 
 
 def restore(

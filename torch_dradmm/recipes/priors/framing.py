@@ -34,7 +34,7 @@ class Framing:
         delta, white = (observed.b.new_full((), x) for x in (UNLIMITED, math.inf))
         if isinstance(fit, RobustLeastSquares):
             delta, white = fit.delta.clamp(max=UNLIMITED), fit.white
-        others = [torch.full_like(scene.noise, observed.guessed), task.sampled().log()]
+        others = [torch.zeros_like(scene.noise) + observed.guessed, task.sampled().log()]
         traits = torch.cat([task.model.traits(observed, scene), torch.stack(others, 1)], 1)
         conditions = Conditions.of(scene.noise, scene.scale, observed.kernel)
         return Framing(observed.kernel, conditions, traits, delta, white)
