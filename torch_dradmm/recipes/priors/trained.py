@@ -23,6 +23,7 @@ from .base import Prior, Restored, Solver, Task, predicted
 from .framing import Framing
 
 _OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
+_WIDE = Margin(gap=48, filled=True)
 
 
 class Trained(Prior):
@@ -53,7 +54,7 @@ def require_fixed_steps(task: Task) -> None:
 
 def margin_around_holes(seen: Tensor | None) -> Margin:
     """Where no data hold a border in place, only distance keeps the opposite one out."""
-    return Margin(gap=48, filled=True) if seen is not None and wide_holes(seen).any() else Margin()
+    return _WIDE if seen is not None and wide_holes(seen).any() else Margin()
 
 
 class _Framed(Trained):
@@ -65,9 +66,12 @@ class _Framed(Trained):
     def solver(self, task: Task, weight: None) -> Solver:
         self.require_picture(task)
         camera, framing = task.camera, Framing.of(task)
+        # Without a blur, the networks would carry a narrow margin's ramp into the corners.
+        sharp = not camera.blurs and camera.factor == 1
 
         def solve(b: Tensor, seen: Tensor | None) -> Restored:
-            selection = camera.selection(b, None, predicted(margin_around_holes(seen), task))
+            margin = _WIDE if sharp else predicted(margin_around_holes(seen), task)
+            selection = camera.selection(b, None, margin)
             frame = framing.frame(b, seen, selection)
             x, solution = self.restored(task, frame, first_guess(frame))
             return Restored(
