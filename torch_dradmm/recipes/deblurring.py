@@ -148,8 +148,7 @@ def deblur(
             linear = False  # those are in the units of the values
         blur = _find_blur(b, seen, camera.kernel, linear, options.get("progress", False))
         camera = replace(camera, kernel=stacked(blur, b))
-        factors = caution(blur, b)
-        choices = replace(choices, caution=factors, guessed=factors > 1)
+        choices = replace(choices, caution=caution(blur, b))
     lights = [bool(linear)] if blur is None else [each.linear for each in blur]
     x, described = restore(_converted(b, lights, to_linear), seen, camera, choices)
     result = _converted(x, lights, to_srgb), lambda: replace(described(), blur=blur)

@@ -34,7 +34,6 @@ class Choices:
     tile: int | None
     options: Mapping[str, Any]
     caution: Tensor | float = 1.0
-    guessed: Tensor | bool = False
 
 
 def restore(
@@ -42,7 +41,7 @@ def restore(
 ) -> tuple[Tensor, Described]:
     """Estimate what is not given, and solve. Returns the batch of pictures and their solution."""
     prior, model, tiled = choices.prior, choices.model, choices.tile is not None
-    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.guessed)
+    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.caution > 1)
     stated = choices.weight is not None or prior.own_objective
     prior = prior if choices.weight is None else prior.with_given_weight()
     model = model.fitted(observed, stated)
