@@ -20,8 +20,8 @@ _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 
 class WeightedFilters(ReadsMisfit):
-    """A filter's weight falls where it, and its like, respond to a `pilot` picture, and rises where
-    that picture does not fit the data.
+    """A filter's weight falls where it, and its like, respond to a `pilot` picture, and is a power
+    law in that picture's misfit.
 
     The prior is still least for a flat picture, so it can spare detail but never ask for any.
     """

@@ -34,7 +34,8 @@ LARGE = 128**2  # pixels; below this, a lower precision saves little time
 class CameraDeblurrer(ReadsMisfit):
     """Each step has its own θ and μ. Its penalties, the limit on a pixel's pull and the network's
     noise level are power laws in the `Frame`'s features, so that one model serves every camera.
-    The weight of each pixel's data is one in the first guess's misfit, which the networks see too.
+    Each pixel's data are weighted by a power law in the first guess's misfit, which the networks
+    see too.
 
     One network restores the brightness. A smaller one, guided by it, restores both colour
     differences together. Pictures that are not RGB go through the first, channel by channel.
