@@ -13,20 +13,41 @@ import torch_dradmm as dr
 from torch_dradmm.cli.main import main
 
 from .helpers import close
-from .released.programs import DEBLUR, STORED, TRAIN, calls, modules, write_photograph
+from .released.programs import (
+    DEBLUR,
+    FIRST,
+    RELEASES,
+    SECOND,
+    TRAIN,
+    TUNE,
+    calls,
+    modules,
+    whole_layers,
+    write_photograph,
+)
 from .released.surface import surface
 
-THEN, NOW = json.loads((STORED / "surface.json").read_text()), surface()
+NOW = surface()
 
 
-def test_names_and_result_fields_remain():
-    assert set(THEN["names"]) <= set(NOW["names"])
-    for name, fields in THEN["fields"].items():
+@pytest.fixture(params=RELEASES, ids=lambda path: path.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture
+def then(release):
+    return json.loads((release / "surface.json").read_text())
+
+
+def test_names_and_result_fields_remain(then):
+    assert set(then["names"]) <= set(NOW["names"])
+    for name, fields in then["fields"].items():
         assert [field for field in NOW["fields"][name] if field in fields] == fields
 
 
-def test_signatures_take_every_call_that_they_took():
-    for function, old in THEN["signatures"].items():
+def test_signatures_take_every_call_that_they_took(then):
+    for function, old in then["signatures"].items():
         new = {name: rest for name, *rest in NOW["signatures"][function]}
         for position, (name, kind, default) in enumerate(old):
             new_kind, new_default = new[name]
@@ -39,27 +60,34 @@ def test_signatures_take_every_call_that_they_took():
             assert new[name][1] is not None or new[name][0].startswith("VAR"), (function, name)
 
 
-def test_flags_keep_their_meaning():
-    for flag, old in THEN["flags"].items():
+def test_flags_keep_their_meaning(then):
+    for flag, old in then["flags"].items():
         new = NOW["flags"][flag]
         assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
         assert new["required"] <= old["required"], flag
         assert set(old["choices"]) <= set(new["choices"]), flag
-    assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in THEN["flags"]]
+    assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in then["flags"]]
 
 
 @pytest.mark.parametrize("name", ["layer", "scan", "solver"])
-def test_a_state_dict_loads_and_gives_its_result(name):
-    state, result = torch.load(STORED / "state_dicts.pt")[name]
+def test_a_state_dict_loads_and_gives_its_result(release, name):
+    state, result = torch.load(release / "state_dicts.pt")[name]
     module, run = modules(1)[name]
     assert (run(module) - result).abs().max() > 1e-3
     module.load_state_dict(state)
     close(run(module), result, 1e-8)
 
 
-@pytest.mark.parametrize("name", calls())
-def test_weight_files_and_fixed_objectives_keep_their_results(name):
-    close(calls()[name](), np.load(STORED / "results.npz")[name], 2e-4)
+def test_pickled_layers_load_and_give_their_results(release):
+    stored = torch.load(release / "layers.pt", weights_only=False)
+    for name, (_, run) in whole_layers(release).items():
+        module, result = stored[name]
+        close(run(module), result, 2e-4 if name == "network" else 1e-8)
+
+
+@pytest.mark.parametrize(("stored", "name"), [(r, name) for r in RELEASES for name in calls(r)])
+def test_weight_files_and_fixed_objectives_keep_their_results(stored, name):
+    close(calls(stored)[name](), np.load(stored / "results.npz")[name], 2e-4)
 
 
 @pytest.fixture
@@ -71,22 +99,41 @@ def folder(tmp_path, monkeypatch):
 @pytest.mark.usefixtures("folder")
 def test_a_checkpoint_resumes():
     Path("run").mkdir()
-    shutil.copy(STORED / "convex.pt", "run")
+    shutil.copy(FIRST / "convex.pt", "run")
     assert main(TRAIN) == 0
-    before, after = torch.load(STORED / "convex.pt"), torch.load("run/convex.pt")
+    before, after = torch.load(FIRST / "convex.pt"), torch.load("run/convex.pt")
     assert (before["done"], after["done"]) == (1, 3)
     moved = load_file("run/convex.safetensors")["filters"] - before["model"]["model.filters"]
     assert 0 < moved.abs().max() < 0.01
 
 
 @pytest.mark.usefixtures("folder")
-def test_a_report_is_extended_with_lines_of_the_same_keys():
-    shutil.copy(STORED / "report.jsonl", ".")
+def test_a_checkpoint_of_fine_tuning_resumes():
+    Path("run").mkdir()
+    shutil.copy(SECOND / "tuning.pt", "run")
+    assert main(TUNE) == 0
+    before, after = torch.load(SECOND / "tuning.pt"), torch.load("run/tuning.pt")
+    assert (before["done"], after["done"]) == (1, 3)
+    moved = load_file("run/learned.safetensors")["level"] - before["model"]["model.level"]
+    assert 0 < moved.abs().max() < 0.01
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_report_without_a_kernel_keeps_its_keys():
+    assert main(["deblur", "mine", "-o", "blind", "--report", "blind.jsonl"]) == 0
+    old, new = (json.loads((at / "blind.jsonl").read_text()) for at in (SECOND, Path()))
+    assert old.keys() <= new.keys()
+    assert old["blur"].keys() <= new["blur"].keys()
+
+
+@pytest.mark.usefixtures("folder")
+def test_a_report_is_extended_with_lines_of_the_same_keys(release):
+    shutil.copy(release / "report.jsonl", ".")
     shutil.copytree("mine", "done")
     write_photograph("second")
     assert main([*DEBLUR, "--resume"]) == 0
     old, new = map(json.loads, Path("report.jsonl").read_text().splitlines())
-    assert old == json.loads((STORED / "report.jsonl").read_text())
+    assert old == json.loads((release / "report.jsonl").read_text())
     assert old.keys() <= new.keys()
     assert old["settings"].items() <= new["settings"].items()
 

@@ -1,4 +1,4 @@
-"""Store the fixtures: run `python -m tests.released.make` with the release's package installed."""
+"""Store the newest release's fixtures: run `python -m tests.released.make` with it installed."""
 
 import contextlib
 import json
@@ -10,17 +10,29 @@ import numpy as np
 import torch
 
 from torch_dradmm.cli.main import main
-from torch_dradmm.learned.format1.convex import FilterBank
-from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
+from torch_dradmm.learned.deblurrer import CameraDeblurrer
 from torch_dradmm.learned.weights import save_model
 from torch_dradmm.training import loop
+from torch_dradmm.training.growth import piloted_by
 
-from .programs import DEBLUR, STORED, TRAIN, calls, modules, write_photograph
+from .programs import DEBLUR, RELEASES, TUNE, calls, modules, whole_layers, write_photograph
 from .surface import surface
+
+STORED = RELEASES[-1]
+
+
+def store_weights():
+    """Tiny models, with no parameter left at a value that would hide its use."""
+    torch.manual_seed(0)
+    learned = CameraDeblurrer((4, 4), (2, 2), 1, 3)
+    for name, model in (("learned", learned), ("convex", piloted_by(learned))):
+        for parameter in model.parameters():
+            parameter.data += 0.03 * torch.randn_like(parameter)
+        save_model(model, STORED / f"{name}.safetensors")
 
 
 def store_command_files():
-    """A report, and a checkpoint after the first of three steps."""
+    """Reports with and without a kernel, and a checkpoint after the first of three steps."""
     save = loop._save
 
     def interrupted(*state):
@@ -29,10 +41,11 @@ def store_command_files():
 
     write_photograph("first")
     assert main(DEBLUR) == 0
+    assert main(["deblur", "mine", "-o", "blind", "--report", str(STORED / "blind.jsonl")]) == 0
     with mock.patch.multiple(loop, _save=interrupted, _SECONDS_BETWEEN_CHECKPOINTS=0):
-        assert main(TRAIN) == 130
+        assert main(TUNE) == 130
     shutil.copy("report.jsonl", STORED)
-    shutil.copy("run/convex.pt", STORED)
+    shutil.copy("run/tuning.pt", STORED)
 
 
 if __name__ == "__main__":
@@ -44,8 +57,9 @@ if __name__ == "__main__":
     (STORED / "surface.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
     states = {name: (m.state_dict(), run(m).detach()) for name, (m, run) in modules(0).items()}
     torch.save(states, STORED / "state_dicts.pt")
-    save_model(UnrolledDeblurrer((4, 4), 1, 3, True), STORED / "learned.safetensors")
-    save_model(FilterBank(2, 2, 3), STORED / "convex.safetensors")
-    np.savez(STORED / "results.npz", **{name: call() for name, call in calls().items()})
+    store_weights()
+    layers = {name: (m, run(m).detach()) for name, (m, run) in whole_layers(STORED).items()}
+    torch.save(layers, STORED / "layers.pt")
+    np.savez(STORED / "results.npz", **{name: call() for name, call in calls(STORED).items()})
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         store_command_files()

@@ -12,10 +12,12 @@ from torch import nn
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
 
-STORED = Path(__file__).parent / "16b98d2"
+RELEASES = FIRST, SECOND = [Path(__file__).parent / name for name in ("16b98d2", "7d7c873")]
 KERNEL = np.array([[1, 2, 0], [1, 6, 2], [0, 3, 1]]) / 16
 TRAIN = ["train", "convex", "--images", "mine", "--leaves", "1", "--batch", "2", "--float32"]
 TRAIN += ["--device", "cpu", "--length", "0.003", "-o", "run"]
+TUNE = ["train", "learned", "--images", "mine", "--leaves", "1", "--batch", "1", "--float32"]
+TUNE += ["--from", str(SECOND / "learned.safetensors"), *TRAIN[-6:]]
 DEBLUR = ["deblur", "mine", "--psf", "disk:1", "-o", "done", "--report", "report.jsonl"]
 
 
@@ -62,15 +64,34 @@ def modules(seed):
     }
 
 
-def calls():
+def calls(release):
     """Calls that fix their objective or their weights, and so keep their results."""
     b, tight = picture(), {"rtol": 1e-6, "max_iter": 50_000}
     clipped = b.clip(None, np.quantile(b, 0.9))
-    learned, convex = STORED / "learned.safetensors", STORED / "convex.safetensors"
-    return {
+    learned, convex = release / "learned.safetensors", release / "convex.safetensors"
+    colour = np.dstack([b, b**2, 1 - b])
+    since_second = {
+        "learned file, colour": lambda: dr.deblur(
+            colour, KERNEL, prior=learned, noise=0.01, channel_axis=-1
+        ),
+        "linear, weight": lambda: dr.deblur(b, KERNEL, linear=True, weight=0.003, **tight),
+        "linear, noise": lambda: dr.deblur(b, KERNEL, linear=True, noise=0.01, **tight),
+        "robust": lambda: dr.deblur(clipped, KERNEL, noise=0.01, robust=True, **tight),
+        "noise map": lambda: dr.deblur(b, KERNEL, noise=0.005 + 0.01 * abs(b), **tight),
+    }
+    return ({} if release == FIRST else since_second) | {
         "learned file": lambda: dr.deblur(b, KERNEL, prior=learned, noise=0.01),
         "learned file, denoising": lambda: dr.denoise(b, prior=learned, noise=0.01),
         "convex file": lambda: dr.deblur(b, KERNEL, prior=convex, noise=0.01, **tight),
         "weight": lambda: dr.deblur(clipped, KERNEL, weight=0.003, **tight),
         "noise": lambda: dr.deblur(b, KERNEL, noise=0.01, **tight),
     }
+
+
+def whole_layers(release):
+    """The modules that are stored whole, as `torch.save` pickles them."""
+    if release == FIRST:
+        return modules(0)
+    b = torch.tensor(picture()[None, None], dtype=torch.float32)
+    network = dr.LearnedDeblurrer(release / "learned.safetensors")
+    return modules(0) | {"network": (network, lambda module: module(b, KERNEL, noise=0.01))}
