@@ -15,17 +15,19 @@ from .._files import atomic_path
 from .._memory import is_out_of_memory
 from .convex import AdaptiveFilters
 from .deblurrer import LARGE, CameraDeblurrer
+from .estimator.round import KernelRound
 from .format1.convex import FilterBank
 from .format1.unrolled import UnrolledDeblurrer
 
 FORMAT_VERSION = 2
-Model = CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank
+Model = CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank | KernelRound
 # (format, prior) ↦ its model
 MODELS: dict[tuple[int, str], type[Model]] = {
     (1, "learned"): UnrolledDeblurrer,
     (1, "convex"): FilterBank,
     (2, "learned"): CameraDeblurrer,
     (2, "convex"): AdaptiveFilters,
+    (2, "estimator"): KernelRound,
 }
 
 

@@ -51,7 +51,7 @@ class Patches:
     def draw(self, size: int) -> Tensor:
         """One patch, `(1, size, size)`."""
         if self.leaf_count and torch.rand(()) < _LEAVES_SHARE:
-            image = self._dead_leaves(int(torch.randint(self.leaf_count, ())))
+            image = self.dead_leaves(int(torch.randint(self.leaf_count, ())))
             zoom = _uniform(0.8, 1.4)
         else:
             image = self.photographs[int(torch.multinomial(self.shares, 1))]
@@ -72,7 +72,7 @@ class Patches:
         patch = 1 - patch if torch.rand(()) < 0.3 else patch
         return patch + _uniform(0, 0.006) * torch.randn_like(patch)  # the grain of a "clean" photo
 
-    def _dead_leaves(self, index: int) -> Tensor:
+    def dead_leaves(self, index: int) -> Tensor:
         if index not in self._leaves:
             rng = np.random.default_rng([self.seed, index])
             picture = dead_leaves(rng, _LEAVES_SIZE, self.textures)

@@ -36,3 +36,30 @@ def random_kernel(rng: np.random.Generator) -> np.ndarray:
     if choice < 0.96:
         return kernels.motion(rng.uniform(3, 25), rng.uniform(0, 180)).numpy()
     return np.ones((1, 1))
+
+
+def tremor(rng: np.random.Generator, size: int) -> np.ndarray:
+    """The trace of a hand that drifts and trembles, as a few waves; `(size, size)`."""
+    times = np.linspace(0, 1, 600)[:, None]
+    cycles = np.exp(rng.uniform(np.log(0.1), np.log(4), (5, 1, 1)))
+    heights = rng.normal(size=(5, 1, 2)) * (cycles + 0.3) ** -rng.uniform(0.8, 2.5)
+    path = (heights * np.sin(2 * np.pi * (cycles * times + rng.random((5, 1, 2))))).sum(0)
+    path = path / np.ptp(path, axis=0).max() + times * rng.normal(0, rng.choice([0, 0.5, 2]), 2)
+    turned = (path @ [1, 1j * rng.uniform(0.3, 1)]) * np.exp(2j * np.pi * rng.random())
+    path = np.stack([turned.real, turned.imag])
+    path -= (path.max(1, keepdims=True) + path.min(1, keepdims=True)) / 2
+    path *= (size // 2 - rng.uniform(0, 0.9)) / abs(path).max()
+    down, across = (1 - abs(np.arange(size) - size // 2 - path[..., None])).clip(0)
+    return down.T @ across / len(times)
+
+
+def aperture(rng: np.random.Generator, radius: float) -> np.ndarray:
+    """Defocus: a disk, or a polygon whose rim is brighter or fainter than its middle."""
+    if rng.random() < 0.5:
+        return kernels.disk(radius).numpy()
+    down, across = np.mgrid[(slice(-int(radius) - 1, int(radius) + 2),) * 2]
+    sector = 2 * np.pi / rng.choice([5, 6, 7, 9, 60])
+    angle = (np.arctan2(down, across) + rng.uniform(0, sector)) % sector - sector / 2
+    distance = np.hypot(down, across) * np.cos(angle)
+    kernel = (radius + 0.5 - distance).clip(0, 1) * np.exp(rng.normal(0, 0.6) * distance / radius)
+    return kernel / kernel.sum()

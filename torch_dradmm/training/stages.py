@@ -11,18 +11,20 @@ import torch
 
 from ..learned.convex import AdaptiveFilters
 from ..learned.deblurrer import CameraDeblurrer
+from ..learned.estimator.round import KernelRound
 from ..learned.format1.convex import FilterBank
 from ..learned.format1.unrolled import UnrolledDeblurrer
 from ..learned.weights import Model, load_model, shipped_path
 from .deblurring import ConvexDeblurring, UnrolledDeblurring
 from .denoising import Denoising
+from .estimating import Estimating
 from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
 from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .shoots import Shoots
 
-_CAMERA_STEPS, _CONVEX_STEPS = 13000, 400
+_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS = 13000, 400, 10000
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
@@ -39,9 +41,11 @@ class Training:
     rate: float = 1.0  # a factor on the learning rates of the stages on cameras
 
     def prior(self, name: str, start: Model | None) -> Model:
-        """Train `"learned"` or `"convex"`, from nothing or on from `start`."""
+        """Train `"learned"`, `"convex"` or `"estimator"`, from nothing or on from `start`."""
         start = None if start is None else copy.deepcopy(start).requires_grad_()
-        return self._learned(start) if name == "learned" else self._convex(start)
+        return {"learned": self._learned, "convex": self._convex, "estimator": self._estimator}[
+            name
+        ](start)
 
     def _seed(self, number: int) -> int:
         return 3 * self.patches.seed + number
@@ -91,6 +95,13 @@ class Training:
             1,
             number,
         )
+        return model
+
+    def _estimator(self, model: Model | None) -> KernelRound:
+        model = model or KernelRound()
+        assert isinstance(model, KernelRound)
+        objective = Estimating(model, self.patches, self.rate, self.mixed_precision)
+        self._fit(objective, "estimator", _ESTIMATOR_STEPS, 1, 1)
         return model
 
     def _on_white_noise(self) -> UnrolledDeblurrer:

@@ -1,0 +1,107 @@
+"""Pictures and kernels from coarse to fine, for the trained round. Training goes the same way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._tone import ToneCurve
+from ..learned.estimator.round import View
+
+# The sides on which kernels are drawn. With only a few, pictures can share a batch.
+SUPPORTS = (15, 23, 31, 45, 63, 81, 105)
+_COARSEST, _LEAST_SIDE = 4, 30  # halvings; pixels
+_NEAR_WHITE, _WHITE = 0.92, 0.98  # noise and JPEG pull clipped pixels a little below 1
+_STEP = 8  # pixels between the places that a region may have
+
+
+def coarsest_level(shape: Sequence[int]) -> int:
+    return max(min(int(math.log2(min(shape) / _LEAST_SIDE)), _COARSEST), 0)
+
+
+def first_tone(like: Tensor) -> ToneCurve:
+    """A curve between a camera's usual one and none."""
+    return ToneCurve.of(like, 2.0, 0.3)
+
+
+def halved(x: Tensor, level: int) -> Tensor:
+    """`x` at 2^−level of its size."""
+    if level == 0:
+        return x
+    return F.interpolate(x, scale_factor=0.5**level, mode="bilinear", antialias=True)
+
+
+def view_at(values: Tensor, seen: Tensor | None, tone: ToneCurve, level: int) -> View:
+    """The whole of `(N, C, H, W)`. A blur mixes light, so that is what is averaged."""
+
+    def reduced(x: Tensor) -> Tensor:
+        return halved(x.mean(1, keepdim=True), level)
+
+    grey = tone.to_values(reduced(tone.to_light(values)))
+    clipped = reduced(((values - _NEAR_WHITE) / (_WHITE - _NEAR_WHITE)).clamp_(0, 1))
+    share = torch.ones_like(grey) if seen is None else reduced(seen.to(grey.dtype))
+    return View(grey, clipped, share, level > 0)
+
+
+def promise(view: View, size: Sequence[int]) -> Tensor:
+    """`(N, places, places)`: how strong the edges of a region are, in its weakest directions."""
+    small = F.avg_pool2d(view.values, 4)
+    down, across = (small.diff(1, axis, append=small.narrow(axis, -1, 1)) for axis in (2, 3))
+    slopes = torch.cat([down, across, down + across, down - across], 1).abs()
+    cells = F.avg_pool2d(slopes**1.5 * F.avg_pool2d(view.seen, 4).pow(8), _STEP // 4)
+    rows, columns = (-(-n // _STEP) for n in size)
+    means = F.avg_pool2d(
+        F.avg_pool2d(cells, (min(rows, cells.shape[2]), 1), 1), (1, min(columns, cells.shape[3])), 1
+    )
+    return means.prod(1) ** 0.25
+
+
+def best_corner(scores: Tensor) -> Tensor:
+    """`(N, 2)`: the top left pixel of the region that scores highest."""
+    best = scores.flatten(1).argmax(1)
+    return _STEP * torch.stack([best // scores.shape[2], best % scores.shape[2]], 1)
+
+
+def cut(x: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
+    """A region of each sample of `(N, C, H, W)`, without a look at where it is."""
+    for axis in (2, 3):
+        index = corners[:, axis - 2, None] + torch.arange(size[axis - 2], device=x.device)
+        x = x.take_along_dim(index[:, None, :, None] if axis == 2 else index[:, None, None], axis)
+    return x
+
+
+def offsets(kernel: Tensor) -> Tensor:
+    side = kernel.shape[-1]
+    return torch.arange(side, dtype=kernel.dtype, device=kernel.device) - side // 2
+
+
+def centre(kernel: Tensor) -> Tensor:
+    """`(N, 2)`: the middle of the box that holds nearly all of `(N, 1, side, side)`."""
+    shares = torch.cat([kernel.sum(3), kernel.sum(2)], 1).cumsum(2)
+    return ((shares < 0.01).sum(2) + (shares < 0.99).sum(2)) / 2 - kernel.shape[-1] // 2
+
+
+def extent(kernel: Tensor) -> Tensor:
+    """`(N,)`: the longer side of that box."""
+    shares = torch.cat([kernel.sum(3), kernel.sum(2)], 1).cumsum(2)
+    return ((shares < 0.99).sum(2) - (shares < 0.01).sum(2) + 1).amax(1)
+
+
+def support_for(length: float, largest: float) -> int:
+    """The side that leaves a kernel of this length room to grow."""
+    wanted = min(1.2 * length + 8, largest)
+    return next((side for side in SUPPORTS if side >= wanted), SUPPORTS[-1])
+
+
+def resampled(kernel: Tensor, factor: float, side: int, middle: Tensor | None = None) -> Tensor:
+    """The kernels `(N, 1, ·, ·)` enlarged by `factor` about `middle`, `(N, 2)`, on a new side."""
+    old, new = offsets(kernel), offsets(kernel.new_empty(side))
+    middle = kernel.new_zeros(len(kernel), 2) if middle is None else middle
+    distance = new[:, None] - factor * (old - middle[..., None, None])
+    down, across = (1 - distance.abs() / max(factor, 1)).relu().split(1, 1)
+    kernel = down @ kernel @ across.mT + 1e-20
+    return kernel / kernel.sum((2, 3), keepdim=True)

@@ -1,0 +1,1 @@
+"""The trained round that improves a kernel. `blind` runs it from coarse to fine."""

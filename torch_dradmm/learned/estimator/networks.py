@@ -1,0 +1,92 @@
+"""The two networks of a round: one reads the picture, and one draws the kernel."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+
+class _Convolution(nn.Module):
+    """Its weight is the matrix that Muon asks for."""
+
+    def __init__(
+        self, inputs: int, outputs: int, size: int, gain: float = 1, dilation: int = 1
+    ) -> None:
+        super().__init__()
+        self.size, self.dilation, fan_in = size, dilation, inputs * size * size
+        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
+        self.bias = nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, x: Tensor) -> Tensor:
+        """An even size is also its stride."""
+        weight = self.weight.view(len(self.weight), self.size, self.size, -1).permute(0, 3, 1, 2)
+        if self.size % 2 == 0:
+            return F.conv2d(x, weight, self.bias, self.size)
+        return F.conv2d(x, weight, self.bias, 1, self.dilation * (self.size // 2), self.dilation)
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int, dilation: int = 1) -> None:
+        super().__init__()
+        self.first = _Convolution(width, width, 3, 1.4, dilation)
+        self.second = _Convolution(width, width, 3, 0.3)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.second(self.first(x).relu_()).add_(x)
+
+
+class _Context(nn.Module):
+    """Adds what holds for the whole picture, such as its noise, to each of its pixels."""
+
+    def __init__(self, width: int, facts: int) -> None:
+        super().__init__()
+        self.gather, self.spread = nn.Linear(2 * width + facts, width), nn.Linear(width, width)
+
+    def forward(self, x: Tensor, facts: Tensor) -> Tensor:
+        pooled = torch.cat([x.mean((2, 3)), x.abs().mean((2, 3)), facts], 1)
+        return x + self.spread(self.gather(pooled).relu())[..., None, None]
+
+
+class PictureNetwork(nn.Module):
+    """A U-Net at half the resolution and below, for sides that are multiples of `stride`."""
+
+    def __init__(self, inputs: int, outputs: int, facts: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.stride = 2 ** len(widths)
+        self.head = _Convolution(4 * inputs, widths[0], 3)
+        self.facts = nn.Linear(facts, widths[0])
+        self.encode = nn.ModuleList(_Block(width) for width in widths[:-1])
+        self.down = nn.ModuleList(_Convolution(a, b, 2) for a, b in pairwise(widths))
+        self.context, self.bottom = _Context(widths[-1], facts), _Block(widths[-1])
+        self.up = nn.ModuleList(_Convolution(b, 4 * a, 1, 0.4) for a, b in pairwise(widths))
+        self.decode = nn.ModuleList(_Block(width) for width in widths[:-1])
+        self.tail = _Convolution(widths[0], 4 * outputs, 3, 0.03)
+
+    def forward(self, x: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
+        """The outputs, and the features at an eighth of the resolution."""
+        x = self.head(F.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last))
+        x, skips = x.add_(self.facts(facts)[..., None, None]), []
+        for block, down in zip(self.encode, self.down, strict=True):
+            skips.append(block(x))
+            x = down(skips[-1])
+        x, decoded = self.bottom(self.context(x, facts)), []
+        for block, up in zip(self.decode[::-1], self.up[::-1], strict=True):
+            x = block(F.pixel_shuffle(up(x), 2) + skips.pop())
+            decoded.insert(0, x)
+        return F.pixel_shuffle(self.tail(x), 2), decoded[2]
+
+
+class KernelNetwork(nn.Module):
+    def __init__(self, inputs: int, outputs: int, facts: int, width: int) -> None:
+        super().__init__()
+        self.head, self.tail = _Convolution(inputs, width, 3), _Convolution(width, outputs, 1, 0.03)
+        self.first, self.context = _Block(width), _Context(width, facts)
+        self.rest = nn.Sequential(_Block(width, 3), _Block(width, 2))
+
+    def forward(self, x: Tensor, facts: Tensor) -> Tensor:
+        x = self.first(self.head(x.contiguous(memory_format=torch.channels_last)))
+        return self.tail(self.rest(self.context(x, facts)))

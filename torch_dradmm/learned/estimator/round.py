@@ -1,0 +1,242 @@
+"""One round of blind deconvolution: a sharp guess for a kernel, and a kernel that fits the guess.
+
+The two halves are those of Cho and Lee's "Fast Motion Deblurring", and are trained together as in
+Schuler et al.'s "Learning to Deblur". The weights depend on every constant here.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
+
+from ..._tensors import magnitude_squared, per_sample
+from ..._tone import ToneCurve
+from ...ops.transforms import fast_size
+from .fits import correlation, gradient, least_squares_step, roughness, transfer
+from .networks import KernelNetwork, PictureNetwork
+
+CELL = 8  # pixels that share one prediction of the errors
+_SOFT, _MEDIUM, _HARD = 0.1, 0.02, 0.004  # the noise's power over the gradient's, in Wiener filters
+_KNEE, _BRIGHTEST = 0.3, 2.6  # of `compressed`
+_PROPOSALS, _FACTS, _SUMMARY = 7, 4, 32
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Regions of grey pictures at one scale, each `(N, regions, H, W)`."""
+
+    values: Tensor  # 1 is white
+    clipped: Tensor  # the share of each pixel that is at the white level
+    seen: Tensor  # and the share that was measured
+    reduced: bool  # it is not the picture's own scale
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    kernel: Tensor  # (N, 1, side, side)
+    tone: ToneCurve
+    light: Tensor | None = None  # the sharp guess, on a grid with room beyond the frame
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    estimate: Estimate
+    guess: Tensor  # the sharp picture for the old kernel, in `compressed` values
+    # (N, regions, 2, H / CELL, W / CELL): the logarithms of the squared error that is expected of
+    # the picture as it is, and of its restoration with the old kernel.
+    errors: Tensor
+    curved: Tensor  # (N,): the log-odds that the values are not linear
+    curve: ToneCurve  # and their curve in that case
+
+
+def compressed(values: Tensor) -> Tensor:
+    """Values with a logarithm above white, so that a lamp does not swamp the rest."""
+    return values.clamp(-0.2, 1) + _KNEE * torch.log1p((values - 1).relu() / _KNEE)
+
+
+def _expanded(x: Tensor) -> Tensor:
+    return x.clamp(0, 1) + _KNEE * torch.expm1((x.clamp(1, _BRIGHTEST) - 1) / _KNEE)
+
+
+class KernelRound(nn.Module):
+    """The same round serves every scale, and learns to recover from its own mistakes."""
+
+    def __init__(self, widths: Sequence[int] = (32, 64, 96, 128), kernel_width: int = 32) -> None:
+        super().__init__()
+        self.architecture: dict[str, Any] = {"widths": list(widths), "kernel_width": kernel_width}
+        self.picture = PictureNetwork(_PROPOSALS + 3, 12, _FACTS, widths)
+        self.kernel = KernelNetwork(6, 4, _FACTS + _SUMMARY, kernel_width)
+        self.cells = nn.Sequential(nn.Linear(widths[2], 96), nn.ReLU(), nn.Linear(96, 3 + _SUMMARY))
+        self.tone = nn.Sequential(nn.Linear(_SUMMARY + _FACTS, 64), nn.ReLU(), nn.Linear(64, 3))
+        self.damping = nn.Parameter(torch.full((2,), -0.7))
+
+    def forward(self, view: View, old: Estimate, half_precision: bool = False) -> Outcome:
+        picture = _Picture(view, old, self.picture.stride)
+        (count, regions, height, width), tone = view.values.shape, old.tone
+        flags = [torch.full_like(tone.gamma, x) for x in (view.reduced, old.light is None)]
+        facts = torch.stack([*flags, tone.gamma - 2, tone.contrast], 1)
+        networks = torch.autocast(facts.device.type, torch.bfloat16, half_precision)
+
+        with networks:
+            maps, features = self.picture(picture.inputs(), facts.repeat_interleave(regions, 0))
+            features = features[..., : -(-height // CELL), : -(-width // CELL)]
+            cells = self.cells(features.movedim(1, -1))
+        maps = maps[..., :height, :width].to(facts.dtype, memory_format=torch.contiguous_format)
+        maps, cells = (x.unflatten(0, (count, regions)) for x in (maps, cells.to(facts.dtype)))
+        attention = cells[..., 2:3].flatten(1, 3).softmax(1)
+        summary = torch.cat([(attention * cells[..., 3:].flatten(1, 3)).sum(1), facts], 1)
+
+        planes = maps.unbind(2)
+        guess = picture.guess(planes[:5])
+        light, evidence = picture.evidence(guess, planes[5:], torch.exp(3 * self.damping))
+        kernel = self._redrawn(old.kernel, *evidence, summary, networks)
+
+        curved, gamma, contrast = self.tone(summary).unbind(1)
+        curve = ToneCurve(2.3 + gamma.tanh(), 2.5 * torch.sigmoid(2 * contrast - 1.5))
+        share = curved.sigmoid()
+        tone = ToneCurve(1 + share * (curve.gamma - 1), share * curve.contrast)
+        errors = cells[..., :2].movedim(-1, 2) - 1.5
+        return Outcome(Estimate(kernel, tone, light), guess, errors, curved, curve)
+
+    def _redrawn(
+        self,
+        kernel: Tensor,
+        of_edges: Tensor,
+        of_all: Tensor,
+        trails: Tensor,
+        summary: Tensor,
+        networks: torch.autocast,
+    ) -> Tensor:
+        unit = kernel.square().sum((2, 3), keepdim=True)  # the height of a typical entry
+        trails = trails * (trails.square().mean((2, 3), keepdim=True) + 1e-12).rsqrt()
+        heights = torch.cat([kernel, of_edges, of_all], 1) / unit
+        inputs = [torch.asinh(3 * heights), torch.asinh(30 * heights[:, :2]) / 3, trails / 2]
+        with networks:
+            gates = self.kernel(torch.cat(inputs, 1), summary)
+        first, second, own, free = gates.to(kernel.dtype).split(1, 1)
+        z = (1 + own) * kernel + (0.4 + first) * of_edges + (0.3 + second) * of_all
+        z = z + unit * (0.3 * free - 0.02)
+        # An entry just below zero still gets a gradient, or a lost tail could never come back.
+        passed = torch.sigmoid(z.detach() / (0.03 * unit) + 1).where(z < 0, 1)
+        z = z.detach().relu() + passed * (z - z.detach()) + 1e-6 * kernel
+        return z / z.sum((2, 3), keepdim=True)
+
+
+class _Picture:
+    """A view on its periodic grid, with the linear restorations that a kernel proposes."""
+
+    def __init__(self, view: View, old: Estimate, stride: int) -> None:
+        self.view, self.kernel, self.tone = view, old.kernel, old.tone
+        self.frame, tone = view.values.shape[2:], old.tone
+        self.grid = grid = [fast_size(n + old.kernel.shape[-1] - 1, stride) for n in self.frame]
+        self.shown = [n + -n % stride for n in self.frame]
+        values = _joined(view.values, grid)
+        self.light, self.seen = tone.to_light(values), self._on_grid(view.seen)
+        self.clipped = self._on_grid(view.clipped)
+
+        spread, rough = transfer(old.kernel, grid), roughness(grid, values)
+        power, before = magnitude_squared(spread), self.light if old.light is None else old.light
+        soft, medium, hard = (
+            (spread.conj() + noise * rough * power) / (power + noise * rough)
+            for noise in (_SOFT, _MEDIUM, _HARD)
+        )
+        predicted = irfft2(rfft2(before) * spread, grid)
+        excess = predicted - self.light
+        # The last guess stands in beyond the frame, and for the light that the sensor clipped.
+        completed = self.light + torch.lerp(excess, self.clipped * excess.relu(), self.seen)
+        spectrum = rfft2(completed)
+        self.anchored = before + irfft2(rfft2(completed - predicted) * medium, grid)
+        restored = [irfft2(spectrum * each, grid) for each in (soft, hard)]
+        lights = torch.stack(
+            [self._shown(x) for x in (*restored, self.anchored, before, predicted)], 2
+        )
+        # Without a tone curve, and what a bend in the curve would do to that.
+        plain, bent = (self._shown(irfft2(rfft2(x) * medium, grid)) for x in (values, values**2))
+
+        self.values = self._shown(values)
+        self.detail = self.values - _local_mean(self.values)
+        self.contrast = 2 * self.detail.square().mean((2, 3), keepdim=True).sqrt() + 0.01
+        changes = compressed(tone.to_values(lights)) - self.values[:, :, None]
+        self.changes = [*changes.unbind(2), plain - self.values, bent - plain.square()]
+
+    def _on_grid(self, x: Tensor) -> Tensor:
+        return F.pad(x, (0, self.grid[1] - x.shape[-1], 0, self.grid[0] - x.shape[-2]))
+
+    def _shown(self, x: Tensor) -> Tensor:
+        return x[..., : self.shown[0], : self.shown[1]]
+
+    def _framed(self, x: Tensor) -> Tensor:
+        return x[..., : self.frame[0], : self.frame[1]]
+
+    def inputs(self) -> Tensor:
+        gains = self.values.new_tensor([1, 1, 1, 1, 4, 1, 4, 1])[:, None, None]
+        planes = torch.stack([*self.changes, self.detail], 2) * (gains / self.contrast[:, :, None])
+        levels = torch.stack([2 * self.values - 1, 2 * self._shown(self.clipped)], 2)
+        return torch.cat([4 * torch.tanh(planes / 4), levels], 2).flatten(0, 1)
+
+    def guess(self, planes: Sequence[Tensor]) -> Tensor:
+        """A mixture of the proposals, and whatever the network adds."""
+        guess = torch.addcmul(self.view.values, self.contrast, planes[0])
+        for gate, usual, index in zip(planes[1:], (0.3, 0.1, 0.4, 0), (0, 1, 2, 3), strict=True):
+            guess = torch.addcmul(guess, usual + gate, self._framed(self.changes[index]))
+        return guess
+
+    def evidence(
+        self, guess: Tensor, planes: Sequence[Tensor], damping: Tensor
+    ) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor]]:
+        """The guess as light, and three things that it says about the kernel.
+
+        The first two are least-squares steps: against the edges that the network has chosen, and
+        against all of the guess. The third is the picture around the points that it has marked,
+        which for lamps is their trail, even where that is clipped.
+        """
+        kept, down, across, trust_in_edges, trust_in_all, points, trail = planes
+        side, count = self.kernel.shape[-1], len(guess)
+        beyond = self._on_grid(torch.ones_like(guess)) == 0
+        light = self._on_grid(self.tone.to_light(_expanded(guess))) + beyond * self.anchored.relu()
+        slope = self.tone.slope(self.view.values) + 0.2
+        inside = _taper(guess, side / 4) * self.view.seen
+        slopes = gradient(light)
+        drawn = torch.cat([slope * self.contrast * each for each in (across, down)], 1)
+        edges = slopes * self._on_grid(2 * torch.sigmoid(2 * kept)).repeat(1, 2, 1, 1)
+        trust = torch.stack([trust_in_edges, trust_in_all], 1).sub(2 * self.view.clipped[:, None])
+        weights = self._on_grid(torch.sigmoid(3 * trust) * (inside / slope.square())[:, None])
+        steps = least_squares_step(
+            torch.stack([edges + self._on_grid(drawn), slopes], 1).flatten(0, 1),
+            gradient(self.light).repeat_interleave(2, 0),
+            weights.flatten(0, 1).repeat(1, 2, 1, 1),
+            self.kernel.repeat_interleave(2, 0),
+            per_sample(damping.repeat(count), 4),
+        )
+        marked = inside * points, (1 + trail) * self._framed(self.detail)
+        trails = correlation(self._on_grid(marked[0]), self._on_grid(marked[1]), side)
+        return light, (steps[0::2], steps[1::2], trails)
+
+
+def _joined(x: Tensor, grid: Sequence[int]) -> Tensor:
+    """`x` with ramps that lead from each of its edges to the opposite one."""
+    for axis in (-1, -2):
+        steps = grid[axis] - x.shape[axis] + 2
+        share = torch.linspace(0, 1, steps, dtype=x.dtype, device=x.device)[1:-1]
+        ends = x.narrow(axis, -1, 1), x.narrow(axis, 0, 1)
+        x = torch.cat([x, torch.lerp(*ends, share if axis == -1 else share[:, None])], axis)
+    return x
+
+
+def _local_mean(x: Tensor) -> Tensor:
+    return F.interpolate(F.avg_pool2d(x, CELL), x.shape[2:], mode="bilinear")
+
+
+def _taper(like: Tensor, width: float) -> Tensor:
+    """0 on the rim of the frame, where the guess is poor, and 1 from `width` further in."""
+    down, across = (
+        (torch.minimum(place, place.flip(0)).sub(1) / width).clamp(0, 1)
+        for place in (torch.arange(n, dtype=like.dtype, device=like.device) for n in like.shape[2:])
+    )
+    return down[:, None] * across
