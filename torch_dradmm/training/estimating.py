@@ -22,6 +22,7 @@ T = TypeVar("T")
 _POOL = 96  # episodes under way; the rounds of one step then come from different photographs
 _PIXELS, _MOST = 200**2, 6  # of the episodes that take a round together
 _WIDEST = 1.0  # in the logarithm: how far a gradient may exceed the usual one
+_NEAR = 0.35  # a distance from the true kernel
 _DECAY = 0.6  # the last share of the steps, in which the learning rate falls
 
 
@@ -137,7 +138,10 @@ def round_losses(
     shift = torch.where(second[:, None] > 0.5, shift[:, 1], shift[:, 0])
     picture = _picture_loss(outcome.guess, view.values, truth.sharp, shift)
     tone = _tone_loss(outcome, view, edges, truth)
-    return 0.7 * distance + 0.7 * error + 0.6 * picture + foresight + tone, distance.detach()
+    # Far from the truth, the safest restoration is none, and a kernel would shrink to a spike.
+    near = torch.sigmoid((_NEAR - distance.detach()) / 0.06) * (0.3 if view.reduced else 1)
+    kernel = 2 * distance + near * (error - error.detach())
+    return kernel + 0.6 * picture + 0.6 * foresight + tone, distance.detach()
 
 
 def cell_contrast(values: Tensor) -> Tensor:
