@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from ..learned.format1.network import UNet
 from .loop import Objective
+from .muon import Muon
 from .patches import Patches
 
 
@@ -22,7 +23,7 @@ def network_optimisers(network: nn.Module, rate: float) -> list[torch.optim.Opti
     matrices = [p for p in network.parameters() if p.ndim == 2]
     biases = [p for p in network.parameters() if p.ndim != 2]
     return [
-        torch.optim.Muon(matrices, rate, weight_decay=0.02, adjust_lr_fn="match_rms_adamw"),
+        Muon(matrices, rate, weight_decay=0.02),
         torch.optim.Adam(biases, 3 * rate),
     ]
 

@@ -16,6 +16,7 @@ from ..learned.estimator.round import CELL, Estimate, KernelRound, Outcome, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
 from .loop import Objective
+from .muon import Muon
 from .patches import Patches
 
 T = TypeVar("T")
@@ -50,7 +51,7 @@ class Estimating(Objective):
         hidden = [n for n, p in named.items() if p.ndim == 2 and not n.endswith(last)]
         matrices = [named.pop(name) for name in hidden]
         return [
-            torch.optim.Muon(matrices, rate, weight_decay=0.03, adjust_lr_fn="match_rms_adamw"),
+            Muon(matrices, rate, weight_decay=0.03),
             torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
         ]
 

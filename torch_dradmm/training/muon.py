@@ -1,0 +1,47 @@
+"""The optimiser of the networks' matrices."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._precision import has_bfloat16
+
+
+class Muon(torch.optim.Muon):
+    """Torch's, from Jordan et al.'s "Muon: An optimizer for hidden layers in neural networks".
+
+    That always multiplies in bfloat16, which on a processor without it takes longer than the
+    gradient. There, the same step is taken in the matrices' own precision.
+    """
+
+    def __init__(self, matrices: Iterable[Tensor], rate: float, weight_decay: float) -> None:
+        super().__init__(matrices, rate, weight_decay, adjust_lr_fn="match_rms_adamw")
+
+    @torch.no_grad()
+    def step(self, closure: Any = None) -> Any:
+        (group,) = self.param_groups
+        if has_bfloat16(group["params"][0].device):
+            return super().step(closure)
+        for matrix in (each for each in group["params"] if each.grad is not None):
+            mean = self.state[matrix].setdefault("momentum_buffer", torch.zeros_like(matrix))
+            mean.lerp_(matrix.grad, 1 - group["momentum"])
+            direction = _orthogonalised(matrix.grad.lerp(mean, group["momentum"]), group)
+            matrix.mul_(1 - group["lr"] * group["weight_decay"])
+            matrix.sub_(direction, alpha=0.2 * group["lr"] * max(matrix.shape) ** 0.5)
+        return None
+
+
+def _orthogonalised(x: Tensor, settings: dict[str, Any]) -> Tensor:
+    """By Newton and Schulz's iteration, which brings all singular values near 1."""
+    if x.shape[0] > x.shape[1]:
+        return _orthogonalised(x.T, settings).T
+    linear, cubic, quintic = settings["ns_coefficients"]
+    x = x / x.norm().clamp_min(settings["eps"])
+    for _ in range(settings["ns_steps"]):
+        gram = x @ x.T
+        x = linear * x + (cubic * gram + quintic * gram @ gram) @ x
+    return x
