@@ -10,6 +10,7 @@ from torch import Tensor
 from ._tensors import per_sample
 
 _TOE = 0.055  # as in sRGB; it keeps the slope at black above zero
+_FLOOR = 0.15  # of `gain`; the mean slope is 1
 _LEAST_CONTRAST = 1e-4  # the sigmoid's formula is 0/0 without any
 
 
@@ -51,6 +52,17 @@ class ToneCurve:
         inside = values.clamp(0, 1)
         bend = c.tanh() / c / (1 - ((2 * inside - 1) * c.tanh()).square())
         return gamma / span * _power(self._unbent(inside) + _TOE, gamma - 1) * bend
+
+    def gain(self, values: Tensor) -> Tensor:
+        """The slope with a floor: near black, read noise and flare outweigh the curve."""
+        return (self.slope(values) + _FLOOR) / (1 + _FLOOR)
+
+    def noise_gain(self, picture: Tensor) -> Tensor:
+        """The noise of the light over that of the values, at each pixel of `(N, C, H, W)`."""
+        for axis in (2, 3):  # or a pixel would count for more because its noise made it darker
+            ends = picture.narrow(axis, 0, 1), picture, picture.narrow(axis, -1, 1)
+            picture = torch.cat(ends, axis).unfold(axis, 3, 1).mean(-1)
+        return self.gain(picture)
 
     def _slope_at_ends(self, x: Tensor) -> Tensor:
         black, white = (self.slope(x.new_full([1] * x.ndim, end)) for end in (0, 1))

@@ -41,3 +41,11 @@ def decorrelated(image: Tensor, inverse: bool = False) -> Tensor:
         return image
     basis = cosine(torch.eye(3, dtype=image.dtype, device=image.device), 1)
     return ((basis if inverse else basis.T) @ image.flatten(2)).view_as(image)
+
+
+def is_grey(image: Tensor) -> Tensor:
+    """`(N,)`: whether three channels are copies of one, but for rounding."""
+    if image.shape[1] != 3:
+        return image.new_zeros(len(image), dtype=torch.bool)
+    image = image.detach()
+    return image.diff(1, 1).abs().amax((1, 2, 3)) <= 1e-5 * image.abs().amax((1, 2, 3))

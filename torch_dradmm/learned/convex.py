@@ -51,7 +51,7 @@ class WeightedFilters(ReadsMisfit):
 
         filters = self.filters - self.filters.mean((2, 3), keepdim=True)
         filters = F.normalize(filters.flatten(1)).view_as(filters).to(pilot.dtype)
-        responses = filter_map(Space.of(pilot), filters)(pilot)[:, :, :, 0]
+        responses = filter_map(Space.of(pilot), filters)(frame.values(pilot))[:, :, :, 0]
         energy = (responses / by_law(self.knee, conditions.scale)).square()
         around = total(energy.roll(shift, axis) for shift in (-1, 1) for axis in (-2, -1)) / 4
         shares = self.shares.exp().to(pilot.dtype).expand(*pilot.shape[:2], -1, -1)
@@ -59,6 +59,9 @@ class WeightedFilters(ReadsMisfit):
         relief = torch.exp(-0.5 * self.power.exp().to(pilot.dtype) * mixed.log1p())
         relief = relief * power_law(self.misfit, misfit_maps(frame, pilot))[:, None]
         weight, delta = by_law(self.weight, conditions.noise), by_law(self.delta, conditions.scale)
+        if frame.tone is not None:  # both are for steps in the values
+            gain = frame.scene_gain.mean(1, keepdim=True)[:, :, None]
+            weight, delta = weight * frame.mean_gain()[..., None].square() / gain, delta * gain
         return FilterNorms(filters, (weight * relief)[:, :, :, None], delta[:, :, :, None])
 
 

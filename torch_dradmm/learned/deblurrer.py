@@ -20,7 +20,7 @@ from ..prox.base import Declared
 from ..prox.function import Function
 from ..solver.options import bounded_exp, valid_theta
 from ..solver.solution import Solution
-from .conditions import decorrelated
+from .conditions import decorrelated, is_grey
 from .frame import FEATURES, Frame
 from .misfit import ReadsMisfit, misfit_maps, power_law
 from .network import RecurrentUNet, padded
@@ -28,6 +28,7 @@ from .network import RecurrentUNet, padded
 # In units of the noise level. Like the prox of a norm, the network moves no pixel further than
 # this, so that what it does beside a bright star cannot spread over the sky.
 _REACH = 24.0
+_FLARE = 0.02  # light that is added, since a curve is too steep at black
 LARGE = 128**2  # pixels; below this, a lower precision saves little time
 
 
@@ -85,14 +86,20 @@ class CameraDeblurrer(ReadsMisfit):
             Cue([data_beta[k], prior_beta[k]], mu[k, None], theta[k, None]) for k in range(len(mu))
         ]
         blur, prior = Blur(frame.kernel), _Stepwise(_Networks(self, frame, guess, level, misfit))
-        fit = frame.fidelity(list(pull), lambda step: power_law(self.misfit[step, None], misfit))
+        # The networks' strength follows the local gain, and so the data term's must too.
+        unit = frame.gain if frame.tone is None else blur(frame.scene_gain)
+        fit = frame.fidelity(unit, list(pull), lambda k: power_law(self.misfit[k, None], misfit))
         layer = ScriptedReconstruction(blur, prior, cues, fidelity=fit, **options)
         blurred = blur(guess)
         # Where a pixel pulls at its limit, the start keeps only that much of it.
-        blurred = blurred - (blurred - frame.b).clamp(4 * frame.low, 4 * frame.high)
+        limits = (4 * frame.gain * x for x in (frame.low, frame.high))
+        blurred = blurred - (blurred - frame.b).clamp(*limits)
         solution = layer.solve(frame.b, (guess, (blurred, guess), None))
         blank = frame.span() <= 0.01 * frame.conditions.scale  # there is nothing to restore
-        return choose_rows(blank, guess, own_copy(layer, solution, prior)), solution
+        x = choose_rows(blank, guess, own_copy(layer, solution, prior))
+        if frame.colour:
+            x = choose_rows(is_grey(frame.b), x.mean(1, keepdim=True).expand_as(x), x)
+        return x, solution
 
 
 class _Stepwise(Declared):
@@ -114,7 +121,7 @@ class _Networks:
     def __init__(
         self, model: CameraDeblurrer, frame: Frame, guess: Tensor, level: Tensor, misfit: Tensor
     ) -> None:
-        self.model, self.is_rgb = model, frame.colour
+        self.model, self.is_rgb, self.frame = model, frame.colour, frame
         repeats = 1 if frame.colour else guess.shape[1]
         self.features = frame.features().repeat_interleave(repeats, 0)
         self.levels = (level * frame.conditions.noise).repeat_interleave(repeats, 1)
@@ -124,17 +131,28 @@ class _Networks:
         gaps = frame.gaps()
         self.gaps = 4 * (gaps.mean(1, keepdim=True) if frame.colour else self._planes(gaps))
         # For each step the last result and both memories. A recomputed step finds its own again.
-        self.before: dict[int, tuple[Tensor, Any, Any]] = {0: (self._planes(guess), (), ())}
+        self.before: dict[int, tuple[Tensor, Any, Any]] = {0: (guess, (), ())}
 
     def _planes(self, x: Tensor) -> Tensor:
         return decorrelated(x) if self.is_rgb else x.flatten(0, 1)[:, None]
+
+    def _as_values(self, light: Tensor) -> tuple[Tensor, Tensor]:
+        """The networks know values. So the curve is linearised about their last result."""
+        tone = self.frame.tone
+        if tone is None:
+            return light, self.frame.gain
+        values = tone.to_values(light.relu() + _FLARE)
+        # A dark pixel beside bright ones has their noise, and shows it more.
+        return values, (tone.gain(values) * self.frame.scene_gain).sqrt()
 
     def prox(self, step: int, autocast: torch.dtype | None, v: Tensor, _: Tensor) -> Tensor:
         last, memory, colour_memory = self.before[step]
         if not torch.is_grad_enabled():
             del self.before[step]
-        x, level, model = self._planes(v), per_sample(self.levels[step], 4), self.model
-        pictures, changes = x / level, (x - last) / level
+        level, model, frame = per_sample(self.levels[step], 4), self.model, self.frame
+        shown, gain = self._as_values(last)
+        changes = self._planes((v - last) / gain) / level
+        pictures = self._planes(shown) / level + changes
         known = self.features, self.misfit, step
 
         def inputs(part: slice) -> Tensor:
@@ -149,6 +167,8 @@ class _Networks:
                     inputs(slice(1, 3)), *known, colour_memory, memory[0]
                 )
                 noise = torch.cat([noise, of_colour], 1)
-        x = x - _REACH * level * torch.tanh(noise[..., : x.shape[2], : x.shape[3]] / _REACH)
+        noise = _REACH * level * torch.tanh(noise[..., : v.shape[2], : v.shape[3]] / _REACH)
+        x = v - gain * (decorrelated(noise, inverse=True) if self.is_rgb else noise.view_as(v))
+        x = x if frame.tone is None else x.relu()
         self.before[step + 1] = x, memory, colour_memory
-        return decorrelated(x, inverse=True) if self.is_rgb else x.view_as(v)
+        return x

@@ -5,12 +5,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
 from .._tensors import per_sample, sample_mean
+from .._tone import ToneCurve
 from ..ops import Blur
 from ..ops.linear_map import LinearMap
 from ..prox.fidelities import Fidelity
@@ -39,6 +40,26 @@ class Frame:
     # (N, 4): the logarithm of how much stronger the noise is than at the finest scale; JPEG's share
     # of it; 1 for a kernel that is in doubt; the logarithm of the share of pixels with data.
     traits: Tensor
+    # With a curve, `b` is the light behind a file's values. All else stays in the units of those.
+    tone: ToneCurve | None = None
+
+    def values(self, light: Tensor) -> Tensor:
+        return light if self.tone is None else self.tone.to_values(light)
+
+    @cached_property
+    def gain(self) -> Tensor:
+        """The noise of each pixel of `b`, over that of the values."""
+        if self.tone is None:
+            return self.b.new_ones(1, 1, 1, 1)
+        return self.tone.noise_gain(self.values(self.b))
+
+    @cached_property
+    def scene_gain(self) -> Tensor:
+        """Likewise for a pixel of the scene: the mean over those that its light fell on."""
+        return self.gain if self.tone is None else Blur(self.kernel).adjoint(self.gain)
+
+    def mean_gain(self) -> Tensor:
+        return per_sample(sample_mean(self.gain), 4)
 
     @property
     def colour(self) -> bool:
@@ -68,42 +89,54 @@ class Frame:
         return clipped | (self.traits[:, 3] < -0.02) | (self.span() > 4 * self.conditions.scale)
 
     def fidelity(
-        self, factors: Sequence[Tensor] = (), weights: Callable[[int], Tensor] | None = None
+        self,
+        unit: Tensor,
+        factors: Sequence[Tensor] = (),
+        weights: Callable[[int], Tensor] | None = None,
     ) -> Fidelity:
-        """The data term. At each step of an unrolling, one of `factors`, `(N,)`, widens its limits,
-        and `weights(step)` scales it in each pixel."""
-        return _Fit(self.low, self.high, factors, weights)
+        """The data term, scaled to be plain least squares for a pixel whose gain is `unit`.
+
+        At each step of an unrolling, one of `factors`, `(N,)`, widens its limits, and
+        `weights(step)` scales it in each pixel.
+        """
+        if self.tone is None:
+            return _Fit(self.low, self.high, None, factors, weights)
+        reach, variance = unit.square() / self.gain, (self.gain / unit).square()
+        return _Fit(reach * self.low, reach * self.high, variance, factors, weights)
 
 
 class _Fit(Fidelity):
     low: Tensor
     high: Tensor
+    variance: Tensor | None
 
     def __init__(
         self,
         low: Tensor,
         high: Tensor,
+        variance: Tensor | None,
         factors: Sequence[Tensor],
         weights: Callable[[int], Tensor] | None,
     ) -> None:
         super().__init__()
-        self.register_buffer("low", low)
-        self.register_buffer("high", high)
+        for name, x in (("low", low), ("high", high), ("variance", variance)):
+            self.register_buffer(name, x)
         self.factors, self.weights, self.samplewise = factors, weights, not len(factors)
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
         if linear.scale != 1:
             return None
         low, high = (linear.codomain.take(self, name) for name in ("low", "high"))
+        variance = None if self.variance is None else linear.codomain.take(self, "variance")
 
         def at_step(number: int, v: Tensor, step: Tensor) -> Tensor:
             width = per_sample(self.factors[number], data.ndim)
-            prox = bounded_pull(data, width * low, width * high).prox
+            prox = bounded_pull(data, width * low, width * high, variance).prox
             assert prox is not None
             return prox(v, step if self.weights is None else step * self.weights(number))
 
         return replace(
-            bounded_pull(data, low, high),
+            bounded_pull(data, low, high, variance),
             per_step=[partial(at_step, number) for number in range(len(self.factors))],
             unseen=lambda x: x * (low == 0),
         )

@@ -34,7 +34,7 @@ def with_lights_finished(frame: Frame, x: Tensor) -> Tensor:
     floor = Box(3 * frame.b.detach().amin((1, 2, 3), keepdim=True).clamp(max=0))
     with torch.autocast(x.device.type, enabled=False):
         prior = WeightedFilters().requires_grad_(False).to(x.device).prior(frame, x)
-        layer = Reconstruction(blur, [prior, floor], fidelity=frame.fidelity(), unroll=_STEPS)
+        layer = Reconstruction(blur, [prior, floor], fidelity=frame.fidelity(frame.mean_gain()), unroll=_STEPS)
         solution = layer.solve(frame.b, x)
         finished = solution.s
         # A light far above the white level is still rising; a clipped sky has long settled.

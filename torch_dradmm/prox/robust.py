@@ -66,22 +66,50 @@ class RobustLeastSquares(Fidelity):
             return None
         # Entries that A does not select get no slope, so the prox needs no selection of its own.
         low, high, target = map(scatter(linear), (*self._slopes(linear.codomain, data), data))
-        return replace(bounded_pull(target, low, high), unseen=unselected(linear))
+        function = bounded_pull(target, low, high, self._variance(linear))
+        return replace(function, unseen=unselected(linear))
+
+    def _variance(self, linear: LinearMap) -> Tensor | None:
+        return None
 
 
-def bounded_pull(target: Tensor, low: Tensor, high: Tensor) -> Function:
-    """The function whose derivative is x − target, held between `low` <= 0 and `high` >= 0."""
+class UnevenRobustLeastSquares(RobustLeastSquares):
+    """Σ h((Ax − data) / `relative`), for noise that is so many times stronger at each entry."""
+
+    def __init__(self, relative: Tensor, delta: Tensor, white: Tensor) -> None:
+        super().__init__(delta=delta, white=white)
+        self.register_buffer("relative", relative)
+
+    def _slopes(self, space: Space, data: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = super()._slopes(space, data)
+        relative = space.take(self, "relative")
+        return low / relative, high / relative
+
+    def _mended(self, data: Tensor, model: Tensor) -> Tensor:
+        low, high = self._slopes(Space.of(data), data)
+        variance = Space.of(data).take(self, "relative").square()
+        return data.clamp(model - variance * high, model - variance * low)
+
+    def _variance(self, linear: LinearMap) -> Tensor:
+        return scatter(linear)(linear.codomain.take(self, "relative").square() - 1) + 1
+
+
+def bounded_pull(
+    target: Tensor, low: Tensor, high: Tensor, variance: Tensor | None = None
+) -> Function:
+    """The function with the derivative (x − target) / variance, held between `low` and `high`."""
+    softness = target.new_ones(1) if variance is None else variance
 
     def prox(v: Tensor, step: Tensor) -> Tensor:
-        pull = ((v - target) * (1 / (1 + step))).clamp(low, high)
+        pull = ((v - target) * (1 / (softness + step))).clamp(low, high)
         return torch.addcmul(v, -step, pull)
 
     def pull(x: Tensor) -> Tensor:
-        return (x - target).clamp(low, high)
+        return ((x - target) / softness).clamp(low, high)
 
     def value(x: Tensor) -> Tensor:
         slope = pull(x)
-        return sample_sum(slope * (x - target - slope / 2))
+        return sample_sum(slope * (x - target - softness * slope / 2))
 
     curvature = sample_mean((low < 0).to(low.dtype))
     return Function(
@@ -89,6 +117,6 @@ def bounded_pull(target: Tensor, low: Tensor, high: Tensor) -> Function:
         curvature=curvature,
         nearly_quadratic=True,
         value=value,
-        deviation=pull,
-        formula=lambda: Pull(target, low, high, target.new_ones(1)),
+        deviation=pull if variance is None else lambda x: variance * pull(x),
+        formula=lambda: Pull(target, low, high, softness),
     )

@@ -66,11 +66,10 @@ def noise_model(
     sigma = layout.level(noise, b, "noise")
     if sigma[0].numel() == 1:
         return Gaussian(sigma.flatten().expand(len(b)), bool(robust))
-    if robust:
-        raise ValueError("robust=True takes one noise level; with a map, raise it at bad pixels.")
     require(sigma > 0, "A noise map must be positive; raise its zeros to a small level.")
     typical = median(sigma)
-    return UnevenGaussian(typical.expand(len(b)), relative=sigma / per_sample(typical, b.ndim))
+    relative = sigma / per_sample(typical, b.ndim)
+    return UnevenGaussian(typical.expand(len(b)), bool(robust), relative=relative)
 
 
 def given_level(noise: Any, b: Tensor) -> Tensor | None:

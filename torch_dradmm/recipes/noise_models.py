@@ -18,6 +18,7 @@ from ..estimates.traits import noise_traits
 from ..estimates.white_noise import windows
 from ..ops.blur import kernel_energy
 from ..prox import L1, Equality, LeastSquares, Prox, RobustLeastSquares
+from ..prox.robust import UnevenRobustLeastSquares
 from .camera import Camera
 
 Window = Sequence[slice]  # a tile, along each spatial axis
@@ -138,7 +139,7 @@ class Gaussian(NoiseModel):
 
     def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
         if self.robust is False:
-            return LeastSquares()
+            return self._squares()
         b, coverage, scene = observed.b, observed.coverage, measured()
         # Through a mild blur, fine detail of the scene would pass for stray pixels.
         delta = scene.noise * (6 * kernel_energy(observed.kernel).sqrt()).clamp_min(2.5)
@@ -146,11 +147,19 @@ class Gaussian(NoiseModel):
         if self.robust is None and not split:
             needed = coverage.white.isfinite().flatten(1).any(1) | has_strays(b, coverage.seen)
             if not needed.any():
-                return LeastSquares()
+                return self._squares()
             delta = torch.where(needed, delta, _NEVER)
-        # Noise and JPEG pull some clipped pixels a little below the level.
-        white = coverage.white - 2 * per_sample(scene.noise.detach(), b.ndim)
-        return RobustLeastSquares(delta=per_sample(delta, b.ndim), white=white)
+        return self._bounded(per_sample(delta, b.ndim), self.clipping_level(observed, scene))
+
+    def _squares(self) -> Prox:
+        return LeastSquares()
+
+    def _bounded(self, delta: Tensor, white: Tensor) -> Prox:
+        return RobustLeastSquares(delta=delta, white=white)
+
+    def clipping_level(self, observed: Observation, scene: Scene) -> Tensor:
+        """Noise and JPEG pull some clipped pixels a little below the white level."""
+        return observed.coverage.white - 2 * per_sample(scene.noise.detach(), observed.b.ndim)
 
     def traits(self, observed: Observation, scene: Scene) -> Tensor:
         if self.sigma is None:
@@ -190,8 +199,11 @@ class UnevenGaussian(Gaussian):
     def within(self, window: Window) -> NoiseModel:
         return replace(self, relative=within(self.relative, window))
 
-    def fidelity(self, observed: Observation, measured: Callable[[], Scene], split: bool) -> Prox:
+    def _squares(self) -> Prox:
         return LeastSquares(weight=self.relative**-2)
+
+    def _bounded(self, delta: Tensor, white: Tensor) -> Prox:
+        return UnevenRobustLeastSquares(self.relative, delta, white)
 
     def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
         return self.relative

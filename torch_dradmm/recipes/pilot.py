@@ -14,6 +14,7 @@ from torch import Tensor
 from .._tensors import per_sample, sample_mean
 from ..estimates.strays import crowded
 from ..estimates.white_noise import windows
+from .linear_light import solver_for
 from .noise_models import NoiseModel
 from .priors.base import Task
 from .priors.classical import TotalVariation
@@ -34,7 +35,7 @@ def _trust(task: Task) -> Tensor:
     """A power of two, `(N,)`, and so locally constant in the data."""
     b, coverage = task.observed.b, task.observed.coverage
     short = replace(task, nonnegative=False, options={"unroll": _STEPS})
-    solve, shares = TotalVariation().solver(short, short.tv_weight()), []
+    solve, shares = solver_for(TotalVariation(), short, short.tv_weight()), []
     limit = per_sample(_WILD * task.scene.noise, b.ndim)
     for part in windows(tuple(b.shape), tuple(task.observed.kernel.shape[2:])):
         seen = coverage.seen[part]

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..estimates.coverage import Coverage
 from .arrays import Layout
 from .camera import Camera
+from .linear_light import solver_for
 from .misfit import Misfit
 from .noise_models import NoiseModel, Observation, Window
 from .pilot import checked_model
@@ -34,6 +35,7 @@ class Choices:
     tile: int | None
     options: Mapping[str, Any]
     caution: Tensor | float = 1.0
+    tone: ToneCurve | None = None
 
 
 def restore(
@@ -51,12 +53,13 @@ def restore(
     )
     # With tiles the progress bar counts them, and not their steps.
     options = {k: v for k, v in choices.options.items() if not (tiled and k == "progress")}
-    task = Task(observed, model, scene, bool(choices.nonnegative), choices.spacing, options)
+    nonnegative = bool(choices.nonnegative)
+    task = Task(observed, model, scene, nonnegative, choices.spacing, options, choices.tone)
     if choices.nonnegative is None and not stated and prior.takes_constraints:
         task = replace(task, nonnegative=_is_light(task))
     task = replace(task, model=checked_model(task))
     weight = prior.weight(choices.weight, b, lambda: prior.automatic_weight(task))
-    solver = prior.solver(task, weight)
+    solver = solver_for(prior, task, weight)
     misfit = Misfit(task, judged=not stated)
 
     def solve(part: Tensor, known: Tensor | None, window: Window = ()) -> tuple[Tensor, Any]:
@@ -81,13 +84,15 @@ def restore(
 
 
 def _is_light(task: Task) -> bool:
-    """Counts are, and so is a blurred stack with no values that are clearly below zero.
+    """Counts are, a photograph's light is, and so is a blurred stack that is nowhere far below zero.
 
     A given noise level keeps its objective, and the paper's schedule every iterate.
     """
     b = task.observed.b
     if task.model.is_stated() or task.keeps_iterates:
         return False
+    if task.tone is not None:
+        return True
     if task.model.counts or not (b.ndim == 5 and task.camera.blurs):
         return task.model.counts
     return bool((b.flatten(1).amin(1) > -6 * task.scene.noise).all())

@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from .. import kernels
 from . import sensor
+from .handheld import Processing
 from .scenes import log_uniform
 from .shake import camera_shake, random_kernel
 
@@ -39,6 +40,10 @@ class SimulatedCamera:
         x = sensor.with_strays(x, rng, self.strays) if self.strays else x
         return sensor.stored(x, self.quality) / 255 if self.eight_bits else x
 
+    def shown(self, scene: np.ndarray) -> np.ndarray:
+        """The values that it would deliver without blur, noise or clipping."""
+        return scene
+
     def _blurred(self, scene: np.ndarray) -> np.ndarray:
         # A wrong kernel's centre is arbitrary, so the true one is moved to where it is believed.
         centres = [np.array(ndimage.center_of_mass(k)) for k in (self.believed, self.kernel)]
@@ -46,6 +51,19 @@ class SimulatedCamera:
         transfer = ndimage.fourier_shift(fft.rfft2(self.kernel, shape), shift, shape[1])
         spectrum = fft.rfft2(scene, axes=(0, 1))
         return fft.irfft2((spectrum.T * transfer.T).T, shape, axes=(0, 1))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class HandheldCamera(SimulatedCamera):
+    """Its scene is light, and its own `processing` makes the values."""
+
+    processing: Processing
+
+    def photograph(self, scene: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        return self.processing.file(self._blurred(scene).clip(0), rng) / 255
+
+    def shown(self, scene: np.ndarray) -> np.ndarray:
+        return self.processing.sharpened(self.processing.response.to_values(scene))
 
 
 def centred(kernel: np.ndarray) -> np.ndarray:

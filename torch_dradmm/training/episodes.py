@@ -113,7 +113,7 @@ class Episode:
             return False
         kernel = new.kernel
         # From a hopeless kernel, the finer and dearer scales would teach little.
-        if distance > self.rng.uniform(0.7, 1.8):
+        if distance > self.rng.uniform(0.3, 1.6):
             kernel = self._guess()
         self.level -= 1
         self._enter(Estimate(kernel, self.estimate.tone), 2)

@@ -12,6 +12,7 @@ from .._tensors import per_sample, sample_mean
 from ..layer.reconstruction import Reconstruction
 from ..learned.convex import AdaptiveFilters
 from ..learned.deblurrer import CameraDeblurrer
+from ..learned.estimator.round import compressed
 from ..learned.format1.convex import FilterBank
 from ..learned.frame import Frame
 from ..learned.guess import rough_tv
@@ -48,6 +49,8 @@ class _Photographing(Objective):
         weight = scored / (F.max_pool2d(scene.minimum(white), 5, 1, 2) / 1.5).clamp_min(1).square()
 
         def error(x: Tensor) -> Tensor:
+            x = frame.values(x)
+            x = x if frame.tone is None else compressed(x)  # a lamp may be a hundred times white
             shown = torch.where(scene < white, x - scene, (x - white).clamp(max=0))
             return sample_mean(shown.square() * weight) / sample_mean(scored)
 
@@ -110,9 +113,8 @@ class ConvexPhotographing(_Photographing):
             ):
                 guess = self.model.pilot(frame, guess)[0]
             prior = self.model.prior(frame, guess)
-        layer = Reconstruction(
-            Blur(frame.kernel), prior, fidelity=frame.fidelity(), unroll=11, schedule="none"
-        )
+        fit = frame.fidelity(frame.mean_gain())
+        layer = Reconstruction(Blur(frame.kernel), prior, fidelity=fit, unroll=11, schedule="none")
         with torch.no_grad():
             near = layer.solve(frame.b, guess)
         return layer(frame.b, near)

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from .. import kernels
+from .._tone import ToneCurve
 from ..estimates.coverage import Coverage
 from ..learned.conditions import Conditions
 from ..learned.frame import Frame
@@ -23,6 +24,7 @@ from ..recipes.noise_models import Gaussian, Observation
 from ..recipes.priors.base import Task
 from ..recipes.priors.framing import Framing
 from .cameras import SimulatedCamera, centred, random_blur, random_camera
+from .handheld_shoots import handheld_shoot
 from .patches import Patches
 from .scenes import log_uniform, overexposed, random_scene, star_field
 
@@ -38,6 +40,7 @@ class Kind:
     colour: bool
     hard: bool
     ideal: bool = False  # an exact kernel, and white noise alone
+    handheld: bool = False  # a blur in linear light, behind a tone curve
 
 
 _GREY, _COLOUR, _HARD = Kind(False, False), Kind(True, False), Kind(False, True)
@@ -45,6 +48,9 @@ _IDEAL = Kind(False, False, ideal=True)
 # The kind of each step. Without the ideal ones, a model learns to distrust all faint noise.
 _CYCLE = [_GREY, _IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, _HARD, _GREY]
 _CYCLE += [_IDEAL, _COLOUR, _GREY, _IDEAL, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True)]
+_DAY, _NIGHT = Kind(True, False, handheld=True), Kind(True, True, handheld=True)
+_HANDHELD = [_DAY, _NIGHT, _DAY, _NIGHT, replace(_DAY, colour=False)] * 4
+_CYCLE = [kind for pair in zip(_CYCLE, _HANDHELD, strict=True) for kind in pair]
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +90,21 @@ class Shoots:
         scored[..., : size - margins[0], : size - margins[1]] = 1
         white = torch.tensor([1.0 if camera.eight_bits else torch.inf])
         tensors = (frame.b, frame.low, frame.high, frame.kernel, frame.traits)
-        parts = (_tensor(scene), scored, white, *tensors, *vars(frame.conditions).values())
+        numbers = *vars(frame.conditions).values(), *(vars(frame.tone).values() if frame.tone else ())
+        parts = (_tensor(camera.shown(scene)), scored, white, *tensors, *numbers)
         return (*(x[0] for x in parts), torch.tensor(kind.hard))
 
     def _new_shoot(self, kind: Kind, slot: int, number: int) -> _Shoot:
-        sort = kind.hard + 2 * kind.ideal
+        sort = kind.hard + 2 * kind.ideal + 4 * kind.handheld
         rng = np.random.default_rng([self.seed, kind.colour, sort, slot, number])
+        camera: SimulatedCamera
+        if kind.handheld:
+            scene, camera, tone = handheld_shoot(
+                rng, self.patches, _SCENE_SIZE, kind.colour, kind.hard
+            )
+            b = _tensor(camera.photograph(scene, rng))
+            framing = replace(_as_in_service(rng, b, None, camera, 1, kind), tone=tone)
+            return _Shoot(scene.astype(np.float32), camera, 1, 1.0, framing)
         scene = random_scene(rng, self.patches, _SCENE_SIZE, kind.colour)
         choice, factor, known = rng.random() if kind.hard else 1.0, 1, 1.0
         if choice < 0.22:
@@ -150,7 +165,7 @@ def _as_in_service(
     observed = Observation(b, lens, Coverage.of(b, seen), guessed=guessed)
     plain = not (camera.quality or camera.grain or camera.shot or camera.strays or wrong)
     model = Gaussian(robust=blurs and factor == 1)
-    if plain and rng.random() < 0.15:
+    if plain and not kind.handheld and rng.random() < 0.15:
         sigma = np.hypot(camera.sigma, camera.eight_bits / 255 / 12**0.5)
         model = Gaussian(torch.tensor([sigma], dtype=b.dtype), robust=kind.hard and model.robust)
     scene = model.scene(observed)
@@ -160,8 +175,9 @@ def _as_in_service(
 
 def as_frame(*batch: Tensor) -> Frame:
     """The frame in the middle of a batch of examples."""
-    b, low, high, kernel, traits, *conditions = batch
-    return Frame(b, low, high, kernel, Conditions(*conditions), traits)
+    b, low, high, kernel, traits, noise, scale, sharpness, *curve = batch
+    tone = ToneCurve(*curve) if curve else None
+    return Frame(b, low, high, kernel, Conditions(noise, scale, sharpness), traits, tone)
 
 
 def _tensor(picture: np.ndarray) -> Tensor:

@@ -10,10 +10,6 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from ..._tensors import magnitude_squared
-from ...ops.transforms import fast_size
-from ...solver.subproblems.iterative import conjugate_gradients
-
-_STEPS = 2  # of conjugate gradients; the next round goes on from there
 
 
 def transfer(kernel: Tensor, grid: Sequence[int]) -> Tensor:
@@ -46,32 +42,19 @@ def correlation(first: Tensor, second: Tensor, side: int) -> Tensor:
     return around_origin(irfft2(product, first.shape[2:]), side)
 
 
-def least_squares_step(
-    sharp: Tensor, blurred: Tensor, weights: Tensor, kernel: Tensor, damping: Tensor
+def least_squares_fit(
+    sharp: Tensor, blurred: Tensor, scale: Tensor, spread: Tensor, damping: Tensor, side: int
 ) -> Tensor:
-    """A change of `kernel` that lowers Σ weights · (kernel ∗ sharp − blurred)².
+    """`(N, 2, side, side)`: for ‖scale · (kernel ∗ sharp − blurred)‖², a step and a whole kernel.
 
-    The pictures are `(N, C, H, W)`, and all channels share the kernel `(N, 1, side, side)`.
-    `damping`, a share of the mean power of `sharp`, holds back the frequencies that it lacks.
+    The pictures are `(N, C, H, W)`, and `spread` is the transfer function of the kernel so far.
+    Each frequency is fitted alone. `damping`, a share of the mean power of `sharp`, holds back
+    those that it lacks: the step leaves them as they are, and the whole kernel leaves them out.
     """
-    grid, side, spectrum = sharp.shape[2:], kernel.shape[-1], rfft2(sharp)
-    conjugate, small = spectrum.conj().resolve_conj(), (fast_size(2 * side),) * 2
-
-    def forward(k: Tensor) -> Tensor:
-        return irfft2(spectrum * transfer(k, grid), grid)
-
-    def adjoint(error: Tensor) -> Tensor:
-        pull = (conjugate * rfft2(weights * error)).sum(1, keepdim=True)
-        return around_origin(irfft2(pull, grid), side)
-
-    # Bartlett's window keeps the spectrum of the shortened autocorrelation positive.
-    lags = irfft2(magnitude_squared(spectrum.detach()).sum(1, keepdim=True), grid)
-    lags = around_origin(lags / (lags[..., :1, :1] + 1e-12), 2 * side - 1)
-    taper = torch.bartlett_window(2 * side + 1, False, dtype=lags.dtype, device=lags.device)[1:-1]
-    inverse = 1 / (transfer(lags * taper * taper[:, None], small).real.relu() + damping)
-
-    def precondition(k: Tensor) -> Tensor:
-        return irfft2(rfft2(k, small) * inverse, small)[..., :side, :side]
-
-    right = adjoint(blurred - forward(kernel))
-    return conjugate_gradients(lambda k: adjoint(forward(k)), precondition, right, _STEPS)
+    grid = sharp.shape[2:]
+    error = blurred - irfft2(rfft2(sharp) * spread, grid)
+    probes = rfft2(scale * sharp)
+    power = magnitude_squared(probes).sum(1, keepdim=True)
+    inverse = 1 / (power + damping * power.mean((2, 3), keepdim=True) + 1e-10)
+    step = (probes.conj() * rfft2(scale * error)).sum(1, keepdim=True) * inverse
+    return around_origin(irfft2(torch.cat([step, step + power * inverse * spread], 1), grid), side)

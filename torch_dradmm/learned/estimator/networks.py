@@ -51,6 +51,12 @@ class _Context(nn.Module):
         return x + self.spread(self.gather(pooled).relu())[..., None, None]
 
 
+def _unpacked(x: Tensor) -> Tensor:
+    """Four channels as the pixels of 2×2 blocks. An offset between them would draw a checkerboard."""
+    means = x.mean((2, 3), keepdim=True).unflatten(1, (-1, 4))
+    return F.pixel_shuffle(x - (means - means.mean(2, keepdim=True)).flatten(1, 2), 2)
+
+
 class PictureNetwork(nn.Module):
     """A U-Net at half the resolution and below, for sides that are multiples of `stride`."""
 
@@ -75,9 +81,9 @@ class PictureNetwork(nn.Module):
             x = down(skips[-1])
         x, decoded = self.bottom(self.context(x, facts)), []
         for block, up in zip(self.decode[::-1], self.up[::-1], strict=True):
-            x = block(F.pixel_shuffle(up(x), 2) + skips.pop())
+            x = block(_unpacked(up(x)) + skips.pop())
             decoded.insert(0, x)
-        return F.pixel_shuffle(self.tail(x), 2), decoded[2]
+        return _unpacked(self.tail(x)), decoded[2]
 
 
 class KernelNetwork(nn.Module):

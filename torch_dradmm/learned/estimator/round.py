@@ -18,7 +18,7 @@ from torch.nn import functional as F
 from ..._tensors import magnitude_squared, per_sample
 from ..._tone import ToneCurve
 from ...ops.transforms import fast_size
-from .fits import correlation, gradient, least_squares_step, roughness, transfer
+from .fits import correlation, gradient, least_squares_fit, roughness, transfer
 from .networks import KernelNetwork, PictureNetwork
 
 CELL = 8  # pixels that share one prediction of the errors
@@ -71,7 +71,7 @@ class KernelRound(nn.Module):
         super().__init__()
         self.architecture: dict[str, Any] = {"widths": list(widths), "kernel_width": kernel_width}
         self.picture = PictureNetwork(_PROPOSALS + 3, 12, _FACTS, widths)
-        self.kernel = KernelNetwork(6, 4, _FACTS + _SUMMARY, kernel_width)
+        self.kernel = KernelNetwork(8, 5, _FACTS + _SUMMARY, kernel_width)
         self.cells = nn.Sequential(nn.Linear(widths[2], 96), nn.ReLU(), nn.Linear(96, 3 + _SUMMARY))
         self.tone = nn.Sequential(nn.Linear(_SUMMARY + _FACTS, 64), nn.ReLU(), nn.Linear(64, 3))
         self.damping = nn.Parameter(torch.full((2,), -0.7))
@@ -105,26 +105,22 @@ class KernelRound(nn.Module):
         return Outcome(Estimate(kernel, tone, light), guess, errors, curved, curve)
 
     def _redrawn(
-        self,
-        kernel: Tensor,
-        of_edges: Tensor,
-        of_all: Tensor,
-        trails: Tensor,
-        summary: Tensor,
-        networks: torch.autocast,
+        self, kernel: Tensor, fits: Tensor, trails: Tensor, summary: Tensor, networks: torch.autocast
     ) -> Tensor:
         unit = kernel.square().sum((2, 3), keepdim=True)  # the height of a typical entry
-        trails = trails * (trails.square().mean((2, 3), keepdim=True) + 1e-12).rsqrt()
-        heights = torch.cat([kernel, of_edges, of_all], 1) / unit
-        inputs = [torch.asinh(3 * heights), torch.asinh(30 * heights[:, :2]) / 3, trails / 2]
+        steps, wholes = fits[:, 0::2], fits[:, 1::2]
+        shapes = torch.cat([wholes, trails], 1)
+        shapes = shapes / (shapes.abs().amax((2, 3), keepdim=True) + 1e-8)
+        heights = torch.cat([kernel, steps], 1) / unit
+        inputs = [torch.asinh(3 * heights), torch.asinh(30 * heights[:, :2]) / 3, 3 * shapes]
         with networks:
             gates = self.kernel(torch.cat(inputs, 1), summary)
-        first, second, own, free = gates.to(kernel.dtype).split(1, 1)
-        z = (1 + own) * kernel + (0.4 + first) * of_edges + (0.3 + second) * of_all
-        z = z + unit * (0.3 * free - 0.02)
+        first, second, own, anew, free = gates.to(kernel.dtype).split(1, 1)
+        z = (0.6 + own) * heights[:, :1] + (0.4 + first) * heights[:, 1:2]
+        z = z + (0.3 + second) * heights[:, 2:] + (0.4 + anew) * shapes[:, :1] + free - 0.06
         # An entry just below zero still gets a gradient, or a lost tail could never come back.
-        passed = torch.sigmoid(z.detach() / (0.03 * unit) + 1).where(z < 0, 1)
-        z = z.detach().relu() + passed * (z - z.detach()) + 1e-6 * kernel
+        passed = torch.sigmoid(z.detach() / 0.03 + 1).where(z < 0, 1)
+        z = z.detach().relu() + passed * (z - z.detach()) + 1e-6 * heights[:, :1]
         return z / z.sum((2, 3), keepdim=True)
 
 
@@ -140,7 +136,8 @@ class _Picture:
         self.light, self.seen = tone.to_light(values), self._on_grid(view.seen)
         self.clipped = self._on_grid(view.clipped)
 
-        spread, rough = transfer(old.kernel, grid), roughness(grid, values)
+        self.spread = spread = transfer(old.kernel, grid)
+        rough = roughness(grid, values)
         power, before = magnitude_squared(spread), self.light if old.light is None else old.light
         soft, medium, hard = (
             (spread.conj() + noise * rough * power) / (power + noise * rough)
@@ -189,11 +186,11 @@ class _Picture:
 
     def evidence(
         self, guess: Tensor, planes: Sequence[Tensor], damping: Tensor
-    ) -> tuple[Tensor, tuple[Tensor, Tensor, Tensor]]:
-        """The guess as light, and three things that it says about the kernel.
+    ) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+        """The guess as light, and what it says about the kernel.
 
-        The first two are least-squares steps: against the edges that the network has chosen, and
-        against all of the guess. The third is the picture around the points that it has marked,
+        The first part has least-squares fits: against the edges that the network has chosen, and
+        against all of the guess. The second is the picture around the points that it has marked,
         which for lamps is their trail, even where that is clipped.
         """
         kept, down, across, trust_in_edges, trust_in_all, points, trail = planes
@@ -205,18 +202,19 @@ class _Picture:
         slopes = gradient(light)
         drawn = torch.cat([slope * self.contrast * each for each in (across, down)], 1)
         edges = slopes * self._on_grid(2 * torch.sigmoid(2 * kept)).repeat(1, 2, 1, 1)
-        trust = torch.stack([trust_in_edges, trust_in_all], 1).sub(2 * self.view.clipped[:, None])
-        weights = self._on_grid(torch.sigmoid(3 * trust) * (inside / slope.square())[:, None])
-        steps = least_squares_step(
+        trust = torch.stack([trust_in_edges, trust_in_all], 1).sub(self.view.clipped[:, None])
+        scale = self._on_grid(torch.sigmoid(2 * trust + 1) * (inside / slope)[:, None])
+        fits = least_squares_fit(
             torch.stack([edges + self._on_grid(drawn), slopes], 1).flatten(0, 1),
             gradient(self.light).repeat_interleave(2, 0),
-            weights.flatten(0, 1).repeat(1, 2, 1, 1),
-            self.kernel.repeat_interleave(2, 0),
+            scale.flatten(0, 1).repeat(1, 2, 1, 1),
+            self.spread.repeat_interleave(2, 0),
             per_sample(damping.repeat(count), 4),
+            side,
         )
-        marked = inside * points, (1 + trail) * self._framed(self.detail)
+        marked = inside * F.softplus(4 * points - 2), (1 + trail) * self._framed(self.detail)
         trails = correlation(self._on_grid(marked[0]), self._on_grid(marked[1]), side)
-        return light, (steps[0::2], steps[1::2], trails)
+        return light, (fits.reshape(count, 4, side, side), trails)
 
 
 def _joined(x: Tensor, grid: Sequence[int]) -> Tensor:

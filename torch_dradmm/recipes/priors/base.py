@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ..._tensors import ratio
+from ..._tone import ToneCurve
 from ...estimates.robust import count
 from ...estimates.scene import Scene
 from ...layer.reconstruction import Reconstruction, own_copy
-from ...ops.space import Space
 from ...prox import NonNegative, Prox
-from ...prox.function import Function
+from ...prox.light import Light
 from ...solver.schedules import as_schedule
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
@@ -37,6 +37,7 @@ class Task:
     nonnegative: bool
     spacing: Sequence[float] | None
     options: Mapping[str, Any]
+    tone: ToneCurve | None = None  # the blur acted on the light behind these values
 
     @property
     def camera(self) -> Camera:
@@ -82,6 +83,7 @@ class Prior:
     any_rank: ClassVar[bool] = True  # it also takes signals and stacks
     own_objective: ClassVar[bool] = False  # the caller has stated the weights
     takes_constraints: ClassVar[bool] = True  # non-negativity may be added without being asked for
+    reads_tone: ClassVar[bool] = False  # its solver sees to a tone curve itself
 
     def weight(self, given: Any, like: Tensor, automatic: Callable[[], Tensor]) -> Tensor | None:
         """The weight `(N,)` to use and report; None for a prior that has no such thing."""
@@ -139,15 +141,8 @@ class Prior:
         return solve
 
 
-class _Light(NonNegative):
-    """From zero, its block would fill the first residual, and so loosen the tolerance."""
-
-    def _bind(self, space: Space) -> Function:
-        return replace(super()._bind(space), starts_at_data=True)
-
-
 def _non_negative(task: Task) -> Prox:
-    return NonNegative() if task.keeps_iterates else _Light()
+    return NonNegative() if task.keeps_iterates else Light()
 
 
 def predicted(margin: Margin, task: Task) -> Margin:

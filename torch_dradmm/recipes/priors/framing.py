@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...learned.conditions import Conditions
+from ..._tone import ToneCurve
+from ...learned.conditions import Conditions, is_grey
 from ...learned.frame import UNLIMITED, Frame
 from ...ops import LinearOperator
 from ...ops.space import Space
@@ -26,6 +27,7 @@ class Framing:
     traits: Tensor
     delta: Tensor  # the limit on a pixel's pull
     white: Tensor
+    tone: ToneCurve | None
 
     @staticmethod
     def of(task: Task) -> Framing:
@@ -36,8 +38,10 @@ class Framing:
             delta, white = fit.delta.clamp(max=UNLIMITED), fit.white
         others = [torch.zeros_like(scene.noise) + observed.guessed, task.sampled().log()]
         traits = torch.cat([task.model.traits(observed, scene), torch.stack(others, 1)], 1)
-        conditions = Conditions.of(scene.noise, scene.scale, observed.kernel)
-        return Framing(observed.kernel, conditions, traits, delta, white)
+        # The noise of three copies does not average out in their brightness.
+        noise = torch.where(is_grey(observed.b), 3**0.5 * scene.noise, scene.noise)
+        conditions = Conditions.of(noise, scene.scale, observed.kernel)
+        return Framing(observed.kernel, conditions, traits, delta, white, task.tone)
 
     def frame(self, b: Tensor, seen: Tensor | None, selection: LinearOperator) -> Frame:
         """`selection` takes the pixels of `b`, seen or not, from the grid."""
@@ -47,5 +51,6 @@ class Framing:
             b, limit = filled(b * share, share), limit * share
         linear = selection._bind(selection._domain(Space.of(b)))
         low, high = (linear.transposed(x) for x in (-limit, torch.where(b < self.white, limit, 0)))
-        grid = b if linear.extend is None else linear.extend(b)
-        return Frame(grid, low, high, self.kernel, self.conditions, self.traits)
+        light = b if self.tone is None else self.tone.to_light(b)
+        grid = light if linear.extend is None else linear.extend(light)
+        return Frame(grid, low, high, self.kernel, self.conditions, self.traits, self.tone)

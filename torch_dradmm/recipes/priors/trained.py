@@ -60,6 +60,8 @@ def margin_around_holes(seen: Tensor | None) -> Margin:
 class _Framed(Trained):
     """A prior that goes on from the first guess."""
 
+    reads_tone = True
+
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
         raise NotImplementedError
 
@@ -75,7 +77,9 @@ class _Framed(Trained):
             frame = framing.frame(b, seen, selection)
             x, solution = self.restored(task, frame, first_guess(frame))
             return Restored(
-                camera.picture(x, b), solution, lambda: selection(Blur(frame.kernel)(x))
+                frame.values(camera.picture(x, b)),
+                solution,
+                lambda: frame.values(selection(Blur(frame.kernel)(x))),
             )
 
         return solve
@@ -90,9 +94,8 @@ class Convex(_Framed):
         constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
         pilot, _ = self.model.pilot.restore(frame, guess)
         priors = [self.model.prior(frame, pilot), *constraints]
-        layer = Reconstruction(
-            Blur(frame.kernel), priors, fidelity=frame.fidelity(), **self.options(task)
-        )
+        fit = frame.fidelity(frame.mean_gain())
+        layer = Reconstruction(Blur(frame.kernel), priors, fidelity=fit, **self.options(task))
         solution = layer.solve(frame.b, pilot)
         return own_copy(layer, solution, constraints[0]) if constraints else solution.s, solution
 
@@ -108,4 +111,5 @@ class Learned(_Framed):
 
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
         x, solution = self.model.restore(frame, guess, **task.options)
-        return with_lights_finished(frame, x), solution
+        # In light the first guess is non-negative, and has already drawn the lamps together.
+        return with_lights_finished(frame, x) if frame.tone is None else x, solution

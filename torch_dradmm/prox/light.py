@@ -1,0 +1,16 @@
+"""Non-negativity as the recipes impose it."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from ..ops.space import Space
+from .constraints import NonNegative
+from .function import Function
+
+
+class Light(NonNegative):
+    """From zero, its block would fill the first residual, and so loosen the tolerance."""
+
+    def _bind(self, space: Space) -> Function:
+        return replace(super()._bind(space), starts_at_data=True)
