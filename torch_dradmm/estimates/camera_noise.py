@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, ratio, root
+from .._tensors import magnitude_squared, ratio, root, total
 from ..ops.blur import transfer_function
 from ..ops.cosine import cosine
 from ..ops.space import Space
@@ -117,15 +117,42 @@ def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple
 
 def flat_noise(b: Tensor, valid: Tensor) -> Tensor:
     """The middle frequencies of the flattest tiles, for when no blur marks the scene."""
+    power, radius, usable = _cosine_spectra(b, valid)
+    shading, middle = (radius > 0) & (radius < 0.18), (radius >= 0.18) & (radius < 0.36)
+    return root(_of_flattest(power, usable, shading, middle, 0.03))
+
+
+def coarse_noise(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """The flattest tiles around 0.07 and 0.15 cycles a pixel."""
+    power, radius, usable = _cosine_spectra(b, valid)
+    index = torch.arange(TILE // 2, device=b.device)
+    even, coarse = ((index[:, None] + index) % 2 == 0).flatten(), (radius > 0) & (radius < 0.27)
+
+    def level(band: Tensor) -> Tensor:
+        # Half of the frequencies choose the tiles, or they would be those with the luckiest noise.
+        halves = (
+            _of_flattest(power, usable, coarse & half, band & ~half, 0.05) for half in (even, ~even)
+        )
+        return root(total(halves) / 2)
+
+    return level((radius >= 0.04) & (radius < 0.1)), level((radius >= 0.1) & (radius < 0.19))
+
+
+def _cosine_spectra(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Those of small tiles, their frequencies in cycles a pixel, and which tiles are usable."""
     size = TILE // 2
     found, usable = tiles(b, valid, size, 1024)
-    power = cosine(found, 2).square().flatten(2)
     index = torch.arange(size, dtype=b.dtype, device=b.device) / (2 * size)
     radius = torch.hypot(index[:, None], index).flatten()
-    shading = power[..., (radius > 0) & (radius < 0.18)].mean(2)
-    (flat,) = quantiles(shading.detach(), [0.03], usable)
-    middle = power[..., (radius >= 0.18) & (radius < 0.36)].mean(2)
-    return root(median(middle, usable & (shading <= flat[:, None])))
+    return cosine(found, 2).square().flatten(2), radius, usable
+
+
+def _of_flattest(
+    power: Tensor, usable: Tensor, choosing: Tensor, measured: Tensor, share: float
+) -> Tensor:
+    shading = power[..., choosing].mean(2)
+    (flat,) = quantiles(shading.detach(), [share], usable)
+    return median(power[..., measured].mean(2), usable & (shading <= flat[:, None]))
 
 
 def block_noise(b: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from .._tensors import magnitude_squared, per_sample, ratio, root, total, widene
 from ..ops.blur import transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
-from .camera_noise import TILE, block_noise, fitted_noise, flat_noise
+from .camera_noise import TILE, block_noise, coarse_noise, fitted_noise, flat_noise
 from .coverage import Coverage
 from .robust import count, quantiles
 from .white_noise import difference_noise, spectral_noise, windows
@@ -22,6 +22,7 @@ _TOWERING, _SPREAD, _ERROR_OF_SKY, _LEAST_DARK = 15, 1.2, 1.1, 200
 _PASSED = 0.3
 # Up to the first ratio of middle to top the noise counts as white, and from the second as coloured.
 _FITTED_GATE, _FLAT_GATE = (1.25, 1.7), (1.5, 2.1)
+_RISE_GATE = (1.55, 1.9)  # likewise for noise and texture, from 0.15 to 0.07 cycles a pixel
 _FIT_BIAS, _FLAT_BIAS = 1.08, 1.2  # how low they read on simulated white and coloured noise
 _TEXTURE, _KERNEL_ERROR = 0.07, 0.003  # of the range of intensities
 
@@ -114,11 +115,18 @@ def _of_blurred(
 
 def _of_sharp(b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor) -> Tensor:
     white, flat = _white_noise(b, coverage, kernel), flat_noise(b, coverage.informative)
-    # If even the flattest tiles hold much of the contrast, they are texture.
+    if not _coloured_share(white, torch.maximum(flat, blocks), _FLAT_GATE).any():
+        return white
+    # A noise's spectrum levels off towards the low frequencies, where a scene's goes on rising.
+    lowest, coarse = coarse_noise(b, coverage.informative)
+    levels_off = 1 - _coloured_share(coarse, lowest, _RISE_GATE)
+    # Where it does not, flattest tiles that hold much of the contrast are texture.
     low, high = quantiles(b, [0.05, 0.95], coverage.informative)
-    flat = flat * ((_TEXTURE - ratio(flat, high - low, 1.0)) / (0.4 * _TEXTURE)).clamp(0, 1)
-    middle = torch.maximum(flat, blocks)
-    return torch.lerp(white, middle, _coloured_share(white, middle, _FLAT_GATE))
+    faint = ((_TEXTURE - ratio(flat, high - low, 1.0)) / (0.4 * _TEXTURE)).clamp(0, 1)
+    middle = torch.maximum(flat * torch.maximum(faint, levels_off), blocks)
+    # Without a blur, it is the coarser grain that stays in the result.
+    grain = torch.lerp(middle, middle.maximum(0.8 * coarse), levels_off)
+    return torch.lerp(white, grain, _coloured_share(white, middle, _FLAT_GATE))
 
 
 def _coloured_share(top: Tensor, middle: Tensor, gate: tuple[float, float]) -> Tensor:
