@@ -28,6 +28,7 @@ from .released.programs import (
 from .released.surface import surface
 
 NOW = surface()
+NOW_AUTOMATIC = [("nonnegative", "False"), ("prior", "'tv'")]
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -52,7 +53,7 @@ def test_signatures_take_every_call_that_they_took(then):
         for position, (name, kind, default) in enumerate(old):
             new_kind, new_default = new[name]
             assert new_kind == kind, (function, name)
-            automatic = (name, default, new_default) == ("nonnegative", "False", "None")
+            automatic = new_default == "None" and (name, default) in NOW_AUTOMATIC
             assert automatic or default in (None, new_default), (function, name)
             if kind.startswith("POSITIONAL"):
                 assert list(new).index(name) == position, (function, name)
@@ -63,7 +64,8 @@ def test_signatures_take_every_call_that_they_took(then):
 def test_flags_keep_their_meaning(then):
     for flag, old in then["flags"].items():
         new = NOW["flags"][flag]
-        assert (new["nargs"], new["default"]) == (old["nargs"], old["default"]), flag
+        assert new["nargs"] == old["nargs"], flag
+        assert new["default"] == old["default"] or flag == "deblur --prior", flag
         assert new["required"] <= old["required"], flag
         assert set(old["choices"]) <= set(new["choices"]), flag
     assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in then["flags"]]

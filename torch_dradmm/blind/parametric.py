@@ -3,79 +3,68 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .. import kernels
 from . import shapes
 from .spectrum import Spectrum
 
 _PEAKS = 6
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    model: str
-    kernel: Tensor
-    parameters: dict[str, float] = field(default_factory=dict)
+def _best(trials: Tensor, misfits: Tensor) -> Tensor:
+    """For each sample the trial, of `(N or 1, K, ...)`, that fits best."""
+    rows = torch.arange(len(misfits), device=misfits.device)
+    return trials.expand(*misfits.shape, *trials.shape[2:])[rows, misfits.argmin(1)]
 
 
-def find_gaussian(spectrum: Spectrum) -> tuple[float, Tensor]:
-    """The σ that fits best, which may be 0, and its misfit. It leaves no zeros, so it is rough."""
-    like, sigmas = spectrum.target, (0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
-    misfits = spectrum.misfits([like.new_ones(1, 1), *(shapes.gaussian(s, like) for s in sigmas)])
-    return (0, *sigmas)[int(misfits.argmin())], misfits.min()
-
-
-def find_defocus(spectrum: Spectrum, largest: int) -> Candidate:
+def find_radius(spectrum: Spectrum, largest: int) -> Tensor:
+    """`(N,)`: that of the disk which fits best."""
     like, most = spectrum.target, max(min(largest, spectrum.longest) / 2, 2)
-    radii = [1.3 * 1.04**n for n in range(1 + int(math.log(most / 1.3, 1.04)))]
-    rough = radii[int(spectrum.misfits([shapes.disk(r, like) for r in radii], 4).argmin())]
-    radii = [min(rough * 1.005**n, most) for n in range(-7, 8)]
-    radius = radii[int(spectrum.misfits([shapes.disk(r, like) for r in radii]).argmin())]
-    return Candidate("defocus", kernels.disk(radius).to(like), {"radius": radius})
+    side = 2 * math.ceil(most) + 1
+    radii = like.new_tensor([[1.3 * 1.04**n for n in range(1 + int(math.log(most / 1.3, 1.04)))]])
+    rough = _best(radii, spectrum.misfits(shapes.disks(radii, side), 4))
+    radii = (rough[:, None] * like.new_tensor([1.005**n for n in range(-7, 8)])).clamp(max=most)
+    return _best(radii, spectrum.misfits(shapes.disks(radii, side)))
 
 
-def find_motion(spectrum: Spectrum, largest: int) -> Candidate:
-    """Its evenly spaced zeros make a trough in the cepstrum, as far out as the motion is long."""
-    like, most = spectrum.target, min(largest, spectrum.longest)
+def find_motion(spectrum: Spectrum, largest: int) -> Tensor:
+    """`(N, 2)`: how far the picture moved, down and across.
 
-    def line(end: tuple[float, float]) -> Tensor:
-        return kernels.motion(*_length_and_angle(end, most)).to(like)
+    Its evenly spaced zeros make a trough in the cepstrum, as far out as the motion is long.
+    """
+    most = max(min(largest, spectrum.longest), 3)
 
-    def best(ends: list[tuple[float, float]], stride: int) -> tuple[float, float]:
-        return ends[int(spectrum.misfits(list(map(line, ends)), stride).argmin())]
+    def best(moves: Tensor) -> Tensor:
+        length = moves.norm(dim=2, keepdim=True).clamp_min(1e-3)
+        moves = moves * (length.clamp(max=most) / length)
+        return _best(moves, spectrum.misfits(shapes.lines(moves, most | 1), 2))
 
-    end = best(_troughs(spectrum, most), 2)
+    move = best(_troughs(spectrum, most))
+    around = torch.cartesian_prod(*[move.new_tensor([0, -1, 1])] * 2)
     for step in (1.0, 0.5, 0.25):
-        moves = [(down, across) for down in (0, -step, step) for across in (0, -step, step)]
-        end = best([(end[0] + down, end[1] + across) for down, across in moves], 2)
-    length, angle = _length_and_angle(end, most)
-    return Candidate("motion", line(end), {"length": length, "angle": angle})
+        move = best(move[:, None] + step * around)
+    return move
 
 
-def _length_and_angle(end: tuple[float, float], most: int) -> tuple[float, float]:
-    return min(max(math.hypot(*end), 1), most), math.degrees(math.atan2(-end[0], end[1])) % 180
-
-
-def _troughs(spectrum: Spectrum, most: int) -> list[tuple[float, float]]:
-    found: list[tuple[float, float]] = []
-    for band in (0.12, 0.3):  # a long blur leaves only the low frequencies above the noise
-        taper = torch.exp(-(spectrum.radius / band).square()) * (
-            1 - torch.exp(-(spectrum.radius * 60).square())
-        )
-        size = spectrum.side // 8 * 2 + 1
-        padded = torch.fft.fftshift(spectrum.logs, 0)[None, None]
-        smooth = F.avg_pool2d(padded, size, 1, size // 2, count_include_pad=False)
-        ripple = torch.fft.ifftshift(padded - smooth, 2)[0, 0] if band < 0.2 else spectrum.logs
-        cepstrum = torch.fft.fftshift(torch.fft.irfft2(ripple * taper))
-        places = shapes.offsets(cepstrum)
-        distance = places.norm(dim=0)
-        lowest = -F.max_pool2d(-cepstrum[None], 5, 1, 2)[0] == cepstrum
-        allowed = lowest & (distance >= 2.5) & (distance <= most) & (places[0] >= 0)
-        depth = torch.where(allowed, -cepstrum * distance.sqrt(), -torch.inf).flatten()
-        found += map(tuple, places.flatten(1).T[depth.topk(_PEAKS).indices].tolist())
-    return list(dict.fromkeys(found))
+def _troughs(spectrum: Spectrum, most: int) -> Tensor:
+    logs, size = spectrum.logs, spectrum.side // 8 * 2 + 1
+    smooth = torch.fft.fftshift(logs, 1)
+    for box in ((size, 1), (1, size)):
+        smooth = F.avg_pool2d(smooth, box, 1, [n // 2 for n in box], count_include_pad=False)
+    ripple, found = logs - torch.fft.ifftshift(smooth, 1), []
+    places = shapes.offsets(spectrum.side, logs)
+    places = torch.cartesian_prod(places, places)
+    distance = places.norm(dim=1)
+    # A long blur leaves only the low frequencies above the noise.
+    for band, pattern in ((0.12, ripple), (0.3, logs)):
+        radius = spectrum.radius
+        taper = torch.exp(-(radius / band).square()) * (1 - torch.exp(-(60 * radius).square()))
+        depth = -torch.fft.fftshift(torch.fft.irfft2(pattern * taper), (1, 2))
+        lowest = (F.max_pool2d(depth, 5, 1, 2) == depth).flatten(1)
+        allowed = lowest & (distance >= 2.5) & (distance <= most) & (places[:, 0] >= 0)
+        depth = torch.where(allowed, depth.flatten(1) * distance.sqrt(), -torch.inf)
+        found.append(places[depth.topk(_PEAKS).indices])
+    return torch.cat(found, 1)

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 
 from .._tone import ToneCurve
 from ..learned.estimator.round import View
+from . import shapes
 
 # The sides on which kernels are drawn. With only a few, pictures can share a batch.
 SUPPORTS = (15, 23, 31, 45, 63, 81, 105)
@@ -47,12 +48,12 @@ def view_at(values: Tensor, seen: Tensor | None, tone: ToneCurve, level: int) ->
     return View(grey, clipped, share, level > 0)
 
 
-def promise(view: View, size: Sequence[int]) -> Tensor:
+def promise(values: Tensor, seen: Tensor, size: Sequence[int]) -> Tensor:
     """`(N, places, places)`: how strong the edges of a region are, in its weakest directions."""
-    small = F.avg_pool2d(view.values, 4)
+    small = F.avg_pool2d(values, 4)
     down, across = (small.diff(1, axis, append=small.narrow(axis, -1, 1)) for axis in (2, 3))
     slopes = torch.cat([down, across, down + across, down - across], 1).abs()
-    cells = F.avg_pool2d(slopes**1.5 * F.avg_pool2d(view.seen, 4).pow(8), _STEP // 4)
+    cells = F.avg_pool2d(slopes**1.5 * F.avg_pool2d(seen, 4).pow(8), _STEP // 4)
     rows, columns = (-(-n // _STEP) for n in size)
     means = F.avg_pool2d(
         F.avg_pool2d(cells, (min(rows, cells.shape[2]), 1), 1), (1, min(columns, cells.shape[3])), 1
@@ -66,29 +67,20 @@ def best_corner(scores: Tensor) -> Tensor:
     return _STEP * torch.stack([best // scores.shape[2], best % scores.shape[2]], 1)
 
 
+def apart_from(corners: Tensor, size: Sequence[int], scores: Tensor) -> Tensor:
+    """For each place in `scores`, the share of its region that lies outside that at `corners`."""
+    places = (_STEP * torch.arange(n, device=scores.device) for n in scores.shape[1:])
+    down, across = (
+        (1 - (each - corner[:, None]).abs() / side).relu()
+        for each, corner, side in zip(places, corners.T, size, strict=True)
+    )
+    return 1 - down[:, :, None] * across[:, None]
+
+
 def cut(x: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
     """A region of each sample of `(N, C, H, W)`, without a look at where it is."""
-    for axis in (2, 3):
-        index = corners[:, axis - 2, None] + torch.arange(size[axis - 2], device=x.device)
-        x = x.take_along_dim(index[:, None, :, None] if axis == 2 else index[:, None, None], axis)
-    return x
-
-
-def offsets(kernel: Tensor) -> Tensor:
-    side = kernel.shape[-1]
-    return torch.arange(side, dtype=kernel.dtype, device=kernel.device) - side // 2
-
-
-def centre(kernel: Tensor) -> Tensor:
-    """`(N, 2)`: the middle of the box that holds nearly all of `(N, 1, side, side)`."""
-    shares = torch.cat([kernel.sum(3), kernel.sum(2)], 1).cumsum(2)
-    return ((shares < 0.01).sum(2) + (shares < 0.99).sum(2)) / 2 - kernel.shape[-1] // 2
-
-
-def extent(kernel: Tensor) -> Tensor:
-    """`(N,)`: the longer side of that box."""
-    shares = torch.cat([kernel.sum(3), kernel.sum(2)], 1).cumsum(2)
-    return ((shares < 0.99).sum(2) - (shares < 0.01).sum(2) + 1).amax(1)
+    windows = x.unfold(2, size[0], 1).unfold(3, size[1], 1)
+    return windows[torch.arange(len(x), device=x.device), :, corners[:, 0], corners[:, 1]]
 
 
 def support_for(length: float, largest: float) -> int:
@@ -97,11 +89,6 @@ def support_for(length: float, largest: float) -> int:
     return next((side for side in SUPPORTS if side >= wanted), SUPPORTS[-1])
 
 
-def resampled(kernel: Tensor, factor: float, side: int, middle: Tensor | None = None) -> Tensor:
-    """The kernels `(N, 1, ·, ·)` enlarged by `factor` about `middle`, `(N, 2)`, on a new side."""
-    old, new = offsets(kernel), offsets(kernel.new_empty(side))
-    middle = kernel.new_zeros(len(kernel), 2) if middle is None else middle
-    distance = new[:, None] - factor * (old - middle[..., None, None])
-    down, across = (1 - distance.abs() / max(factor, 1)).relu().split(1, 1)
-    kernel = down @ kernel @ across.mT + 1e-20
-    return kernel / kernel.sum((2, 3), keepdim=True)
+def entered(kernel: Tensor, factor: float, side: int) -> Tensor:
+    """The kernel for a new level, moved by whole pixels into the middle of its support."""
+    return shapes.resampled(kernel, factor, side, (factor * shapes.middle(kernel)).round() / factor)

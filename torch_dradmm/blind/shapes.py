@@ -1,103 +1,91 @@
-"""Small operations on kernels."""
+"""Batches of kernels, `(N, K, side, side)`: formulas, measures and changes of size."""
 
 from __future__ import annotations
-
-import math
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .. import kernels
 
-_LEAST_ISLAND = 0.02  # of the mass
-
-
-def offsets(kernel: Tensor) -> Tensor:
-    """`(2, h, w)`: each entry's place, from the middle."""
-    axes = [
-        torch.arange(n, dtype=kernel.dtype, device=kernel.device) - n // 2 for n in kernel.shape
-    ]
-    return torch.stack(torch.meshgrid(axes, indexing="ij"))
+def offsets(side: int, like: Tensor) -> Tensor:
+    """Each entry's place along an axis, from the middle."""
+    return torch.arange(side, dtype=like.dtype, device=like.device) - side // 2
 
 
-def centre(kernel: Tensor) -> Tensor:
-    return (offsets(kernel) * kernel).sum((1, 2))
+def normalised(kernels: Tensor) -> Tensor:
+    return kernels / kernels.sum((-2, -1), keepdim=True)
 
 
-def spread(kernel: Tensor) -> float:
-    """The σ of the round Gaussian that is as wide."""
-    places = offsets(kernel) - centre(kernel)[:, None, None]
-    return float((places.square() * kernel).sum() / 2) ** 0.5
+def disks(radii: Tensor, side: int) -> Tensor:
+    """Nearly `kernels.disk`, for radii `(N, K)`."""
+    places = offsets(side, radii)
+    distance = torch.hypot(places[:, None], places)
+    return normalised((radii[..., None, None] + 0.5 - distance).clamp(0, 1))
 
 
-def reach(kernel: Tensor, ignored: float = 0.0) -> int:
-    """The half-width of the square that holds all but this share of it."""
-    distance = offsets(kernel).abs().amax(0)
-    radii = torch.arange(max(kernel.shape) // 2 + 1, device=kernel.device)[:, None, None]
-    return int(((kernel * (distance > radii)).sum((1, 2)) > ignored).sum())
+def gaussians(sigmas: Tensor, side: int) -> Tensor:
+    bell = torch.exp(-0.5 * (offsets(side, sigmas) / sigmas[..., None]).square())
+    return normalised(bell[..., :, None] * bell[..., None, :])
 
 
-def framed(kernel: Tensor, half: int) -> Tensor:
+def lines(moves: Tensor, side: int) -> Tensor:
+    """`kernels.motion` for moves `(N, K, 2)`: the time that the path spends in each pixel."""
+    moves = torch.where(moves.abs() < 1e-6, 1e-6, moves)[..., None]
+    middle, half = offsets(side, moves) / moves, 0.5 / moves.abs()
+    enters, leaves = (middle - half).clamp(min=-0.5), (middle + half).clamp(max=0.5)
+    first = torch.maximum(enters[:, :, 0, :, None], enters[:, :, 1, None])
+    last = torch.minimum(leaves[:, :, 0, :, None], leaves[:, :, 1, None])
+    return normalised((last - first).relu())
+
+
+def _profiles(kernel: Tensor) -> Tensor:
+    """`(N, 2, side)`: the mass in each row and in each column of `(N, 1, side, side)`."""
+    return torch.cat([kernel.sum(3), kernel.sum(2)], 1)
+
+
+def centroid(kernel: Tensor) -> Tensor:
+    return _profiles(kernel) @ offsets(kernel.shape[-1], kernel)
+
+
+def spread(kernel: Tensor) -> Tensor:
+    """`(N,)`: the σ of the round Gaussian that is as wide."""
+    places = offsets(kernel.shape[-1], kernel) - centroid(kernel)[..., None]
+    return (_profiles(kernel) * places.square()).sum(2).mean(1).sqrt()
+
+
+def middle(kernel: Tensor) -> Tensor:
+    """`(N, 2)`: that of the box that holds nearly all of the kernel."""
+    shares = _profiles(kernel).cumsum(2)
+    return ((shares < 0.01).sum(2) + (shares < 0.99).sum(2)) / 2 - kernel.shape[-1] // 2
+
+
+def extent(kernel: Tensor) -> Tensor:
+    """`(N,)`: the longer side of that box."""
+    shares = _profiles(kernel).cumsum(2)
+    return ((shares < 0.99).sum(2) - (shares < 0.01).sum(2) + 1).amax(1)
+
+
+def reach(kernel: Tensor) -> Tensor:
+    """`(N,)`: the half-width of the square that holds every entry."""
+    return ((_profiles(kernel) > 0) * offsets(kernel.shape[-1], kernel).abs()).amax((1, 2))
+
+
+def framed(kernels: Tensor, half: int) -> Tensor:
     """Cut or padded to a square of this half-width, and scaled to sum to 1."""
-    pads = [x for n in kernel.shape[::-1] for x in (half - n // 2, half - (n - 1) // 2)]
-    kernel = F.pad(kernel, pads)
-    return kernel / kernel.sum()
+    pads = [x for n in kernels.shape[:-3:-1] for x in (half - n // 2, half - (n - 1) // 2)]
+    return normalised(F.pad(kernels, pads))
 
 
-def squared(kernel: Tensor) -> Tensor:
-    return framed(kernel, max(kernel.shape) // 2)
+def centred(kernel: Tensor, side: int) -> Tensor:
+    """Moved by whole pixels, so that the centre of mass is near the middle of the new side."""
+    moved = resampled(kernel, 1, side, centroid(kernel).round())
+    return normalised(moved * (moved > 1e-12))
 
 
-def trimmed(kernel: Tensor) -> Tensor:
-    return framed(kernel, reach(kernel))
-
-
-def recentred(kernel: Tensor) -> Tensor:
-    """Moved by whole pixels, so that its centre of mass is near the middle."""
-    shift = [-round(x) for x in centre(kernel).tolist()]
-    wide = framed(kernel, max(kernel.shape) // 2 + max(map(abs, shift)))
-    return trimmed(wide.roll(shift, (0, 1)))
-
-
-def enlarged(kernel: Tensor, factor: float) -> Tensor:
-    """The same blur on a grid that is `factor` times as fine."""
-    half = max(kernel.shape) // 2 + 1
-    fine = math.ceil(half * factor)
-    places = offsets(kernel.new_empty(2 * fine + 1, 2 * fine + 1)) / (factor * half)
-    coarse, grid = framed(kernel, half)[None, None], places.flip(0).permute(1, 2, 0)[None]
-    return framed(F.grid_sample(coarse, grid, align_corners=True)[0, 0], fine)
-
-
-def cleaned(kernel: Tensor, faint: float, haze: float = 0.0) -> Tensor:
-    """Without the entries whose neighbourhood is `faint`, and without small islands.
-
-    The threshold is absolute, since a trace's tail is as dense whatever its peak. `haze` raises it
-    by that share of the wider surroundings.
-    """
-    level = F.avg_pool2d(kernel[None], 3, 1, 1)[0]
-    if haze:
-        level = level - haze * F.avg_pool2d(F.pad(kernel, [5] * 4)[None], 11, 1)[0]
-    kept = level > (0.2 * level.max()).clamp(max=faint)
-    labels = torch.arange(1, kernel.numel() + 1, device=kernel.device).view_as(kernel) * kept
-    labels, before = labels.float(), None
-    while before is None or not torch.equal(before, labels):
-        before = labels
-        for _ in range(4):
-            labels = F.max_pool2d(labels[None], 3, 1, 1)[0] * kept
-    labels = labels.long().flatten()
-    masses = kernel.new_zeros(kernel.numel() + 1).index_add(0, labels, (kernel * kept).flatten())
-    least = torch.minimum(_LEAST_ISLAND * masses.sum(), masses.max())
-    kernel = kernel * (kept & (masses[labels] >= least).view_as(kernel))
-    return kernel / kernel.sum()
-
-
-def disk(radius: float, like: Tensor) -> Tensor:
-    """Like `kernels.disk`, but quick enough for a search."""
-    side = 2 * math.ceil(radius) + 1
-    kernel = (radius + 0.5 - offsets(like.new_empty(side, side)).norm(dim=0)).clamp(0, 1)
-    return kernel / kernel.sum()
-
-
-def gaussian(sigma: float, like: Tensor) -> Tensor:
-    return kernels.gaussian(sigma).to(like)
+def resampled(kernel: Tensor, factor: float, side: int, about: Tensor | None = None) -> Tensor:
+    """The kernels `(N, 1, ·, ·)` enlarged by `factor` about a point, `(N, 2)`, on a new side."""
+    old, new = offsets(kernel.shape[-1], kernel), offsets(side, kernel)
+    about = kernel.new_zeros(len(kernel), 2) if about is None else about
+    distance = new[:, None] - factor * (old - about[..., None, None])
+    down, across = (1 - distance.abs() / max(factor, 1)).relu().split(1, 1)
+    return normalised(down @ kernel @ across.mT + 1e-20)

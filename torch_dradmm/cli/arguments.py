@@ -172,9 +172,9 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         add("--factor", type=_count, default=2, help="default: 2")
     add(
         "--prior",
-        default=prior,
+        default=None if name == "deblur" else prior,
         help=f"tv, tgv, smooth, wavelet, points, convex, learned or a weight file (default: "
-        f"{prior})",
+        f"{prior}{', but learned without --psf' * (name == 'deblur')})",
     )
     add("--weight", type=_amount, help="the prior's weight (default: chosen from the noise)")
     add(

@@ -229,7 +229,8 @@ def _digest(record: dict[str, Any]) -> str:
     if blur := record.get("blur"):
         sizes = "".join(f", {name} {value:.3g}" for name, value in blur["parameters"].items())
         light = ", in linear light" * blur["linear"]
-        found = f"blur: {blur['model']}{sizes}{light} ({blur['verdict']}); "
+        faded = f", at {blur['strength']:.0%} strength" * (0 < blur["strength"] < 0.95)
+        found = f"blur: {blur['model']}{sizes}{light} ({blur['verdict']}{faded}); "
         scope += ", for the estimated kernel" * (scope != "none")
     return (
         f"{found}noise {record['noise']:.2g}{weight}, {record['iterations']} iterations, "

@@ -63,7 +63,8 @@ def save(
         raise ValueError("The solver diverged; rescale values that are very large.")
     dtype = output_dtype(picture.pixels.dtype, task.kind, options.depth)
     # A RAW file's light stays linear only where a format can hold it so.
-    curved = task.kind not in SCIENTIFIC if picture.linear else options.linear
+    lit = options.linear and options.command != "deblur"  # that recipe returns the file's values
+    curved = task.kind not in SCIENTIFIC if picture.linear else lit
     pixels, clipped = from_floats(x, dtype, curved)
     alpha = picture.alpha
     if alpha is not None:

@@ -15,8 +15,8 @@ from torch import Tensor
 
 from .._checks import require_finite
 from .._warnings import RowWarning
-from ..blind.choice import LARGEST
-from ..recipes.deblurring import deblur
+from ..blind.finding import LARGEST
+from ..recipes.deblurring import deblur, default_prior
 from ..recipes.denoising import denoise
 from ..recipes.inpainting import inpaint
 from ..recipes.kernel_checks import KernelWarning
@@ -45,6 +45,12 @@ class Outcome:
 class Restorer:
     def __init__(self, options: Namespace, device: torch.device) -> None:
         self.options, self.device = options, device
+        if options.prior is None:
+            given = [
+                getattr(options, name) for name in ("weight", "noise", "rtol", "tol", "max_iter")
+            ]
+            given += [options.nonnegative or options.compile or None]
+            options.prior = default_prior(options.psf is None, given, {})
         self.kernel: np.ndarray | None = None
         self.mask: np.ndarray | None = None
         self.warnings: list[str] = []
@@ -185,7 +191,7 @@ class Restorer:
         progress: bool,
     ) -> list[Outcome]:
         o, ndim = self.options, frames.ndim - 2
-        b = to_floats(frames, o.linear and not like.linear)
+        b = to_floats(frames, o.linear and not like.linear and o.command != "deblur")
         _require_solvable(b, known)
         b = b.to(self.device)
         keywords = {name: getattr(o, name) for name in ("prior", "weight", "boundary")}
@@ -212,7 +218,7 @@ class Restorer:
                 keywords |= {"robust": o.robust}
                 keywords |= {
                     "refine_psf": o.refine_psf,
-                    "linear": False if o.linear or like.linear else None,
+                    "linear": False if like.linear else o.linear or None,
                 }
                 x, solution = deblur(b, psf, mask=known, **keywords)
             elif o.command == "inpaint":
@@ -270,9 +276,8 @@ def _outcome(image: Tensor, solution: Any, row: int, said: list[Any]) -> Outcome
     }
     if solution.blur is not None:
         found = solution.blur[row]
-        facts["blur"] = {
-            key: getattr(found, key) for key in ("model", "parameters", "verdict", "linear")
-        }
+        keys = "model", "parameters", "verdict", "linear", "strength"
+        facts["blur"] = {key: getattr(found, key) for key in keys}
     psf = None if solution.psf is None else solution.psf[row % len(solution.psf)].cpu()
     history = getattr(solution, "history", None)
     curve = history and (history.iteration.tolist(), history.residual[:, row].tolist())

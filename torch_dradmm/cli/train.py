@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from .._precision import has_bfloat16
-from ..learned.weights import Model, kind_of, load_model, save_model, shipped_path
+from ..learned.weights import Model, described, kind_of, load_model, save_model, shipped_path
 from ..training.patches import Patches
 from ..training.stages import Training
 from .arguments import MAX_PIXELS
@@ -54,7 +54,10 @@ def train(options: Namespace, ranks: Ranks) -> int:
     if ranks.rank == 0:
         path = options.output / f"{options.prior}.safetensors"
         save_model(model, path)
-        print(f"Wrote {path}; use it as --prior {path}")
+        use = f"copy it over {shipped_path('estimator')}"
+        print(
+            f"Wrote {path}; {use if options.prior == 'estimator' else f'use it as --prior {path}'}"
+        )
     return 0
 
 
@@ -64,6 +67,7 @@ def _start(prior: str, source: str | None) -> Model | None:
     path = shipped_path(prior) if source == "shipped" else Path(source)
     model = load_model(path)
     version, found = kind_of(model)
-    if found != prior and (version, found) != (2, "learned"):  # that can pilot a new convex prior
-        raise ValueError(f"{path} holds a {found} prior; run `dradmm train {found}` with it.")
+    pilots = (version, found, prior) == (2, "learned", "convex")
+    if found != prior and not pilots:
+        raise ValueError(f"{path} holds {described(model)}; run `dradmm train {found}` with it.")
     return model

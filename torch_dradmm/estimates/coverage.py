@@ -25,15 +25,24 @@ class Coverage:
     @staticmethod
     @torch.no_grad()
     def of(b: Tensor, seen: Tensor | None) -> Coverage:
-        axes = tuple(range(2, b.ndim))
-        low = (b if seen is None else torch.where(seen, b, torch.inf)).amin(axes, keepdim=True)
-        known = b if seen is None else torch.where(seen, b, low)
+        known, low, high = _with_range(b, seen)
         seen = (b.new_ones((), dtype=torch.bool) if seen is None else seen).expand(b.shape)
-        high = known.amax(axes, keepdim=True)
         white = _white_level(known, low, high)
         kept = seen & (b < white) & ~_fill(b, low, high)
         enough = count(kept) >= _LEAST_KEPT
         return Coverage(seen, torch.where(per_sample(enough, b.ndim), kept, seen), white)
+
+
+def white_level(b: Tensor, seen: Tensor | None) -> Tensor:
+    return _white_level(*_with_range(b, seen))
+
+
+def _with_range(b: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """`b` at its least where it was not seen, and each channel's least and greatest value."""
+    axes = tuple(range(2, b.ndim))
+    low = (b if seen is None else torch.where(seen, b, torch.inf)).amin(axes, keepdim=True)
+    known = b if seen is None else torch.where(seen, b, low)
+    return known, low, known.amax(axes, keepdim=True)
 
 
 def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -55,6 +55,11 @@ def kind_of(model: Model) -> tuple[int, str]:
     return next(key for key, kind in MODELS.items() if isinstance(model, kind))
 
 
+def described(model: Model) -> str:
+    name = kind_of(model)[1]
+    return "the kernel's estimator" if name == "estimator" else f"a {name} prior"
+
+
 def _stored_as(name: str) -> torch.dtype:
     """A pilot only says where the edges are, so its networks can do with half the bytes."""
     of_pilot = name.startswith(("pilot.brightness.", "pilot.colour."))

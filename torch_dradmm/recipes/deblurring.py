@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
-import torch
-from torch import Tensor
-
-from .._srgb import to_linear, to_srgb
-from .._tensors import choose_rows
-from ..blind.choice import Finding
 from ..solver.keywords import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout, kernel_axes
 from .camera import Camera
+from .estimated_psf import is_estimate
 from .keywords import (
     Amount,
     Boundary,
@@ -27,9 +22,11 @@ from .keywords import (
 )
 from .measured_kernels import widths_to_pad
 from .noise_choice import noise_model
+from .photographs import Knowledge, restore_photographs
 from .priors import as_prior
-from .restoration import Choices, delivered, restore
-from .unknown_blur import caution, estimated, photograph_layout, refined, stacked
+from .priors.trained import OBSERVING_OPTIONS
+from .restoration import Choices, delivered
+from .unknown_blur import photograph_layout
 
 
 @overload
@@ -63,7 +60,7 @@ def deblur(
     refine_psf: bool = False,
     psf_background: float | Literal["auto"] | None = None,
     linear: bool | None = None,
-    prior: PicturePrior = "tv",
+    prior: PicturePrior | None = None,
     weight: Amount | None = None,
     noise: Noise = None,
     robust: bool | None = None,
@@ -91,10 +88,13 @@ def deblur(
         psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off,
             with the noise around the kernel's light.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
-        linear: Take the values as sRGB, and undo the blur in linear light. By default it does so
-            only where it estimates the kernel of an 8-bit picture, and that fits better.
+        linear: Undo the blur in linear light, behind a camera's tone curve. That is estimated for an
+            8-bit picture, and else sRGB. By default it does so for an 8-bit picture that shows a
+            curve, unless you state the objective.
         prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"points"`, `"convex"`, `"learned"`, a
-            weight file, a prox or a list of them, or any denoiser `(v, sigma)`.
+            weight file, a prox or a list of them, or any denoiser `(v, sigma)`. By default it is
+            `"tv"`, but with no `psf` it is `"learned"`, which has no certificate, unless you give
+            something that only `"tv"` takes, such as `weight`, `noise` or `rtol`.
         weight: The prior's weight, or one for each sample. By default it follows from the noise.
         noise: The standard deviation of Gaussian noise, or a map of it; by default estimated.
             `"poisson"` and `"impulse"` replace least squares by that likelihood or the ℓ1 norm.
@@ -107,13 +107,13 @@ def deblur(
             For an 8 or 16-bit image, this and `noise` are counts from 1 up, and else fractions.
         gain: With `noise="poisson"`, the counts for one photon; by default estimated.
         read_noise: Likewise the noise, in counts, where there is only `background`.
-        nonnegative: Keep the result at or above zero. By default it does for counts and stacks,
-            unless you state the objective with `weight`, a numeric `noise` or a prox.
+        nonnegative: Keep the result at or above zero. By default it does for counts, stacks and
+            linear light, unless you state the objective with `weight`, a numeric `noise` or a prox.
         spacing: The distance between samples along each axis, relative to one pixel.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
         return_solution: Also return the `Solution`, on the solver's own, larger grid. With
-            `tile` it
-            has no vectors, and its `residual`, `converged` and `iterations` are `(N, tiles)`.
+            `tile` it has no vectors, and its `residual`, `converged` and `iterations` are
+            `(N, tiles)`.
         **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 9e-3 with unknown borders.
 
     Returns:
@@ -129,6 +129,12 @@ def deblur(
     else:
         layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
     b, seen = layout.measurement(mask)
+    knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
+    if knowledge == "kernel" and is_estimate(psf) and b.ndim == 4:
+        knowledge = "estimate"
+    if prior is None:
+        only_for_tv = weight, noise, nonnegative or None, spacing, b.requires_grad or None
+        prior = default_prior(knowledge in ("nothing", "estimate"), only_for_tv, options)
     chosen = as_prior(prior, b)
     if robust is None and (weight is not None or chosen.own_objective):
         robust = False
@@ -139,34 +145,18 @@ def deblur(
     kernel = (
         None if psf is None else layout.kernel(psf, b, 1, psf_background, boundary == "unknown")
     )
-    camera, blur = Camera(kernel, boundary), None
+    camera = Camera(kernel, boundary)
     stated = weight is not None or model.is_stated() or chosen.own_objective
     if kernel is not None and layout.ndim == 3 and not stated:
         camera = replace(camera, padded_for=widths_to_pad(kernel))
-    if camera.kernel is None or refine_psf:
-        if linear is None and (weight is not None or noise is not None or chosen.own_objective):
-            linear = False  # those are in the units of the values
-        blur = _find_blur(b, seen, camera.kernel, linear, options.get("progress", False))
-        camera = replace(camera, kernel=stacked(blur, b))
-        choices = replace(choices, caution=caution(blur, b))
-    lights = [bool(linear)] if blur is None else [each.linear for each in blur]
-    x, described = restore(_converted(b, lights, to_linear), seen, camera, choices)
-    result = _converted(x, lights, to_srgb), lambda: replace(described(), blur=blur)
+    automatic = not stated and model.gaussian
+    result = restore_photographs(b, seen, camera, choices, knowledge, linear, automatic)
     return delivered(layout, result, return_solution)
 
 
-def _find_blur(
-    b: Tensor, seen: Tensor | None, guess: Tensor | None, linear: bool | None, show: bool
-) -> list[Finding]:
-    if torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in (b, guess)):
-        raise ValueError(
-            "No gradient passes through the estimate of a kernel. To hold it fixed, pass "
-            "psf=dr.estimate_psf(image)."
-        )
-    if guess is None:
-        return estimated(b, seen, None, "auto", linear, show)
-    return refined(b, seen, guess, bool(linear), show)
-
-
-def _converted(x: Tensor, rows: list[bool], curve: Callable[[Tensor], Tensor]) -> Tensor:
-    return choose_rows(torch.tensor(rows, device=x.device), curve(x), x) if any(rows) else x
+def default_prior(
+    estimated: bool, only_for_tv: Sequence[object], options: Mapping[str, object]
+) -> Literal["tv", "learned"]:
+    """An estimated kernel leaves little to certify, so the best picture counts for more."""
+    given = any(each is not None for each in only_for_tv) or options.keys() - OBSERVING_OPTIONS
+    return "learned" if estimated and not given else "tv"

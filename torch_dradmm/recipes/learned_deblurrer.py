@@ -9,10 +9,12 @@ from typing import Any
 
 from torch import Tensor
 
-from ..learned.weights import kind_of, load_model, save_model, shipped_path
+from ..learned.weights import load_model, save_model, shipped_path
 from .deblurring import deblur
 from .keywords import Boundary
 from .priors import PriorModule, of_model
+from .priors.format1 import Unrolled
+from .priors.trained import Learned
 
 
 class LearnedDeblurrer(PriorModule):
@@ -31,7 +33,7 @@ class LearnedDeblurrer(PriorModule):
     def __init__(self, weights: str | os.PathLike[str] | None = None) -> None:
         super().__init__()
         model = load_model(shipped_path("learned") if weights is None else Path(weights))
-        if kind_of(model)[1] != "learned":
+        if not isinstance(of_model(model), Learned | Unrolled):
             raise ValueError(f"{weights} holds a convex prior; pass it to deblur as prior=.")
         self.model = copy.deepcopy(model).requires_grad_()
 

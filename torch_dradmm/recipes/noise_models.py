@@ -32,8 +32,8 @@ class Observation:
     b: Tensor
     camera: Camera
     coverage: Coverage
-    caution: Tensor | float = 1.0  # a factor on a measured noise, for a kernel that is in doubt
-    guessed: Tensor | bool = False  # the kernel was estimated, and is not trusted
+    caution: Tensor | float = 1.0  # a factor on a measured noise; 0 leaves a sharp picture alone
+    guessed: Tensor | bool = False  # the kernel was estimated, and may be wrong
 
     @property
     def kernel(self) -> Tensor:

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tone import ToneCurve
 from ..estimates.coverage import Coverage
 from .arrays import Layout
 from .camera import Camera
@@ -35,6 +36,7 @@ class Choices:
     tile: int | None
     options: Mapping[str, Any]
     caution: Tensor | float = 1.0
+    guessed: Tensor | bool = False
     tone: ToneCurve | None = None
 
 
@@ -43,7 +45,7 @@ def restore(
 ) -> tuple[Tensor, Described]:
     """Estimate what is not given, and solve. Returns the batch of pictures and their solution."""
     prior, model, tiled = choices.prior, choices.model, choices.tile is not None
-    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.caution > 1)
+    observed = Observation(b, camera, Coverage.of(b, seen), choices.caution, choices.guessed)
     stated = choices.weight is not None or prior.own_objective
     prior = prior if choices.weight is None else prior.with_given_weight()
     model = model.fitted(observed, stated)
@@ -60,7 +62,7 @@ def restore(
     task = replace(task, model=checked_model(task))
     weight = prior.weight(choices.weight, b, lambda: prior.automatic_weight(task))
     solver = solver_for(prior, task, weight)
-    misfit = Misfit(task, judged=not stated)
+    misfit = Misfit(task, judged=not stated and choices.guessed is False)
 
     def solve(part: Tensor, known: Tensor | None, window: Window = ()) -> tuple[Tensor, Any]:
         local = task.model.within(window) if window else task.model

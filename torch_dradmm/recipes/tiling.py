@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .._checks import require_count
 from .._tensors import region
-from ..blind.choice import Finding
+from ..blind.finding import Finding
 from ..ops.transforms import along
 from ..solver.solution import Solution
 from .camera import Camera

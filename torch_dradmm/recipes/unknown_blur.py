@@ -9,25 +9,29 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from .._checks import require_choice, require_count
-from .._srgb import to_linear
 from .._warnings import RowWarning, warn_of_rows
-from ..blind import choice, refinement, shapes
-from ..blind.choice import Finding
-from ..blind.view import View
-from .arrays import Layout, same_kind
+from ..blind import estimation, shapes
+from ..blind.finding import LARGEST, MODELS, Finding, Findings
+from ..estimates.video import between_bars, is_interlaced, one_field
+from .arrays import Layout
+from .estimated_psf import marked
 from .keywords import Given, Values
 
 _DOUBTS = {
     "flat": "The picture is too flat or too small to show its blur, so no kernel was estimated. "
     "Give the kernel if you know it.",
-    "varies": "The blur varies across the picture, so no one kernel can be trusted, and it is only "
-    "restored gently. Crop to a part with one blur.",
-    "unclear": "The estimated kernel cannot be trusted, so the picture is only restored gently. "
+    "varies": "The blur varies across the picture, so the result fades into the input where the "
+    "kernel does not fit. Crop to a part with one blur.",
+    "unclear": "The estimated kernel cannot be trusted, so the result fades towards the input. "
     "Give the kernel, or its model and size, if you know them.",
 }
-_CAUTION = {"trusted": 1.0, "unclear": 2.5, "varies": 2.0}  # factors on the noise
+_INTERLACED = (
+    "The picture is interlaced: its odd lines are from another moment. Only the even ones were "
+    "used; for both, deinterlace the video first."
+)
 
 
 class EstimateWarning(RowWarning):
@@ -47,7 +51,8 @@ def estimate_psf(
     """The kernel that blurred a photograph: `(h, w)`, or `(N, 1, h, w)` for a batch `(N, C, H, W)`.
 
     It is centred, sums to 1, and has a single entry if the picture is sharp. A `ModelWarning` says
-    when it cannot be trusted.
+    when it cannot be trusted. `deblur` knows the result for an estimate, and restores with it as
+    it would with no kernel given; `np.array(psf)` or `psf.clone()` is a kernel like any other.
 
     Args:
         photo: A grey or colour picture as for `deblur`, or a tensor with a batch of them.
@@ -71,8 +76,9 @@ def estimate_psf(
             "(N, C, H, W)."
         )
     b, seen = layout.measurement(mask)
-    kernels = stacked(estimated(b, seen, size, model, linear, progress), b, size)
-    return same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
+    b, seen = progressive(b), without_bars(b, seen)[0]
+    kernels = stacked(estimated(b, seen, size, model, linear, progress).each, b, size)
+    return marked(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
 
 
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
@@ -86,42 +92,45 @@ def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
     return Layout.of(photo, -1 if colour else channel_axis, 2)
 
 
-@torch.no_grad()
+def without_bars(b: Tensor, seen: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
+    """`seen` less any bars around the pictures, and the pixels between those if there are some."""
+    inside = between_bars(b) if min(b.shape[2:]) >= estimation.SMALLEST else None
+    if inside is None or inside.all():
+        return seen, None
+    return inside if seen is None else seen & inside, inside
+
+
+def progressive(b: Tensor) -> Tensor:
+    """`b` with one field of each interlaced frame."""
+    if min(b.shape[2:]) < estimation.SMALLEST:
+        return b
+    woven = is_interlaced(b)
+    rows = {row: _INTERLACED for row, found in enumerate(woven.tolist()) if found}
+    warn_of_rows(EstimateWarning, rows, len(b))
+    return one_field(b, woven) if rows else b
+
+
 def estimated(
     b: Tensor, seen: Tensor | None, size: int | None, model: str, linear: bool | None, show: bool
-) -> list[Finding]:
-    require_choice(model, "model", choice.MODELS)
-    largest = min(choice.LARGEST, min(b.shape[2:]) // 3)
+) -> Findings:
+    require_choice(model, "model", MODELS)
+    largest = min(LARGEST, min(b.shape[2:]) // 3)
     if size is not None:
         require_count(size, "size", least=3)
         if 2 * size > min(b.shape[2:]):
             raise ValueError(f"size={size} is over half the picture's side; use a smaller one.")
         largest = size - 1
-    findings = []
-    with _stages(choice.STAGES * len(b), show) as report:
-        for picture, known in _pictures(b, seen):
-            lights = [False, True] if linear is None and _may_be_srgb(picture) else [bool(linear)]
-            views = {
-                each: View.of(to_linear(picture) if each else picture, known) for each in lights
-            }
-            findings.append(choice.choose(views, model, largest | 1, report))
-    _warn(findings)
-    return findings
+    with _stages(estimation.STAGES, show) as report:
+        return _warned(estimation.estimate(b, seen, model, largest | 1, linear, report))
 
 
-@torch.no_grad()
 def refined(
-    b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool, show: bool
-) -> list[Finding]:
+    b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None, show: bool
+) -> Findings:
     if b.ndim != 4 or kernels.shape[1] > 1:
         raise ValueError("refine_psf=True is for 2-D pictures, with one kernel for all channels.")
-    given, findings = kernels[:, 0].float().expand(len(b), -1, -1), []
-    with _stages(refinement.STAGES * len(b), show) as report:
-        for (picture, known), kernel in zip(_pictures(b, seen), given, strict=True):
-            view = View.of(to_linear(picture) if linear else picture, known)
-            findings.append(refinement.refine(view, linear, kernel, report))
-    _warn(findings)
-    return findings
+    with _stages(estimation.STAGES, show) as report:
+        return _warned(estimation.refine(b, seen, kernels, linear, report))
 
 
 def stacked(findings: list[Finding], like: Tensor, size: int | None = None) -> Tensor:
@@ -131,25 +140,12 @@ def stacked(findings: list[Finding], like: Tensor, size: int | None = None) -> T
     )
     kernels = torch.stack([shapes.framed(each.kernel.to(like), half) for each in findings])
     even = size is not None and size % 2 == 0
-    return torch.nn.functional.pad(kernels, [int(even), 0] * 2)[:, None]
+    return F.pad(kernels, [int(even), 0] * 2)[:, None]
 
 
-def caution(findings: list[Finding], like: Tensor) -> Tensor:
-    """A factor on each sample's noise. A picture with no blur to undo is not denoised either."""
-    factors = [0 if f.model == "none" else _CAUTION.get(f.verdict, 1) for f in findings]
-    return like.new_tensor(factors)
-
-
-def _pictures(b: Tensor, seen: Tensor | None) -> Iterator[tuple[Tensor, Tensor | None]]:
-    for row in range(len(b)):
-        yield b[row, None], None if seen is None else seen.expand(b.shape)[row, None]
-
-
-def _may_be_srgb(picture: Tensor) -> bool:
-    """Whether it has the values of an 8-bit file, grey or RGB."""
-    levels = 255 * picture[..., ::7, ::7]
-    whole = (levels - levels.round()).abs().max() < 1e-3
-    return picture.shape[1] in (1, 3) and bool(whole & (levels.min() >= 0) & (levels.max() < 255.5))
+def faded(x: Tensor, b: Tensor, strength: Tensor) -> Tensor:
+    """The restoration `x` where the coarse map `strength` is 1, and the input where it is 0."""
+    return torch.lerp(b, x, F.interpolate(strength.to(x), x.shape[2:], mode="bilinear"))
 
 
 @contextmanager
@@ -164,6 +160,8 @@ def _stages(count: int, show: bool) -> Iterator[Callable[[], object]]:
         bar.update(count - bar.n)
 
 
-def _warn(findings: list[Finding]) -> None:
-    doubts = {row: _DOUBTS[f.verdict] for row, f in enumerate(findings) if f.verdict in _DOUBTS}
-    warn_of_rows(EstimateWarning, doubts, len(findings))
+def _warned(findings: Findings) -> Findings:
+    verdicts = enumerate(each.verdict for each in findings.each)
+    doubts = {row: _DOUBTS[verdict] for row, verdict in verdicts if verdict in _DOUBTS}
+    warn_of_rows(EstimateWarning, doubts, len(findings.each))
+    return findings

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._tensors import map_tensors
 from .._tone import ToneCurve
-from ..blind import scales
+from ..blind import scales, shapes
 from ..learned.estimator.round import Estimate, View, compressed
 from .cameras import mistaken
 from .patches import Patches
@@ -66,7 +66,7 @@ class Episode:
         kernel = np.pad(self.kernels[0, 0].cpu().numpy().astype(float), 3)
         guess = self._tensor(mistaken(self.rng, kernel)[1][None])
         factor = self.rng.uniform(0.85, 1.1) / 2**self.level
-        return scales.resampled(guess, factor, 2 * int(len(kernel) * factor / 2) + 3)
+        return shapes.resampled(guess, factor, 2 * int(len(kernel) * factor / 2) + 3)
 
     @property
     def shape(self) -> tuple[int, int, bool, bool]:
@@ -77,16 +77,14 @@ class Episode:
     def _enter(self, old: Estimate, factor: float) -> None:
         rng, level = self.rng, self.level
         largest = min(self.size / 3, 101) / 2**level + 4
-        support = scales.support_for(factor * int(scales.extent(old.kernel)), largest)
-        kernel = scales.resampled(
-            old.kernel, factor, support, (factor * scales.centre(old.kernel)).round() / factor
-        )
+        support = scales.support_for(factor * int(shapes.extent(old.kernel)), largest)
+        kernel = scales.entered(old.kernel, factor, support)
         if rng.random() < 0.04:  # a kernel and its half turn pass the same frequencies
             kernel = kernel.flip(2, 3)
         self.estimate, self.rounds = Estimate(kernel, old.tone), int(rng.integers(2, 6))
         whole = scales.view_at(self.values, None, old.tone, level)
         size = (min(int(rng.choice(_REGIONS[support])), whole.values.shape[-1]),) * 2
-        scores = scales.promise(whole, size)
+        scores = scales.promise(whole.values, whole.seen, size)
         corner = scales.best_corner(scores * torch.rand_like(scores) ** rng.choice([0, 3]))
 
         def cut(x: Tensor) -> Tensor:
@@ -96,7 +94,7 @@ class Episode:
         sharp = camera.response.to_values(cut(scales.halved(self.light, level))[0, 0].cpu().numpy())
         self.truth = Truth(
             compressed(self._tensor((sharp if level else camera.sharpened(sharp))[None])),
-            scales.resampled(self.kernels, 0.5**level, 2 * support + 1).transpose(0, 1),
+            shapes.resampled(self.kernels, 0.5**level, 2 * support + 1).transpose(0, 1),
             cut(scales.halved(self._tensor(self.shot.share[None]), level)),
             self._tensor(np.log(camera.response.slope(TONES))),
             kernel.new_tensor([not camera.response.is_linear]),
@@ -113,7 +111,7 @@ class Episode:
             return False
         kernel = new.kernel
         # From a hopeless kernel, the finer and dearer scales would teach little.
-        if distance > self.rng.uniform(0.3, 1.6):
+        if distance > self.rng.uniform(1.0, 2.0):
             kernel = self._guess()
         self.level -= 1
         self._enter(Estimate(kernel, self.estimate.tone), 2)

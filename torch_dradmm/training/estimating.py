@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import map_tensors, per_sample, sample_mean, sample_sum
-from ..blind import scales
+from ..blind import shapes
+from ..blind.trust import cell_contrast
 from ..learned.estimator.round import CELL, Estimate, KernelRound, Outcome, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
@@ -47,12 +48,15 @@ class Estimating(Objective):
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         named, rate = dict(self.model.named_parameters()), 1.2e-3 * self.pace
-        last = ("tail.weight", "cells.2.weight", "tone.2.weight")
+        last = ("cells.2.weight", "tone.2.weight")
+        # The untrained round already works, and the noise of a larger step would undo that.
+        tails = [named.pop(name) for name in list(named) if ".tail." in name]
         hidden = [n for n, p in named.items() if p.ndim == 2 and not n.endswith(last)]
         matrices = [named.pop(name) for name in hidden]
         return [
             Muon(matrices, rate, weight_decay=0.03),
             torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
+            torch.optim.Adam(tails, rate / 6, (0.9, 0.98)),
         ]
 
     def rate(self, step: int, steps: float) -> float:
@@ -81,7 +85,7 @@ class Estimating(Objective):
             if episode.advance(_row(outcome.estimate, row), distance):
                 self.pool.append(episode)
         # The few pixels of a coarse scale say little, and its gradient is mostly noise.
-        return losses * min(shape[0] / 96, 1)
+        return losses * min(shape[0] / 64, 1)
 
 
 class _SampleClipping:
@@ -121,9 +125,9 @@ def round_losses(
     shares = torch.stack([1 - second, second], 1)  # of the two kernels in the evidence
 
     shift, point = blur.shift_to(new), torch.ones_like(new[..., :1, :1])
-    distance, error = (
-        (shares * x.view(count, 2)).sum(1)
-        for x in (blur.distance(new, shift), blur.restoration_error(new, shift))
+    distance, excess, error = (
+        (shares * measure(new, shift).view(count, 2)).sum(1)
+        for measure in (blur.distance, blur.excess, blur.restoration_error)
     )
     shift = blur.shift_to(before)
     errors = [
@@ -141,13 +145,8 @@ def round_losses(
     tone = _tone_loss(outcome, view, edges, truth)
     # Far from the truth, the safest restoration is none, and a kernel would shrink to a spike.
     near = torch.sigmoid((_NEAR - distance.detach()) / 0.06) * (0.3 if view.reduced else 1)
-    kernel = 2 * distance + near * (error - error.detach())
+    kernel = 1.2 * distance + 2 * excess + near * (error - error.detach())
     return kernel + 0.6 * picture + 0.6 * foresight + tone, distance.detach()
-
-
-def cell_contrast(values: Tensor) -> Tensor:
-    """The power of the edges in each cell, where a restoration gains or loses."""
-    return F.avg_pool2d(values.square(), CELL) - F.avg_pool2d(values, CELL).square() + 1e-4
 
 
 def _picture_loss(guess: Tensor, values: Tensor, sharp: Tensor, shift: Tensor) -> Tensor:
@@ -158,7 +157,8 @@ def _picture_loss(guess: Tensor, values: Tensor, sharp: Tensor, shift: Tensor) -
         ..., 16:-16, 16:-16
     ]
     down, across = (
-        (scales.offsets(values).add(0.5) + shift[:, axis, None]).abs() < values.shape[-1] / 2 - 2
+        (shapes.offsets(values.shape[-1], values).add(0.5) + shift[:, axis, None]).abs()
+        < values.shape[-1] / 2 - 2
         for axis in (0, 1)
     )
     inside = (down[:, :, None] & across[:, None])[:, None]

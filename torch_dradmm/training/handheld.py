@@ -65,7 +65,7 @@ def _looked_up(table: np.ndarray, x: np.ndarray) -> np.ndarray:
 def handheld_blur(rng: np.random.Generator, longest: int) -> np.ndarray:
     """Mostly a shake; else straight motion, defocus, a soft lens or no blur."""
     choice = rng.random()
-    length = log_uniform(rng, 4 if rng.random() < 0.4 else longest / 5, longest)
+    length = log_uniform(rng, 4 if rng.random() < 0.3 else longest / 4, longest)
     side = 2 * int(length / 2) + 1
     if choice < 0.11:
         return np.ones((1, 1))

@@ -51,6 +51,13 @@ class TrueBlur:
         softened = torch.cat([apart * torch.exp(-each * self.rough) for each in (0.3, 2.0)], 1)
         return irfft2(softened, self.grid).abs().sum((2, 3)).mean(1)
 
+    def excess(self, kernel: Tensor, shift: Tensor) -> Tensor:
+        """A relative ℓ2 error. Unlike `distance`, it makes a spike a poor answer to any doubt."""
+        apart = transfer(kernel, self.grid) - self.spectrum * delay(shift, self.grid)
+        soft = torch.exp(-1.2 * self.rough)
+        error, size = (sample_mean(magnitude_squared(x) * soft) for x in (apart, self.spectrum))
+        return (error / size + 1e-4).sqrt().log1p()
+
 
 def delay(shift: Tensor, grid: tuple[int, ...]) -> Tensor:
     """The factor on a spectrum that moves each sample by its `shift`, `(N, 2)`."""

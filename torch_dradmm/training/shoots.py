@@ -90,7 +90,10 @@ class Shoots:
         scored[..., : size - margins[0], : size - margins[1]] = 1
         white = torch.tensor([1.0 if camera.eight_bits else torch.inf])
         tensors = (frame.b, frame.low, frame.high, frame.kernel, frame.traits)
-        numbers = *vars(frame.conditions).values(), *(vars(frame.tone).values() if frame.tone else ())
+        numbers = (
+            *vars(frame.conditions).values(),
+            *(vars(frame.tone).values() if frame.tone else ()),
+        )
         parts = (_tensor(camera.shown(scene)), scored, white, *tensors, *numbers)
         return (*(x[0] for x in parts), torch.tensor(kind.hard))
 

@@ -24,7 +24,7 @@ from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .shoots import Shoots
 
-_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS = 13000, 400, 10000
+_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS = 13000, 400, 5000
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 

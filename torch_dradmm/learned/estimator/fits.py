@@ -11,6 +11,8 @@ from torch.nn import functional as F
 
 from ..._tensors import magnitude_squared
 
+_STEPS, _LAST_BETA, _GROWTH = 5, 0.6, 3.0  # of `few_edges`
+
 
 def transfer(kernel: Tensor, grid: Sequence[int]) -> Tensor:
     side = kernel.shape[-1]
@@ -24,6 +26,16 @@ def around_origin(x: Tensor, side: int) -> Tensor:
     return x.index_select(-2, lags % x.shape[-2]).index_select(-1, lags % x.shape[-1])
 
 
+def joined(x: Tensor, grid: Sequence[int]) -> Tensor:
+    """`x` with ramps that lead from each of its edges to the opposite one."""
+    for axis in (-1, -2):
+        steps = grid[axis] - x.shape[axis] + 2
+        share = torch.linspace(0, 1, steps, dtype=x.dtype, device=x.device)[1:-1]
+        ends = x.narrow(axis, -1, 1), x.narrow(axis, 0, 1)
+        x = torch.cat([x, torch.lerp(*ends, share if axis == -1 else share[:, None])], axis)
+    return x
+
+
 def roughness(grid: Sequence[int], like: Tensor) -> Tensor:
     """The power with which the gradient passes each frequency."""
     down = torch.fft.fftfreq(grid[0], dtype=like.dtype, device=like.device)[:, None]
@@ -34,6 +46,43 @@ def roughness(grid: Sequence[int], like: Tensor) -> Tensor:
 def gradient(x: Tensor) -> Tensor:
     """`(N, 2·R, H, W)` from `(N, R, H, W)`."""
     return torch.cat([x.roll(-1, -1) - x, x.roll(-1, -2) - x], 1)
+
+
+def few_edges(
+    observed: Tensor, spread: Tensor, start: Tensor, faintest: Tensor
+) -> tuple[Tensor, Tensor]:
+    """A cartoon of the scene, and its edges. `observed` is the blurred picture's spectrum.
+
+    This is the ℓ0 prior of Xu, Zheng and Jia's "Unnatural L0 Sparse Representation for Natural
+    Image Deblurring". Each step admits fainter edges, down to `faintest`, a map.
+    """
+    grid, x = start.shape[2:], start
+    rough, power, pull = roughness(grid, x), magnitude_squared(spread), spread.conj() * observed
+    for left in range(_STEPS - 1, -1, -1):
+        beta, slopes = _LAST_BETA / _GROWTH**left, gradient(x).unflatten(1, (2, -1))
+        kept = slopes.square().sum(1) > faintest.square() * _GROWTH**left
+        across, down = (slopes * kept[:, None]).unbind(1)
+        divergence = across.roll(1, -1) - across + down.roll(1, -2) - down
+        x = irfft2((pull + beta * rfft2(divergence)) * (1 / (power + beta * rough)), grid)
+    return x, torch.cat([across, down], 1)
+
+
+def local_maximum(x: Tensor, side: int) -> Tensor:
+    """Over squares of about that side, on the periodic grid."""
+    for axis in (-2, -1):
+        width = 1
+        while 3 * width <= side + 2:
+            x, width = x.maximum(x.roll(width, axis)).maximum(x.roll(-width, axis)), 3 * width
+    return x
+
+
+def thin_lights(light: Tensor, spread: Tensor, side: int) -> tuple[Tensor, Tensor]:
+    """What is thin and bright, as a lamp's trail is; and how far it stands out, at the places
+    where the kernel so far matches it best."""
+    ground = local_maximum(-local_maximum(-light, 9), 9)  # a morphological opening
+    thin, grid = light - ground, light.shape[2:]
+    match = irfft2(rfft2(thin) * (spread.conj() * torch.exp(-0.6 * roughness(grid, light))), grid)
+    return thin, (match >= local_maximum(match, side)) * match.relu() / (ground.relu() + 0.1)
 
 
 def correlation(first: Tensor, second: Tensor, side: int) -> Tensor:
@@ -55,6 +104,7 @@ def least_squares_fit(
     error = blurred - irfft2(rfft2(sharp) * spread, grid)
     probes = rfft2(scale * sharp)
     power = magnitude_squared(probes).sum(1, keepdim=True)
-    inverse = 1 / (power + damping * power.mean((2, 3), keepdim=True) + 1e-10)
+    ridge = damping * power.mean((2, 3), keepdim=True) * (0.5 + 0.4 * roughness(grid, sharp))
+    inverse = 1 / (power + ridge + 1e-10)
     step = (probes.conj() * rfft2(scale * error)).sum(1, keepdim=True) * inverse
     return around_origin(irfft2(torch.cat([step, step + power * inverse * spread], 1), grid), side)

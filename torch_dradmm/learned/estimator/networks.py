@@ -70,7 +70,7 @@ class PictureNetwork(nn.Module):
         self.context, self.bottom = _Context(widths[-1], facts), _Block(widths[-1])
         self.up = nn.ModuleList(_Convolution(b, 4 * a, 1, 0.4) for a, b in pairwise(widths))
         self.decode = nn.ModuleList(_Block(width) for width in widths[:-1])
-        self.tail = _Convolution(widths[0], 4 * outputs, 3, 0.03)
+        self.tail = _Convolution(widths[0], 4 * outputs, 3, 0.01)
 
     def forward(self, x: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
         """The outputs, and the features at an eighth of the resolution."""
@@ -89,7 +89,7 @@ class PictureNetwork(nn.Module):
 class KernelNetwork(nn.Module):
     def __init__(self, inputs: int, outputs: int, facts: int, width: int) -> None:
         super().__init__()
-        self.head, self.tail = _Convolution(inputs, width, 3), _Convolution(width, outputs, 1, 0.03)
+        self.head, self.tail = _Convolution(inputs, width, 3), _Convolution(width, outputs, 1, 0.01)
         self.first, self.context = _Block(width), _Context(width, facts)
         self.rest = nn.Sequential(_Block(width, 3), _Block(width, 2))
 

@@ -18,13 +18,23 @@ from torch.nn import functional as F
 from ..._tensors import magnitude_squared, per_sample
 from ..._tone import ToneCurve
 from ...ops.transforms import fast_size
-from .fits import correlation, gradient, least_squares_fit, roughness, transfer
+from .fits import (
+    correlation,
+    few_edges,
+    gradient,
+    joined,
+    least_squares_fit,
+    roughness,
+    thin_lights,
+    transfer,
+)
 from .networks import KernelNetwork, PictureNetwork
 
 CELL = 8  # pixels that share one prediction of the errors
 _SOFT, _MEDIUM, _HARD = 0.1, 0.02, 0.004  # the noise's power over the gradient's, in Wiener filters
 _KNEE, _BRIGHTEST = 0.3, 2.6  # of `compressed`
-_PROPOSALS, _FACTS, _SUMMARY = 7, 4, 32
+_MIXTURE = {0: 0.1, 1: 0.05, 2: 0.3, 3: 0.0, 5: 0.55}  # the usual shares of these proposals
+_PROPOSALS, _FACTS, _SUMMARY = 8, 4, 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +80,7 @@ class KernelRound(nn.Module):
     def __init__(self, widths: Sequence[int] = (32, 64, 96, 128), kernel_width: int = 32) -> None:
         super().__init__()
         self.architecture: dict[str, Any] = {"widths": list(widths), "kernel_width": kernel_width}
-        self.picture = PictureNetwork(_PROPOSALS + 3, 12, _FACTS, widths)
+        self.picture = PictureNetwork(_PROPOSALS + 3, 13, _FACTS, widths)
         self.kernel = KernelNetwork(8, 5, _FACTS + _SUMMARY, kernel_width)
         self.cells = nn.Sequential(nn.Linear(widths[2], 96), nn.ReLU(), nn.Linear(96, 3 + _SUMMARY))
         self.tone = nn.Sequential(nn.Linear(_SUMMARY + _FACTS, 64), nn.ReLU(), nn.Linear(64, 3))
@@ -93,8 +103,8 @@ class KernelRound(nn.Module):
         summary = torch.cat([(attention * cells[..., 3:].flatten(1, 3)).sum(1), facts], 1)
 
         planes = maps.unbind(2)
-        guess = picture.guess(planes[:5])
-        light, evidence = picture.evidence(guess, planes[5:], torch.exp(3 * self.damping))
+        guess = picture.guess(planes[:6])
+        light, evidence = picture.evidence(guess, planes[6:], torch.exp(3 * self.damping))
         kernel = self._redrawn(old.kernel, *evidence, summary, networks)
 
         curved, gamma, contrast = self.tone(summary).unbind(1)
@@ -105,22 +115,30 @@ class KernelRound(nn.Module):
         return Outcome(Estimate(kernel, tone, light), guess, errors, curved, curve)
 
     def _redrawn(
-        self, kernel: Tensor, fits: Tensor, trails: Tensor, summary: Tensor, networks: torch.autocast
+        self,
+        kernel: Tensor,
+        fits: Tensor,
+        trails: Tensor,
+        summary: Tensor,
+        networks: torch.autocast,
     ) -> Tensor:
         unit = kernel.square().sum((2, 3), keepdim=True)  # the height of a typical entry
         steps, wholes = fits[:, 0::2], fits[:, 1::2]
         shapes = torch.cat([wholes, trails], 1)
-        shapes = shapes / (shapes.abs().amax((2, 3), keepdim=True) + 1e-8)
+        shapes = shapes / (shapes.abs().amax((2, 3), keepdim=True) + 1e-12)
+        # Without lamps, the trails are a mere clutter.
+        clutter = F.pad(2 * shapes[:, 2:].mean((2, 3), keepdim=True), (0, 0, 0, 0, 2, 0))
+        shapes = shapes - clutter
         heights = torch.cat([kernel, steps], 1) / unit
         inputs = [torch.asinh(3 * heights), torch.asinh(30 * heights[:, :2]) / 3, 3 * shapes]
         with networks:
             gates = self.kernel(torch.cat(inputs, 1), summary)
-        first, second, own, anew, free = gates.to(kernel.dtype).split(1, 1)
-        z = (0.6 + own) * heights[:, :1] + (0.4 + first) * heights[:, 1:2]
-        z = z + (0.3 + second) * heights[:, 2:] + (0.4 + anew) * shapes[:, :1] + free - 0.06
-        # An entry just below zero still gets a gradient, or a lost tail could never come back.
-        passed = torch.sigmoid(z.detach() / 0.03 + 1).where(z < 0, 1)
-        z = z.detach().relu() + passed * (z - z.detach()) + 1e-6 * heights[:, :1]
+        # Untrained, it is the fit to the cartoon's edges, with a little of the lamps' trails. The
+        # old kernel is no candidate: one round can gain by clinging to it, but many rounds cannot.
+        anew, lamps, floor, first, second = gates.to(kernel.dtype).tanh().split(1, 1)
+        z = torch.exp(anew) * shapes[:, :1] + 0.2 * torch.exp(2 * lamps) * shapes[:, 2:].relu()
+        z = z + 0.3 * (first * heights[:, 1:2] + second * heights[:, 2:])
+        z = (z - 0.07 * torch.exp(2 * floor)).relu() + 1e-6 * heights[:, :1]
         return z / z.sum((2, 3), keepdim=True)
 
 
@@ -132,7 +150,7 @@ class _Picture:
         self.frame, tone = view.values.shape[2:], old.tone
         self.grid = grid = [fast_size(n + old.kernel.shape[-1] - 1, stride) for n in self.frame]
         self.shown = [n + -n % stride for n in self.frame]
-        values = _joined(view.values, grid)
+        values = joined(view.values, grid)
         self.light, self.seen = tone.to_light(values), self._on_grid(view.seen)
         self.clipped = self._on_grid(view.clipped)
 
@@ -150,15 +168,16 @@ class _Picture:
         spectrum = rfft2(completed)
         self.anchored = before + irfft2(rfft2(completed - predicted) * medium, grid)
         restored = [irfft2(spectrum * each, grid) for each in (soft, hard)]
-        lights = torch.stack(
-            [self._shown(x) for x in (*restored, self.anchored, before, predicted)], 2
-        )
-        # Without a tone curve, and what a bend in the curve would do to that.
-        plain, bent = (self._shown(irfft2(rfft2(x) * medium, grid)) for x in (values, values**2))
-
         self.values = self._shown(values)
         self.detail = self.values - _local_mean(self.values)
         self.contrast = 2 * self.detail.square().mean((2, 3), keepdim=True).sqrt() + 0.01
+        gain = irfft2(rfft2(tone.gain(values)) * spread.conj(), grid)
+        cartoon, self.edges = few_edges(spectrum, spread, restored[0], 0.6 * self.contrast * gain)
+        proposals = *restored, self.anchored, before, predicted, cartoon
+        lights = torch.stack([self._shown(x) for x in proposals], 2)
+        # Without a tone curve, and what a bend in the curve would do to that.
+        plain, bent = (self._shown(irfft2(rfft2(x) * medium, grid)) for x in (values, values**2))
+
         changes = compressed(tone.to_values(lights)) - self.values[:, :, None]
         self.changes = [*changes.unbind(2), plain - self.values, bent - plain.square()]
 
@@ -172,7 +191,7 @@ class _Picture:
         return x[..., : self.frame[0], : self.frame[1]]
 
     def inputs(self) -> Tensor:
-        gains = self.values.new_tensor([1, 1, 1, 1, 4, 1, 4, 1])[:, None, None]
+        gains = self.values.new_tensor([1, 1, 1, 1, 4, 1, 1, 4, 1])[:, None, None]
         planes = torch.stack([*self.changes, self.detail], 2) * (gains / self.contrast[:, :, None])
         levels = torch.stack([2 * self.values - 1, 2 * self._shown(self.clipped)], 2)
         return torch.cat([4 * torch.tanh(planes / 4), levels], 2).flatten(0, 1)
@@ -180,7 +199,7 @@ class _Picture:
     def guess(self, planes: Sequence[Tensor]) -> Tensor:
         """A mixture of the proposals, and whatever the network adds."""
         guess = torch.addcmul(self.view.values, self.contrast, planes[0])
-        for gate, usual, index in zip(planes[1:], (0.3, 0.1, 0.4, 0), (0, 1, 2, 3), strict=True):
+        for gate, (index, usual) in zip(planes[1:], _MIXTURE.items(), strict=True):
             guess = torch.addcmul(guess, usual + gate, self._framed(self.changes[index]))
         return guess
 
@@ -193,7 +212,7 @@ class _Picture:
         against all of the guess. The second is the picture around the points that it has marked,
         which for lamps is their trail, even where that is clipped.
         """
-        kept, down, across, trust_in_edges, trust_in_all, points, trail = planes
+        kept, added, down, across, trust_in_edges, trust_in_all, points = planes
         side, count = self.kernel.shape[-1], len(guess)
         beyond = self._on_grid(torch.ones_like(guess)) == 0
         light = self._on_grid(self.tone.to_light(_expanded(guess))) + beyond * self.anchored.relu()
@@ -201,7 +220,10 @@ class _Picture:
         inside = _taper(guess, side / 4) * self.view.seen
         slopes = gradient(light)
         drawn = torch.cat([slope * self.contrast * each for each in (across, down)], 1)
-        edges = slopes * self._on_grid(2 * torch.sigmoid(2 * kept)).repeat(1, 2, 1, 1)
+        kept, added = (
+            self._on_grid(x).repeat(1, 2, 1, 1) for x in (2 * (2 * kept).sigmoid(), added)
+        )
+        edges = kept * self.edges + added * slopes
         trust = torch.stack([trust_in_edges, trust_in_all], 1).sub(self.view.clipped[:, None])
         scale = self._on_grid(torch.sigmoid(2 * trust + 1) * (inside / slope)[:, None])
         fits = least_squares_fit(
@@ -212,19 +234,10 @@ class _Picture:
             per_sample(damping.repeat(count), 4),
             side,
         )
-        marked = inside * F.softplus(4 * points - 2), (1 + trail) * self._framed(self.detail)
-        trails = correlation(self._on_grid(marked[0]), self._on_grid(marked[1]), side)
+        thin, marks = thin_lights(self.light, self.spread, side)
+        marks = marks * self._on_grid(inside * torch.exp(4 * points.tanh()))
+        trails = correlation(marks.square(), thin, side)
         return light, (fits.reshape(count, 4, side, side), trails)
-
-
-def _joined(x: Tensor, grid: Sequence[int]) -> Tensor:
-    """`x` with ramps that lead from each of its edges to the opposite one."""
-    for axis in (-1, -2):
-        steps = grid[axis] - x.shape[axis] + 2
-        share = torch.linspace(0, 1, steps, dtype=x.dtype, device=x.device)[1:-1]
-        ends = x.narrow(axis, -1, 1), x.narrow(axis, 0, 1)
-        x = torch.cat([x, torch.lerp(*ends, share if axis == -1 else share[:, None])], axis)
-    return x
 
 
 def _local_mean(x: Tensor) -> Tensor:

@@ -12,7 +12,15 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..._checks import require_choice
-from ...learned.weights import Model, Placement, fitted_to, kind_of, load_model, shipped_path
+from ...learned.weights import (
+    Model,
+    Placement,
+    described,
+    fitted_to,
+    kind_of,
+    load_model,
+    shipped_path,
+)
 from ...prox import Prox
 from .base import Prior
 from .classical import GeneralisedVariation, Smooth, TotalVariation, Wavelets
@@ -36,6 +44,8 @@ class PriorModule(nn.Module):
 
 
 def of_model(model: Model) -> Prior:
+    if kind_of(model) not in _TRAINED:
+        raise ValueError(f"That file holds {described(model)}; give a prior's weight file.")
     return _TRAINED[kind_of(model)](model)
 
 

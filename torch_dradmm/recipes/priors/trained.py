@@ -16,13 +16,14 @@ from ...learned.guess import first_guess
 from ...learned.lights import with_lights_finished
 from ...ops import Blur
 from ...prox import NonNegative, Prox
+from ...prox.light import Light
 from ...solver.solution import Solution
 from ..camera import Margin
 from ..holes import wide_holes
 from .base import Prior, Restored, Solver, Task, predicted
 from .framing import Framing
 
-_OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
+OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
 _WIDE = Margin(gap=48, filled=True)
 
 
@@ -45,7 +46,7 @@ class Trained(Prior):
 
 
 def require_fixed_steps(task: Task) -> None:
-    if task.nonnegative or task.options.keys() - _OBSERVING_OPTIONS:
+    if task.nonnegative or task.options.keys() - OBSERVING_OPTIONS:
         raise ValueError(
             'prior="learned" runs its own fixed steps, so it takes neither nonnegative= nor '
             'solver options such as rtol; prior="convex" does.'
@@ -92,6 +93,7 @@ class Convex(_Framed):
 
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
         constraints: list[Prox] = [NonNegative()] if task.nonnegative else []
+        constraints = constraints if frame.tone is None else [Light()]
         pilot, _ = self.model.pilot.restore(frame, guess)
         priors = [self.model.prior(frame, pilot), *constraints]
         fit = frame.fidelity(frame.mean_gain())

@@ -1,0 +1,221 @@
+"""From a batch of photographs to their kernels, their tone curves, and how far to trust those."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from .._tensors import choose_rows
+from .._tone import ToneCurve
+from ..learned.estimator.round import Estimate
+from . import candidates, scales, shapes, trust
+from .candidates import FREEDOM, Candidate
+from .finding import Finding, Findings
+from .photographs import Photographs, has_eight_bits
+from .polish import polished
+from .pyramid import Rounds
+from .sample import Sample
+from .spectrum import Spectrum
+from .tone_curve import curvature, curve_where
+
+SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
+_POLISH = [(0.025, False), (0.015, False), (0.01, False), (0.007, False), (0.007, False)]
+_REFINEMENT = [(0.025, False), (0.015, False), (0.015, True), (0.01, True)]
+_POLISH_PIXELS, _SPECTRUM_PIXELS = 352**2, 900**2
+_CLEARLY_CURVED = 0.05  # a `curvature`; a known kernel's picture stays as it is on less
+_STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
+_WORTH = 0.01  # the gain over a given kernel that justifies a change
+_SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
+Report = Callable[[], object]
+
+
+@dataclass(frozen=True, eq=False)
+class _Evidence:
+    """The photographs with their tone curves."""
+
+    rounds: Rounds
+    tone: ToneCurve
+    spectrum: Spectrum
+
+    @staticmethod
+    def of(rounds: Rounds, tone: ToneCurve) -> _Evidence:
+        view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
+        return _Evidence(rounds, tone, Spectrum(tone.to_light(view.values), view))
+
+    def gain(self, candidate: Candidate) -> Tensor:
+        return self.spectrum.gains(candidate.kernel)[:, 0]
+
+    def best_formula(self, model: str, largest: int) -> Candidate:
+        side = scales.SUPPORTS[-1]
+        finders = {"defocus": candidates.defocus, "motion": candidates.motion}
+        found = [
+            f(self.spectrum, largest, side) for n, f in finders.items() if model in (n, "auto")
+        ]
+        return choose_rows(self.gain(found[0]) > self.gain(found[-1]), found[0], found[-1])
+
+
+def _rounds(b: Tensor, seen: Tensor | None, largest: int, linear: bool | None) -> Rounds:
+    photographs = Photographs.of(b, seen, bool(linear))
+    return Rounds(photographs, largest, photographs.from_file & (linear is not False))
+
+
+def _tone(rounds: Rounds, kernel: Tensor, linear: bool | None, least: float = 0.0) -> ToneCurve:
+    def measured(group: Rounds, old: Estimate) -> ToneCurve:
+        curved = group.curved
+        if linear is None and curved.any():
+            curved = curved & (curvature(group.photographs, old.kernel) > least)
+        return curve_where(curved, group.photographs, old.kernel)
+
+    return rounds.by_support(rounds.start(kernel), 0, 1, measured)
+
+
+def _polished(rounds: Rounds, start: Estimate, steps: list[tuple[float, bool]]) -> Tensor:
+    def step(group: Rounds, old: Estimate) -> Tensor:
+        sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _POLISH_PIXELS)
+        return shapes.centred(polished(sample, old.kernel, steps), scales.SUPPORTS[-1])
+
+    return rounds.by_support(start, 0, 1, step)
+
+
+@torch.no_grad()
+def estimate(
+    b: Tensor, seen: Tensor | None, model: str, largest: int, linear: bool | None, report: Report
+) -> Findings:
+    """`model` is one of `MODELS`, and no kernel's side exceeds `largest`."""
+    if min(b.shape[2:]) < SMALLEST:
+        return _nothing(b)
+    rounds = _rounds(b, seen, largest, linear)
+    evidence, choices = _candidates(rounds, model, linear, report)
+    best, *others = choices
+    forecast, odds = _odds(evidence, best)
+    for other in others:
+        own = _odds(evidence, other)
+        best, forecast, odds = choose_rows(own[1] > odds, (other, *own), (best, forecast, odds))
+    best = replace(best, kernel=shapes.framed(best.kernel, largest // 2))
+    return _findings(b, evidence, best, forecast, odds, named=model != "auto")
+
+
+def _candidates(
+    rounds: Rounds, model: str, linear: bool | None, report: Report
+) -> tuple[_Evidence, list[Candidate]]:
+    if model in ("defocus", "motion"):
+        plain = _Evidence.of(rounds, ToneCurve.of(rounds.photographs.values))
+        evidence = _Evidence.of(
+            rounds, _tone(rounds, plain.best_formula(model, rounds.largest).kernel, linear)
+        )
+        return evidence, [evidence.best_formula(model, rounds.largest)]
+    rough = rounds.descend(report).kernel
+    kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)), _POLISH)
+    report()
+    evidence = _Evidence.of(rounds, _tone(rounds, kernel, linear))
+    free = Candidate.of("shake", kernel, kernel.shape[-1])
+    bell, alike = candidates.gaussian(rough)
+    report()
+    if model != "auto":
+        return evidence, [free if model == "shake" else bell]
+    return evidence, [choose_rows(alike, bell, free), evidence.best_formula(model, rounds.largest)]
+
+
+def _odds(evidence: _Evidence, candidate: Candidate) -> tuple[trust.Forecast, Tensor]:
+    forecast = evidence.rounds.forecast(Estimate(candidate.kernel, evidence.tone))
+    return forecast, forecast.odds(evidence.gain(candidate), candidate.is_formula)
+
+
+def _findings(
+    b: Tensor,
+    evidence: _Evidence,
+    best: Candidate,
+    forecast: trust.Forecast,
+    odds: Tensor,
+    named: bool = False,
+) -> Findings:
+    """With a `named` model, even a sharp picture gets its kernel."""
+    photographs, tone = evidence.rounds.photographs, evidence.tone
+    flat = trust.is_flat(photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS))
+    strength, verdicts = forecast.judged(odds, flat)
+    blurred = verdicts < trust.VERDICTS.index("flat" if named else "sharp")
+    tone = choose_rows(blurred, tone, ToneCurve.of(tone.gamma))
+    numbers = torch.stack([verdicts, blurred, tone.gamma > 1, forecast.mean(strength)], 1).tolist()
+    each = []
+    for found, (verdict, kept, curved, share) in zip(best.described(b), numbers, strict=True):
+        model, parameters, kernel = found if kept else ("none", {}, b.new_ones(1, 1))
+        verdict = trust.VERDICTS[int(verdict)]
+        each.append(Finding(model, parameters, verdict, bool(curved), kernel, round(share, 3)))
+    return Findings(each, tone, strength)
+
+
+def _nothing(b: Tensor, kernels: Tensor | None = None) -> Findings:
+    each = [Finding("none", {}, "flat", False, b.new_ones(1, 1), 0.0)] * len(b)
+    if kernels is not None:
+        given = kernels.expand(len(b), -1, -1, -1)[:, 0]
+        each = [Finding("given", {}, "flat", False, kernel) for kernel in given]
+    return Findings(each, ToneCurve.of(b), b.new_full((len(b), 1, 1, 1), kernels is not None))
+
+
+def _square(kernels: Tensor, b: Tensor) -> Tensor:
+    """Those of the caller, as the estimator takes them."""
+    kernels = kernels.detach().mean(1, keepdim=True).float().relu().expand(len(b), -1, -1, -1)
+    return shapes.framed(kernels, scales.SUPPORTS[-1] // 2)
+
+
+@torch.no_grad()
+def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) -> Findings:
+    """What `estimate` would have said, had it found these kernels."""
+    if min(b.shape[2:]) < SMALLEST:
+        return _nothing(b, kernels)
+    kernel, rounds = _square(kernels, b), _rounds(b, seen, scales.SUPPORTS[-1], linear)
+    evidence = _Evidence.of(rounds, _tone(rounds, kernel, linear))
+    given = Candidate.of("given", kernel, kernel.shape[-1])
+    return _findings(b, evidence, given, *_odds(evidence, given))
+
+
+@torch.no_grad()
+def refine(
+    b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None, report: Report
+) -> Findings:
+    """The given kernel stays unless the picture's spectrum speaks for another."""
+    as_given = _nothing(b, kernels)
+    if min(b.shape[2:]) < SMALLEST:
+        return as_given
+    given, side = _square(kernels, b), scales.SUPPORTS[-1]
+    rounds = _rounds(b, seen, min(side, min(b.shape[2:]) // 2), linear)
+    evidence = _Evidence.of(rounds, tone := _tone(rounds, given, linear, _CLEARLY_CURVED))
+    stretched = torch.cat([shapes.resampled(given, factor, side) for factor in _STRETCHES], 1)
+    gains = evidence.spectrum.gains(stretched)
+    before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
+    start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
+    report()
+    kernel = _polished(rounds, Estimate(start, tone), _REFINEMENT)
+    kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
+    free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
+    formula = evidence.best_formula("auto", rounds.largest)
+    alike = (shapes.spread(formula.kernel) / shapes.spread(given).clamp_min(0.1)).log2().abs() < 1
+    better = evidence.gain(formula) > evidence.gain(free) - FREEDOM
+    best = choose_rows(alike & better, formula, free)
+    flat = trust.is_flat(rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS))
+    changed = (evidence.gain(best) > before + _WORTH) & ~flat
+    each, numbers = [], torch.stack([changed, flat, tone.gamma > 1], 1).tolist()
+    for old, new, (change, dull, curved) in zip(
+        as_given.each, best.described(b), numbers, strict=True
+    ):
+        model, parameters, kernel = new if change else ("given", {}, old.kernel)
+        each.append(Finding(model, parameters, "flat" if dull else "trusted", curved, kernel))
+    return Findings(each, tone, as_given.strength)
+
+
+@torch.no_grad()
+def tone_curve(
+    b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None
+) -> ToneCurve | None:
+    """That of pictures with known kernels; None if the values are to be taken as they are."""
+    if linear is False:
+        return None
+    files = has_eight_bits(b) & (min(b.shape[2:]) >= 2 * SMALLEST) & (kernels[0, 0].numel() > 1)
+    tone = ToneCurve.of(b.new_empty(len(b), dtype=torch.float32), _SRGB if linear else 1)
+    if files.any():
+        rounds = _rounds(b.detach(), seen, scales.SUPPORTS[-1], linear)
+        tone = choose_rows(files, _tone(rounds, _square(kernels, b), linear, _CLEARLY_CURVED), tone)
+    return tone if linear or (files.any() and (tone.gamma > 1).any()) else None

@@ -1,0 +1,85 @@
+"""The last, precise fit of a kernel: non-negative least squares against a restored picture."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
+
+from .._tensors import magnitude_squared, per_sample, widened
+from ..estimates.robust import quantiles
+from ..learned.estimator.fits import around_origin, gradient, roughness, transfer
+from ..ops.transforms import fast_size
+from ..solver.subproblems.iterative import conjugate_gradients
+from . import shapes
+from .sample import Sample
+
+O = dict(sure=0.06, faint=1.2e-3, ridge=0.5, lost=0.15, clear=0.02, island=20, top=0.05)
+
+
+def polished(sample: Sample, kernel: Tensor, rounds: Sequence[tuple[float, bool]]) -> Tensor:
+    """Each round has the noise that it assumes, and whether it takes the learned prior.
+
+    Assuming too much noise makes the first guesses move further.
+    """
+    for noise, learned in rounds:
+        kernel = _cleaned(_fitted(sample, sample.restored(kernel, noise, learned), kernel, noise))
+    return kernel
+
+
+def _fitted(sample: Sample, guess: Tensor, kernel: Tensor, noise: float) -> Tensor:
+    """The kernel whose misfit on the guess is uncorrelated with its strongest edges.
+
+    The guess is too smooth wherever it is unsure, and a fit to all of it would thin the kernel to
+    match. What it has lost is added as a ridge. The autocorrelation of the edges ignores the frame,
+    so it only sets the step from the old kernel.
+    """
+    side, spread = kernel.shape[-1], transfer(kernel, sample.grid)
+    gain = sample.tone.noise_gain(sample.values)
+    weights = ~widened(~sample.seen | sample.clipped, 1) / gain.square()
+    error = gradient(sample.light - sample.filtered(guess, spread)) * weights.repeat(1, 2, 1, 1)
+    gain = sample.filtered(gain, spread.conj()).repeat(1, 2, 1, 1)
+    edges = _sure_edges(sample, gradient(guess) / gain, spread)
+
+    pull = (rfft2(edges * gain).conj() * rfft2(error)).sum(1, keepdim=True)
+    lags = irfft2(magnitude_squared(rfft2(edges)).sum(1, keepdim=True), sample.grid)
+    energy, small = lags[..., :1, :1].clamp_min(1e-12), (fast_size(2 * side - 1),) * 2
+    of_fit = transfer(around_origin(lags, 2 * side - 1) / energy, small).real
+    rough, passed = roughness(small, guess), magnitude_squared(transfer(kernel, small))
+    lost = per_sample(noise * sample.scale, 4).square() * rough * guess[0].numel() / energy
+    ridge = 1e-3 + O["ridge"] * noise**1.2 * rough + O["lost"] * lost / (lost + passed + 1e-12)
+
+    def times(factor: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
+        return irfft2(rfft2(k, small) * factor, small)[..., :side, :side] * free
+
+    right = around_origin(irfft2(pull, sample.grid), side) / energy + times(of_fit, 1, kernel)
+    k, free = kernel, torch.ones_like(kernel)
+    for _ in range(3):  # the entries that come out negative are then held at zero
+        system = partial(times, of_fit + ridge, free)
+        k = k + conjugate_gradients(system, lambda v: v, right * free - system(k), 8)
+        k, free = k.relu(), (k > 0).to(k.dtype)
+    return shapes.normalised(k + 1e-9 * kernel)
+
+
+def _sure_edges(sample: Sample, slopes: Tensor, spread: Tensor) -> Tensor:
+    # A clipped light's true brightness is a guess.
+    clear = sample.filtered(sample.clipped.to(slopes.dtype), spread.conj()) < O["clear"]
+    power = slopes.square().unflatten(1, (2, -1)).sum(1) * (clear & ~widened(~sample.seen, 2))
+    (least,) = quantiles(power, [1 - O["sure"]])
+    return slopes * (power > per_sample(least, 4)).repeat(1, 2, 1, 1)
+
+
+def _cleaned(kernel: Tensor) -> Tensor:
+    """Without the entries whose neighbourhood is faint, and without small islands.
+
+    The threshold is absolute, since a trace's tail is as dense whatever its peak.
+    """
+    faint = (O["top"] * kernel.amax((2, 3), keepdim=True)).clamp(max=O["faint"])
+    kernel = kernel * (F.avg_pool2d(kernel, 3, 1, 1) > faint)
+    around = F.avg_pool2d(kernel, 7, 1, 3, divisor_override=1)
+    least = (O["island"] * faint).minimum(around.amax((2, 3), keepdim=True))
+    return shapes.normalised(kernel * (around >= least))

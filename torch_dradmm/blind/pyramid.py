@@ -1,0 +1,126 @@
+"""A kernel of any shape: the trained round, from coarse to fine."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from .._precision import has_bfloat16
+from .._tensors import choose_rows, map_tensors, region
+from .._tone import ToneCurve
+from ..learned.estimator.round import CELL, Estimate, KernelRound, Outcome, View
+from ..learned.weights import load_model, shipped_path
+from . import scales, shapes
+from .photographs import Photographs
+from .trust import Forecast, cell_contrast
+
+T = TypeVar("T")
+_ROUNDS = (4, 5, 5, 6, 6)  # on each level, from the finest
+_PIXELS = (288**2, 256**2)  # that they look at: on the finest level, and on the others
+_TILE = 800
+
+
+@dataclass(frozen=True, eq=False)
+class Rounds:
+    """The trained round on a batch of photographs."""
+
+    photographs: Photographs
+    largest: int  # the side that no kernel may exceed
+    curved: Tensor  # (N,): whether the values may have a tone curve at all
+
+    @property
+    def model(self) -> KernelRound:
+        model = load_model(shipped_path("estimator"), self.photographs.values)
+        assert isinstance(model, KernelRound)
+        return model
+
+    def start(self, kernel: Tensor | None = None) -> Estimate:
+        values = self.photographs.values
+        kernel = values.new_ones(len(values), 1, 1, 1) if kernel is None else kernel
+        return Estimate(kernel, self.allowed(scales.first_tone(values)))
+
+    def allowed(self, tone: ToneCurve) -> ToneCurve:
+        return choose_rows(self.curved, tone, ToneCurve.of(self.photographs.values))
+
+    def once(self, view: View, old: Estimate) -> Outcome:
+        outcome = self.model(view, old, has_bfloat16(view.values.device))
+        new = replace(outcome.estimate, tone=self.allowed(outcome.estimate.tone))
+        return replace(outcome, estimate=new)
+
+    def view(self, estimate: Estimate, level: int) -> View:
+        side = estimate.kernel.shape[-1]
+        pixels = max(_PIXELS[level > 0], (4 * side) ** 2)
+        return self.photographs.regions(estimate.tone, level, max(4 * side, 144), pixels)
+
+    def descend(self, report: Callable[[], object]) -> Estimate:
+        estimate, factor = self.start(), 1
+        for level in range(scales.coarsest_level(self.photographs.frame), -1, -1):
+            estimate, factor = self.on_level(estimate, level, factor), 2
+            report()
+        return estimate
+
+    def on_level(self, old: Estimate, level: int, factor: int) -> Estimate:
+        def advanced(rounds: Rounds, estimate: Estimate) -> Estimate:
+            view = rounds.view(estimate, level)
+            for _ in range(_ROUNDS[level]):
+                estimate = rounds.once(view, estimate).estimate
+            return Estimate(shapes.framed(estimate.kernel, scales.SUPPORTS[-1] // 2), estimate.tone)
+
+        return self.by_support(old, level, factor, advanced)
+
+    def forecast(self, estimate: Estimate) -> Forecast:
+        """For the whole of each picture, which is taken in tiles if it is large."""
+
+        def of_tile(rounds: Rounds, old: Estimate, index: tuple[slice, slice]) -> Forecast:
+            values, seen = rounds.photographs.values, rounds.photographs.seen
+            seen = None if seen is None else region(seen, index)
+            view = scales.view_at(region(values, index), seen, old.tone, 0)
+            errors = rounds.once(view, old).errors[:, 0].split(1, 1)
+            return Forecast(*errors, cell_contrast(view.values) * _known_cells(view))
+
+        def of_group(rounds: Rounds, old: Estimate) -> Forecast:
+            rows, columns = (_spans(n) for n in self.photographs.frame)
+            strips = [_joined([of_tile(rounds, old, (r, c)) for c in columns], 3) for r in rows]
+            return _joined(strips, 2)
+
+        return self.by_support(estimate, 0, 1, of_group)
+
+    def by_support(
+        self, old: Estimate, level: int, factor: int, step: Callable[[Rounds, Estimate], T]
+    ) -> T:
+        """`step` for each group of samples whose kernels need the same room.
+
+        So a picture's result does not depend on the others in its batch.
+        """
+        room = self.largest / 2**level + 4
+        sides = [scales.support_for(factor * n, room) for n in shapes.extent(old.kernel).tolist()]
+        groups = {side: [row for row, own in enumerate(sides) if own == side] for side in sides}
+        results = []
+        for side, rows in groups.items():
+            index = torch.tensor(rows, device=old.kernel.device)
+            kernel, tone = map_tensors(lambda x, index=index: x[index], (old.kernel, old.tone))
+            rounds = Rounds(self.photographs.rows(index), self.largest, self.curved[index])
+            results.append(step(rounds, Estimate(scales.entered(kernel, factor, side), tone)))
+        order = torch.tensor([row for rows in groups.values() for row in rows]).argsort()
+        return map_tensors(lambda *parts: torch.cat(parts)[order.to(parts[0].device)], *results)
+
+
+def _spans(size: int) -> list[slice]:
+    step = CELL * math.ceil(size / math.ceil(size / _TILE) / CELL)
+    return [slice(start, start + step) for start in range(0, size, step)]
+
+
+def _joined(parts: list[Forecast], axis: int) -> Forecast:
+    return map_tensors(lambda *maps: torch.cat(maps, axis), *parts)
+
+
+def _known_cells(view: View) -> Tensor:
+    """Nearly 0 around what was not seen, whose rim is no edge of the picture."""
+    cells = F.avg_pool2d(view.seen, CELL, ceil_mode=True)
+    return 1e-6 + (F.max_pool2d(1 - cells, 3, 1, 1) < 0.2)
