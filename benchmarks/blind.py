@@ -42,7 +42,7 @@ def one_case(pictures, index):
     camera = cameras.Sensor(noise=rng.uniform(0.003, 0.01), jpeg=quality)
     case = cameras.simulate(scene[top:, left:][:side, :side], kernel, camera, index)
     with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
-        result, solution = dr.deblur(case.picture, return_solution=True)
+        result, solution = dr.deblur(case.picture, prior="tv", return_solution=True)
         known = case.score(dr.deblur(case.picture, case.kernel))
     blind = case.score(result)
     return (

@@ -19,6 +19,7 @@ def arguments(description, *sections):
     parser.add_argument("--kernels", type=Path, help="an .npz file of camera-shake kernels")
     parser.add_argument("--photographs", type=Path, help="a folder with captures/ and night/")
     parser.add_argument("--scenes", type=Path, help="a folder of sharp pictures, 480² or larger")
+    parser.add_argument("--handheld", type=Path, help="a folder with truth/, day/, night/ and more")
     parser.add_argument("--instruments", type=Path, help="a folder of measured beads and scans")
     parser.add_argument("--device", default="cpu", type=torch.device)
     if sections:

@@ -75,6 +75,16 @@ psnr = functools.partial(scores.psnr, clip=False)
 photographed = sensor.photographed
 
 
+def night(kernel, size):
+    """A camera's JPEG of a dim scene with lamps, blurred in light, and its sharp values."""
+    rng = np.random.default_rng(0)
+    light, lamps = 0.3 * photograph(size) ** 2.2, np.zeros((size, size))
+    lamps[25::47, 30::53] = 60
+    light += ndimage.gaussian_filter(lamps, 0.7)
+    blurred = sensor.with_noise(ndimage.convolve(light, kernel), rng, 5e-4, shot=5e-5)
+    return sensor.stored(blurred.clip(0) ** (1 / 2.2), 92), light.clip(0, 1) ** (1 / 2.2)
+
+
 def run(*command, **options):
     options = {"env": LOOPBACK, "timeout": 200, **options}
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)

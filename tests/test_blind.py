@@ -1,23 +1,32 @@
 """Finding a photograph's kernel, improving a guess, and doing no harm."""
 
 import json
+import pickle
 import warnings
 
 import numpy as np
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 from PIL import Image
 from scipy import ndimage, signal
 from skimage import data
 
 import torch_dradmm as dr
 from benchmarks.cameras import registered_psnr
+from torch_dradmm._tone import ToneCurve
+from torch_dradmm.blind import shapes
+from torch_dradmm.blind.photographs import Photographs
 from torch_dradmm.cli.kernel_files import load_kernel, save_kernel
 from torch_dradmm.cli.main import main
-from torch_dradmm.training import sensor
+from torch_dradmm.estimates.video import between_bars
+from torch_dradmm.learned.estimator import fits
+from torch_dradmm.learned.weights import load_model, shipped_path
+from torch_dradmm.training import muon, sensor, streets
 from torch_dradmm.training.shake import camera_shake
 
-from .helpers import close, photograph, psnr
+from .helpers import close, night, photograph, psnr
 
 pytestmark = pytest.mark.filterwarnings("error::torch_dradmm.ModelWarning")
 SHAKE = camera_shake(np.random.default_rng(3), 15)
@@ -36,7 +45,7 @@ def likeness(a, b):
 
 
 def found(picture, *psf, **keywords):
-    result, solution = dr.deblur(picture, *psf, **keywords, return_solution=True)
+    result, solution = dr.deblur(picture, *psf, prior="tv", **keywords, return_solution=True)
     return result, solution.blur[0]
 
 
@@ -57,7 +66,7 @@ def test_a_formula_is_recognised_in_a_jpeg(kernel, model, parameters):
 
 def test_shake_is_undone_despite_clipped_lights():
     picture, truth = taken(SHAKE, sensor.with_lights(photograph(190), 0.003))
-    result, solution = dr.deblur(picture, return_solution=True)
+    result, solution = dr.deblur(picture, prior="tv", return_solution=True)
     assert likeness(solution.psf[0, 0], SHAKE) > 0.8
     assert registered_psnr(result, truth) > registered_psnr(picture / 255, truth) + 4
     assert "for the estimated kernel" in repr(solution)
@@ -84,7 +93,135 @@ def test_linear_light_is_kept_where_it_fits():
     result, blur = found(picture)
     truth = sensor.exposed(scene, kernel)[1]
     assert blur.linear
-    assert psnr(result.clip(0, 1), truth) > psnr(dr.deblur(picture, kernel, channel_axis=-1), truth)
+    plain = dr.deblur(picture, kernel, channel_axis=-1, linear=False)
+    assert psnr(result.clip(0, 1), truth) > psnr(plain, truth) + 1
+
+
+def test_lamps_trails_give_the_kernel_of_a_night_scene():
+    picture, truth = night(SHAKE, 160)
+    result, blur = found(picture)
+    assert (blur.model, blur.linear) == ("shake", True)
+    assert likeness(blur.kernel, SHAKE) > 0.8
+    assert registered_psnr(result, truth) > registered_psnr(picture / 255, truth) + 3
+
+
+@pytest.mark.parametrize("kind", [np.asarray, torch.from_numpy])
+def test_an_estimate_is_restored_as_with_nothing_given(kind):
+    picture = kind(night(dr.kernels.disk(3).numpy(), 112)[0])
+    direct, solution = dr.deblur(picture, return_solution=True)
+    assert not solution.certified
+    psf = dr.estimate_psf(picture)
+    assert psnr(dr.deblur(picture, psf).clip(0, 1), direct.clip(0, 1)) > 38
+    for plain in (psf * 1, pickle.loads(pickle.dumps(psf))):
+        assert type(plain) is type(picture)
+    assert dr.deblur(picture, psf * 1, return_solution=True)[1].certified
+
+
+@pytest.mark.parametrize("given", [{"rtol": 1e-2}, {"noise": 0.01}, {"weight": 1e-3}])
+def test_what_only_tv_takes_keeps_tv_and_its_certificate(given):
+    picture = taken(dr.kernels.disk(3), photograph(80))[0]
+    result, solution = dr.deblur(picture, return_solution=True, **given)
+    assert solution.certified and solution.converged
+    close(result, dr.deblur(picture, prior="tv", **given), 1e-6)
+
+
+@pytest.mark.parametrize("quality", [None, 85])
+def test_bars_are_found_and_kept_out_of_the_picture(quality):
+    picture, truth = taken(dr.kernels.motion(11, 30), photograph(130))
+    bars = (21, 30), (0, 13)
+    boxed = sensor.stored(np.pad(picture, bars) / 255, quality)
+    boxed[-20:-14, 30:70] = 255  # a subtitle
+    inside = np.pad(np.ones(picture.shape, bool), bars)
+    assert (between_bars(torch.tensor(boxed / 255)[None, None])[0, 0].numpy() == inside).all()
+    result, bare = found(boxed)[0], found(boxed[21:-30, :-13])[0]
+    close(result[~inside], boxed[~inside] / 255, 1e-6)
+    assert psnr(result[21:-30, :-13], truth) > psnr(bare, truth) - 1
+
+
+def test_a_dark_sky_is_no_bar():
+    scene = photograph(130)
+    scene[:40] = 0
+    picture = sensor.stored(sensor.exposed(scene, dr.kernels.disk(3))[0])
+    assert between_bars(torch.tensor(picture / 255)[None, None]).all()
+
+
+def test_an_interlaced_frame_is_restored_from_one_field():
+    picture, truth = taken(dr.kernels.motion(7), photograph(120))
+    picture[1::2] = np.roll(picture, 7, 1)[1::2]
+    with pytest.warns(dr.ModelWarning, match="interlaced"):
+        assert psnr(found(picture)[0], truth) > psnr(picture / 255, truth) + 3
+
+
+def test_a_small_crop_of_text_is_not_called_sharp():
+    ink = streets.lettering(np.random.default_rng(4), 70, 210, 9)
+    picture, truth = taken(dr.kernels.motion(13), 0.85 - 0.7 * ink)
+    with warnings.catch_warnings(action="ignore"):
+        result, blur = found(picture)
+    assert blur.model != "none"
+    assert psnr(result, truth) > psnr(picture / 255, truth)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_sharp_text_charts_and_stars_come_back(seed):
+    rng = np.random.default_rng(seed)
+    picture = sensor.stored(streets.screen(rng, 128, 128) if seed else streets.sky(rng, 128))
+    with warnings.catch_warnings(action="ignore"):
+        assert psnr(dr.deblur(picture), picture / 255) > 45
+
+
+def test_a_large_picture_is_estimated_from_its_busy_regions():
+    values = torch.full((1, 1, 1400, 1600), 0.5)
+    values[..., 900:1150, 200:450] = values[..., 100:350, 1200:1450] = torch.rand(250, 250)
+    view = Photographs.of(values, None).regions(ToneCurve.of(values), 0, 200, 2 * 200**2)
+    assert view.values.shape == (1, 2, 200, 200)
+    assert (view.values.diff() != 0).float().mean() > 0.9
+    assert not torch.equal(*view.values[0])
+
+
+@given(st.floats(1, 30), st.floats(0, 180))
+def test_the_batched_line_is_the_public_one(length, angle):
+    move = length * torch.tensor([[[-np.sin(np.radians(angle)), np.cos(np.radians(angle))]]])
+    public = shapes.framed(dr.kernels.motion(length, angle, dtype=torch.float64), 16)
+    assert (shapes.lines(move, 33)[0, 0] - public).abs().sum() < 0.04
+
+
+def test_the_fit_finds_the_kernel_that_made_a_picture():
+    sharp, kernel = torch.randn(1, 2, 64, 64), torch.tensor(SHAKE).float()[None, None]
+    blurred = torch.tensor(ndimage.convolve(sharp.numpy(), kernel.numpy(), mode="wrap"))
+    start = fits.transfer(torch.ones(1, 1, 1, 1), (64, 64))
+    fit = fits.least_squares_fit(sharp, blurred, torch.ones(1), start, torch.tensor(1e-7), 15)
+    close(fit[0, 1], SHAKE, 1e-4)
+
+
+def test_the_command_trains_the_estimator_and_no_prior_takes_its_file(tmp_path, capsys):
+    options = ["-o", str(tmp_path), "--length", "0.0004", "--batch", "1", "--leaves", "2"]
+    assert main(["train", "estimator", "--from", "shipped", *options]) == 0
+    path = tmp_path / "estimator.safetensors"
+    old, new = (load_model(each).picture.head.weight for each in (shipped_path("estimator"), path))
+    assert 0 < (new - old).abs().max() < 0.01
+    with pytest.raises(ValueError, match="kernel's estimator"):
+        dr.denoise(np.ones((9, 9)), prior=path)
+    assert main(["train", "estimator", "--from", str(shipped_path("learned")), *options]) == 2
+    assert "holds a learned prior" in capsys.readouterr().err
+
+
+def test_the_command_tunes_the_learned_prior_behind_tone_curves(tmp_path):
+    options = ["-o", str(tmp_path), "--length", "0.002", "--batch", "1", "--leaves", "2"]
+    assert main(["train", "handheld", *options]) == 0
+    old, new = map(load_model, (shipped_path("learned"), tmp_path / "handheld.safetensors"))
+    assert 0 < (new.level - old.level).abs().max() < 0.01
+
+
+def test_muon_takes_torchs_step_without_bfloat16(monkeypatch):
+    monkeypatch.setattr(muon, "has_bfloat16", lambda _: False)
+    ours, theirs = (torch.nn.Parameter(torch.ones(24, 9)) for _ in range(2))
+    reference = torch.optim.Muon([theirs], 0.01, 0.1, adjust_lr_fn="match_rms_adamw")
+    optimisers = muon.Muon([ours], 0.01, 0.1), reference
+    for _ in range(3):
+        ours.grad = theirs.grad = torch.randn(24, 9)
+        for optimiser in optimisers:
+            optimiser.step()
+    assert (ours - theirs).norm() < 0.05 * (theirs - 1).norm()
 
 
 @pytest.mark.parametrize("name", ["camera", "brick", "text"])
@@ -106,8 +243,9 @@ def test_blur_that_varies_is_named_and_does_no_harm():
     picture, truth = taken(dr.kernels.disk(5), data.camera()[60:330, 130:400] / 255)
     picture[:, :130] = sensor.stored(truth)[:, :130]
     with pytest.warns(dr.ModelWarning, match="varies across"):
-        result = dr.deblur(picture)
-    assert psnr(result, truth) > psnr(picture / 255, truth) - 0.5
+        result, blur = found(picture)
+    assert blur.strength < 0.8
+    assert psnr(result, truth) > psnr(picture / 255, truth) - 0.3
 
 
 def test_each_sample_gets_its_own_kernel_at_any_scale(device):
@@ -173,7 +311,8 @@ def test_the_command_finds_saves_and_reports_a_kernel_for_each_file(tmp_path, mo
     pictures = {"a.png": taken(dr.kernels.disk(4))[0], "b.png": np.full((182, 182), 99, "uint8")}
     for name, picture in pictures.items():
         Image.fromarray(picture).save(f"in/{name}")
-    assert main(["deblur", "in", "-o", "out", "--plot", "--report", "r.jsonl", "--save-psf"]) == 0
+    options = "--plot", "--report", "r.jsonl", "--save-psf", "--prior", "tv"
+    assert main(["deblur", "in", "-o", "out", *options]) == 0
     first, second = map(json.loads, (tmp_path / "r.jsonl").read_text().splitlines())
     assert first["blur"]["parameters"]["radius"] == pytest.approx(4, rel=0.03)
     assert (first["blur"]["verdict"], second["blur"]["verdict"]) == ("trusted", "flat")

@@ -130,6 +130,27 @@ def test_only_lights_far_above_white_get_the_longer_finish(monkeypatch):
     assert torch.equal(longer[1], short[1])
 
 
+def test_lights_are_finished_in_windows_as_they_would_be_in_the_whole(monkeypatch):
+    scene = 0.6 * photograph(224)
+    scene[10:15, 100:105] = scene[150:156, 160:165] = 5
+    light, truth = photographed(scene, SHAKE, 0.004)
+    grids, solved = [], lights._solved
+    monkeypatch.setattr(lights, "_solved", lambda f, *x: grids.append(f.b.numel()) or solved(f, *x))
+    local = dr.deblur(sensor.stored(light), SHAKE, prior="learned").clip(0, 1)
+    monkeypatch.setattr(lights, "_windows", lambda *_: None)
+    whole = dr.deblur(sensor.stored(light), SHAKE, prior="learned").clip(0, 1)
+    assert len(grids) == 3 and sum(grids[:2]) < 0.5 * grids[2]
+    assert psnr(local, truth.clip(0, 1)) > psnr(whole, truth.clip(0, 1)) - 0.1
+
+
+@pytest.mark.parametrize("prior", ["convex", "learned"])
+def test_grey_stored_as_rgb_comes_back_as_that_grey(prior):
+    b, truth = photographed(photograph(72), SHAKE, 0.01)
+    colour = dr.deblur(np.dstack([b] * 3), SHAKE, prior=prior, channel_axis=-1)
+    assert np.ptp(colour, axis=2).max() < 1e-3
+    assert psnr(colour[..., 0], truth) > psnr(dr.deblur(b, SHAKE, prior=prior), truth) - 0.5
+
+
 @pytest.mark.parametrize("prior", ["convex", "learned"])
 def test_bright_stars_leave_the_sky_quiet(prior):
     rng, stars, psf = np.random.default_rng(1), np.zeros((96, 96)), dr.kernels.gaussian(1.3).numpy()
@@ -210,8 +231,8 @@ def test_the_gradient_of_the_learned_prior_is_that_of_its_result():
 
 
 def test_the_shipped_files_are_small_and_describe_themselves():
-    paths = [shipped_path(name) for name in ("learned", "convex", "white-noise")]
-    assert sum(path.stat().st_size for path in paths) < 10e6
+    paths = [shipped_path(name) for name in ("learned", "convex", "handheld", "estimator")]
+    assert sum(path.stat().st_size for path in paths) < 20e6
     for path in paths:
         with safe_open(path, "pt") as file:
             assert file.metadata().keys() == {"format_version", "model", "architecture", "sha256"}

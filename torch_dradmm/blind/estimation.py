@@ -11,20 +11,19 @@ from torch import Tensor
 from .._tensors import choose_rows
 from .._tone import ToneCurve
 from ..learned.estimator.round import Estimate
-from . import candidates, scales, shapes, trust
+from . import candidates, scales, shapes, signs, trust
 from .candidates import FREEDOM, Candidate
 from .finding import Finding, Findings
 from .photographs import Photographs, has_eight_bits
-from .polish import polished
+from .polish import polished, regrown
 from .pyramid import Rounds
 from .sample import Sample
 from .spectrum import Spectrum
 from .tone_curve import curvature, curve_where
 
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
-_POLISH = [(0.025, False), (0.015, False), (0.01, False), (0.007, False), (0.007, False)]
-_REFINEMENT = [(0.025, False), (0.015, False), (0.015, True), (0.01, True)]
-_POLISH_PIXELS, _SPECTRUM_PIXELS = 352**2, 900**2
+_SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
+_SMALL = 300**2  # pixels, up to which a polish with the learned prior takes little time
 _CLEARLY_CURVED = 0.05  # a `curvature`; a known kernel's picture stays as it is on less
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
@@ -33,20 +32,46 @@ Report = Callable[[], object]
 
 
 @dataclass(frozen=True, eq=False)
-class _Evidence:
+class Evidence:
     """The photographs with their tone curves."""
 
     rounds: Rounds
     tone: ToneCurve
     spectrum: Spectrum
+    flat: Tensor
+    crispness: Tensor
 
     @staticmethod
-    def of(rounds: Rounds, tone: ToneCurve) -> _Evidence:
+    def of(rounds: Rounds, tone: ToneCurve) -> Evidence:
         view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
-        return _Evidence(rounds, tone, Spectrum(tone.to_light(view.values), view))
+        spectrum = Spectrum(tone.to_light(view.values), view)
+        return Evidence(rounds, tone, spectrum, signs.is_flat(view), signs.crispness(view))
 
     def gain(self, candidate: Candidate) -> Tensor:
         return self.spectrum.gains(candidate.kernel)[:, 0]
+
+    def assessed(self, choices: list[Candidate]) -> tuple[trust.Forecast, list[Tensor]]:
+        """The round's view of the blur, with the first kernel, and each one's `features`."""
+        forecast = self.rounds.forecast(Estimate(choices[0].kernel, self.tone))
+        blur = forecast.mean(forecast.blur)
+        return forecast, [self.features(each, choices[0], blur) for each in choices]
+
+    def features(self, candidate: Candidate, first: Candidate, blur: Tensor) -> Tensor:
+        """`(N, 9)`: a constant, three signs of the picture, and five of this kernel."""
+
+        def measured(group: Rounds, old: Estimate) -> tuple[Tensor, Tensor]:
+            sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
+            return signs.restoration_signs(sample, old.kernel)
+
+        width, own = ((shapes.spread(each.kernel) + 0.5).log() for each in (first, candidate))
+        columns = (
+            *(torch.ones_like(blur), blur, self.crispness, width),
+            self.gain(candidate).clamp(-0.1, 0.4),
+            candidate.is_formula.to(blur.dtype),  # it has few ways to overfit the spectrum
+            (own - width).abs(),
+            *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
+        )
+        return torch.stack(columns, 1)
 
     def best_formula(self, model: str, largest: int) -> Candidate:
         side = scales.SUPPORTS[-1]
@@ -72,10 +97,15 @@ def _tone(rounds: Rounds, kernel: Tensor, linear: bool | None, least: float = 0.
     return rounds.by_support(rounds.start(kernel), 0, 1, measured)
 
 
-def _polished(rounds: Rounds, start: Estimate, steps: list[tuple[float, bool]]) -> Tensor:
+def _polished(rounds: Rounds, start: Estimate, from_guess: bool = False) -> Tensor:
+    frame = rounds.photographs.frame
+
     def step(group: Rounds, old: Estimate) -> Tensor:
-        sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _POLISH_PIXELS)
-        return shapes.centred(polished(sample, old.kernel, steps), scales.SUPPORTS[-1])
+        kernel, halve = old.kernel, not from_guess and min(frame) >= 4 * SMALLEST
+        kernel = regrown(group.photographs, old.tone, kernel) if halve else kernel
+        learned = from_guess or frame[0] * frame[1] <= _SMALL
+        kernel = polished(group.photographs, old.tone, kernel, learned)
+        return shapes.centred(kernel, scales.SUPPORTS[-1])
 
     return rounds.by_support(start, 0, 1, step)
 
@@ -87,30 +117,29 @@ def estimate(
     """`model` is one of `MODELS`, and no kernel's side exceeds `largest`."""
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
-    rounds = _rounds(b, seen, largest, linear)
-    evidence, choices = _candidates(rounds, model, linear, report)
-    best, *others = choices
-    forecast, odds = _odds(evidence, best)
-    for other in others:
-        own = _odds(evidence, other)
-        best, forecast, odds = choose_rows(own[1] > odds, (other, *own), (best, forecast, odds))
+    evidence, choices = candidates_for(b, seen, model, largest, linear, report)
+    forecast, rows = evidence.assessed(choices)
+    better = trust.odds(rows[-1]) > trust.odds(rows[0])
+    better &= evidence.gain(choices[-1]) > evidence.gain(choices[0]) - FREEDOM
+    best, features = choose_rows(better, (choices[-1], rows[-1]), (choices[0], rows[0]))
     best = replace(best, kernel=shapes.framed(best.kernel, largest // 2))
-    return _findings(b, evidence, best, forecast, odds, named=model != "auto")
+    return _findings(b, evidence, best, forecast, features, named=model != "auto")
 
 
-def _candidates(
-    rounds: Rounds, model: str, linear: bool | None, report: Report
-) -> tuple[_Evidence, list[Candidate]]:
+def candidates_for(
+    b: Tensor, seen: Tensor | None, model: str, largest: int, linear: bool | None, report: Report
+) -> tuple[Evidence, list[Candidate]]:
+    rounds = _rounds(b, seen, largest, linear)
     if model in ("defocus", "motion"):
-        plain = _Evidence.of(rounds, ToneCurve.of(rounds.photographs.values))
-        evidence = _Evidence.of(
+        plain = Evidence.of(rounds, ToneCurve.of(rounds.photographs.values))
+        evidence = Evidence.of(
             rounds, _tone(rounds, plain.best_formula(model, rounds.largest).kernel, linear)
         )
         return evidence, [evidence.best_formula(model, rounds.largest)]
     rough = rounds.descend(report).kernel
-    kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)), _POLISH)
+    kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)))
     report()
-    evidence = _Evidence.of(rounds, _tone(rounds, kernel, linear))
+    evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
     free = Candidate.of("shake", kernel, kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
@@ -119,23 +148,16 @@ def _candidates(
     return evidence, [choose_rows(alike, bell, free), evidence.best_formula(model, rounds.largest)]
 
 
-def _odds(evidence: _Evidence, candidate: Candidate) -> tuple[trust.Forecast, Tensor]:
-    forecast = evidence.rounds.forecast(Estimate(candidate.kernel, evidence.tone))
-    return forecast, forecast.odds(evidence.gain(candidate), candidate.is_formula)
-
-
 def _findings(
     b: Tensor,
-    evidence: _Evidence,
+    evidence: Evidence,
     best: Candidate,
     forecast: trust.Forecast,
-    odds: Tensor,
+    features: Tensor,
     named: bool = False,
 ) -> Findings:
     """With a `named` model, even a sharp picture gets its kernel."""
-    photographs, tone = evidence.rounds.photographs, evidence.tone
-    flat = trust.is_flat(photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS))
-    strength, verdicts = forecast.judged(odds, flat)
+    tone, (strength, verdicts) = evidence.tone, forecast.judged(features, evidence.flat)
     blurred = verdicts < trust.VERDICTS.index("flat" if named else "sharp")
     tone = choose_rows(blurred, tone, ToneCurve.of(tone.gamma))
     numbers = torch.stack([verdicts, blurred, tone.gamma > 1, forecast.mean(strength)], 1).tolist()
@@ -167,9 +189,10 @@ def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) 
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b, kernels)
     kernel, rounds = _square(kernels, b), _rounds(b, seen, scales.SUPPORTS[-1], linear)
-    evidence = _Evidence.of(rounds, _tone(rounds, kernel, linear))
+    evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
     given = Candidate.of("given", kernel, kernel.shape[-1])
-    return _findings(b, evidence, given, *_odds(evidence, given))
+    forecast, (features,) = evidence.assessed([given])
+    return _findings(b, evidence, given, forecast, features)
 
 
 @torch.no_grad()
@@ -182,22 +205,21 @@ def refine(
         return as_given
     given, side = _square(kernels, b), scales.SUPPORTS[-1]
     rounds = _rounds(b, seen, min(side, min(b.shape[2:]) // 2), linear)
-    evidence = _Evidence.of(rounds, tone := _tone(rounds, given, linear, _CLEARLY_CURVED))
+    evidence = Evidence.of(rounds, tone := _tone(rounds, given, linear, _CLEARLY_CURVED))
     stretched = torch.cat([shapes.resampled(given, factor, side) for factor in _STRETCHES], 1)
     gains = evidence.spectrum.gains(stretched)
     before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
     start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
     report()
-    kernel = _polished(rounds, Estimate(start, tone), _REFINEMENT)
+    kernel = _polished(rounds, Estimate(start, tone), from_guess=True)
     kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
     free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
     formula = evidence.best_formula("auto", rounds.largest)
     alike = (shapes.spread(formula.kernel) / shapes.spread(given).clamp_min(0.1)).log2().abs() < 1
     better = evidence.gain(formula) > evidence.gain(free) - FREEDOM
     best = choose_rows(alike & better, formula, free)
-    flat = trust.is_flat(rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS))
-    changed = (evidence.gain(best) > before + _WORTH) & ~flat
-    each, numbers = [], torch.stack([changed, flat, tone.gamma > 1], 1).tolist()
+    changed = (evidence.gain(best) > before + _WORTH) & ~evidence.flat
+    each, numbers = [], torch.stack([changed, evidence.flat, tone.gamma > 1], 1).tolist()
     for old, new, (change, dull, curved) in zip(
         as_given.each, best.described(b), numbers, strict=True
     ):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -11,33 +10,52 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from .._tensors import magnitude_squared, per_sample, widened
+from .._tone import ToneCurve
 from ..estimates.robust import quantiles
 from ..learned.estimator.fits import around_origin, gradient, roughness, transfer
 from ..ops.transforms import fast_size
 from ..solver.subproblems.iterative import conjugate_gradients
 from . import shapes
+from .photographs import Photographs
 from .sample import Sample
 
-O = dict(sure=0.06, faint=1.2e-3, ridge=0.5, lost=0.15, clear=0.02, island=20, top=0.05)
+# The noise that each round assumes, as a share of the contrast. Too much makes a kernel move further.
+_AT_HALF_SIZE, _AT_FULL_SIZE = (0.05, 0.04, 0.03, 0.02, 0.015, 0.01), (0.02, 0.013, 0.009, 0.007)
+_WITH_NETWORK = (0.014, 0.01)
+_PIXELS = 352**2
+_SURE = 0.06  # the share of the pixels that count as edges
+_FAINT, _FAINT_AT_HALF_SIZE = 1e-3, 2.5e-3  # entries of a kernel
+_ISLAND = 24  # the least mass of one, in faint entries
 
 
-def polished(sample: Sample, kernel: Tensor, rounds: Sequence[tuple[float, bool]]) -> Tensor:
-    """Each round has the noise that it assumes, and whether it takes the learned prior.
+def regrown(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
+    """Halfway to a fit at half the size, where a faint tail stands out from the noise."""
+    side = kernel.shape[-1]
+    half = shapes.resampled(kernel, 0.5, (side // 2 + 6) | 1)
+    sample = Sample(photographs, tone, half.shape[-1], _PIXELS, level=1)
+    for noise in _AT_HALF_SIZE:
+        half = _cleaned(_fitted(sample, half, noise), _FAINT_AT_HALF_SIZE)
+    return (shapes.resampled(half, 2, side + 8) + shapes.framed(kernel, side // 2 + 4)) / 2
 
-    Assuming too much noise makes the first guesses move further.
-    """
-    for noise, learned in rounds:
-        kernel = _cleaned(_fitted(sample, sample.restored(kernel, noise, learned), kernel, noise))
+
+def polished(photographs: Photographs, tone: ToneCurve, kernel: Tensor, learned: bool) -> Tensor:
+    """The guesses are TV's and then, if `learned`, the learned prior's, at fifteen times the cost."""
+    sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
+    for noise in _AT_FULL_SIZE:
+        kernel = _cleaned(_fitted(sample, kernel, noise), _FAINT)
+    for noise in _WITH_NETWORK if learned else ():
+        kernel = _cleaned(_fitted(sample, kernel, noise, learned), _FAINT)
     return kernel
 
 
-def _fitted(sample: Sample, guess: Tensor, kernel: Tensor, noise: float) -> Tensor:
-    """The kernel whose misfit on the guess is uncorrelated with its strongest edges.
+def _fitted(sample: Sample, kernel: Tensor, noise: float, learned: bool = False) -> Tensor:
+    """The kernel whose misfit on a guess is uncorrelated with its strongest edges.
 
     The guess is too smooth wherever it is unsure, and a fit to all of it would thin the kernel to
     match. What it has lost is added as a ridge. The autocorrelation of the edges ignores the frame,
     so it only sets the step from the old kernel.
     """
+    guess = sample.restored(kernel, noise, learned)
     side, spread = kernel.shape[-1], transfer(kernel, sample.grid)
     gain = sample.tone.noise_gain(sample.values)
     weights = ~widened(~sample.seen | sample.clipped, 1) / gain.square()
@@ -51,7 +69,7 @@ def _fitted(sample: Sample, guess: Tensor, kernel: Tensor, noise: float) -> Tens
     of_fit = transfer(around_origin(lags, 2 * side - 1) / energy, small).real
     rough, passed = roughness(small, guess), magnitude_squared(transfer(kernel, small))
     lost = per_sample(noise * sample.scale, 4).square() * rough * guess[0].numel() / energy
-    ridge = 1e-3 + O["ridge"] * noise**1.2 * rough + O["lost"] * lost / (lost + passed + 1e-12)
+    ridge = 1e-3 + 2 * noise**1.2 * rough + 0.2 * lost / (lost + passed + 1e-12)
 
     def times(factor: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
         return irfft2(rfft2(k, small) * factor, small)[..., :side, :side] * free
@@ -67,19 +85,19 @@ def _fitted(sample: Sample, guess: Tensor, kernel: Tensor, noise: float) -> Tens
 
 def _sure_edges(sample: Sample, slopes: Tensor, spread: Tensor) -> Tensor:
     # A clipped light's true brightness is a guess.
-    clear = sample.filtered(sample.clipped.to(slopes.dtype), spread.conj()) < O["clear"]
+    clear = sample.filtered(sample.clipped.to(slopes.dtype), spread.conj()) < 0.02
     power = slopes.square().unflatten(1, (2, -1)).sum(1) * (clear & ~widened(~sample.seen, 2))
-    (least,) = quantiles(power, [1 - O["sure"]])
+    (least,) = quantiles(power, [1 - _SURE])
     return slopes * (power > per_sample(least, 4)).repeat(1, 2, 1, 1)
 
 
-def _cleaned(kernel: Tensor) -> Tensor:
+def _cleaned(kernel: Tensor, faintest: float) -> Tensor:
     """Without the entries whose neighbourhood is faint, and without small islands.
 
     The threshold is absolute, since a trace's tail is as dense whatever its peak.
     """
-    faint = (O["top"] * kernel.amax((2, 3), keepdim=True)).clamp(max=O["faint"])
+    faint = (0.05 * kernel.amax((2, 3), keepdim=True)).clamp(max=faintest)
     kernel = kernel * (F.avg_pool2d(kernel, 3, 1, 1) > faint)
     around = F.avg_pool2d(kernel, 7, 1, 3, divisor_override=1)
-    least = (O["island"] * faint).minimum(around.amax((2, 3), keepdim=True))
+    least = (_ISLAND * faint).minimum(around.amax((2, 3), keepdim=True))
     return shapes.normalised(kernel * (around >= least))

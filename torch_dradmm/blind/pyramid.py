@@ -21,7 +21,7 @@ from .photographs import Photographs
 from .trust import Forecast, cell_contrast
 
 T = TypeVar("T")
-_ROUNDS = (4, 5, 5, 6, 6)  # on each level, from the finest
+_ROUNDS = (3, 5, 8, 8, 8)  # on each level, from the finest
 _PIXELS = (288**2, 256**2)  # that they look at: on the finest level, and on the others
 _TILE = 800
 
@@ -81,8 +81,8 @@ class Rounds:
             values, seen = rounds.photographs.values, rounds.photographs.seen
             seen = None if seen is None else region(seen, index)
             view = scales.view_at(region(values, index), seen, old.tone, 0)
-            errors = rounds.once(view, old).errors[:, 0].split(1, 1)
-            return Forecast(*errors, cell_contrast(view.values) * _known_cells(view))
+            blur = rounds.once(view, old).errors[:, :, 0]
+            return Forecast(blur, cell_contrast(view.values) * _known_cells(view))
 
         def of_group(rounds: Rounds, old: Estimate) -> Forecast:
             rows, columns = (_spans(n) for n in self.photographs.frame)

@@ -9,64 +9,56 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import per_sample, sample_sum
-from ..estimates.robust import quantiles
-from ..learned.estimator.round import CELL, View
+from ..learned.estimator.round import CELL
 
-# The log-odds that restoring helps are linear in `Forecast.features`.
-COEFFICIENTS = (3.0, 2.0, 1.0, 6.0, 0.0)
-_DOUBTFUL, _SURE = -0.5, 2.0  # the log-odds between which a result fades in
-_SHARP = -2.6  # the logarithm of an error; none at all is −3.4
-_NEIGHBOURHOOD = 9  # cells
+# Two log-odds are linear in `Evidence.features`: that restoring helps, and that a picture is sharp.
+HELPS = (-1.69, 0.78, -2.54, 0.74, 6.77, 1.1, -2.38, -1.08, -0.92)
+SHARP = (3.11, -0.22, 3.24, -2.51, -1.09, -0.97, 0.95, 1.09, -2.25)
+_FADE = (-0.5, 1.5)  # the log-odds between which a result fades in
+_SHARPER = (0.5, 1.2)  # likewise out, in a part whose blur is so much less; a logarithm
 _PARTLY = 0.2  # a share of the edges
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """What the trained round expects, in each cell `(N, 1, rows, columns)` of a picture."""
+    """What the trained round sees in each cell `(N, 1, rows, columns)` of a picture."""
 
-    as_it_is: Tensor  # the logarithm of its squared error
-    restored: Tensor  # and that of its restoration
-    edges: Tensor  # each cell's share of the picture's
+    blur: Tensor  # the logarithm of the squared error that the blur has made
+    edges: Tensor  # their power
 
     def mean(self, x: Tensor) -> Tensor:
         return sample_sum(self.edges * x) / sample_sum(self.edges)
 
-    def nearby(self, x: Tensor) -> Tensor:
-        """The mean over the edges around each cell. Without any, it is that over all."""
+    def sharper(self) -> Tensor:
+        """1 where the edges nearby are much sharper than the picture's others, and else 0."""
 
-        def blurred(y: Tensor) -> Tensor:
-            for _ in range(2):
-                y = F.avg_pool2d(y, _NEIGHBOURHOOD // 2 | 1, 1, _NEIGHBOURHOOD // 4)
-            return y
+        def smoothed(x: Tensor) -> Tensor:
+            return F.avg_pool2d(F.avg_pool2d(x, 5, 1, 2), 5, 1, 2)
 
+        excess = per_sample(self.mean(self.blur), 4) - self.blur
         some = 0.05 * self.edges.mean((2, 3), keepdim=True)
-        overall = some * per_sample(self.mean(x), 4)
-        return (blurred(self.edges * x) + overall) / (blurred(self.edges) + some)
+        excess = smoothed(self.edges * excess) / (smoothed(self.edges) + some)
+        return _ramp(excess, *_SHARPER)
 
-    def features(self, gain: Tensor, formula: Tensor) -> Tensor:
-        """`(N, 5)`. `gain` is that of `Spectrum.gains`; a `formula` has few ways to overfit it."""
-        as_it_is, restored = self.mean(self.as_it_is), self.mean(self.restored)
-        gain = gain.clamp(-0.1, 0.4)
-        columns = torch.ones_like(gain), as_it_is - restored, as_it_is, gain, formula.to(gain.dtype)
-        return torch.stack(columns, 1)
-
-    def odds(self, gain: Tensor, formula: Tensor) -> Tensor:
-        return self.features(gain, formula) @ gain.new_tensor(COEFFICIENTS)
-
-    def judged(self, odds: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
+    def judged(self, features: Tensor, flat: Tensor) -> tuple[Tensor, Tensor]:
         """The strength of the restoration in each cell, and each sample's index in `VERDICTS`."""
-        _, of_saving, of_blur, *_ = COEFFICIENTS
-        local = (of_saving + of_blur) * self.as_it_is - of_saving * self.restored
-        local = self.nearby(local) + per_sample(odds - self.mean(local), 4)
-        blurred = ((self.nearby(self.as_it_is) - _SHARP) / 0.3).clamp(0, 1)
-        strength = ((local - _DOUBTFUL) / (_SURE - _DOUBTFUL)).clamp(0, 1) * blurred
-        sharp = self.mean(self.as_it_is) < _SHARP
-        tests = flat, sharp, self.mean(1 - blurred) > _PARTLY, self.mean(strength) < 1 - _PARTLY
-        verdict = torch.zeros_like(odds, dtype=torch.long)
-        for index, test in enumerate(reversed(tests), 1):
+        overall, sharper = _ramp(odds(features), *_FADE), self.sharper()
+        sharp = (features @ features.new_tensor(SHARP) > 0) & (overall < 1)
+        tests = overall < 1 - _PARTLY, self.mean(sharper) > _PARTLY, sharp, flat
+        verdict = torch.zeros_like(flat, dtype=torch.long)
+        for index, test in enumerate(tests, 1):
             verdict = torch.where(test, index, verdict)
-        return strength * per_sample(~(sharp | flat), 4), verdict
+        return per_sample(overall * ~(sharp | flat), 4) * (1 - sharper), verdict
+
+
+def _ramp(x: Tensor, start: float, end: float) -> Tensor:
+    return ((x - start) / (end - start)).clamp(0, 1)
+
+
+def odds(features: Tensor) -> Tensor:
+    """Their logarithm, that restoring helps."""
+    return features @ features.new_tensor(HELPS)
 
 
 def cell_contrast(values: Tensor) -> Tensor:
@@ -75,12 +67,3 @@ def cell_contrast(values: Tensor) -> Tensor:
     return power - mean.square() + 1e-4
 
 
-def is_flat(view: View) -> Tensor:
-    """`(N,)`: whether a picture has no edges above its noise."""
-
-    def bends(size: int) -> Tensor:
-        x = F.avg_pool2d(view.values, size)
-        return x.diff(2, 2)[..., 1:-1].abs() + x.diff(2, 3)[..., 1:-1, :].abs()
-
-    # Mere noise falls with averaging, and its largest bends are about three times its usual ones.
-    return quantiles(bends(8), [0.99])[0] <= 2 * quantiles(bends(2), [0.5])[0] + 1e-4

@@ -244,7 +244,7 @@ def _solver(command: argparse.ArgumentParser) -> None:
 
 def _training(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("prior", choices=("learned", "convex", "estimator"))
+    add("prior", choices=("learned", "convex", "handheld", "estimator"))
     add("-o", "--output", type=Path, required=True, help="a folder for checkpoints and the weights")
     add("--from", dest="start", metavar="FILE", help="fine-tune a weight file, or `shipped`")
     add("--images", type=Path, help="a folder of sharp pictures (default: scikit-image's samples)")

@@ -67,7 +67,7 @@ def _start(prior: str, source: str | None) -> Model | None:
     path = shipped_path(prior) if source == "shipped" else Path(source)
     model = load_model(path)
     version, found = kind_of(model)
-    pilots = (version, found, prior) == (2, "learned", "convex")
-    if found != prior and not pilots:
+    builds_on = (version, found) == (2, "learned") and prior in ("convex", "handheld")
+    if found != prior and not builds_on:
         raise ValueError(f"{path} holds {described(model)}; run `dradmm train {found}` with it.")
     return model

@@ -7,6 +7,7 @@ import functools
 import torch
 from torch import Tensor
 
+from .._tensors import widened
 from .._warnings import RowWarning, warn_of_rows
 from ..estimates.noise import noise_without_kernel
 from ..estimates.robust import median, quantiles
@@ -38,6 +39,8 @@ class Misfit:
             if "max_iter" in self.task.options:  # a run that the caller cut short says nothing
                 self.finished = self.finished & restored.solution.converged
             counted = b < self.task.observed.coverage.white
+            if self.task.tone is not None:  # a lamp magnifies the curve's least error
+                counted = ~widened(~counted, max(self.task.observed.kernel.shape[2:]) // 2)
             counted = counted if seen is None else counted & seen
             errors = (restored.predicted() - b).abs()
             (tails,) = quantiles(errors.flatten(0, 1), [_TAIL], counted.flatten(0, 1))

@@ -50,7 +50,7 @@ _CYCLE = [_GREY, _IDEAL, _COLOUR, _GREY, _HARD, _GREY, _IDEAL, _GREY, _HARD, _GR
 _CYCLE += [_IDEAL, _COLOUR, _GREY, _IDEAL, _GREY, _HARD, _GREY, _IDEAL, _GREY, Kind(True, True)]
 _DAY, _NIGHT = Kind(True, False, handheld=True), Kind(True, True, handheld=True)
 _HANDHELD = [_DAY, _NIGHT, _DAY, _NIGHT, replace(_DAY, colour=False)] * 4
-_CYCLE = [kind for pair in zip(_CYCLE, _HANDHELD, strict=True) for kind in pair]
+_WITH_HANDHELD = [kind for pair in zip(_CYCLE, _HANDHELD, strict=True) for kind in pair]
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,14 +65,15 @@ class _Shoot:
 class Shoots:
     """Examples of `size` pixels a side; `as_frame` reads a batch of them."""
 
-    def __init__(self, patches: Patches, size: int, seed: int) -> None:
+    def __init__(self, patches: Patches, size: int, seed: int, handheld: bool = False) -> None:
         self.patches, self.size, self.seed = patches, size, seed
+        self.cycle = _WITH_HANDHELD if handheld else _CYCLE
         self._shoot = functools.lru_cache(maxsize=1024)(self._new_shoot)
 
     def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
         rng = np.random.default_rng(int(torch.randint(2**31, ())))
-        kind, size = _CYCLE[step % len(_CYCLE)], self.size
-        renewal = _RENEWAL * _CYCLE.count(_GREY) // _CYCLE.count(kind) // 2
+        kind, size = self.cycle[step % len(self.cycle)], self.size
+        renewal = _RENEWAL * self.cycle.count(_GREY) // self.cycle.count(kind) // 2
         shoot = self._shoot(kind, slot, step // renewal + int(rng.integers(_ALIVE)))
         top, left = rng.integers(_SCENE_SIZE - size + 1, size=2)
         scene = shoot.scene[top : top + size, left : left + size]

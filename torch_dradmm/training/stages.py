@@ -41,11 +41,15 @@ class Training:
     rate: float = 1.0  # a factor on the learning rates of the stages on cameras
 
     def prior(self, name: str, start: Model | None) -> Model:
-        """Train `"learned"`, `"convex"` or `"estimator"`, from nothing or on from `start`."""
+        """Train the weights of that name, from nothing or on from `start`."""
         start = None if start is None else copy.deepcopy(start).requires_grad_()
-        return {"learned": self._learned, "convex": self._convex, "estimator": self._estimator}[
-            name
-        ](start)
+        stages = {
+            "learned": self._learned,
+            "handheld": self._handheld,
+            "convex": self._convex,
+            "estimator": self._estimator,
+        }
+        return stages[name](start)
 
     def _seed(self, number: int) -> int:
         return 3 * self.patches.seed + number
@@ -75,6 +79,16 @@ class Training:
         shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(number))
         objective = LearnedPhotographing(model, shoots, self.rate * pace, self.mixed_precision)
         self._fit(objective, name, steps, 2, number)
+        return model
+
+    def _handheld(self, model: Model | None) -> CameraDeblurrer:
+        """The learned prior, with every second step on a blur behind a tone curve."""
+        model = model or copy.deepcopy(load_model(shipped_path("learned"))).requires_grad_()
+        assert isinstance(model, CameraDeblurrer)
+        shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(5), handheld=True)
+        pace = self.rate * _TUNING_PACE
+        objective = LearnedPhotographing(model, shoots, pace, self.mixed_precision)
+        self._fit(objective, "handheld", _TUNING_STEPS, 2, 5)
         return model
 
     def _convex(self, model: Model | None) -> Model:

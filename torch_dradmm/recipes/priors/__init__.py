@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import os
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -49,8 +48,9 @@ def of_model(model: Model) -> Prior:
     return _TRAINED[kind_of(model)](model)
 
 
-def _shipped(name: str, like: Tensor) -> Prior:
-    return of_model(load_model(shipped_path(name), like))
+def _learned(like: Tensor) -> Prior:
+    models: list[Any] = [load_model(shipped_path(name), like) for name in ("learned", "handheld")]
+    return Learned(*models)
 
 
 # (a tensor with the precision and device of the data) ↦ the prior
@@ -60,8 +60,8 @@ PRIORS: dict[str, Callable[[Tensor], Prior]] = {
     "wavelet": lambda _: Wavelets(),
     "smooth": lambda _: Smooth(),
     "points": lambda _: Points(),
-    "convex": partial(_shipped, "convex"),
-    "learned": partial(_shipped, "learned"),
+    "convex": lambda like: of_model(load_model(shipped_path("convex"), like)),
+    "learned": _learned,
 }
 
 

@@ -105,6 +105,7 @@ class Convex(_Framed):
 @dataclass(frozen=True, eq=False)
 class Learned(_Framed):
     model: CameraDeblurrer
+    handheld: CameraDeblurrer | None = None  # other weights, for pictures behind a tone curve
     bytes_per_value = 400
 
     def solver(self, task: Task, weight: None) -> Solver:
@@ -112,6 +113,7 @@ class Learned(_Framed):
         return super().solver(task, weight)
 
     def restored(self, task: Task, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
+        if frame.tone is not None:  # the first guess has already drawn the lamps together
+            return (self.handheld or self.model).restore(frame, guess, **task.options)
         x, solution = self.model.restore(frame, guess, **task.options)
-        # In light the first guess is non-negative, and has already drawn the lamps together.
-        return with_lights_finished(frame, x) if frame.tone is None else x, solution
+        return with_lights_finished(frame, x), solution

@@ -1,0 +1,94 @@
+"""Fit the log-odds that restoring with an estimated kernel helps, on simulated photographs.
+
+Give `--scenes` that the estimator was not trained on. The coefficients go into `blind/trust.py`.
+"""
+
+import multiprocessing
+import warnings
+
+import numpy as np
+import torch
+from PIL import Image
+from scipy import optimize, special
+
+from torch_dradmm.blind import estimation, shapes
+from torch_dradmm.recipes.camera import Camera
+from torch_dradmm.recipes.noise_models import Gaussian
+from torch_dradmm.recipes.priors.classical import TotalVariation
+from torch_dradmm.recipes.restoration import Choices, restore
+from torch_dradmm.training.patches import Patches
+from torch_dradmm.training.snapshots import snapshot
+
+from .cameras import registered_psnr
+from .common import arguments, table
+
+# (photographs, their side, the share of those with blur that is kept)
+GROUPS = (90, 288, 1.0), (110, 160, 0.12)
+HELPS = 0.2  # dB
+
+
+def scenes(folder):
+    files = [] if folder is None else sorted(folder.iterdir())
+    pictures = [np.array(Image.open(path).convert("RGB"), "float32") / 255 for path in files]
+    return Patches([torch.from_numpy(x).permute(2, 0, 1) for x in pictures] or None, 20, 1)
+
+
+@torch.no_grad()
+def trials(patches, side, kept, index):
+    """For each candidate of one photograph: its features, if it is sharp, and what TV gains."""
+    torch.set_num_threads(1)
+    rng = np.random.default_rng([side, index])
+    shot = snapshot(rng, patches, side, colour=False)
+    while shot.kernels[0].size > 1 and rng.random() > kept:
+        shot = snapshot(rng, patches, side, colour=False)
+    b, rows = torch.from_numpy(shot.picture)[None, None] / 255, []
+    evidence, candidates = estimation.candidates_for(b, None, "auto", side // 3, None, lambda: None)
+    tone = evidence.tone if evidence.tone.gamma > 1 else None
+    choices = Choices(TotalVariation(), Gaussian(None, None), *[None] * 4, {}, tone=tone)
+    before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
+    for candidate, features in zip(candidates, evidence.assessed(candidates)[1], strict=True):
+        kernel, gain = shapes.framed(candidate.kernel, int(shapes.reach(candidate.kernel))), -np.inf
+        if not sharp:
+            with warnings.catch_warnings(action="ignore"):
+                result = restore(b, None, Camera(kernel), choices)[0][0, 0].numpy()
+            gain = registered_psnr(result, shot.truth, 16) - before
+        rows.append([*features[0].tolist(), sharp, gain])
+    return [] if evidence.flat else rows
+
+
+def regression(features, margins):
+    """Logistic, on the signs of the `margins`, with their sizes as weights."""
+
+    def loss(c):
+        likelihood = abs(margins) @ special.log_expit(np.sign(margins) * (features @ c))
+        return 0.1 * c[1:] @ c[1:] - likelihood
+
+    return optimize.minimize(loss, np.zeros(features.shape[1])).x
+
+
+def report(found):
+    features, sharp, gains = found[:, :-2], found[:, -2] > 0, found[:, -1]
+    # A loss counts for more than a gain.
+    helps = np.where(gains > HELPS, (gains - HELPS).clip(max=2), 2 * (gains - HELPS).clip(-1.5))
+    print("HELPS =", tuple(regression(features, helps).round(2).tolist()))
+    print("SHARP =", tuple(regression(features, np.where(sharp, 1, -1)).round(2).tolist()))
+    odds = np.empty(len(gains))
+    for fold in np.array_split(np.arange(len(gains)), 10):
+        rest = np.setdiff1d(np.arange(len(gains)), fold)
+        odds[fold] = features[fold] @ regression(features[rest], helps[rest])
+    rows = []
+    for low, high in ((-np.inf, 0), (0, 1), (1, 2), (2, np.inf)):
+        part = gains[(odds >= low) & (odds < high)]
+        rows.append((f"{low} to {high}", len(part), f"{np.median(part):+.2f}", (part < -0.3).sum()))
+    table("trust", ("log-odds, cross-validated", "kernels", "median gain, dB", "harmful"), rows)
+
+
+def main():
+    patches = scenes(arguments(__doc__).scenes)
+    cases = [(patches, side, kept, i) for count, side, kept in GROUPS for i in range(count)]
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        report(np.array([row for rows in pool.starmap(trials, cases) for row in rows]))
+
+
+if __name__ == "__main__":
+    main()
