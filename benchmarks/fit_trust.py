@@ -23,7 +23,7 @@ from .cameras import registered_psnr
 from .common import arguments, table
 
 # (photographs, their side, the share of those with blur that is kept)
-GROUPS = (90, 288, 1.0), (110, 160, 0.12)
+GROUPS = (110, 304, 1.0), (90, 160, 0.12)
 HELPS = 0.2  # dB
 
 

@@ -41,14 +41,17 @@ def measured_sets(folder):
     truths, poses = {p.stem: p for p in (folder / "truth").iterdir()}, np.load(folder / "poses.npz")
     for name in FOLDERS:
         known = name in ("day", "night")
-        yield name, [
-            Pair(
-                read(path),
-                read(truths[path.stem.split("_")[0]]) / 255,
-                traced(poses[path.stem]) if known else None,
-            )
-            for path in sorted((folder / name).iterdir())
-        ]
+        yield (
+            name,
+            [
+                Pair(
+                    read(path),
+                    read(truths[path.stem.split("_")[0]]) / 255,
+                    traced(poses[path.stem]) if known else None,
+                )
+                for path in sorted((folder / name).iterdir())
+            ],
+        )
     sharp = [read(path) for name, path in sorted(truths.items()) if name.startswith("kodak")]
     yield "sharp", [Pair(picture, picture / 255) for picture in sharp]
 
@@ -86,7 +89,9 @@ def aligned_psnr(result, truth):
     def error(pose):
         flags, marked = cv2.INTER_LANCZOS4 | cv2.WARP_INVERSE_MAP, np.full_like(truth, np.nan)
         marked[1:-1, 1:-1] = truth[1:-1, 1:-1]
-        moved = cv2.warpPerspective(marked, pose, truth.shape[1::-1], None, flags, cv2.BORDER_REPLICATE)
+        moved = cv2.warpPerspective(
+            marked, pose, truth.shape[1::-1], None, flags, cv2.BORDER_REPLICATE
+        )
         x, y = (each[RIM:-RIM, RIM:-RIM].astype(float) for each in (result, moved))
         x, y = x[np.isfinite(y)], y[np.isfinite(y)]
         return np.mean((x * (x @ y) / (x @ x) - y) ** 2)

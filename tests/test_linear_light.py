@@ -96,7 +96,9 @@ def test_a_noise_map_with_the_robust_loss_is_optimal(rng):
 def test_denoise_removes_the_coarse_grain_of_a_camera(contrast, rng):
     clean = 0.5 + contrast * (data.astronaut()[30:158, 160:288] / 255 - 0.5)
     photo = sensor.stored(sensor.with_noise(clean, rng, 0.03, grain=0.8), 92)
-    best = max(psnr(dr.denoise(photo, channel_axis=-1, noise=s), clean) for s in (0.03, 0.045, 0.07))
+    best = max(
+        psnr(dr.denoise(photo, channel_axis=-1, noise=s), clean) for s in (0.03, 0.045, 0.07)
+    )
     assert psnr(dr.denoise(photo, channel_axis=-1), clean) > best - 0.7
 
 

@@ -57,16 +57,18 @@ class Evidence:
         return forecast, [self.features(each, choices[0], blur) for each in choices]
 
     def features(self, candidate: Candidate, first: Candidate, blur: Tensor) -> Tensor:
-        """`(N, 9)`: a constant, three signs of the picture, and five of this kernel."""
+        """`(N, 10)`: a constant, three signs of the picture, and six of this kernel."""
 
         def measured(group: Rounds, old: Estimate) -> tuple[Tensor, Tensor]:
             sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
             return signs.restoration_signs(sample, old.kernel)
 
         width, own = ((shapes.spread(each.kernel) + 0.5).log() for each in (first, candidate))
+        gain = self.gain(candidate).clamp(-0.1, 0.4)
         columns = (
             *(torch.ones_like(blur), blur, self.crispness, width),
-            self.gain(candidate).clamp(-0.1, 0.4),
+            gain,
+            (own - 0.5).relu() * (1 - gain / 0.15).clamp(0, 1),  # a wide kernel with little to show
             candidate.is_formula.to(blur.dtype),  # it has few ways to overfit the spectrum
             (own - width).abs(),
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),

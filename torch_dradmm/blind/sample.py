@@ -25,7 +25,9 @@ _PULL = 3.0  # the limit on a pixel's, in units of the noise
 class Sample:
     """Its pictures are `(N, regions, H, W)`, on a periodic grid with room for the kernel's side."""
 
-    def __init__(self, photographs: Photographs, tone: ToneCurve, side: int, pixels: int, level: int = 0) -> None:
+    def __init__(
+        self, photographs: Photographs, tone: ToneCurve, side: int, pixels: int, level: int = 0
+    ) -> None:
         view = photographs.regions(tone, level, max(4 * side, 144), max(pixels, (4 * side) ** 2))
         frame = view.values.shape[2:]
         self.grid = [fast_size(n + side + 3) for n in frame]

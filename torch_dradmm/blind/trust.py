@@ -12,8 +12,8 @@ from .._tensors import per_sample, sample_sum
 from ..learned.estimator.round import CELL
 
 # Two log-odds are linear in `Evidence.features`: that restoring helps, and that a picture is sharp.
-HELPS = (-1.69, 0.78, -2.54, 0.74, 6.77, 1.1, -2.38, -1.08, -0.92)
-SHARP = (3.11, -0.22, 3.24, -2.51, -1.09, -0.97, 0.95, 1.09, -2.25)
+HELPS = (-1.69, 0.78, -2.54, 0.74, 6.77, -1.0, 1.1, -2.38, -1.08, -0.92)
+SHARP = (3.11, -0.22, 3.24, -2.51, -1.09, 0.0, -0.97, 0.95, 1.09, -2.25)
 _FADE = (-0.5, 1.5)  # the log-odds between which a result fades in
 _SHARPER = (0.5, 1.2)  # likewise out, in a part whose blur is so much less; a logarithm
 _PARTLY = 0.2  # a share of the edges
@@ -65,5 +65,3 @@ def cell_contrast(values: Tensor) -> Tensor:
     """The power of the edges in each cell, where a restoration gains or loses."""
     power, mean = (F.avg_pool2d(x, CELL, ceil_mode=True) for x in (values.square(), values))
     return power - mean.square() + 1e-4
-
-

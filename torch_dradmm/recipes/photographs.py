@@ -14,6 +14,7 @@ from ..blind import estimation
 from ..blind.finding import Findings
 from ..blind.photographs import has_eight_bits
 from .camera import Camera
+from .priors.classical import TotalVariation
 from .restoration import Choices, Described, restore
 from .unknown_blur import estimated, faded, progressive, refined, stacked, without_bars
 
@@ -42,7 +43,7 @@ def restore_photographs(
             found = replace(
                 found, each=[replace(f, linear=bool(linear), strength=1.0) for f in found.each]
             )
-        x, described = _solved(light, seen, camera, choices, found)
+        x, described = _solved(light, seen, camera, choices, found, False)
         return to_srgb(x) if linear else x, described
 
     given, inside, found = b, None, None
@@ -54,7 +55,7 @@ def restore_photographs(
         b = progressive(b)
         found = _findings(b, seen, camera, choices, knowledge, linear)
         tone = found.tone if any(each.linear for each in found.each) else None
-    x, described = _solved(b, seen, camera, replace(choices, tone=_like(tone, b)), found)
+    x, described = _solved(b, seen, camera, replace(choices, tone=_like(tone, b)), found, True)
     if found is not None:
         plain = faded(x, b, found.strength)
         x = plain if seen is None else torch.where(seen, plain, x)  # a hole has no input to show
@@ -83,15 +84,24 @@ def _findings(
 
 
 def _solved(
-    b: Tensor, seen: Tensor | None, camera: Camera, choices: Choices, found: Findings | None
+    b: Tensor,
+    seen: Tensor | None,
+    camera: Camera,
+    choices: Choices,
+    found: Findings | None,
+    automatic: bool,
 ) -> tuple[Tensor, Described]:
     if found is None:
         return restore(b, seen, camera, choices)
-    blurred = b.new_tensor([each.model != "none" for each in found.each])
-    guessed = b.new_tensor([each.verdict not in ("trusted", "sharp") for each in found.each])
-    choices = replace(choices, caution=blurred, guessed=guessed > 0)
-    x, described = restore(b, seen, replace(camera, kernel=stacked(found.each, b)), choices)
-    return x, lambda: replace(described(), blur=found.each)
+    kernel, blurred = stacked(found.each, b), [each.model != "none" for each in found.each]
+    guessed = b.new_tensor([each.verdict not in ("trusted", "sharp") for each in found.each]) > 0
+    choices = replace(choices, caution=b.new_tensor(blurred), guessed=guessed)
+    camera = replace(camera, kernel=kernel)
+    if automatic and seen is None and not any(blurred):  # the input is the result, so spend little
+        camera = replace(camera, kernel=None)
+        choices = replace(choices, prior=TotalVariation(), model=choices.model.plain())
+    x, described = restore(b, seen, camera, choices)
+    return x, lambda: replace(described(), blur=found.each, psf=kernel)
 
 
 def _like(tone: ToneCurve | None, b: Tensor) -> ToneCurve | None:
