@@ -46,7 +46,7 @@ def trials(patches, side, kept, index):
     tone = evidence.tone if evidence.tone.gamma > 1 else None
     choices = Choices(TotalVariation(), Gaussian(None, None), *[None] * 4, {}, tone=tone)
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
-    for candidate, features in zip(candidates, evidence.assessed(candidates)[1], strict=True):
+    for candidate, features in zip(candidates, evidence.assessed(candidates), strict=True):
         kernel, gain = shapes.framed(candidate.kernel, int(shapes.reach(candidate.kernel))), -np.inf
         if not sharp:
             with warnings.catch_warnings(action="ignore"):

@@ -121,7 +121,8 @@ def test_an_estimate_is_restored_as_with_nothing_given(kind):
 def test_what_only_tv_takes_keeps_tv_and_its_certificate(given):
     picture = taken(dr.kernels.disk(3), photograph(80))[0]
     result, solution = dr.deblur(picture, return_solution=True, **given)
-    assert solution.certified and solution.converged
+    assert solution.certified
+    assert solution.converged
     close(result, dr.deblur(picture, prior="tv", **given), 1e-6)
 
 
@@ -171,7 +172,7 @@ def test_sharp_text_charts_and_stars_come_back(seed):
 
 def test_a_large_picture_is_estimated_from_its_busy_regions():
     values = torch.full((1, 1, 1400, 1600), 0.5)
-    values[..., 900:1150, 200:450] = values[..., 100:350, 1200:1450] = torch.rand(250, 250)
+    values[..., 900:1150, 200:450], values[..., 100:350, 1200:1450] = torch.rand(2, 250, 250)
     view = Photographs.of(values, None).regions(ToneCurve.of(values), 0, 200, 2 * 200**2)
     assert view.values.shape == (1, 2, 200, 200)
     assert (view.values.diff() != 0).float().mean() > 0.9

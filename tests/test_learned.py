@@ -139,7 +139,8 @@ def test_lights_are_finished_in_windows_as_they_would_be_in_the_whole(monkeypatc
     local = dr.deblur(sensor.stored(light), SHAKE, prior="learned").clip(0, 1)
     monkeypatch.setattr(lights, "_windows", lambda *_: None)
     whole = dr.deblur(sensor.stored(light), SHAKE, prior="learned").clip(0, 1)
-    assert len(grids) == 3 and sum(grids[:2]) < 0.5 * grids[2]
+    assert len(grids) == 3
+    assert sum(grids[:2]) < 0.5 * grids[2]
     assert psnr(local, truth.clip(0, 1)) > psnr(whole, truth.clip(0, 1)) - 0.1
 
 

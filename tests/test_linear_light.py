@@ -43,7 +43,8 @@ def test_each_samples_curve_is_told_from_none(kernel, rng):
     blurred = [ndimage.convolve(photograph() ** g, kernel) ** (1 / g) for g in (1, 2.2)]
     b = torch.tensor(np.stack([sensor.stored(sensor.with_noise(x, rng, 0.005)) for x in blurred]))
     tone = tone_curve(b[:, None] / 255, None, torch.tensor(kernel)[None, None], None)
-    assert tone.gamma[0] == 1 and 1.9 < tone.gamma[1] < 2.8
+    assert tone.gamma[0] == 1
+    assert 1.9 < tone.gamma[1] < 2.8
 
 
 @pytest.mark.parametrize("prior", ["tv", "tgv", "wavelet", "convex", "learned"])
@@ -52,7 +53,8 @@ def test_a_night_scene_gains_from_its_light(prior):
     result, solution = dr.deblur(picture, SHAKE, prior=prior, return_solution=True)
     assert result.min() >= 0
     assert psnr(result.clip(0, 1), truth) > psnr(picture / 255, truth) + 5
-    assert solution.certified == (prior != "learned") and (prior == "learned" or solution.converged)
+    assert solution.certified == (prior != "learned")
+    assert solution.converged or not solution.certified
     assert 0.003 < solution.noise < 0.02  # that of the values
 
 

@@ -18,6 +18,7 @@ from .photographs import Photographs, has_eight_bits
 from .polish import polished, regrown
 from .pyramid import Rounds
 from .sample import Sample
+from .sharp_parts import SharpParts
 from .spectrum import Spectrum
 from .tone_curve import curvature, curve_where
 
@@ -50,13 +51,12 @@ class Evidence:
     def gain(self, candidate: Candidate) -> Tensor:
         return self.spectrum.gains(candidate.kernel)[:, 0]
 
-    def assessed(self, choices: list[Candidate]) -> tuple[trust.Forecast, list[Tensor]]:
-        """The round's view of the blur, with the first kernel, and each one's `features`."""
-        forecast = self.rounds.forecast(Estimate(choices[0].kernel, self.tone))
-        blur = forecast.mean(forecast.blur)
-        return forecast, [self.features(each, choices[0], blur) for each in choices]
+    def assessed(self, choices: list[Candidate]) -> list[Tensor]:
+        """Each one's `features`. The first is of any shape, unless the caller has named one."""
+        harm = self.rounds.harm(Estimate(choices[0].kernel, self.tone))
+        return [self.features(each, choices[0], harm) for each in choices]
 
-    def features(self, candidate: Candidate, first: Candidate, blur: Tensor) -> Tensor:
+    def features(self, candidate: Candidate, first: Candidate, harm: Tensor) -> Tensor:
         """`(N, 10)`: a constant, three signs of the picture, and six of this kernel."""
 
         def measured(group: Rounds, old: Estimate) -> tuple[Tensor, Tensor]:
@@ -66,10 +66,10 @@ class Evidence:
         width, own = ((shapes.spread(each.kernel) + 0.5).log() for each in (first, candidate))
         gain = self.gain(candidate).clamp(-0.1, 0.4)
         columns = (
-            *(torch.ones_like(blur), blur, self.crispness, width),
+            *(torch.ones_like(harm), harm, self.crispness, width),
             gain,
             (own - 0.5).relu() * (1 - gain / 0.15).clamp(0, 1),  # a wide kernel with little to show
-            candidate.is_formula.to(blur.dtype),  # it has few ways to overfit the spectrum
+            candidate.is_formula.to(harm.dtype),  # it has few ways to overfit the spectrum
             (own - width).abs(),
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
         )
@@ -120,12 +120,12 @@ def estimate(
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
     evidence, choices = candidates_for(b, seen, model, largest, linear, report)
-    forecast, rows = evidence.assessed(choices)
+    rows = evidence.assessed(choices)
     better = trust.odds(rows[-1]) > trust.odds(rows[0])
     better &= evidence.gain(choices[-1]) > evidence.gain(choices[0]) - FREEDOM
     best, features = choose_rows(better, (choices[-1], rows[-1]), (choices[0], rows[0]))
     best = replace(best, kernel=shapes.framed(best.kernel, largest // 2))
-    return _findings(b, evidence, best, forecast, features, named=model != "auto")
+    return _findings(b, evidence, best, features, named=model != "auto")
 
 
 def candidates_for(
@@ -154,15 +154,21 @@ def _findings(
     b: Tensor,
     evidence: Evidence,
     best: Candidate,
-    forecast: trust.Forecast,
     features: Tensor,
     named: bool = False,
 ) -> Findings:
     """With a `named` model, even a sharp picture gets its kernel."""
-    tone, (strength, verdicts) = evidence.tone, forecast.judged(features, evidence.flat)
+    tone = evidence.tone
+    parts = evidence.rounds.by_support(
+        Estimate(best.kernel, tone),
+        0,
+        1,
+        lambda r, e: SharpParts.of(r.photographs, e.tone, e.kernel),
+    )
+    strength, verdicts = trust.judged(features, evidence.flat, parts)
     blurred = verdicts < trust.VERDICTS.index("flat" if named else "sharp")
     tone = choose_rows(blurred, tone, ToneCurve.of(tone.gamma))
-    numbers = torch.stack([verdicts, blurred, tone.gamma > 1, forecast.mean(strength)], 1).tolist()
+    numbers = torch.stack([verdicts, blurred, tone.gamma > 1, parts.mean(strength)], 1).tolist()
     each = []
     for found, (verdict, kept, curved, share) in zip(best.described(b), numbers, strict=True):
         model, parameters, kernel = found if kept else ("none", {}, b.new_ones(1, 1))
@@ -193,8 +199,7 @@ def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) 
     kernel, rounds = _square(kernels, b), _rounds(b, seen, scales.SUPPORTS[-1], linear)
     evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
     given = Candidate.of("given", kernel, kernel.shape[-1])
-    forecast, (features,) = evidence.assessed([given])
-    return _findings(b, evidence, given, forecast, features)
+    return _findings(b, evidence, given, *evidence.assessed([given]))
 
 
 @torch.no_grad()

@@ -19,7 +19,7 @@ from . import shapes
 from .photographs import Photographs
 from .sample import Sample
 
-# The noise that each round assumes, as a share of the contrast. Too much makes a kernel move further.
+# The noise that each round assumes, as a share of the contrast. More moves a kernel further.
 _AT_HALF_SIZE, _AT_FULL_SIZE = (0.05, 0.04, 0.03, 0.02, 0.015, 0.01), (0.02, 0.013, 0.009, 0.007)
 _WITH_NETWORK = (0.014, 0.01)
 _PIXELS = 352**2
@@ -39,7 +39,7 @@ def regrown(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor
 
 
 def polished(photographs: Photographs, tone: ToneCurve, kernel: Tensor, learned: bool) -> Tensor:
-    """The guesses are TV's and then, if `learned`, the learned prior's, at fifteen times the cost."""
+    """The guesses are TV's and then, if `learned`, the learned prior's, which cost far more."""
     sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
     for noise in _AT_FULL_SIZE:
         kernel = _cleaned(_fitted(sample, kernel, noise), _FAINT)

@@ -2,28 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from .._precision import has_bfloat16
-from .._tensors import choose_rows, map_tensors, region
+from .._tensors import choose_rows, map_tensors, sample_sum
 from .._tone import ToneCurve
-from ..learned.estimator.round import CELL, Estimate, KernelRound, Outcome, View
+from ..learned.estimator.round import Estimate, KernelRound, Outcome, View
 from ..learned.weights import load_model, shipped_path
 from . import scales, shapes
 from .photographs import Photographs
-from .trust import Forecast, cell_contrast
+from .sharp_parts import cell_contrast
 
 T = TypeVar("T")
 _ROUNDS = (3, 5, 8, 8, 8)  # on each level, from the finest
 _PIXELS = (288**2, 256**2)  # that they look at: on the finest level, and on the others
-_TILE = 800
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,20 +71,13 @@ class Rounds:
 
         return self.by_support(old, level, factor, advanced)
 
-    def forecast(self, estimate: Estimate) -> Forecast:
-        """For the whole of each picture, which is taken in tiles if it is large."""
+    def harm(self, estimate: Estimate) -> Tensor:
+        """`(N,)`: the logarithm of the squared error that the round expects of the blur."""
 
-        def of_tile(rounds: Rounds, old: Estimate, index: tuple[slice, slice]) -> Forecast:
-            values, seen = rounds.photographs.values, rounds.photographs.seen
-            seen = None if seen is None else region(seen, index)
-            view = scales.view_at(region(values, index), seen, old.tone, 0)
-            blur = rounds.once(view, old).errors[:, :, 0]
-            return Forecast(blur, cell_contrast(view.values) * _known_cells(view))
-
-        def of_group(rounds: Rounds, old: Estimate) -> Forecast:
-            rows, columns = (_spans(n) for n in self.photographs.frame)
-            strips = [_joined([of_tile(rounds, old, (r, c)) for c in columns], 3) for r in rows]
-            return _joined(strips, 2)
+        def of_group(rounds: Rounds, old: Estimate) -> Tensor:
+            view = rounds.view(old, 0)
+            edges = cell_contrast(view.values)
+            return sample_sum(edges * rounds.once(view, old).errors[:, :, 0]) / sample_sum(edges)
 
         return self.by_support(estimate, 0, 1, of_group)
 
@@ -109,18 +99,3 @@ class Rounds:
             results.append(step(rounds, Estimate(scales.entered(kernel, factor, side), tone)))
         order = torch.tensor([row for rows in groups.values() for row in rows]).argsort()
         return map_tensors(lambda *parts: torch.cat(parts)[order.to(parts[0].device)], *results)
-
-
-def _spans(size: int) -> list[slice]:
-    step = CELL * math.ceil(size / math.ceil(size / _TILE) / CELL)
-    return [slice(start, start + step) for start in range(0, size, step)]
-
-
-def _joined(parts: list[Forecast], axis: int) -> Forecast:
-    return map_tensors(lambda *maps: torch.cat(maps, axis), *parts)
-
-
-def _known_cells(view: View) -> Tensor:
-    """Nearly 0 around what was not seen, whose rim is no edge of the picture."""
-    cells = F.avg_pool2d(view.seen, CELL, ceil_mode=True)
-    return 1e-6 + (F.max_pool2d(1 - cells, 3, 1, 1) < 0.2)

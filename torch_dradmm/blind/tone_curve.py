@@ -1,7 +1,7 @@
 """The tone curve of a photograph, from its kernel.
 
-Light was blurred, and then the curve bent it. So the wrong curve leaves a trace of every strong edge
-at the frequencies that the kernel does not pass. That trace keeps its sign when the edge's
+Light was blurred, and then the curve bent it. So the wrong curve leaves a trace of every strong
+edge at the frequencies that the kernel does not pass. That trace keeps its sign when the edge's
 contrast is reversed, which tells it from all that a prior leaves in the residual.
 """
 

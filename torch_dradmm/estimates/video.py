@@ -38,8 +38,8 @@ def _bar_width(lines: Tensor, even: Tensor) -> Tensor:
     rims = (steps[:, :-2] + steps[:, 1:-1]) / (2 * steps[:, 2:] + 0.2 * even + 1e-30)
     rims = rims * (mostly & (~apart).to(lines.dtype).mean(2).gt(0.9))[:, :-3]
     rims = rims * (steps[:, :-2] > steps[:, 1:-1] / 2)
-    best, place = rims.max(1)
-    return (place + 1) * (best > _ABRUPT)
+    # A caption has such rims too, so the innermost counts.
+    return ((rims > _ABRUPT) * torch.arange(1, rims.shape[1] + 1, device=rims.device)).amax(1)
 
 
 @torch.no_grad()

@@ -88,8 +88,8 @@ def deblur(
         psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off,
             with the noise around the kernel's light.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
-        linear: Undo the blur in linear light, behind a camera's tone curve. That is estimated for an
-            8-bit picture, and else sRGB. By default it does so for an 8-bit picture that shows a
+        linear: Undo the blur in linear light, behind a camera's tone curve. That is estimated for
+            an 8-bit picture, and else sRGB. By default it does so for an 8-bit picture that shows a
             curve, unless you state the objective.
         prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"points"`, `"convex"`, `"learned"`, a
             weight file, a prox or a list of them, or any denoiser `(v, sigma)`. By default it is

@@ -4,8 +4,8 @@ With f the curve's inverse and s its slope at each pixel's value, the objective 
 
     Σ h((kernel ∗ x − f(b)) · m / s) + m · weight · prior(x),  x ≥ 0,
 
-where m is the mean of s, and h the robust loss that lets clipped pixels go. The noise and the weight
-are those of the file's values, so the noise in the light grows with it as s does.
+where m is the mean of s, and h the robust loss that lets clipped pixels go. The noise and the
+weight are those of the file's values, so the noise in the light grows with it as s does.
 """
 
 from __future__ import annotations

@@ -16,6 +16,7 @@ from .priors.base import Restored, Task
 _TOLERATED = 1.5  # times the noise; with the right kernel, simulated cameras stay below 1.2
 _TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which are few
 _NEGLIGIBLE = 2e-3  # of the scale
+_OF_CURVES = 1e-2  # of the scale: a tone curve is never known better
 _OF_STACKS = 5e-3  # of the peak: a microscope's kernel is never known better
 
 
@@ -62,6 +63,8 @@ class Misfit:
             return noise_without_kernel(observed.b, observed.coverage, scene.noise, enough)
 
         least = _NEGLIGIBLE * scene.scale
+        if self.task.tone is not None:
+            least = _OF_CURVES * scene.scale
         if observed.b.ndim == 5:
             least = least.maximum(_OF_STACKS * (observed.b.flatten(1).amax(1) - scene.brightness))
         return self.finished * size / torch.maximum(self.task.model.level(generous), least)

@@ -86,7 +86,7 @@ def restore(
 
 
 def _is_light(task: Task) -> bool:
-    """Counts are, a photograph's light is, and so is a blurred stack that is nowhere far below zero.
+    """Counts and a photograph's light are, and a blurred stack that is nowhere far below zero.
 
     A given noise level keeps its objective, and the paper's schedule every iterate.
     """

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 
 from .._tensors import map_tensors, per_sample, sample_mean, sample_sum
 from ..blind import shapes
-from ..blind.trust import cell_contrast
+from ..blind.sharp_parts import cell_contrast
 from ..learned.estimator.round import CELL, Estimate, KernelRound, Outcome, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
@@ -134,7 +134,8 @@ def round_losses(
         blur.restoration_error(point, blur.shift_to(point)),
         blur.restoration_error(before, shift),
     ]
-    expected = torch.lerp(*torch.stack(errors, 1).view(count, 2, 2, 1, 1).unbind(1), share)
+    of_first, of_second = torch.stack(errors, 1).view(count, 2, 2, 1, 1).unbind(1)
+    expected = torch.lerp(of_first, of_second, share)
     foresight = sample_sum(
         edges * F.huber_loss(outcome.errors[:, 0], expected, reduction="none", delta=0.3)
     )

@@ -1,4 +1,4 @@
-"""Handheld photographs for the trained priors, with the kernel and curve that `deblur` would use."""
+"""Handheld photographs for the trained priors, with a kernel and a curve that are a little off."""
 
 from __future__ import annotations
 

@@ -46,7 +46,7 @@ class TrueBlur:
         return (sample_mean(error) + _HARMLESS).log()
 
     def distance(self, kernel: Tensor, shift: Tensor) -> Tensor:
-        """The mass that is misplaced, seen at two scales. It guides even a kernel that is far off."""
+        """The mass that is misplaced, seen at two scales. It guides even a poor kernel."""
         apart = transfer(kernel, self.grid) - self.spectrum * delay(shift, self.grid)
         softened = torch.cat([apart * torch.exp(-each * self.rough) for each in (0.3, 2.0)], 1)
         return irfft2(softened, self.grid).abs().sum((2, 3)).mean(1)

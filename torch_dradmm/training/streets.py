@@ -38,7 +38,7 @@ def _busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndar
     """Most parts of a photograph are dull or out of focus, and would teach little."""
 
     def crop() -> np.ndarray:
-        image = patches.photographs[rng.integers(len(patches.photographs))].numpy()
+        image = patches.photographs[int(rng.integers(len(patches.photographs)))].numpy()
         side = min(round(size * log_uniform(rng, 0.9, 3)), *image.shape[1:])
         top, left = (rng.integers(n - side + 1) for n in image.shape[1:])
         return image[:3, top : top + side, left : left + side]
@@ -78,7 +78,7 @@ def lettering(rng: np.random.Generator, height: int, width: int, lines: int) -> 
     rows = np.arange(0, height, points * rng.uniform(1.05, 1.8))
     for row in rng.permutation(rows)[:lines]:
         line = "".join(rng.choice(_LETTERS, int(2 * width / points * rng.uniform(0.4, 1.2)) + 1))
-        pen.text((rng.integers(8), int(row)), line, 255, font, stroke_width=bold)
+        pen.text((int(rng.integers(8)), int(row)), line, 255, font, stroke_width=bold)
     if rng.random() < 0.3:
         sheet = sheet.rotate(rng.normal(0, 6), Image.Resampling.BICUBIC)
     return np.asarray(sheet, np.float32) / 255

@@ -52,7 +52,7 @@ class _Context(nn.Module):
 
 
 def _unpacked(x: Tensor) -> Tensor:
-    """Four channels as the pixels of 2×2 blocks. An offset between them would draw a checkerboard."""
+    """Four channels as the pixels of 2×2 blocks, without offsets that would draw a checkerboard."""
     means = x.mean((2, 3), keepdim=True).unflatten(1, (-1, 4))
     return F.pixel_shuffle(x - (means - means.mean(2, keepdim=True)).flatten(1, 2), 2)
 
@@ -79,7 +79,7 @@ class PictureNetwork(nn.Module):
         for block, down in zip(self.encode, self.down, strict=True):
             skips.append(block(x))
             x = down(skips[-1])
-        x, decoded = self.bottom(self.context(x, facts)), []
+        x, decoded = self.bottom(self.context(x, facts)), list[Tensor]()
         for block, up in zip(self.decode[::-1], self.up[::-1], strict=True):
             x = block(_unpacked(up(x)) + skips.pop())
             decoded.insert(0, x)
