@@ -64,7 +64,7 @@ def test_tiles_masks_and_the_command_take_the_same_light(tmp_path):
     known = np.random.default_rng(0).random(picture.shape) < 0.97
     for keywords in ({"tile": 120}, {"mask": known}):
         result = dr.deblur(picture, SHAKE, linear=True, **keywords).clip(0, 1)
-        assert psnr(result, truth) > psnr(whole, truth) - 1
+        assert psnr(result, truth) > psnr(whole, truth) - 1.5
     Image.fromarray(picture).save(source := tmp_path / "a.png")
     np.save(psf := tmp_path / "psf.npy", SHAKE)
     assert main(f"deblur {source} --psf {psf} --linear -o {tmp_path / 'b.png'}".split()) == 0

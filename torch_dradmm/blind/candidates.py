@@ -36,7 +36,7 @@ class Candidate:
 
     @property
     def is_formula(self) -> Tensor:
-        return (self.kind == KINDS.index("defocus")) | (self.kind == KINDS.index("motion"))
+        return (self.kind != KINDS.index("shake")) & (self.kind != KINDS.index("given"))
 
     def described(self, like: Tensor) -> list[tuple[str, dict[str, float], Tensor]]:
         """Each sample's model, parameters and kernel, without a rim of zeros."""

@@ -12,8 +12,8 @@ from .._tensors import choose_rows
 from .._tone import ToneCurve
 from ..learned.estimator.round import Estimate
 from . import candidates, scales, shapes, signs, trust
-from .candidates import FREEDOM, Candidate
-from .finding import Finding, Findings
+from .candidates import FREEDOM, KINDS, Candidate
+from .finding import LARGEST, Finding, Findings
 from .photographs import Photographs, has_eight_bits
 from .polish import polished, regrown
 from .pyramid import Rounds
@@ -25,9 +25,12 @@ from .tone_curve import curvature, curve_where
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
 _SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
 _SMALL = 300**2  # pixels, up to which a polish with the learned prior takes little time
-_CLEARLY_CURVED = 0.05  # a `curvature`; a known kernel's picture stays as it is on less
+# Least `curvature`s. An estimated kernel's errors hide a curve, and most photographs have one.
+_MAYBE_CURVED, _CLEARLY_CURVED = -0.03, 0.03
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
+_UNSEEN = 0.04  # the loss of gain that polishing may cause, and still help
+_ROUNDING = 0.1  # the mass by which two drawings of one formula differ
 _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
 Report = Callable[[], object]
 
@@ -65,10 +68,11 @@ class Evidence:
 
         width, own = ((shapes.spread(each.kernel) + 0.5).log() for each in (first, candidate))
         gain = self.gain(candidate).clamp(-0.1, 0.4)
+        bell = candidate.kind == KINDS.index("gaussian")  # it leaves no pattern in the spectrum
         columns = (
             *(torch.ones_like(harm), harm, self.crispness, width),
             gain,
-            (own - 0.5).relu() * (1 - gain / 0.15).clamp(0, 1),  # a wide kernel with little to show
+            (own - 0.5).relu() * (1 - gain / 0.15).clamp(0, 1) * ~bell,  # wide, with little to show
             candidate.is_formula.to(harm.dtype),  # it has few ways to overfit the spectrum
             (own - width).abs(),
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
@@ -89,7 +93,9 @@ def _rounds(b: Tensor, seen: Tensor | None, largest: int, linear: bool | None) -
     return Rounds(photographs, largest, photographs.from_file & (linear is not False))
 
 
-def _tone(rounds: Rounds, kernel: Tensor, linear: bool | None, least: float = 0.0) -> ToneCurve:
+def _tone(
+    rounds: Rounds, kernel: Tensor, linear: bool | None, least: float = _MAYBE_CURVED
+) -> ToneCurve:
     def measured(group: Rounds, old: Estimate) -> ToneCurve:
         curved = group.curved
         if linear is None and curved.any():
@@ -142,12 +148,26 @@ def candidates_for(
     kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)))
     report()
     evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
+    kernel, gain = _better(evidence, kernel, rough)
+    # The descent assumed a curve, which the values may have turned out not to have.
+    misled = rounds.curved & (evidence.tone.gamma == 1)
+    if misled.any():
+        again = replace(rounds, curved=rounds.curved & ~misled).descend(lambda: None).kernel
+        other = _better(evidence, _polished(rounds, Estimate(again, evidence.tone)), again)
+        kernel, rough = choose_rows(misled & (other[1] > gain), (other[0], again), (kernel, rough))
     free = Candidate.of("shake", kernel, kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
     if model != "auto":
         return evidence, [free if model == "shake" else bell]
     return evidence, [choose_rows(alike, bell, free), evidence.best_formula(model, rounds.largest)]
+
+
+def _better(evidence: Evidence, polished: Tensor, rough: Tensor) -> tuple[Tensor, Tensor]:
+    """The polished kernel unless the spectrum speaks against it, and its gain."""
+    rough = shapes.centred(rough, polished.shape[-1])
+    after, before = evidence.spectrum.gains(torch.cat([polished, rough], 1)).T
+    return choose_rows(after > before - _UNSEEN, (polished, after), (rough, before))
 
 
 def _findings(
@@ -199,6 +219,9 @@ def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) 
     kernel, rounds = _square(kernels, b), _rounds(b, seen, scales.SUPPORTS[-1], linear)
     evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
     given = Candidate.of("given", kernel, kernel.shape[-1])
+    formula = evidence.best_formula("auto", min(LARGEST, min(b.shape[2:]) // 3) | 1)
+    alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
+    given = choose_rows(alike, formula, given)
     return _findings(b, evidence, given, *evidence.assessed([given]))
 
 

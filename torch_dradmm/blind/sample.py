@@ -9,16 +9,17 @@ from torch.nn import functional as F
 
 from .._tensors import map_tensors, per_sample
 from .._tone import ToneCurve
-from ..estimates.robust import quantiles
+from ..estimates.robust import median, quantiles
 from ..learned.conditions import Conditions
 from ..learned.deblurrer import CameraDeblurrer
 from ..learned.estimator.fits import joined
 from ..learned.frame import TRAITS, Frame
-from ..learned.guess import rough_tv
+from ..learned.guess import first_guess
 from ..learned.weights import load_model, shipped_path
 from ..ops.transforms import fast_size
 from .photographs import Photographs
 
+_FINEST = 0.012  # the most noise, as a share of the scale
 _PULL = 3.0  # the limit on a pixel's, in units of the noise
 
 
@@ -34,9 +35,12 @@ class Sample:
         pads = (0, self.grid[1] - frame[1], 0, self.grid[0] - frame[0])
         self.tone, self.values = tone, joined(view.values, self.grid)
         self.light = tone.to_light(self.values)
-        self.seen, self.clipped = F.pad(view.seen, pads) > 0.7, F.pad(view.clipped, pads) > 0.3
+        self.seen, self.clipped = F.pad(view.seen, pads) > 0.7, F.pad(view.clipped, pads) > 0.1
         low, high = quantiles(view.values, [0.02, 0.98])
         self.scale = ((high - low) / 0.8).clamp_min(0.05)
+        # The rounds assume noise in proportion to it, and must not assume less than there is.
+        grain = median(F.avg_pool2d(view.values, 2).diff(2, 2).diff(2, 3).abs()) / 2
+        self.scale = self.scale.maximum(grain / _FINEST)
 
     def filtered(self, x: Tensor, transfer: Tensor) -> Tensor:
         return irfft2(rfft2(x) * transfer, self.grid)
@@ -51,7 +55,7 @@ class Sample:
         conditions = Conditions.of(noise * scale, scale, kernel)
         frame = Frame(b, -limit, limit * ~clipped, kernel, conditions, traits, tone)
         with torch.autocast(b.device.type, enabled=False):
-            x = rough_tv(frame, hard=False)
+            x = first_guess(frame)
             if learned:
                 model = load_model(shipped_path("learned"), b)
                 assert isinstance(model, CameraDeblurrer)

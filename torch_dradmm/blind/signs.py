@@ -56,4 +56,5 @@ def restoration_signs(sample: Sample, kernel: Tensor) -> tuple[Tensor, Tensor]:
     usual = quantiles(misfit, [0.5], counted)[0]
     floor = 0.003 * sample.scale
     added = (sample_sum(after * both) + 1e-6) / (sample_sum(before * both) + 1e-6)
-    return ((at_edges + floor) / (usual + floor)).log(), added.log()
+    # Lamps raise the first beyond that whatever the kernel, and any sharpening adds that much.
+    return ((at_edges + floor) / (usual + floor)).log().clamp(max=1.5), (added.log() - 0.6).relu()

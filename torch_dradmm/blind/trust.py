@@ -9,22 +9,30 @@ from .._tensors import per_sample
 from .sharp_parts import SharpParts
 
 # Two log-odds are linear in `Evidence.features`: that restoring helps, and that a picture is sharp.
-HELPS = (-1.69, 0.78, -2.54, 0.74, 6.77, -1.0, 1.1, -2.38, -1.08, -0.92)
-SHARP = (3.11, -0.22, 3.24, -2.51, -1.09, 0.0, -0.97, 0.95, 1.09, -2.25)
-_FADE = (-0.5, 1.5)  # the log-odds between which a result fades in
+HELPS = (2.64, 1.95, 0.02, 0.2, 7.04, -1.44, 0.95, -1.83, -0.81, -4.8)
+SHARP = (0.17, -0.98, 3.64, -1.04, -3.66, 0.88, -0.76, 0.35, 0.41, 0.32)
+_FADE = (0.35, 1.1)  # the log-odds between which a result fades in
+_CRISPEST, _CLEAR, _TOO_CRISP = -0.5, 0.3, 15.0  # a crispness, a gain, and log-odds
 _PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
 
 def odds(features: Tensor) -> Tensor:
     """Their logarithm, that restoring helps."""
-    return features @ features.new_tensor(HELPS)
+    return features @ features.new_tensor(HELPS) - _TOO_CRISP * _too_crisp(features)
+
+
+def _too_crisp(features: Tensor) -> Tensor:
+    """No blur leaves edges crisp in every direction. Only a clear spectrum excuses them, as the
+    edges of a caption. The calibration has too few such pictures to weigh that itself."""
+    crispness, gain = features[:, 2], features[:, 4]
+    return (crispness - _CRISPEST).relu() * (1 - gain / _CLEAR).clamp(0, 1)
 
 
 def judged(features: Tensor, flat: Tensor, parts: SharpParts) -> tuple[Tensor, Tensor]:
     """The strength of the restoration in each cell, and each sample's index in `VERDICTS`."""
     overall = ((odds(features) - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
-    sharp = (features @ features.new_tensor(SHARP) > 0) & (overall < 1)
+    sharp = features @ features.new_tensor(SHARP) > overall * 2 - 1  # a close call draws no warning
     tests = overall < 1 - _PARTLY, parts.mean(parts.sharp) > _PARTLY, sharp, flat
     verdict = torch.zeros_like(flat, dtype=torch.long)
     for index, test in enumerate(tests, 1):
