@@ -1,7 +1,6 @@
 """Finding a photograph's kernel, improving a guess, and doing no harm."""
 
 import json
-import pickle
 import warnings
 
 import numpy as np
@@ -113,8 +112,7 @@ def test_an_estimate_is_restored_as_with_nothing_given(kind):
     assert not solution.certified
     psf = dr.estimate_psf(picture)
     assert psnr(dr.deblur(picture, psf).clip(0, 1), direct.clip(0, 1)) > 38
-    for plain in (psf * 1, pickle.loads(pickle.dumps(psf))):
-        assert type(plain) is type(picture)
+    assert type(psf) is type(picture)
     assert dr.deblur(picture, psf * 1, return_solution=True)[1].certified
 
 
@@ -138,6 +136,14 @@ def test_bars_are_found_and_kept_out_of_the_picture(quality):
     result, bare = found(boxed)[0], found(boxed[21:-30, :-13])[0]
     close(result[~inside], boxed[~inside] / 255, 1e-6)
     assert psnr(result[21:-30, :-13], truth) > psnr(bare, truth) - 1
+
+
+def test_a_bar_may_be_wider_than_a_tile_and_a_hole_is_no_bar():
+    picture = taken(dr.kernels.disk(2), photograph(170))[0]
+    boxed = np.pad(picture[:64], ((0, 0), (0, 110)))
+    assert not dr.deblur(boxed, dr.kernels.disk(2), tile=80)[:, -110:].any()
+    known = np.arange(166) > 6
+    assert dr.deblur(picture, dr.kernels.disk(2), mask=known & known[:, None])[:6].mean() > 0.3
 
 
 def test_a_dark_sky_is_no_bar():

@@ -13,7 +13,7 @@ from .._tone import ToneCurve
 from ..learned.estimator.round import Estimate
 from . import candidates, scales, shapes, signs, trust
 from .candidates import FREEDOM, KINDS, Candidate
-from .finding import LARGEST, Finding, Findings
+from .finding import LARGEST, BlurFindings, Finding
 from .photographs import Photographs, has_eight_bits
 from .polish import polished, regrown
 from .pyramid import Rounds
@@ -36,7 +36,7 @@ Report = Callable[[], object]
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class BlurEvidence:
     """The photographs with their tone curves."""
 
     rounds: Rounds
@@ -46,10 +46,10 @@ class Evidence:
     crispness: Tensor
 
     @staticmethod
-    def of(rounds: Rounds, tone: ToneCurve) -> Evidence:
+    def of(rounds: Rounds, tone: ToneCurve) -> BlurEvidence:
         view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
         spectrum = Spectrum(tone.to_light(view.values), view)
-        return Evidence(rounds, tone, spectrum, signs.is_flat(view), signs.crispness(view))
+        return BlurEvidence(rounds, tone, spectrum, signs.is_flat(view), signs.crispness(view))
 
     def gain(self, candidate: Candidate) -> Tensor:
         return self.spectrum.gains(candidate.kernel)[:, 0]
@@ -121,7 +121,7 @@ def _polished(rounds: Rounds, start: Estimate, from_guess: bool = False) -> Tens
 @torch.no_grad()
 def estimate(
     b: Tensor, seen: Tensor | None, model: str, largest: int, linear: bool | None, report: Report
-) -> Findings:
+) -> BlurFindings:
     """`model` is one of `MODELS`, and no kernel's side exceeds `largest`."""
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
@@ -136,18 +136,18 @@ def estimate(
 
 def candidates_for(
     b: Tensor, seen: Tensor | None, model: str, largest: int, linear: bool | None, report: Report
-) -> tuple[Evidence, list[Candidate]]:
+) -> tuple[BlurEvidence, list[Candidate]]:
     rounds = _rounds(b, seen, largest, linear)
     if model in ("defocus", "motion"):
-        plain = Evidence.of(rounds, ToneCurve.of(rounds.photographs.values))
-        evidence = Evidence.of(
+        plain = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values))
+        evidence = BlurEvidence.of(
             rounds, _tone(rounds, plain.best_formula(model, rounds.largest).kernel, linear)
         )
         return evidence, [evidence.best_formula(model, rounds.largest)]
     rough = rounds.descend(report).kernel
     kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)))
     report()
-    evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
+    evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, linear))
     kernel, gain = _better(evidence, kernel, rough)
     # The descent assumed a curve, which the values may have turned out not to have.
     misled = rounds.curved & (evidence.tone.gamma == 1)
@@ -163,7 +163,7 @@ def candidates_for(
     return evidence, [choose_rows(alike, bell, free), evidence.best_formula(model, rounds.largest)]
 
 
-def _better(evidence: Evidence, polished: Tensor, rough: Tensor) -> tuple[Tensor, Tensor]:
+def _better(evidence: BlurEvidence, polished: Tensor, rough: Tensor) -> tuple[Tensor, Tensor]:
     """The polished kernel unless the spectrum speaks against it, and its gain."""
     rough = shapes.centred(rough, polished.shape[-1])
     after, before = evidence.spectrum.gains(torch.cat([polished, rough], 1)).T
@@ -172,11 +172,11 @@ def _better(evidence: Evidence, polished: Tensor, rough: Tensor) -> tuple[Tensor
 
 def _findings(
     b: Tensor,
-    evidence: Evidence,
+    evidence: BlurEvidence,
     best: Candidate,
     features: Tensor,
     named: bool = False,
-) -> Findings:
+) -> BlurFindings:
     """With a `named` model, even a sharp picture gets its kernel."""
     tone = evidence.tone
     parts = evidence.rounds.by_support(
@@ -194,15 +194,15 @@ def _findings(
         model, parameters, kernel = found if kept else ("none", {}, b.new_ones(1, 1))
         verdict = trust.VERDICTS[int(verdict)]
         each.append(Finding(model, parameters, verdict, bool(curved), kernel, round(share, 3)))
-    return Findings(each, tone, strength)
+    return BlurFindings(each, tone, strength)
 
 
-def _nothing(b: Tensor, kernels: Tensor | None = None) -> Findings:
+def _nothing(b: Tensor, kernels: Tensor | None = None) -> BlurFindings:
     each = [Finding("none", {}, "flat", False, b.new_ones(1, 1), 0.0)] * len(b)
     if kernels is not None:
         given = kernels.expand(len(b), -1, -1, -1)[:, 0]
         each = [Finding("given", {}, "flat", False, kernel) for kernel in given]
-    return Findings(each, ToneCurve.of(b), b.new_full((len(b), 1, 1, 1), kernels is not None))
+    return BlurFindings(each, ToneCurve.of(b), b.new_full((len(b), 1, 1, 1), kernels is not None))
 
 
 def _square(kernels: Tensor, b: Tensor) -> Tensor:
@@ -212,12 +212,12 @@ def _square(kernels: Tensor, b: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) -> Findings:
+def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) -> BlurFindings:
     """What `estimate` would have said, had it found these kernels."""
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b, kernels)
     kernel, rounds = _square(kernels, b), _rounds(b, seen, scales.SUPPORTS[-1], linear)
-    evidence = Evidence.of(rounds, _tone(rounds, kernel, linear))
+    evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, linear))
     given = Candidate.of("given", kernel, kernel.shape[-1])
     formula = evidence.best_formula("auto", min(LARGEST, min(b.shape[2:]) // 3) | 1)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
@@ -228,14 +228,14 @@ def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) 
 @torch.no_grad()
 def refine(
     b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None, report: Report
-) -> Findings:
+) -> BlurFindings:
     """The given kernel stays unless the picture's spectrum speaks for another."""
     as_given = _nothing(b, kernels)
     if min(b.shape[2:]) < SMALLEST:
         return as_given
     given, side = _square(kernels, b), scales.SUPPORTS[-1]
     rounds = _rounds(b, seen, min(side, min(b.shape[2:]) // 2), linear)
-    evidence = Evidence.of(rounds, tone := _tone(rounds, given, linear, _CLEARLY_CURVED))
+    evidence = BlurEvidence.of(rounds, tone := _tone(rounds, given, linear, _CLEARLY_CURVED))
     stretched = torch.cat([shapes.resampled(given, factor, side) for factor in _STRETCHES], 1)
     gains = evidence.spectrum.gains(stretched)
     before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
@@ -255,7 +255,7 @@ def refine(
     ):
         model, parameters, kernel = new if change else ("given", {}, old.kernel)
         each.append(Finding(model, parameters, "flat" if dull else "trusted", curved, kernel))
-    return Findings(each, tone, as_given.strength)
+    return BlurFindings(each, tone, as_given.strength)
 
 
 @torch.no_grad()

@@ -32,7 +32,7 @@ class Finding:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class BlurFindings:
     """Those of a batch, with what its restoration needs."""
 
     each: list[Finding]

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._precision import has_bfloat16
 from .._tensors import choose_rows, map_tensors, sample_sum
 from .._tone import ToneCurve
-from ..learned.estimator.round import Estimate, KernelRound, Outcome, View
+from ..learned.estimator.round import Estimate, KernelRound, RoundResult, View
 from ..learned.weights import load_model, shipped_path
 from . import scales, shapes
 from .photographs import Photographs
@@ -45,7 +45,7 @@ class Rounds:
     def allowed(self, tone: ToneCurve) -> ToneCurve:
         return choose_rows(self.curved, tone, ToneCurve.of(self.photographs.values))
 
-    def once(self, view: View, old: Estimate) -> Outcome:
+    def once(self, view: View, old: Estimate) -> RoundResult:
         outcome = self.model(view, old, has_bfloat16(view.values.device))
         new = replace(outcome.estimate, tone=self.allowed(outcome.estimate.tone))
         return replace(outcome, estimate=new)

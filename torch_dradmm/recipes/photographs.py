@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._srgb import to_linear, to_srgb
+from .._tensors import widened
 from .._tone import ToneCurve
 from ..blind import estimation
-from ..blind.finding import Findings
+from ..blind.finding import LARGEST, BlurFindings
 from ..blind.photographs import has_eight_bits
 from .camera import Camera
 from .priors.classical import TotalVariation
@@ -46,7 +47,7 @@ def restore_photographs(
         x, described = _solved(light, seen, camera, choices, found, False)
         return to_srgb(x) if linear else x, described
 
-    given, inside, found = b, None, None
+    given, known, inside, found = b, seen, None, None
     if knowledge != "kernel" or has_eight_bits(b).all():
         seen, inside = (seen, None) if camera.wraps else without_bars(b, seen)
     if knowledge == "kernel":
@@ -55,11 +56,16 @@ def restore_photographs(
         b = progressive(b)
         found = _findings(b, seen, camera, choices, knowledge, linear)
         tone = found.tone if any(each.linear for each in found.each) else None
+    if inside is not None and choices.tile is not None:  # no tile may be without data
+        far = ~widened(inside, min(choices.tile // 4, LARGEST))
+        seen = inside | far if known is None else known & (inside | far)
     x, described = _solved(b, seen, camera, replace(choices, tone=_like(tone, b)), found, True)
     if found is not None:
         plain = faded(x, b, found.strength)
         x = plain if seen is None else torch.where(seen, plain, x)  # a hole has no input to show
-    return x if inside is None else torch.where(inside, x, given), described
+    if inside is not None:
+        x = torch.where(inside if known is None else inside | ~known, x, given)
+    return x, described
 
 
 def _findings(
@@ -69,7 +75,7 @@ def _findings(
     choices: Choices,
     knowledge: Knowledge,
     linear: bool | None,
-) -> Findings:
+) -> BlurFindings:
     kernel, show = camera.kernel_like(b), choices.options.get("progress", False)
     if knowledge == "estimate":
         return estimation.judge(b, seen, kernel, linear)
@@ -88,7 +94,7 @@ def _solved(
     seen: Tensor | None,
     camera: Camera,
     choices: Choices,
-    found: Findings | None,
+    found: BlurFindings | None,
     automatic: bool,
 ) -> tuple[Tensor, Described]:
     if found is None:

@@ -14,9 +14,9 @@ from torch.nn import functional as F
 from .._checks import require_choice, require_count
 from .._warnings import RowWarning, warn_of_rows
 from ..blind import estimation, shapes
-from ..blind.finding import LARGEST, MODELS, Finding, Findings
+from ..blind.finding import LARGEST, MODELS, BlurFindings, Finding
 from ..estimates.video import between_bars, is_interlaced, one_field
-from .arrays import Layout
+from .arrays import Layout, same_kind
 from .estimated_psf import marked
 from .keywords import Given, Values
 
@@ -52,7 +52,7 @@ def estimate_psf(
 
     It is centred, sums to 1, and has a single entry if the picture is sharp. A `ModelWarning` says
     when it cannot be trusted. `deblur` knows the result for an estimate, and restores with it as
-    it would with no kernel given; `np.array(psf)` or `psf.clone()` is a kernel like any other.
+    it would with no kernel given; a copy of it is a kernel like any other.
 
     Args:
         photo: A grey or colour picture as for `deblur`, or a tensor with a batch of them.
@@ -78,7 +78,7 @@ def estimate_psf(
     b, seen = layout.measurement(mask)
     b, seen = progressive(b), without_bars(b, seen)[0]
     kernels = stacked(estimated(b, seen, size, model, linear, progress).each, b, size)
-    return marked(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
+    return marked(same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo))
 
 
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
@@ -112,7 +112,7 @@ def progressive(b: Tensor) -> Tensor:
 
 def estimated(
     b: Tensor, seen: Tensor | None, size: int | None, model: str, linear: bool | None, show: bool
-) -> Findings:
+) -> BlurFindings:
     require_choice(model, "model", MODELS)
     largest = min(LARGEST, min(b.shape[2:]) // 3)
     if size is not None:
@@ -126,7 +126,7 @@ def estimated(
 
 def refined(
     b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None, show: bool
-) -> Findings:
+) -> BlurFindings:
     if b.ndim != 4 or kernels.shape[1] > 1:
         raise ValueError("refine_psf=True is for 2-D pictures, with one kernel for all channels.")
     with _stages(estimation.STAGES, show) as report:
@@ -160,7 +160,7 @@ def _stages(count: int, show: bool) -> Iterator[Callable[[], object]]:
         bar.update(count - bar.n)
 
 
-def _warned(findings: Findings) -> Findings:
+def _warned(findings: BlurFindings) -> BlurFindings:
     verdicts = enumerate(each.verdict for each in findings.each)
     doubts = {row: _DOUBTS[verdict] for row, verdict in verdicts if verdict in _DOUBTS}
     warn_of_rows(EstimateWarning, doubts, len(findings.each))

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 from .._tensors import map_tensors, per_sample, sample_mean, sample_sum
 from ..blind import shapes
 from ..blind.sharp_parts import cell_contrast
-from ..learned.estimator.round import CELL, Estimate, KernelRound, Outcome, View
+from ..learned.estimator.round import CELL, Estimate, KernelRound, RoundResult, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
 from .loop import Objective
@@ -114,7 +114,7 @@ def _row(estimate: Estimate, row: int) -> Estimate:
 
 
 def round_losses(
-    view: View, old: Estimate, outcome: Outcome, truth: Truth
+    view: View, old: Estimate, outcome: RoundResult, truth: Truth
 ) -> tuple[Tensor, Tensor]:
     """Each sample's loss, and the distance of its new kernel from the true one."""
     count, blur = len(old.kernel), TrueBlur(truth.kernels.flatten(0, 1)[:, None])
@@ -168,7 +168,7 @@ def _picture_loss(guess: Tensor, values: Tensor, sharp: Tensor, shift: Tensor) -
     return (sample_mean(error.square() * inside) + 1e-4).log() + 6
 
 
-def _tone_loss(outcome: Outcome, view: View, edges: Tensor, truth: Truth) -> Tensor:
+def _tone_loss(outcome: RoundResult, view: View, edges: Tensor, truth: Truth) -> Tensor:
     """Only the ratios of a curve's slopes matter, and only at values where there are edges."""
     tones = view.values.new_tensor(TONES)
     apart = F.avg_pool2d(view.values, CELL).flatten(1)[..., None] - tones

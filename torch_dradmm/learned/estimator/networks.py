@@ -29,7 +29,7 @@ class _Convolution(nn.Module):
         return F.conv2d(x, weight, self.bias, 1, self.dilation * (self.size // 2), self.dilation)
 
 
-class _Block(nn.Module):
+class _Residual(nn.Module):
     def __init__(self, width: int, dilation: int = 1) -> None:
         super().__init__()
         self.first = _Convolution(width, width, 3, 1.4, dilation)
@@ -65,11 +65,11 @@ class PictureNetwork(nn.Module):
         self.stride = 2 ** len(widths)
         self.head = _Convolution(4 * inputs, widths[0], 3)
         self.facts = nn.Linear(facts, widths[0])
-        self.encode = nn.ModuleList(_Block(width) for width in widths[:-1])
+        self.encode = nn.ModuleList(_Residual(width) for width in widths[:-1])
         self.down = nn.ModuleList(_Convolution(a, b, 2) for a, b in pairwise(widths))
-        self.context, self.bottom = _Context(widths[-1], facts), _Block(widths[-1])
+        self.context, self.bottom = _Context(widths[-1], facts), _Residual(widths[-1])
         self.up = nn.ModuleList(_Convolution(b, 4 * a, 1, 0.4) for a, b in pairwise(widths))
-        self.decode = nn.ModuleList(_Block(width) for width in widths[:-1])
+        self.decode = nn.ModuleList(_Residual(width) for width in widths[:-1])
         self.tail = _Convolution(widths[0], 4 * outputs, 3, 0.01)
 
     def forward(self, x: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
@@ -90,8 +90,8 @@ class KernelNetwork(nn.Module):
     def __init__(self, inputs: int, outputs: int, facts: int, width: int) -> None:
         super().__init__()
         self.head, self.tail = _Convolution(inputs, width, 3), _Convolution(width, outputs, 1, 0.01)
-        self.first, self.context = _Block(width), _Context(width, facts)
-        self.rest = nn.Sequential(_Block(width, 3), _Block(width, 2))
+        self.first, self.context = _Residual(width), _Context(width, facts)
+        self.rest = nn.Sequential(_Residual(width, 3), _Residual(width, 2))
 
     def forward(self, x: Tensor, facts: Tensor) -> Tensor:
         x = self.first(self.head(x.contiguous(memory_format=torch.channels_last)))

@@ -55,7 +55,7 @@ class Estimate:
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class RoundResult:
     estimate: Estimate
     guess: Tensor  # the sharp picture for the old kernel, in `compressed` values
     # (N, regions, 2, H / CELL, W / CELL): the logarithms of the squared error that is expected of
@@ -86,7 +86,7 @@ class KernelRound(nn.Module):
         self.tone = nn.Sequential(nn.Linear(_SUMMARY + _FACTS, 64), nn.ReLU(), nn.Linear(64, 3))
         self.damping = nn.Parameter(torch.full((2,), -0.7))
 
-    def forward(self, view: View, old: Estimate, half_precision: bool = False) -> Outcome:
+    def forward(self, view: View, old: Estimate, half_precision: bool = False) -> RoundResult:
         picture = _Picture(view, old, self.picture.stride)
         (count, regions, height, width), tone = view.values.shape, old.tone
         flags = [torch.full_like(tone.gamma, x) for x in (view.reduced, old.light is None)]
@@ -112,7 +112,7 @@ class KernelRound(nn.Module):
         share = curved.sigmoid()
         tone = ToneCurve(1 + share * (curve.gamma - 1), share * curve.contrast)
         errors = cells[..., :2].movedim(-1, 2) - 1.5
-        return Outcome(Estimate(kernel, tone, light), guess, errors, curved, curve)
+        return RoundResult(Estimate(kernel, tone, light), guess, errors, curved, curve)
 
     def _redrawn(
         self,
