@@ -8,7 +8,7 @@ from torch import Tensor
 from .._tensors import per_sample
 from .sharp_parts import SharpParts
 
-# Two log-odds are linear in `BlurEvidence.features`: that restoring helps, and that a picture is sharp.
+# Log-odds, linear in `BlurEvidence.features`: that restoring helps, and that a picture is sharp.
 HELPS = (2.64, 1.95, 0.02, 0.2, 7.04, -1.44, 0.95, -1.83, -0.81, -4.8)
 SHARP = (0.17, -0.98, 3.64, -1.04, -3.66, 0.88, -0.76, 0.35, 0.41, 0.32)
 _FADE = (0.35, 1.1)  # the log-odds between which a result fades in
