@@ -222,7 +222,7 @@ def judge(b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None) 
     formula = evidence.best_formula("auto", min(LARGEST, min(b.shape[2:]) // 3) | 1)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
     given = choose_rows(alike, formula, given)
-    return _findings(b, evidence, given, *evidence.assessed([given]))
+    return _findings(b, evidence, given, evidence.assessed([given])[0])
 
 
 @torch.no_grad()

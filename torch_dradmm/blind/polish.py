@@ -21,7 +21,7 @@ from .sample import Sample
 
 # The noise that each round assumes, as a share of the contrast. More moves a kernel further.
 _AT_HALF_SIZE, _AT_FULL_SIZE = (0.05, 0.04, 0.03, 0.02, 0.015, 0.01), (0.02, 0.013, 0.009, 0.007)
-_WITH_NETWORK = (0.014, 0.01)
+_WITH_NETWORK = (0.035, 0.025, 0.016, 0.01)
 _PIXELS = 352**2
 _SURE = 0.06  # the share of the pixels that count as edges
 _FAINT, _FAINT_AT_HALF_SIZE = 1e-3, 2.5e-3  # entries of a kernel
@@ -69,7 +69,8 @@ def _fitted(sample: Sample, kernel: Tensor, noise: float, learned: bool = False)
     of_fit = transfer(around_origin(lags, 2 * side - 1) / energy, small).real
     rough, passed = roughness(small, guess), magnitude_squared(transfer(kernel, small))
     lost = per_sample(noise * sample.scale, 4).square() * rough * guess[0].numel() / energy
-    ridge = 1e-3 + 2 * noise**1.2 * rough + 0.2 * lost / (lost + passed + 1e-12)
+    damping = 0.1 if learned else 1.0  # the network loses far less than TV
+    ridge = 1e-3 + damping * (2 * noise**1.2 * rough + 0.2 * lost / (lost + passed + 1e-12))
 
     def times(factor: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
         return irfft2(rfft2(k, small) * factor, small)[..., :side, :side] * free
