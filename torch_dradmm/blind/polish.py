@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
-from .._tensors import magnitude_squared, per_sample, widened
+from .._tensors import choose_rows, magnitude_squared, per_sample, sample_mean, widened
 from .._tone import ToneCurve
 from ..estimates.robust import quantiles
 from ..learned.estimator.fits import around_origin, gradient, roughness, transfer
@@ -21,7 +21,10 @@ from .sample import Sample
 
 # The noise that each round assumes, as a share of the contrast. More moves a kernel further.
 _AT_HALF_SIZE, _AT_FULL_SIZE = (0.05, 0.04, 0.03, 0.02, 0.015, 0.01), (0.02, 0.013, 0.009, 0.007)
-_WITH_NETWORK = (0.035, 0.025, 0.016, 0.01)
+# With the learned prior: (noises, the factor on the ridge). It loses less than TV, but beside
+# clipped lights it errs, and there the kernel must not follow it far.
+_BOLD, _CAREFUL = ((0.035, 0.025, 0.016, 0.01), 0.1), ((0.014, 0.01), 1.0)
+_FEW = 2e-4  # of the pixels
 _PIXELS = 352**2
 _SURE = 0.06  # the share of the pixels that count as edges
 _FAINT, _FAINT_AT_HALF_SIZE = 1e-3, 2.5e-3  # entries of a kernel
@@ -43,12 +46,18 @@ def polished(photographs: Photographs, tone: ToneCurve, kernel: Tensor, learned:
     sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
     for noise in _AT_FULL_SIZE:
         kernel = _cleaned(_fitted(sample, kernel, noise), _FAINT)
-    for noise in _WITH_NETWORK if learned else ():
-        kernel = _cleaned(_fitted(sample, kernel, noise, learned), _FAINT)
-    return kernel
+    lit, result = sample_mean((sample.clipped & sample.seen).float()) > _FEW, kernel
+    for rows, (noises, damping) in ((~lit, _BOLD), (lit, _CAREFUL)) if learned else ():
+        own = kernel
+        for noise in noises if rows.any() else ():
+            own = _cleaned(_fitted(sample, own, noise, True, damping), _FAINT)
+        result = choose_rows(rows, own, result)
+    return result
 
 
-def _fitted(sample: Sample, kernel: Tensor, noise: float, learned: bool = False) -> Tensor:
+def _fitted(
+    sample: Sample, kernel: Tensor, noise: float, learned: bool = False, damping: float = 1.0
+) -> Tensor:
     """The kernel whose misfit on a guess is uncorrelated with its strongest edges.
 
     The guess is too smooth wherever it is unsure, and a fit to all of it would thin the kernel to
@@ -69,7 +78,6 @@ def _fitted(sample: Sample, kernel: Tensor, noise: float, learned: bool = False)
     of_fit = transfer(around_origin(lags, 2 * side - 1) / energy, small).real
     rough, passed = roughness(small, guess), magnitude_squared(transfer(kernel, small))
     lost = per_sample(noise * sample.scale, 4).square() * rough * guess[0].numel() / energy
-    damping = 0.1 if learned else 1.0  # the network loses far less than TV
     ridge = 1e-3 + damping * (2 * noise**1.2 * rough + 0.2 * lost / (lost + passed + 1e-12))
 
     def times(factor: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
