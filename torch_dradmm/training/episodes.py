@@ -13,6 +13,7 @@ from .._tone import ToneCurve
 from ..blind import scales, shapes
 from ..learned.estimator.round import Estimate, View, compressed
 from .cameras import mistaken
+from .handheld import handheld_blur
 from .patches import Patches
 from .snapshots import snapshot
 
@@ -53,10 +54,17 @@ class Episode:
             scales.coarsest_level(shot.picture.shape[:2]),
             self.values.new_ones(1, 1, 1, 1),
         )
-        if rng.random() < 0.12:  # the caller has the kernel, or a guess of it
+        choice = rng.random()
+        if choice < 0.12:  # the caller has the kernel, or a guess of it
             self.level = 0
             start = self.kernels[:1] if rng.random() < 0.5 else self._guess()
+        # Without kernels that say nothing of the picture, the forecasts would just read the kernel.
+        unrelated = choice > (0.5 if shot.kernels[0].size == 1 else 0.8)
+        if unrelated:
+            self.level, other = 0, handheld_blur(rng, 31)
+            start = self._tensor(_squared(other, max(other.shape))[None])
         self._enter(Estimate(start, tone), 1)
+        self.rounds = int(rng.integers(1, 3)) if unrelated else self.rounds
 
     def _tensor(self, x: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(x, np.float32))[None].to(self.device)

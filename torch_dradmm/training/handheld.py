@@ -67,16 +67,16 @@ def handheld_blur(rng: np.random.Generator, longest: int) -> np.ndarray:
     choice = rng.random()
     length = log_uniform(rng, 4 if rng.random() < 0.3 else longest / 4, longest)
     side = 2 * int(length / 2) + 1
-    if choice < 0.11:
+    if choice < 0.13:
         return np.ones((1, 1))
-    if choice < 0.16:
+    if choice < 0.17:
         return kernels.gaussian(list(log_uniform(rng, 0.7, 3) * rng.uniform(0.85, 1.15, 2))).numpy()
-    if choice < 0.24:
+    if choice < 0.28:
         kernel = aperture(rng, min(length, 64) / 2)
-    elif choice < 0.31:
+    elif choice < 0.35:
         kernel = kernels.motion(length, rng.uniform(0, 180)).numpy()
     else:
-        kernel = camera_shake(rng, max(side, 5)) if choice < 0.55 else tremor(rng, side)
+        kernel = camera_shake(rng, max(side, 5)) if choice < 0.62 else tremor(rng, side)
     if rng.random() < 0.3:
         kernel = ndimage.gaussian_filter(np.pad(kernel, 3), log_uniform(rng, 0.4, 1.3))
     return kernel / kernel.sum()
