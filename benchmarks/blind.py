@@ -11,8 +11,8 @@ from PIL import Image
 from skimage import data
 
 import torch_dradmm as dr
-from torch_dradmm.training import sensor
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.training.simulation import sensor
+from torch_dradmm.training.simulation.shake import camera_shake
 
 from . import cameras
 from .common import arguments, sample_images, shake_kernels, table, timed

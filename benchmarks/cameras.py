@@ -7,8 +7,8 @@ import numpy as np
 from scipy import ndimage, optimize, signal
 from skimage.io import imread
 
-from torch_dradmm.training import sensor as camera
 from torch_dradmm.training.scores import psnr
+from torch_dradmm.training.simulation import sensor as camera
 
 _MARGIN, _REACH = 20, 10  # the rim that is not scored; the largest shift that is searched
 
@@ -28,7 +28,7 @@ class Case:
 class Sensor:
     noise: float = 0.005
     grain: float = 0.0  # the width of the Gaussian that correlates the noise
-    strays: float = 0.0  # the share of pixels with arbitrary values
+    outliers: float = 0.0  # the share of pixels with arbitrary values
     jpeg: int | None = None
     lights: float = 1.0  # a factor on the brightest 2% of the scene
     kernel_error: float = 0.0  # of each entry, after a slight smoothing
@@ -40,7 +40,7 @@ SENSORS = {
     "jpeg75": Sensor(jpeg=75),
     "coloured": Sensor(noise=0.01, grain=0.8),
     "clipped": Sensor(lights=4.0),
-    "outliers": Sensor(strays=0.002),
+    "outliers": Sensor(outliers=0.002),
     "wrong-kernel": Sensor(kernel_error=0.3),
 }
 
@@ -72,7 +72,7 @@ def simulate(scene, kernel, sensor, seed):
     rng = np.random.default_rng(seed)
     light, truth = camera.exposed(camera.with_lights(scene, gain=sensor.lights), kernel)
     light = camera.with_noise(light, rng, sensor.noise, sensor.grain)
-    light = camera.with_strays(light, rng, sensor.strays) if sensor.strays else light
+    light = camera.with_outliers(light, rng, sensor.outliers) if sensor.outliers else light
     picture = camera.stored(light, sensor.jpeg)
     reach = max(_REACH, max(kernel.shape) // 3)
     case = Case(picture, _unit(kernel), lambda result: registered_psnr(result, truth, reach))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from skimage import color, data, img_as_float32, io
 
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.training.simulation.shake import camera_shake
 
 OUT = Path("out/bench")
 

@@ -11,13 +11,15 @@ import torch
 from PIL import Image
 from scipy import optimize, special
 
-from torch_dradmm.blind import estimation, shapes
-from torch_dradmm.recipes.camera import Camera
-from torch_dradmm.recipes.noise_models import Gaussian
+from torch_dradmm.estimates.blur import estimation, shapes
+from torch_dradmm.estimates.blur.photographs import PhotoBatch
+from torch_dradmm.recipes.measurement import Measurement
+from torch_dradmm.recipes.noise.gaussian import Gaussian
+from torch_dradmm.recipes.physics.camera import Camera
+from torch_dradmm.recipes.pipeline.restore import restore
 from torch_dradmm.recipes.priors.classical import TotalVariation
-from torch_dradmm.recipes.restoration import Choices, restore
-from torch_dradmm.training.patches import Patches
-from torch_dradmm.training.snapshots import snapshot
+from torch_dradmm.training.simulation.patches import Patches
+from torch_dradmm.training.simulation.snapshots import snapshot
 
 from .cameras import registered_psnr
 from .common import arguments, table
@@ -42,15 +44,16 @@ def trials(patches, side, kept, index):
     while shot.kernels[0].size > 1 and rng.random() > kept:
         shot = snapshot(rng, patches, side, colour=False)
     b, rows = torch.from_numpy(shot.picture)[None, None] / 255, []
-    evidence, candidates = estimation.candidates_for(b, None, "auto", side // 3, None, lambda: None)
+    photos = PhotoBatch(b, None, torch.tensor([True]), None)
+    evidence, candidates = estimation.candidates_for(photos, "auto", side // 3, lambda: None)
     tone = evidence.tone if evidence.tone.gamma > 1 else None
-    choices = Choices(TotalVariation(), Gaussian(None, None), *[None] * 4, {}, tone=tone)
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
     for candidate, features in zip(candidates, evidence.assessed(candidates), strict=True):
         kernel, gain = shapes.framed(candidate.kernel, int(shapes.reach(candidate.kernel))), -np.inf
         if not sharp:
             with warnings.catch_warnings(action="ignore"):
-                result = restore(b, None, Camera(kernel), choices)[0][0, 0].numpy()
+                data = Measurement(b, None, Camera(kernel), Gaussian(robust=None), tone=tone)
+                result = restore(data, TotalVariation()).picture[0, 0].numpy()
             gain = registered_psnr(result, shot.truth, 16) - before
         rows.append([*features[0].tolist(), sharp, gain])
     return [] if evidence.flat else rows

@@ -8,11 +8,11 @@ from scipy import optimize
 from tqdm import trange
 
 import torch_dradmm as dr
+from torch_dradmm.estimates.noise.white import spectral_noise
 from torch_dradmm.estimates.scene import Scene
-from torch_dradmm.estimates.white_noise import spectral_noise
-from torch_dradmm.training.patches import Patches
 from torch_dradmm.training.scores import psnr
-from torch_dradmm.training.shake import random_kernel
+from torch_dradmm.training.simulation.patches import Patches
+from torch_dradmm.training.simulation.shake import random_kernel
 
 OCTAVES = np.arange(-2.0, 2.1)
 

@@ -9,8 +9,8 @@ from PIL import Image
 from skimage import data, filters, registration
 
 import torch_dradmm as dr
-from torch_dradmm.training import handheld, streets
-from torch_dradmm.training.shake import tremor
+from torch_dradmm.training.simulation import handheld, streets
+from torch_dradmm.training.simulation.shake import tremor
 
 from .common import arguments, table, timed
 

@@ -7,7 +7,7 @@ from skimage.transform import downscale_local_mean
 
 import torch_dradmm as dr
 from torch_dradmm.training.scores import psnr
-from torch_dradmm.training.sensor import photographed, with_noise
+from torch_dradmm.training.simulation.sensor import photographed, with_noise
 
 from .common import arguments, sample_images, shake_kernels, table
 

@@ -10,7 +10,7 @@ from skimage import data, restoration, transform
 
 import torch_dradmm as dr
 from torch_dradmm.training.scores import psnr
-from torch_dradmm.training.sensor import exposed, with_noise
+from torch_dradmm.training.simulation.sensor import exposed, with_noise
 
 from .common import arguments, sample_images, shake_kernels, table, timed
 from .peers.race import Task

@@ -11,7 +11,7 @@ import torch
 from skimage import data, img_as_float32
 
 import torch_dradmm as dr
-from torch_dradmm.training.sensor import photographed
+from torch_dradmm.training.simulation.sensor import photographed
 
 from .common import arguments, shake_kernels, table, timed
 

@@ -10,7 +10,7 @@ from skimage import data, img_as_float32
 
 import torch_dradmm as dr
 from torch_dradmm.training.scores import psnr
-from torch_dradmm.training.sensor import with_noise
+from torch_dradmm.training.simulation.sensor import with_noise
 
 
 def camera():

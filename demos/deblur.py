@@ -6,8 +6,8 @@ import numpy as np
 from scipy import ndimage
 
 import torch_dradmm as dr
-from torch_dradmm.training.handheld import Processing, Response, blurred
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.training.simulation.handheld import Processing, Response, blurred
+from torch_dradmm.training.simulation.shake import camera_shake
 
 from .common import cat, panels, save
 

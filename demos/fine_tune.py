@@ -7,7 +7,7 @@ import torch
 from scipy import ndimage
 
 import torch_dradmm as dr
-from torch_dradmm.training.sensor import photographed
+from torch_dradmm.training.simulation.sensor import photographed
 
 from .common import panels, save, shake
 

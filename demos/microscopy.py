@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 import torch_dradmm as dr
-from torch_dradmm.training.sensor import photographed
+from torch_dradmm.training.simulation.sensor import photographed
 
 from .common import panels, save
 

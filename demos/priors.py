@@ -1,7 +1,7 @@
 """TV, the convex prior and the learned prior, side by side."""
 
 import torch_dradmm as dr
-from torch_dradmm.training.sensor import photographed
+from torch_dradmm.training.simulation.sensor import photographed
 
 from .common import camera, panels, save, shake
 

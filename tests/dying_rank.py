@@ -3,7 +3,7 @@
 import os
 import signal
 
-from torch_dradmm.cli import output
+from torch_dradmm.cli.batch import output
 from torch_dradmm.cli.main import main
 
 if __name__ == "__main__":

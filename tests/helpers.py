@@ -11,7 +11,8 @@ import torch
 from scipy import ndimage
 from skimage import data
 
-from torch_dradmm.training import scores, sensor
+from torch_dradmm.training import scores
+from torch_dradmm.training.simulation import sensor
 
 TORCHRUN = [
     sys.executable,

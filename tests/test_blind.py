@@ -15,16 +15,19 @@ from skimage import data
 import torch_dradmm as dr
 from benchmarks.cameras import registered_psnr
 from torch_dradmm._tone import ToneCurve
-from torch_dradmm.blind import shapes
-from torch_dradmm.blind.photographs import Photographs
-from torch_dradmm.blind.sharp_parts import SharpParts
-from torch_dradmm.cli.kernel_files import load_kernel, save_kernel
+from torch_dradmm.cli.batch.psf import load_kernel
 from torch_dradmm.cli.main import main
+from torch_dradmm.estimates.blur import shapes
+from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs
+from torch_dradmm.estimates.blur.sharp_parts import SharpParts
 from torch_dradmm.estimates.video import between_bars
-from torch_dradmm.learned.estimator import fits
-from torch_dradmm.learned.weights import load_model, shipped_path
-from torch_dradmm.training import muon, sensor, streets
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.io.kernel_files import save_kernel
+from torch_dradmm.models.estimator import fits
+from torch_dradmm.models.weights import load_model, shipped_path
+from torch_dradmm.recipes.measurement import Source
+from torch_dradmm.training import muon
+from torch_dradmm.training.simulation import sensor, streets
+from torch_dradmm.training.simulation.shake import camera_shake
 
 from .helpers import close, night, photograph, psnr
 
@@ -177,10 +180,14 @@ def test_sharp_text_charts_and_stars_come_back(seed):
         assert psnr(dr.deblur(picture), picture / 255) > 45
 
 
+def as_photographs(b):
+    return Photographs.of(PhotoBatch(b, None, Source().has_eight_bits(b), None))
+
+
 def test_a_large_picture_is_estimated_from_its_busy_regions():
     values = torch.full((1, 1, 1400, 1600), 0.5)
     values[..., 900:1150, 200:450], values[..., 100:350, 1200:1450] = torch.rand(2, 250, 250)
-    view = Photographs.of(values, None).regions(ToneCurve.of(values), 0, 200, 2 * 200**2)
+    view = as_photographs(values).regions(ToneCurve.of(values), 0, 200, 2 * 200**2)
     assert view.values.shape == (1, 2, 200, 200)
     assert (view.values.diff() != 0).float().mean() > 0.9
     assert not torch.equal(*view.values[0])
@@ -252,7 +259,7 @@ def test_the_part_that_a_kernel_did_not_blur_is_left_alone():
     picture, truth = taken(dr.kernels.disk(5), data.camera()[60:260, 130:400] / 255)
     picture[:, :130] = sensor.stored(truth)[:, :130]
     b, kernel = torch.tensor(picture)[None, None] / 255, dr.kernels.disk(5)[None, None]
-    parts = SharpParts.of(Photographs.of(b, None), ToneCurve.of(b), shapes.framed(kernel, 11))
+    parts = SharpParts.of(as_photographs(b), ToneCurve.of(b), shapes.framed(kernel, 11))
     assert parts.sharp[..., 4:13].mean() > 0.5
     assert parts.sharp[..., 22:].max() < 0.05
 

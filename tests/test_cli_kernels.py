@@ -8,9 +8,9 @@ import tifffile
 from scipy import io
 
 import torch_dradmm as dr
-from torch_dradmm.cli.kernel_files import load_kernel
-from torch_dradmm.cli.kernel_text import parse_kernel
+from torch_dradmm.cli.batch.psf import load_kernel
 from torch_dradmm.cli.main import main
+from torch_dradmm.io.kernel_text import parse_kernel
 
 from .helpers import close
 

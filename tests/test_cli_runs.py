@@ -14,9 +14,9 @@ import torch
 from PIL import Image
 
 import torch_dradmm as dr
-from torch_dradmm.cli import budget, job, output, restorer
+from torch_dradmm.cli.batch import budget, job, output, restorer
 from torch_dradmm.cli.main import main
-from torch_dradmm.training.sensor import stored
+from torch_dradmm.training.simulation.sensor import stored
 
 from .helpers import LOOPBACK, TORCHRUN, close, photograph, photographed, run
 
@@ -80,6 +80,7 @@ def test_a_folder_with_its_report_and_plots(photos):
         "tiles",
         "clipped",
         "notes",
+        "diagnostics",
         "settings",
     }
     assert (record["format_version"], record["status"], record["certificate"]) == (
@@ -168,8 +169,9 @@ def test_files_of_one_shape_are_batched_and_halved_when_memory_runs_out(photos, 
     sizes = []
 
     def small_device(b, *arguments, **keywords):
-        sizes.append(len(b))
-        if len(b) > 2:
+        assert b.source.bits == 8
+        sizes.append(len(b.values))
+        if len(b.values) > 2:
             raise torch.OutOfMemoryError
         return dr.deblur(b, *arguments, **keywords)
 

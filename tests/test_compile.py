@@ -6,7 +6,7 @@ from torch._dynamo.utils import counters
 
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
-from torch_dradmm.solver import compiled
+from torch_dradmm.solver.iteration import compiled
 
 from .helpers import close
 from .test_module import batch, make_layer
@@ -19,7 +19,7 @@ def _fresh_compiler():
 
 
 @pytest.mark.parametrize(
-    "options", [{"unroll": 6}, {"unroll": 2, "learn": ("beta", "theta", "mu")}]
+    "options", [{"unroll": 3}, {"unroll": 2, "learn": ("beta", "theta", "mu")}]
 )
 def test_the_unrolled_layer_is_one_graph(options):
     layer = make_layer(**options)

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
 from torch_dradmm._tensors import tensors_of
-from torch_dradmm.solver import compiled, mode
 from torch_dradmm.solver.fused import library
+from torch_dradmm.solver.iteration import compiled, mode
 
 from .helpers import close, run
 from .watchers import Waits

@@ -15,16 +15,18 @@ from skimage import data
 
 import torch_dradmm as dr
 from torch_dradmm.cli.main import main
-from torch_dradmm.learned import lights, weights
-from torch_dradmm.learned.conditions import Conditions
-from torch_dradmm.learned.format1.unrolled import UnrolledDeblurrer
-from torch_dradmm.learned.frame import Frame
-from torch_dradmm.learned.weights import load_model, shipped_path
+from torch_dradmm.models import highlights as lights
+from torch_dradmm.models import weights
+from torch_dradmm.models.conditions import Conditions
+from torch_dradmm.models.format1 import UnrolledDeblurrer
+from torch_dradmm.models.frame import Frame
+from torch_dradmm.models.weights import load_model, shipped_path
 from torch_dradmm.recipes.priors import trained
-from torch_dradmm.training import loop, sensor
-from torch_dradmm.training.cameras import SimulatedCamera, centred
+from torch_dradmm.training import loop
 from torch_dradmm.training.growth import for_cameras, grown
-from torch_dradmm.training.patches import PHOTOGRAPHS
+from torch_dradmm.training.simulation import sensor
+from torch_dradmm.training.simulation.cameras import SimulatedCamera, centred
+from torch_dradmm.training.simulation.patches import PHOTOGRAPHS
 
 from .helpers import (
     TORCHRUN,
@@ -87,7 +89,7 @@ def test_the_convex_prior_is_certified_and_optimal():
 CAMERAS = {
     "jpeg": lambda x: sensor.stored(x, 80),
     "grain": lambda x: sensor.with_noise(x, np.random.default_rng(0), 0.01, grain=0.8),
-    "strays": lambda x: sensor.with_strays(x, np.random.default_rng(0), 0.003),
+    "strays": lambda x: sensor.with_outliers(x, np.random.default_rng(0), 0.003),
     "lights": sensor.stored,
 }
 
@@ -111,7 +113,7 @@ def test_clipped_lights_are_finished_near_them_and_nowhere_else(monkeypatch):
     (light, truth), (dull, _) = (photographed(x, SHAKE, 0.004) for x in (lit, scene))
     b = torch.tensor(np.stack([sensor.stored(light), sensor.stored(dull)]) / 255)[:, None]
     finished = dr.deblur(b, SHAKE, prior="learned").clamp(0, 1)
-    monkeypatch.setattr(trained, "with_lights_finished", lambda frame, x: x)
+    monkeypatch.setattr(trained, "refine_highlights", lambda frame, x: x)
     raw = dr.deblur(b, SHAKE, prior="learned").clamp(0, 1)
     assert psnr(finished[0, 0], truth.clip(0, 1)) > psnr(raw[0, 0], truth.clip(0, 1)) + 0.5
     assert torch.equal(finished[0, :, 65:], raw[0, :, 65:])

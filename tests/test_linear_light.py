@@ -11,12 +11,12 @@ from scipy import ndimage
 from skimage import data
 
 import torch_dradmm as dr
-from torch_dradmm._srgb import to_linear
-from torch_dradmm._tone import ToneCurve
-from torch_dradmm.blind.estimation import tone_curve
+from torch_dradmm._tone import ToneCurve, to_linear
 from torch_dradmm.cli.main import main
-from torch_dradmm.training import sensor
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.estimates.blur.estimation import tone_curve
+from torch_dradmm.estimates.blur.photographs import PhotoBatch
+from torch_dradmm.training.simulation import sensor
+from torch_dradmm.training.simulation.shake import camera_shake
 
 from .helpers import assert_optimal, close, night, photograph, psnr, total_variation
 
@@ -42,7 +42,8 @@ def test_linear_and_srgb_are_among_the_curves():
 def test_each_samples_curve_is_told_from_none(kernel, rng):
     blurred = [ndimage.convolve(photograph() ** g, kernel) ** (1 / g) for g in (1, 2.2)]
     b = torch.tensor(np.stack([sensor.stored(sensor.with_noise(x, rng, 0.005)) for x in blurred]))
-    tone = tone_curve(b[:, None] / 255, None, torch.tensor(kernel)[None, None], None)
+    photos = PhotoBatch(b[:, None] / 255, None, torch.tensor([True, True]), None)
+    tone = tone_curve(photos, torch.tensor(kernel)[None, None])
     assert tone.gamma[0] == 1
     assert 1.9 < tone.gamma[1] < 2.8
 

@@ -6,7 +6,7 @@ import torch
 import torch_dradmm as dr
 from benchmarks.problems import PROBLEMS, iterations
 from torch_dradmm import ops, prox
-from torch_dradmm.solver import loop
+from torch_dradmm.solver.iteration import loop
 
 from .helpers import close, photograph, randn
 

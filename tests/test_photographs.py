@@ -13,9 +13,9 @@ from skimage import data, transform
 
 import torch_dradmm as dr
 from torch_dradmm.ops.space import Space
-from torch_dradmm.recipes.borders import PredictedFrame
-from torch_dradmm.training import sensor
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.recipes.physics.borders import PredictedFrame
+from torch_dradmm.training.simulation import sensor
+from torch_dradmm.training.simulation.shake import camera_shake
 
 from .helpers import (
     assert_optimal,
@@ -85,7 +85,7 @@ DISTRACTIONS = {
     "repeated edges": padded("edge"),
     "a clipped half": lambda b: (np.hstack([b, np.full_like(b, b.max())]), {}),
     "a star": starry,
-    "stray pixels": lambda b: (sensor.with_strays(b, np.random.default_rng(0), 0.002), {}),
+    "stray pixels": lambda b: (sensor.with_outliers(b, np.random.default_rng(0), 0.002), {}),
 }
 
 

@@ -16,6 +16,7 @@ from .helpers import close
 from .released.programs import (
     DEBLUR,
     FIRST,
+    KERNEL,
     RELEASES,
     SECOND,
     TRAIN,
@@ -85,6 +86,22 @@ def test_pickled_layers_load_and_give_their_results(release):
     for name, (_, run) in whole_layers(release).items():
         module, result = stored[name]
         close(run(module), result, 2e-4 if name == "network" else 1e-8)
+
+
+def test_pickled_solutions_and_functions_load(release):
+    stored = torch.load(release / "objects.pt", weights_only=False)
+    assert stored["solution"].status == stored["tiled"].status == ["converged"]
+    assert "1 converged" in repr(stored["solution"])
+    assert (stored["tiled"].weight, stored["tiled"].center) == (stored["solution"].weight, None)
+    assert stored["recipe"].func is dr.deblur
+    assert {dr.denoise, dr.reconstruct_ct, dr.kernels.disk} < set(stored["functions"])
+
+
+def test_a_pickled_network_of_format_1_and_an_estimated_blur_load():
+    stored = torch.load(SECOND / "objects.pt", weights_only=False)
+    network, b, result = stored["format 1"]
+    close(network(b, KERNEL, noise=0.01), result, 2e-4)
+    assert (stored["blind"].blur[0].verdict, stored["blind"].blur[0].strength) == ("flat", 1)
 
 
 @pytest.mark.parametrize(("stored", "name"), [(r, name) for r in RELEASES for name in calls(r)])

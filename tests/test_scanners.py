@@ -8,9 +8,9 @@ from skimage import data, transform
 
 import torch_dradmm as dr
 from torch_dradmm.estimates.coil_maps import coil_maps
-from torch_dradmm.estimates.scanners import coarse_noise
+from torch_dradmm.estimates.noise.scanners import coarse_noise
 from torch_dradmm.ops.fourier_radon import FourierRadon
-from torch_dradmm.recipes import ct
+from torch_dradmm.recipes.physics import tomography
 
 from .helpers import close, psnr
 
@@ -34,8 +34,8 @@ def test_the_fourier_projector_is_scikit_images(size):
 
 def test_a_large_slice_needs_no_matrix(monkeypatch):
     expected = dr.reconstruct_ct(scan(HALF), HALF)
-    monkeypatch.setattr(ct, "_LARGEST", 0)
-    monkeypatch.setattr(ct, "Radon", None)
+    monkeypatch.setattr(tomography, "_LARGEST", 0)
+    monkeypatch.setattr(tomography, "Radon", None)
     assert psnr(dr.reconstruct_ct(scan(HALF), HALF), PHANTOM) > psnr(expected, PHANTOM) - 1.5
 
 

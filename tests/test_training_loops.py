@@ -7,8 +7,8 @@ from torch import nn
 
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
-from torch_dradmm.solver import implicit
-from torch_dradmm.training import sensor
+from torch_dradmm.solver.backward import implicit
+from torch_dradmm.training.simulation import sensor
 
 from .helpers import close, photograph, photographed, randn
 from .test_cuda_readiness import build
@@ -108,7 +108,7 @@ def test_an_overflowed_gradient_passes_at_once_and_spares_the_other_samples(monk
 
 
 def test_a_stalled_backward_pass_stops_early():
-    from torch_dradmm.solver.anderson import fixed_point
+    from torch_dradmm.solver.backward.implicit import fixed_point
 
     rounds = []
     _, error = fixed_point(

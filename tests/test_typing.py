@@ -9,8 +9,7 @@ import pytest
 from mypy import api
 
 import torch_dradmm as dr
-from torch_dradmm.solver.keywords import SolverOptions
-from torch_dradmm.solver.options import Options
+from torch_dradmm.solver.options import Options, SolverOptions
 
 ROOT = Path(__file__).parents[1]
 RECIPES = "deblur denoise inpaint superresolve reconstruct_ct reconstruct_mri sparse_recover"

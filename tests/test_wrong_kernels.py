@@ -10,12 +10,12 @@ from safetensors.torch import load_file, save_file
 from scipy import ndimage
 
 import torch_dradmm as dr
-from torch_dradmm.learned import weights
-from torch_dradmm.learned.conditions import Conditions
-from torch_dradmm.learned.frame import Frame
-from torch_dradmm.learned.misfit import misfit_maps
-from torch_dradmm.training.cameras import centred, mistaken, random_blur
-from torch_dradmm.training.shake import camera_shake
+from torch_dradmm.models import weights
+from torch_dradmm.models.conditions import Conditions
+from torch_dradmm.models.frame import Frame
+from torch_dradmm.models.misfit import misfit_maps
+from torch_dradmm.training.simulation.cameras import centred, mistaken, random_blur
+from torch_dradmm.training.simulation.shake import camera_shake
 
 from .helpers import close, photograph, photographed, psnr
 

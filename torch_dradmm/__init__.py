@@ -6,13 +6,17 @@ Names load on first use, so that the command line can answer `--help` without im
 from __future__ import annotations
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
+from ._moved import FormerNames as _FormerNames
+
 __version__ = "0.1.0"
+_sys.meta_path.insert(0, _FormerNames())
 
 if _typing.TYPE_CHECKING:
     from . import hpe, kernels, ops, prox
-    from ._warnings import ModelWarning
+    from ._diagnostics import ModelWarning
     from .layer.reconstruction import Reconstruction
     from .recipes.ct import reconstruct_ct
     from .recipes.deblurring import deblur
@@ -53,7 +57,7 @@ _HOMES = {
     "DRADMM": "solver.dradmm",
     "ConvergenceWarning": "solver.solution",
     "LearnedDeblurrer": "recipes.learned_deblurrer",
-    "ModelWarning": "_warnings",
+    "ModelWarning": "_diagnostics",
     "Reconstruction": "layer.reconstruction",
     "Schedule": "solver.schedules",
     "Solution": "solver.solution",

@@ -11,6 +11,10 @@ from torch import Tensor, nn
 
 from ._tensors import is_transformed
 
+# The CPU's allocator, cuFFT, cuBLAS and cuDNN raise a plain RuntimeError. cuFFT reports a work area
+# that it cannot get as an internal error.
+_WORDS = ("allocate memory", "out of memory", "ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+
 
 def require(condition: Tensor, message: str, wait: bool = True) -> None:
     """Raise `ValueError(message)` unless `condition` holds everywhere.
@@ -86,3 +90,9 @@ def store(module: nn.Module, name: str, value: Tensor | ArrayLike, finite: bool 
     else:
         module.register_buffer(name, tensor)
     return tensor
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return isinstance(error, RuntimeError) and any(word in str(error) for word in _WORDS)

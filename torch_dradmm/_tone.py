@@ -12,6 +12,7 @@ from ._tensors import per_sample
 _TOE = 0.055  # as in sRGB; it keeps the slope at black above zero
 _FLOOR = 0.15  # of `gain`; the mean slope is 1
 _LEAST_CONTRAST = 1e-4  # the sigmoid's formula is 0/0 without any
+_KNEE, _SLOPE = 0.04045, 12.92
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,3 +82,12 @@ class ToneCurve:
 def _power(x: Tensor, exponent: Tensor) -> Tensor:
     """For positive `x`. On a CPU, `pow` takes several times as long."""
     return torch.exp(exponent * x.log())
+
+
+def to_linear(x: Tensor) -> Tensor:
+    return torch.where(x > _KNEE, ((x.clamp_min(_KNEE) + 0.055) / 1.055) ** 2.4, x / _SLOPE)
+
+
+def to_srgb(x: Tensor) -> Tensor:
+    knee = _KNEE / _SLOPE
+    return torch.where(x > knee, 1.055 * x.clamp_min(knee) ** (1 / 2.4) - 0.055, _SLOPE * x)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from . import kinds
+from ..io import kinds
 
 MAX_PIXELS = 500_000_000
 
@@ -152,7 +152,7 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         add(
             "--robust",
             action=argparse.BooleanOptionalAction,
-            help="let clipped and stray pixels go (default: yes, without --weight and --noise)",
+            help="let clipped pixels and outliers go (default: yes, without --weight and --noise)",
         )
         add(
             "--ignore-saturated",

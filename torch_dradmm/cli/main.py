@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from .train import train
 
                 return train(options, ranks)
-            from .job import run
+            from .batch.job import run
 
             return run(options, ranks)
     except KeyboardInterrupt:

@@ -10,7 +10,7 @@ _KEYWORD = re.compile(
 )
 
 
-def in_flags(text: str) -> str:
+def _in_flags(text: str) -> str:
     """A recipe's `prior="tv"` is the command's `--prior tv`."""
 
     def flag(match: re.Match[str]) -> str:
@@ -24,7 +24,7 @@ def one_line(error: BaseException) -> str:
     if isinstance(error, OSError) and text:
         return text
     return (
-        in_flags(text)
+        _in_flags(text)
         if text and isinstance(error, ValueError)
         else f"{type(error).__name__}: {text}"
     )

@@ -9,14 +9,14 @@ from pathlib import Path
 import torch
 
 from .._precision import has_bfloat16
-from ..learned.weights import Model, described, kind_of, load_model, save_model, shipped_path
-from ..training.patches import Patches
+from ..io.formats import read_picture
+from ..io.picture import to_floats
+from ..models.weights import Model, described, kind_of, load_model, save_model, shipped_path
+from ..training.simulation.patches import Patches
 from ..training.stages import Training
 from .arguments import MAX_PIXELS
-from .formats import read_picture
-from .picture import to_floats
+from .batch.search import pictures_in, summary
 from .ranks import Ranks
-from .search import pictures_in, summary
 
 _SMALLEST = 96
 

@@ -20,9 +20,9 @@ _ROUNDS, _ENTRIES = 12, 2**22
 
 
 @torch.no_grad()
-def coil_maps(kspace: Tensor, seen: Tensor) -> Tensor:
+def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor:
     """Maps of unit norm, and zero where there is no signal, for centred k-space `(coils, H, W)`."""
-    calibration = _calibration(kspace, seen.expand(kspace.shape).all(0))
+    calibration = _calibration(kspace, mask.expand(kspace.shape).all(0))
     coils, side = len(kspace), min(_KERNEL, min(calibration.shape[1:]) // 2)
     patches = calibration.unfold(1, side, 1).unfold(2, side, 1).permute(0, 3, 4, 1, 2)
     basis, sizes, _ = torch.linalg.svd(patches.flatten(3).flatten(0, 2), full_matrices=False)
@@ -47,10 +47,10 @@ def coil_maps(kspace: Tensor, seen: Tensor) -> Tensor:
     )
 
 
-def _calibration(kspace: Tensor, seen: Tensor) -> Tensor:
+def _calibration(kspace: Tensor, mask: Tensor) -> Tensor:
     """The largest box around the middle that is sampled throughout."""
-    box, grown = [[size // 2, size // 2 + 1] for size in seen.shape], True
-    whole = seen.cpu()
+    box, grown = [[size // 2, size // 2 + 1] for size in mask.shape], True
+    whole = mask.cpu()
     while grown:
         grown = False
         for axis, end in ((0, 0), (1, 0), (0, 1), (1, 1)):

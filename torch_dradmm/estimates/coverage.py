@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from .._tensors import per_sample, region, widened
-from .robust import count
+from .statistics import count
 
 _LEAST_PILE = 4  # pixels at one value, for it to be a white level
+_BAND = 0.02  # of the range: a pile must outnumber half of the other values that near to it
 _LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
 
 
@@ -18,30 +19,35 @@ _LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
 class Coverage:
     """`white` is `(N, C, 1, ...)` and infinite where nothing clips; the masks are like the data."""
 
-    seen: Tensor
+    mask: Tensor
     informative: Tensor  # seen, and neither fill nor clipped
     white: Tensor
 
+    @property
+    def clips(self) -> Tensor:
+        """`(N,)`: whether any channel has a white level."""
+        return self.white.isfinite().flatten(1).any(1)
+
     @staticmethod
     @torch.no_grad()
-    def of(b: Tensor, seen: Tensor | None) -> Coverage:
-        known, low, high = _with_range(b, seen)
-        seen = (b.new_ones((), dtype=torch.bool) if seen is None else seen).expand(b.shape)
+    def of(b: Tensor, mask: Tensor | None) -> Coverage:
+        known, low, high = _with_range(b, mask)
+        mask = (b.new_ones((), dtype=torch.bool) if mask is None else mask).expand(b.shape)
         white = _white_level(known, low, high)
-        kept = seen & (b < white) & ~_fill(b, low, high)
+        kept = mask & (b < white) & ~_fill(b, low, high)
         enough = count(kept) >= _LEAST_KEPT
-        return Coverage(seen, torch.where(per_sample(enough, b.ndim), kept, seen), white)
+        return Coverage(mask, torch.where(per_sample(enough, b.ndim), kept, mask), white)
 
 
-def white_level(b: Tensor, seen: Tensor | None) -> Tensor:
-    return _white_level(*_with_range(b, seen))
+def white_level(b: Tensor, mask: Tensor | None) -> Tensor:
+    return _white_level(*_with_range(b, mask))
 
 
-def _with_range(b: Tensor, seen: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+def _with_range(b: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
     """`b` at its least where it was not seen, and each channel's least and greatest value."""
     axes = tuple(range(2, b.ndim))
-    low = (b if seen is None else torch.where(seen, b, torch.inf)).amin(axes, keepdim=True)
-    known = b if seen is None else torch.where(seen, b, low)
+    low = (b if mask is None else torch.where(mask, b, torch.inf)).amin(axes, keepdim=True)
+    known = b if mask is None else torch.where(mask, b, low)
     return known, low, known.amax(axes, keepdim=True)
 
 
@@ -57,10 +63,10 @@ def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     white, steps = torch.full_like(high, torch.inf), few.diff().abs()
     for values, level in ((flat, high), (few, below_hot)):
         pile = count(values == level, 2)[..., None]
-        band = (values > level - 0.02 * (level - low)) & (values <= level)
+        band = (values > level - _BAND * (level - low)) & (values <= level)
         rest = count(band, 2)[..., None] - pile
         # With only a few levels in all, as with low counts, each of them is a pile.
-        fine = ((steps > 0) & (steps < 0.02 * (level - low))).any(2, keepdim=True)
+        fine = ((steps > 0) & (steps < _BAND * (level - low))).any(2, keepdim=True)
         fine |= ((few < level) & (few > level - 0.1 * (level - low))).any(2, keepdim=True)
         piled = (pile >= _LEAST_PILE) & (2 * pile > rest) & fine
         if level is below_hot:

@@ -14,7 +14,7 @@ from .._tensors import magnitude_squared, per_sample, ratio, region, root, sampl
 from ..ops.blur import kernel_energy, transfer_function
 from ..ops.space import Space
 from ..ops.transforms import frequencies
-from .robust import mean, ordinary
+from .statistics import mean, ordinary
 
 _EXPONENTS = (0.24, 0.95, -0.47, 0.27, 0.53)
 _BLOCK = 4

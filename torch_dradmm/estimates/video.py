@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import per_sample, sample_mean
-from .robust import quantiles
+from .statistics import quantiles
 
 _EVEN = 0.025  # of the range of values: how far JPEG moves the pixels of a bar
 _ABRUPT = 3.0  # a bar's rim over the next step inside the picture; no blurred edge is as sudden

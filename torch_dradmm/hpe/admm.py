@@ -73,7 +73,7 @@ class ADMMStep(Step):
 
     def _parameters(self, mu: Tensor) -> StepParameters:
         size = max(space.size for space in self._spaces)
-        return StepParameters(self._beta, mu, self._theta, most_effort=min(size + 2, 200))
+        return StepParameters(self._beta, mu, self._theta, max_inner_iterations=min(size + 2, 200))
 
     def _proximal(self, index: int, v: Tensor) -> Tensor:
         part = self._problem.subproblems[index]

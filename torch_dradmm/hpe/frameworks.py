@@ -233,6 +233,6 @@ def _run(
             remedy = advice if samples.any() else remedy
         count = int((~result.converged).sum())
         worst = f"residual {result.residual.max():.2e}"
-        message = f"{count} of {len(live)} samples did not converge ({worst}). {remedy}."
-        warn_unconverged(message)
+        finding = f"{count} of {len(live)} samples did not converge ({worst})."
+        warn_unconverged(finding, f"{remedy}.")
     return result

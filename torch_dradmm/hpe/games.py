@@ -103,10 +103,8 @@ def solve_matrix_game(payoff: Any, tol: float = 1e-6, *, max_iter: int = 1_000_0
     best = best.to(dtype).double()
     (row, column), final = best.split(sizes, 1), gap(best).relu()
     if (final > tol).any():
-        message = (
-            f"The gap is {final.max():.2e}, above tol. Raise max_iter, loosen tol, or use float64."
-        )
-        warn_unconverged(message)
+        remedy = "Raise max_iter, loosen tol, or use float64."
+        warn_unconverged(f"The gap is {final.max():.2e}, above tol.", remedy)
     value = (row[:, None] @ A @ column[..., None])[:, 0, 0]
     fields = [*(x.to(dtype) for x in (row, column, value, final)), final <= tol, iterations]
     return Game(*(x if given.ndim == 3 else x[0] for x in fields))

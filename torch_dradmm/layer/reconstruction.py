@@ -18,14 +18,20 @@ from ..ops.matrix import Matrix
 from ..ops.space import Context, Override, Space
 from ..prox.base import Prox, as_prox
 from ..prox.fidelities import Fidelity, LeastSquares
-from ..solver.keywords import SolverOptions, require_known
-from ..solver.loop import solve
-from ..solver.options import Options
-from ..solver.overrides import overrides_by_name
+from ..solver.iteration.loop import solve
+from ..solver.options import Options, SolverOptions, require_known
 from ..solver.problem import Problem, Start
 from ..solver.solution import Solution, unpacked
-from ..solver.start import bind_start, fitted, start_parts
-from ..solver.statement import Script, Statement, call_context, full_precision
+from ..solver.statement import (
+    Script,
+    Statement,
+    bind_start,
+    call_context,
+    fitted,
+    full_precision,
+    overrides_by_name,
+    start_parts,
+)
 from .equilibration import Units
 from .splitting import split
 
@@ -102,11 +108,7 @@ class Reconstruction(nn.Module):
         return found + overrides_by_name(self, tensors)
 
     def _solve(
-        self,
-        b: Tensor,
-        init: Any,
-        overrides: Sequence[Override],
-        reported: bool = True,
+        self, b: Tensor, init: Any, overrides: Sequence[Override], reported: bool = True
     ) -> Solution:
         b = plain(full_precision(b))
         Space.of(b, name="The measurement")

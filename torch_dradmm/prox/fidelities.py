@@ -74,8 +74,8 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
     misfit = fidelity._bind_misfit(linear.codomain, linear(linear.transposed(data)))
 
     def prox(v: Tensor, step: Tensor) -> Tensor:
-        seen = linear(v)
-        return v + linear.transposed(misfit.prox(seen, step) - seen)
+        mask = linear(v)
+        return v + linear.transposed(misfit.prox(mask, step) - mask)
 
     value, deviation = after(misfit.value, linear), after(misfit.deviation, linear)
     return replace(

@@ -53,14 +53,14 @@ class Pull(Formula):
 
 @dataclass(frozen=True, eq=False)
 class Likelihood(Formula):
-    """Σ (x + background) − counts · log(x + background), over the entries where `seen` is not 0."""
+    """Σ (x + background) − counts · log(x + background), over the entries where `mask` is not 0."""
 
     counts: Tensor
     background: Tensor
-    seen: Tensor
+    mask: Tensor
 
     def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
-        return Likelihood(scatter(self.counts), scatter(self.background), scatter(self.seen))
+        return Likelihood(scatter(self.counts), scatter(self.background), scatter(self.mask))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""The fidelity for a sensor that clips and has stray pixels."""
+"""The fidelity for a sensor that clips and has outliers."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _NAN_WHITE = "RobustLeastSquares's white is NaN; give the level at which the sen
 
 
 class RobustLeastSquares(Fidelity):
-    """Σ h(Ax − data) on `(N, ...)`: least squares that stray and clipped pixels cannot sway.
+    """Σ h(Ax − data) on `(N, ...)`: least squares that outliers and clipped pixels cannot sway.
 
     h(r) is r²/2 up to |r| = `delta`, and linear beyond. Where `data >= white` the sensor has
     clipped, so only a model that is darker than the data pays. `delta` is a number or `(N,)`, about

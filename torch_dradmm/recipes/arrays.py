@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,36 +11,12 @@ import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require, require_finite
-from .._precision import widest_float
+from .._diagnostics import emit
+from .._floats import as_floats, as_fraction, full_scale
 from .._tensors import per_sample, plain
+from ..kernels.measured import flaws, without_background
 from ..ops.blur import require_fit, require_nonzero_sum
 from ..ops.transforms import last_axes
-from .kernel_checks import warn_of_flaws
-from .measured_kernels import without_background
-
-_NARROW_INTEGERS = (torch.uint8, torch.int8, torch.uint16, torch.int16)
-_FULL_SCALES = {str(each).split(".")[1]: torch.iinfo(each).max for each in _NARROW_INTEGERS}
-
-
-def as_floats(array: Any, scaled: bool = True) -> Tensor:
-    """8 and 16-bit integers are scaled to [0, 1] or [-1, 1]; wider ones are counts, unscaled."""
-    x = plain(as_tensor(array))
-    if scaled and x.dtype in _NARROW_INTEGERS:
-        return x.float() / torch.iinfo(x.dtype).max
-    if x.dtype in (torch.float16, torch.bfloat16, torch.bool):
-        return x.float()
-    return x if x.is_floating_point() or x.is_complex() else x.to(widest_float(x.device))
-
-
-def full_scale(array: Any) -> int:
-    """What `as_floats` divides by."""
-    name = str(array.dtype) if isinstance(array, Tensor) else np.asarray(array).dtype.name
-    return _FULL_SCALES.get(name.removeprefix("torch."), 1)
-
-
-def as_fraction(level: Tensor, full: int) -> Tensor:
-    """A level in the units of the scaled image. One of 1 or more can only be in counts."""
-    return level / full if full > 1 and level.max() >= 1 else level
 
 
 def unmasked(array: Any, scaled: bool = True) -> tuple[Tensor, Tensor | None]:
@@ -136,10 +112,10 @@ class Layout:
         x = x if self.channel_axis is None else x.movedim(-1 - self.ndim, self.channel_axis)
         return same_kind(x.contiguous(), self.original)
 
-    def measurement(self, mask: Any = None) -> tuple[Tensor, Tensor | None]:
+    def values(self, mask: Any = None) -> tuple[Tensor, Tensor | None]:
         """The image and its mask as batches. What the mask hides may be NaN, and becomes zero."""
-        b, seen = unmasked(self.original)
-        b, seen = self.batch(b), None if seen is None else self.batch(seen)
+        b, known = unmasked(self.original)
+        b, known = self.batch(b), None if known is None else self.batch(known)
         if b.is_complex():
             raise ValueError(
                 "The image is complex; pass its parts as channels, or use Reconstruction."
@@ -151,13 +127,13 @@ class Layout:
                     f"The mask has shape {tuple(np.shape(mask))} but the image has "
                     f"{tuple(np.shape(self.original))}; give it that shape, or its spatial part."
                 )
-            seen = marks if seen is None else seen & marks
-        if seen is not None:
+            known = marks if known is None else known & marks
+        if known is not None:
             message = "The mask is empty; it must be True at the pixels that are known."
-            require(seen.flatten(2).any(2), message)
-            b = torch.where(seen, b, 0)
+            require(known.flatten(2).any(2), message)
+            b = torch.where(known, b, 0)
         require_numbers(b, "The image")
-        return b, seen
+        return b, known
 
     def level(self, value: Any, b: Tensor, name: str) -> Tensor:
         """A number, one for each sample, or a map, in the units of `b` and ready to broadcast."""
@@ -169,8 +145,7 @@ class Layout:
             raise ValueError(
                 f"{name} has shape {tuple(np.shape(value))} but the image has "
                 f"{tuple(np.shape(self.original))}; give a number, or a map of that shape or of "
-                "its "
-                "spatial part."
+                "its spatial part."
             )
         require(x >= 0, f"{name} must not be negative.")
         return x
@@ -206,7 +181,8 @@ class Layout:
         size, frame = tuple(kernel.shape[2:]), tuple(factor * n for n in b.shape[2:])
         if not (framed and self.ndim == 3):
             require_fit(size, frame)
-        warn_of_flaws(given)
+        kernels = enumerate(given.numpy(force=True))
+        emit([replace(flaw, sample=row) for row, own in kernels for flaw in flaws(own)], len(given))
         return kernel / kernel.sum(last_axes(self.ndim), keepdim=True)
 
 

@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
-from ..solver.keywords import SolverOptions, require_known
+from torch import Tensor
+
+from ..kernels.measured import widths_to_pad
+from ..ops import Blur, LinearOperator
+from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout, kernel_axes
-from .camera import Camera
-from .estimated_psf import is_estimate
-from .keywords import (
-    Amount,
-    Boundary,
-    DeblurKeywords,
-    Given,
-    Noise,
-    PicturePrior,
-    Values,
-)
-from .measured_kernels import widths_to_pad
-from .noise_choice import noise_model
-from .photographs import Knowledge, restore_photographs
+from .keywords import Amount, Boundary, DeblurKeywords, Given, Noise, PicturePrior, Values
+from .measurement import Explicit, Measurement, Recording
+from .noise import noise_model
+from .physics.any_operator import AnyOperator, fitted_operator
+from .physics.base import Physics
+from .physics.camera import Camera
+from .pipeline.photographs import Knowledge, restore_photographs
 from .priors import as_prior
 from .priors.trained import OBSERVING_OPTIONS
-from .restoration import Choices, delivered
-from .unknown_blur import photograph_layout
+from .unknown_blur import is_estimate, photograph_layout, source_of
 
 
 @overload
 def deblur(
     image: Given,
-    psf: Values | None = None,
+    psf: Values | LinearOperator | None = None,
     *,
     return_solution: Literal[False] = False,
     **keywords: Unpack[DeblurKeywords],
@@ -40,7 +35,7 @@ def deblur(
 @overload
 def deblur(
     image: Given,
-    psf: Values | None = None,
+    psf: Values | LinearOperator | None = None,
     *,
     return_solution: Literal[True],
     **keywords: Unpack[DeblurKeywords],
@@ -48,14 +43,14 @@ def deblur(
 @overload
 def deblur(
     image: Given,
-    psf: Values | None = None,
+    psf: Values | LinearOperator | None = None,
     *,
     return_solution: bool,
     **keywords: Unpack[DeblurKeywords],
 ) -> Given | tuple[Given, Solution]: ...
 def deblur(
-    image: Values,
-    psf: Values | None = None,
+    image: Values | Recording,
+    psf: Values | LinearOperator | None = None,
     *,
     refine_psf: bool = False,
     psf_background: float | Literal["auto"] | None = None,
@@ -84,7 +79,9 @@ def deblur(
             brings its own mask, and a NumPy stack with a 2-D kernel is restored slice by slice.
         psf: The kernel, centred at `size // 2`; it is scaled to sum to 1. It may have a channel
             axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
-            photograph's own is found by `estimate_psf`, and the certificate is for that.
+            photograph's own is found by `estimate_psf`, and the certificate is for that. It may
+            also be any of `ops` from pictures to pictures, which then is the whole model, borders
+            included; but a lone `Blur` that sums to 1 stands for its kernel.
         psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off,
             with the noise around the kernel's light.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
@@ -98,7 +95,7 @@ def deblur(
         weight: The prior's weight, or one for each sample. By default it follows from the noise.
         noise: The standard deviation of Gaussian noise, or a map of it; by default estimated.
             `"poisson"` and `"impulse"` replace least squares by that likelihood or the ℓ1 norm.
-        robust: Let clipped highlights and stray pixels go, by `prox.RobustLeastSquares`. By default
+        robust: Let clipped highlights and outliers go, by `prox.RobustLeastSquares`. By default
             it does, unless you state the objective with `weight`, `noise` or a prox.
         boundary: `"unknown"` solves for the scene outside the frame too; `"periodic"` wraps.
         channel_axis: The axis that holds the channels, if the image is not a batch.
@@ -124,39 +121,59 @@ def deblur(
     (32, 40, 3)
     """
     require_known(deblur, options)
+    source = image.source if isinstance(image, Recording) else source_of(image)
+    image = image.values if isinstance(image, Recording) else image
     if psf is None:
         layout = photograph_layout(image, channel_axis)
+    elif isinstance(psf, LinearOperator):
+        layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
     else:
         layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
-    b, seen = layout.measurement(mask)
+    b, known = layout.values(mask)
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
     if knowledge == "kernel" and is_estimate(psf) and b.ndim == 4:
         knowledge = "estimate"
+    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
     if prior is None:
-        only_for_tv = weight, noise, nonnegative or None, spacing, b.requires_grad or None
-        prior = default_prior(knowledge in ("nothing", "estimate"), only_for_tv, options)
-    chosen = as_prior(prior, b)
-    if robust is None and (weight is not None or chosen.own_objective):
-        robust = False
+        prior = default_prior(
+            explicit, knowledge in ("nothing", "estimate") and not b.requires_grad
+        )
+    robust = False if robust is None and explicit.sets_objective else robust
     model = noise_model(noise, b, layout, background, gain, read_noise, robust)
-    choices = Choices(chosen, model, weight, nonnegative, spacing, tile, options)
-    if psf is None and psf_background is not None:
+    physics: Physics = Camera(boundary=boundary)
+    if isinstance(psf, Blur) and _sums_to_one(psf.kernel):
+        psf = psf.kernel
+    if isinstance(psf, LinearOperator):
+        if refine_psf or psf_background is not None or tile is not None:
+            raise ValueError(
+                "refine_psf=, psf_background= and tile= need a kernel, not an operator."
+            )
+        physics, measured = AnyOperator.of(fitted_operator(psf, b), b)
+        if not measured.all():
+            b, known = b * measured, measured if known is None else known & measured
+    elif psf is not None:
+        kernel = layout.kernel(psf, b, 1, psf_background, boundary == "unknown")
+        narrowed = layout.ndim == 3 and not explicit.sets_objective
+        physics = Camera(
+            kernel, 1, boundary, padded_for=widths_to_pad(kernel) if narrowed else None
+        )
+    elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
-    kernel = (
-        None if psf is None else layout.kernel(psf, b, 1, psf_background, boundary == "unknown")
+    data = Measurement(b, known, physics, model, explicit, source)
+    result = restore_photographs(
+        data, as_prior(prior, b), knowledge, False if source.linear else linear
     )
-    camera = Camera(kernel, boundary)
-    stated = weight is not None or model.is_stated() or chosen.own_objective
-    if kernel is not None and layout.ndim == 3 and not stated:
-        camera = replace(camera, padded_for=widths_to_pad(kernel))
-    automatic = not stated and model.gaussian
-    result = restore_photographs(b, seen, camera, choices, knowledge, linear, automatic)
-    return delivered(layout, result, return_solution)
+    return result.delivered(layout.restore, return_solution)
 
 
-def default_prior(
-    estimated: bool, only_for_tv: Sequence[object], options: Mapping[str, object]
-) -> Literal["tv", "learned"]:
-    """An estimated kernel leaves little to certify, so the best picture counts for more."""
-    given = any(each is not None for each in only_for_tv) or options.keys() - OBSERVING_OPTIONS
+def default_prior(explicit: Explicit, estimated: bool) -> Literal["tv", "learned"]:
+    """An `estimated` kernel leaves little to certify, so the best picture counts for more."""
+    only_for_tv = explicit.weight, explicit.noise, explicit.nonnegative or None, explicit.spacing
+    given = any(x is not None for x in only_for_tv) or explicit.options.keys() - OBSERVING_OPTIONS
     return "learned" if estimated and not given else "tv"
+
+
+def _sums_to_one(kernel: Tensor) -> bool:
+    """For each sample and channel, if it has such axes."""
+    sums = kernel.detach().flatten(2 * (kernel.ndim > 3)).sum(-1)
+    return bool(((sums - 1).abs() < 1e-4).all())

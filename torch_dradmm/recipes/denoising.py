@@ -5,22 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
-from ..solver.keywords import SolverOptions, require_known
+from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout
-from .camera import Camera
-from .keywords import (
-    Amount,
-    Boundary,
-    DenoiseKeywords,
-    Given,
-    Noise,
-    PicturePrior,
-    Values,
-)
-from .noise_choice import noise_model
+from .keywords import Amount, Boundary, DenoiseKeywords, Given, Noise, PicturePrior, Values
+from .measurement import Explicit, Measurement
+from .noise import noise_model
+from .physics.camera import Camera
+from .pipeline.restore import restore
 from .priors import as_prior
-from .restoration import Choices, delivered, restore
 
 
 @overload
@@ -63,7 +56,8 @@ def denoise(
     """
     require_known(denoise, options)
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
-    b, seen = layout.measurement(mask)
+    b, known = layout.values(mask)
     model = noise_model(noise, b, layout, background, gain, read_noise)
-    choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
-    return delivered(layout, restore(b, seen, Camera(None, boundary), choices), return_solution)
+    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
+    data = Measurement(b, known, Camera(boundary=boundary), model, explicit)
+    return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

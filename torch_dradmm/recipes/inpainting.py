@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 
-from ..solver.keywords import SolverOptions, require_known
+from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout
-from .camera import Camera
-from .keywords import (
-    Amount,
-    Boundary,
-    Given,
-    Noise,
-    PictureKeywords,
-    PicturePrior,
-    Values,
-)
-from .noise_choice import noise_model
-from .noise_models import Exact
+from .keywords import Amount, Boundary, Given, Noise, PictureKeywords, PicturePrior, Values
+from .measurement import Explicit, Measurement
+from .noise import noise_model
+from .noise.gaussian import Exact
+from .physics.camera import Camera
+from .pipeline.restore import restore
 from .priors import as_prior
-from .restoration import Choices, delivered, restore
 
 
 @overload
@@ -80,8 +74,13 @@ def inpaint(
     if mask is None and not isinstance(image, np.ma.MaskedArray):
         raise TypeError("inpaint needs mask=, True at the known pixels, or a masked array.")
     layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
-    b, seen = layout.measurement(mask)
+    b, known = layout.values(mask)
     exact = isinstance(noise, int | float) and noise == 0
     model = Exact(b.new_zeros(len(b))) if exact else noise_model(noise, b, layout)
-    choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
-    return delivered(layout, restore(b, seen, Camera(None, boundary), choices), return_solution)
+    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
+    result = restore(
+        Measurement(b, known, Camera(boundary=boundary), model, explicit), as_prior(prior, b)
+    )
+    if exact:
+        result = replace(result, picture=b if known is None else b.where(known, result.picture))
+    return result.delivered(layout.restore, return_solution)

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..prox import Prox
-from ..solver.keywords import SolverOptions
+from ..solver.options import SolverOptions
 
 # A result is of the kind that was given.
 Given = TypeVar("Given", Tensor, np.ndarray[Any, Any])

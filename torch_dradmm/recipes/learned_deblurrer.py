@@ -9,12 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..learned.weights import load_model, save_model, shipped_path
+from ..models.weights import load_model, save_model, shipped_path
 from .deblurring import deblur
 from .keywords import Boundary
 from .priors import PriorModule, of_model
-from .priors.format1 import Unrolled
-from .priors.trained import Learned
+from .priors.trained import Learned, Unrolled
 
 
 class LearnedDeblurrer(PriorModule):

@@ -2,36 +2,25 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require_choice
-from .._tensors import magnitude_squared, ratio, root
-from .._warnings import ModelWarning, warn
-from ..estimates.coil_maps import coil_maps
-from ..estimates.robust import typical_size
-from ..estimates.scanners import kspace_noise
-from ..layer.reconstruction import Reconstruction
-from ..ops import LinearOperator, MaskedFourier
+from .._diagnostics import Diagnostic, emit
 from ..ops.space import Space
-from ..solver.keywords import SolverOptions, require_known
+from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
-from .coils import evened
-from .keywords import (
-    Amount,
-    Given,
-    MRIKeywords,
-    ScannerPrior,
-    Values,
-)
-from .noise_choice import given_level
+from .keywords import Amount, Given, MRIKeywords, ScannerPrior, Values
+from .measurement import Explicit
+from .noise import given_level
+from .physics.coils import cartesian_scan
+from .pipeline.restore import restore
 from .priors import as_prior
 
-_MOST_COILS, _EVENED_RTOL = 64, 3e-3
+_MOST_COILS = 64
 
 
 @overload
@@ -125,31 +114,23 @@ def reconstruct_mri(
             f"kspace has {b.shape[1]} coils; pass their sensitivities, or "
             'sensitivities="auto" to estimate them.'
         )
-    seen = b != 0 if mask is None else Space.of(b).align(arranged(as_mask(mask, b)), "The mask")
-    seen = seen if known is None else seen & known
-    b = torch.where(seen, b, 0)
+    sampled = b != 0 if mask is None else Space.of(b).align(arranged(as_mask(mask, b)), "The mask")
+    sampled = sampled if known is None else sampled & known
+    b = torch.where(sampled, b, 0)
     require_numbers(b, "kspace")
-    maps = None
+    maps: Tensor | str | None = None
     if isinstance(sensitivities, str):
         require_choice(sensitivities, "sensitivities, unless they are maps,", ("auto",))
-        maps = _estimated_maps(b, seen, centered) if b.shape[1] > 1 else None
+        maps = sensitivities if b.shape[1] > 1 else None
     elif sensitivities is not None:
         maps = arranged(companion(sensitivities, b, "sensitivities"))
         maps = maps[None] if maps.ndim == 2 else maps
-    operator: LinearOperator = MaskedFourier(seen, maps, centered)
-    chosen, filled = as_prior(prior, b), operator.adjoint(b)
-    sigma = given_level(noise, b)
-    sigma = kspace_noise(b, centered) if sigma is None else sigma
-    weight = chosen.weight(weight, b, lambda: _weight(filled, sigma, maps))
-    if maps is not None and not options.keys() & {"beta", "tol", "schedule"}:  # those are per block
-        operator, b = evened(b, seen, maps, centered)
-        options = {"rtol": _EVENED_RTOL, **options}
-    solution = Reconstruction(operator, chosen.plain_terms(weight, filled), **options).solve(b)
-    x = solution.s
-    if isinstance(sensitivities, str) and maps is not None:
-        x = x * (maps != 0).any(1, keepdim=True)
-    image = same_kind(x if rank == 4 else x[0, 0], kspace)
-    return (image, replace(solution, noise=sigma, weight=weight)) if return_solution else image
+    explicit = Explicit(prior, weight, noise, False, options=options)
+    data = cartesian_scan(b, sampled, maps, centered, given_level(noise, b), explicit)
+    result = restore(data, as_prior(prior, b))
+    return result.delivered(
+        lambda x: same_kind(x if rank == 4 else x[0, 0], kspace), return_solution
+    )
 
 
 def _require_a_mask(mask: Any) -> None:
@@ -165,27 +146,8 @@ def _require_a_mask(mask: Any) -> None:
 def _check_coil_axis(shape: tuple[int, ...], maps_given: bool) -> None:
     """With maps such a shape can be solved, and so it is only doubted."""
     if len(shape) > 2 and shape[-1] <= _MOST_COILS and 2 * shape[-1] <= min(shape[-3:-1]):
-        message = (
-            f"kspace has shape {shape}, so its coils seem to come last; pass coil_axis=-1, or "
-            "coil_axis=-3 if they do not."
-        )
+        finding = f"kspace has shape {shape}, so its coils seem to come last;"
+        remedy = "pass coil_axis=-1, or coil_axis=-3 if they do not."
         if not maps_given:
-            raise ValueError(message)
-        warn(ModelWarning(message))
-
-
-def _estimated_maps(b: Tensor, seen: Tensor, centered: bool) -> Tensor:
-    pairs = zip(b, seen.expand(b.shape), strict=True)
-    if centered:
-        return torch.stack([coil_maps(*pair) for pair in pairs])
-    maps = [coil_maps(*(torch.fft.fftshift(x, (1, 2)) for x in pair)) for pair in pairs]
-    return torch.fft.ifftshift(torch.stack(maps), (2, 3))
-
-
-def _weight(filled: Tensor, noise: Tensor, maps: Tensor | None) -> Tensor:
-    """A power law in the noise relative to the zero-filled image, which is about gain · x."""
-    gain = 1.0 if maps is None else magnitude_squared(maps).sum(-3).flatten(-2).amax(-1).flatten()
-    magnitude = root(magnitude_squared(filled))
-    size = typical_size(magnitude, magnitude > 0)
-    level = ratio(noise * gain**0.5, size).clamp(2e-3, 1)
-    return 0.45 * size * level**1.25
+            raise ValueError(f"{finding} {remedy}")
+        emit([Diagnostic("coil axis", finding, remedy)])

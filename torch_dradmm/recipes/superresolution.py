@@ -6,22 +6,15 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 from .._checks import require_count
-from ..solver.keywords import SolverOptions, require_known
+from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout, kernel_axes
-from .camera import Camera
-from .keywords import (
-    Amount,
-    Boundary,
-    Given,
-    Noise,
-    PicturePrior,
-    SuperresolveKeywords,
-    Values,
-)
-from .noise_choice import noise_model
+from .keywords import Amount, Boundary, Given, Noise, PicturePrior, SuperresolveKeywords, Values
+from .measurement import Explicit, Measurement
+from .noise import noise_model
+from .physics.camera import Camera
+from .pipeline.restore import restore
 from .priors import as_prior
-from .restoration import Choices, delivered, restore
 
 
 @overload
@@ -42,11 +35,7 @@ def superresolve(
 ) -> tuple[Given, Solution]: ...
 @overload
 def superresolve(
-    image: Given,
-    factor: int,
-    *,
-    return_solution: bool,
-    **keywords: Unpack[SuperresolveKeywords],
+    image: Given, factor: int, *, return_solution: bool, **keywords: Unpack[SuperresolveKeywords]
 ) -> Given | tuple[Given, Solution]: ...
 def superresolve(
     image: Values,
@@ -80,12 +69,12 @@ def superresolve(
     layout = Layout.of(
         image, channel_axis, ndim if psf is None else kernel_axes(image, psf, channel_axis)
     )
-    b, seen = layout.measurement(mask)
+    b, known = layout.values(mask)
     if psf is None:
         block = b.new_full([1, 1] + [factor] * layout.ndim, factor**-layout.ndim)
-        camera = Camera(block, boundary, factor, offset=(factor - 1) // 2)
+        camera = Camera(block, factor, boundary, offset=(factor - 1) // 2)
     else:
-        camera = Camera(layout.kernel(psf, b, factor), boundary, factor)
-    model = noise_model(noise, b, layout)
-    choices = Choices(as_prior(prior, b), model, weight, nonnegative, spacing, tile, options)
-    return delivered(layout, restore(b, seen, camera, choices), return_solution)
+        camera = Camera(layout.kernel(psf, b, factor), factor, boundary)
+    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
+    data = Measurement(b, known, camera, noise_model(noise, b, layout), explicit)
+    return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

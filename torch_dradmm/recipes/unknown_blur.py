@@ -1,41 +1,26 @@
-"""`estimate_psf`, and what `deblur` does about a kernel that is missing or only a guess."""
+"""`estimate_psf`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from typing import Any, Literal
+from weakref import WeakValueDictionary
 
 import numpy as np
-import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from .._checks import require_choice, require_count
-from .._warnings import RowWarning, warn_of_rows
-from ..blind import estimation, shapes
-from ..blind.finding import LARGEST, MODELS, BlurFindings, Finding
-from ..estimates.video import between_bars, is_interlaced, one_field
+from .._diagnostics import emit
+from .._floats import full_scale
+from ..estimates.blur import estimation
+from ..estimates.blur.finding import MODELS
+from ..estimates.blur.photographs import PhotoBatch
 from .arrays import Layout, same_kind
-from .estimated_psf import marked
 from .keywords import Given, Values
+from .measurement import Source
+from .pipeline.photographs import diagnostics_of, progressive, stacked, stages, without_bars
 
-_DOUBTS = {
-    "flat": "The picture is too flat or too small to show its blur, so no kernel was estimated. "
-    "Give the kernel if you know it.",
-    "varies": "The blur varies across the picture, so the result fades into the input where the "
-    "kernel does not fit. Crop to a part with one blur.",
-    "unclear": "The estimated kernel cannot be trusted, so the result fades towards the input. "
-    "Give the kernel, or its model and size, if you know them.",
-}
-_INTERLACED = (
-    "The picture is interlaced: its odd lines are from another moment. Only the even ones were "
-    "used; for both, deinterlace the video first."
-)
-
-
-class EstimateWarning(RowWarning):
-    """A kernel that was estimated is in doubt."""
+# A subclass would mark them too, but `nn.Parameter` and stored data need the plain types.
+_ESTIMATES = WeakValueDictionary[int, Any]()
 
 
 def estimate_psf(
@@ -75,10 +60,30 @@ def estimate_psf(
             f"The photograph has shape {np.shape(photo)}; pass one picture, or a batch as a tensor "
             "(N, C, H, W)."
         )
-    b, seen = layout.measurement(mask)
-    b, seen = progressive(b), without_bars(b, seen)[0]
-    kernels = stacked(estimated(b, seen, size, model, linear, progress).each, b, size)
-    return marked(same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo))
+    require_choice(model, "model", MODELS)
+    b, known = layout.values(mask)
+    if size is not None:
+        require_count(size, "size", least=3)
+        if 2 * size > min(b.shape[2:]):
+            raise ValueError(f"size={size} is over half the picture's side; use a smaller one.")
+    eight_bits = source_of(photo).has_eight_bits(b)
+    photos = PhotoBatch(progressive(b), without_bars(b, known)[0], eight_bits, linear)
+    with stages(progress) as report:
+        found = estimation.estimate(photos, model, None if size is None else (size - 1) | 1, report)
+    emit(diagnostics_of(found, fades=True), len(b))
+    kernels = stacked(found.each, b, size)
+    psf = same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
+    _ESTIMATES[id(psf)] = psf
+    return psf
+
+
+def is_estimate(psf: Any) -> bool:
+    """Whether it is the very array that `estimate_psf` returned, and is not being trained."""
+    return id(psf) in _ESTIMATES and not getattr(psf, "requires_grad", False)
+
+
+def source_of(image: Any) -> Source:
+    return Source(8 if full_scale(image) == 255 else None)
 
 
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
@@ -90,78 +95,3 @@ def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
         )
     colour = channel_axis is None and len(shape) == 3 and shape[2] == 3 and shape[0] > 4
     return Layout.of(photo, -1 if colour else channel_axis, 2)
-
-
-def without_bars(b: Tensor, seen: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
-    """`seen` less any bars around the pictures, and the pixels between those if there are some."""
-    inside = between_bars(b) if min(b.shape[2:]) >= estimation.SMALLEST else None
-    if inside is None or inside.all():
-        return seen, None
-    return inside if seen is None else seen & inside, inside
-
-
-def progressive(b: Tensor) -> Tensor:
-    """`b` with one field of each interlaced frame."""
-    if min(b.shape[2:]) < estimation.SMALLEST:
-        return b
-    woven = is_interlaced(b)
-    rows = {row: _INTERLACED for row, found in enumerate(woven.tolist()) if found}
-    warn_of_rows(EstimateWarning, rows, len(b))
-    return one_field(b, woven) if rows else b
-
-
-def estimated(
-    b: Tensor, seen: Tensor | None, size: int | None, model: str, linear: bool | None, show: bool
-) -> BlurFindings:
-    require_choice(model, "model", MODELS)
-    largest = min(LARGEST, min(b.shape[2:]) // 3)
-    if size is not None:
-        require_count(size, "size", least=3)
-        if 2 * size > min(b.shape[2:]):
-            raise ValueError(f"size={size} is over half the picture's side; use a smaller one.")
-        largest = size - 1
-    with _stages(estimation.STAGES, show) as report:
-        return _warned(estimation.estimate(b, seen, model, largest | 1, linear, report))
-
-
-def refined(
-    b: Tensor, seen: Tensor | None, kernels: Tensor, linear: bool | None, show: bool
-) -> BlurFindings:
-    if b.ndim != 4 or kernels.shape[1] > 1:
-        raise ValueError("refine_psf=True is for 2-D pictures, with one kernel for all channels.")
-    with _stages(estimation.STAGES, show) as report:
-        return _warned(estimation.refine(b, seen, kernels, linear, report))
-
-
-def stacked(findings: list[Finding], like: Tensor, size: int | None = None) -> Tensor:
-    """The kernels as `(N, 1, side, side)`."""
-    half = (
-        max(max(each.kernel.shape) for each in findings) // 2 if size is None else (size - 1) // 2
-    )
-    kernels = torch.stack([shapes.framed(each.kernel.to(like), half) for each in findings])
-    even = size is not None and size % 2 == 0
-    return F.pad(kernels, [int(even), 0] * 2)[:, None]
-
-
-def faded(x: Tensor, b: Tensor, strength: Tensor) -> Tensor:
-    """The restoration `x` where the coarse map `strength` is 1, and the input where it is 0."""
-    return torch.lerp(b, x, F.interpolate(strength.to(x), x.shape[2:], mode="bilinear"))
-
-
-@contextmanager
-def _stages(count: int, show: bool) -> Iterator[Callable[[], object]]:
-    if not show:
-        yield lambda: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=count, desc="kernel", bar_format="{l_bar}{bar}| {elapsed}<{remaining}") as bar:
-        yield bar.update
-        bar.update(count - bar.n)
-
-
-def _warned(findings: BlurFindings) -> BlurFindings:
-    verdicts = enumerate(each.verdict for each in findings.each)
-    doubts = {row: _DOUBTS[verdict] for row, verdict in verdicts if verdict in _DOUBTS}
-    warn_of_rows(EstimateWarning, doubts, len(findings.each))
-    return findings

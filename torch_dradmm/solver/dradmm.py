@@ -16,14 +16,11 @@ from ..ops.linear_map import LinearMap, largest_eigenvalue, negated
 from ..ops.space import Context, Space
 from ..prox.base import Prox, as_prox
 from ..prox.function import Function
-from .keywords import SolverOptions, require_known
-from .loop import solve
-from .options import Options
-from .overrides import overrides_by_name
+from .iteration.loop import solve
+from .options import Options, SolverOptions, require_known
 from .problem import Problem, Start
 from .solution import Solution, unpacked
-from .start import bind_start, fitted, start_parts
-from .statement import Statement, full_precision
+from .statement import Statement, bind_start, fitted, full_precision, overrides_by_name, start_parts
 from .subproblems import Subproblem, Variable, choose
 
 _LINEARIZED = "linearized"

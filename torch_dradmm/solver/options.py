@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import difflib
+import inspect
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +16,7 @@ from .._checks import require, require_choice, require_count, require_positive, 
 from .._module import Part
 from ..ops.space import Space
 from .schedules import Schedule, as_schedule
+from .solution import Solution
 from .step import StepParameters
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -161,3 +164,38 @@ def valid_theta(raw: Tensor) -> Tensor:
 
 def _number(value: Tensor, space: Space) -> Tensor:
     return space.adopt(value, "The solver's beta or theta").reshape(1)
+
+
+class SolverOptions(TypedDict, total=False):
+    """`DRADMM` describes them."""
+
+    tol: float | None
+    rtol: float | Tensor | None
+    max_iter: int
+    unroll: int | None
+    beta: float | Sequence[float] | Tensor | None
+    theta: float | Tensor | None
+    relaxation: float | None
+    schedule: Literal["adaptive", "paper", "none"] | Schedule
+    backward: Literal["implicit", "unrolled", "checkpoint"] | None
+    backward_rtol: float | None
+    learn: Collection[str]
+    compile: bool
+    history: bool
+    callback: Callable[[Solution], bool | None] | None
+    progress: bool
+
+
+_OPTIONS = tuple(SolverOptions.__annotations__)
+
+
+def require_known(called: Callable[..., Any], options: Mapping[str, Any]) -> None:
+    """Refuse what a function or class has collected in `**options`, unless it is an option."""
+    for name in options:
+        if name not in _OPTIONS:
+            own = [each for each in inspect.signature(called).parameters if each != "options"]
+            (nearest,) = difflib.get_close_matches(name, [*own, *_OPTIONS], 1, cutoff=0)
+            raise TypeError(
+                f"{called.__name__}() has no keyword {name!r}; the nearest that it has is "
+                f"{nearest!r}. It takes {', '.join(own)}, and the options of DRADMM."
+            )

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._warnings import warn
+from .._diagnostics import Diagnostic, emit
 
 # A tensor, or a tuple of tensors where the constraint has several blocks.
 Blocks = Any
@@ -47,8 +47,8 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-def warn_unconverged(message: str) -> None:
-    warn(ConvergenceWarning(message))
+def warn_unconverged(finding: str, remedy: str) -> None:
+    emit([Diagnostic("convergence", finding, remedy)], category=ConvergenceWarning)
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +108,7 @@ class Solution:
     | `gain`, `read_noise` | likewise for counts; a gain of 0 could not be told |
     | `center` | from `reconstruct_ct`: the axis on the detector, `(N,)` |
     | `psf` | from a recipe: the kernel that it used, `(N or 1, C or 1, *size)` |
-    | `blur` | if that was estimated: each sample's `model`, `parameters`, `verdict` and more |
+    | `blur` | if that was estimated: each sample's `model`, `parameters`, `stopping` and more |
 
     >>> solution = dr.Reconstruction(dr.ops.Identity(), dr.prox.L1(0.5)).solve(torch.ones(2, 3))
     >>> solution.status, solution.subproblems
@@ -134,6 +134,7 @@ class Solution:
     _status: Tensor
     _relative_tolerance: Tensor
     history: History | None = None
+    # Released fields keep their places here, but what recipes find out is defined in `Findings`.
     noise: Tensor | None = None
     weight: Tensor | None = None
     _owners: tuple[int | None, ...] = ()  # as in `Problem`
@@ -179,7 +180,8 @@ def warn_unless_converged(solution: Solution) -> None:
             warn_unconverged(
                 f"{len(rows)} of {len(statuses)} samples did not converge (sample {rows[0]}: "
                 f"residual {solution.residual[rows[0]]:.2e}, tolerance "
-                f"{solution.tolerance[rows[0]]:.2e}): {advice}"
+                f"{solution.tolerance[rows[0]]:.2e}):",
+                advice,
             )
 
 

@@ -1,20 +1,26 @@
-"""A problem as its front end states it, before anything is bound."""
+"""A call as its front end states it, before anything is bound: its start and its own tensors."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from ..ops.space import HALF_PRECISION, Context, Override
-from .problem import Builder
+from .._checks import as_tensor, require_finite
+from ..ops.base import Structured
+from ..ops.sampling import Mask, as_selection
+from ..ops.space import HALF_PRECISION, Context, Override, Space
+from ..prox.base import Declared
+from .problem import Builder, Problem, Start
+from .solution import Solution, unpacked
 from .step import StepParameters
 
 # The solver's own parameters of a step, with its number ↦ those to use instead
 Script = Callable[[StepParameters], StepParameters]
+_STRUCTURAL = ("groups", "indices")  # these fix the layout of other tensors
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +47,74 @@ def call_context(like: Tensor, overrides: Sequence[Override]) -> Context:
     device = like.device.type
     autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
     return Context(like.shape[0], autocast=autocast, overrides=overrides)
+
+
+def start_parts(init: Any) -> tuple[Any, Any, Any]:
+    """The (s, y, x) of `init`, each possibly None."""
+    if init is None:
+        return None, None, None
+    if isinstance(init, Solution):
+        return init.iterate
+    if not isinstance(init, (tuple, list)) or len(init) != 3:
+        raise TypeError("init must be an earlier Solution, or (s, y, x) with None for a zero part.")
+    return init[0], init[1], init[2]
+
+
+def fitted(tensor: Tensor, space: Space, name: str) -> Tensor:
+    """A tensor of the call, checked and broadcast to `space`."""
+    if not isinstance(tensor, Tensor):
+        raise TypeError(
+            f"{name} must be a tensor, not {type(tensor).__name__}; use torch.as_tensor."
+        )
+    tensor = space.align(space.adopt(tensor, name), name)
+    require_finite(tensor, name, space.context.wait)
+    return tensor.to(space.dtype).expand(space.shape)
+
+
+def bind_start(problem: Problem, init: Any) -> Start | None:
+    if init is None:
+        return None
+    s, y, x = start_parts(init)
+    return problem.start(
+        _blocks(s, [problem.s.space], "s")[0],
+        _blocks(y, [part.space for part in problem.y], "y"),
+        _blocks(x, problem.blocks, "x"),
+    )
+
+
+def _blocks(given: Any, spaces: Sequence[Space], name: str) -> list[Tensor | None]:
+    tensors = [None] * len(spaces) if given is None else unpacked(given)
+    if len(tensors) != len(spaces):
+        raise ValueError(f"The start's {name} has {len(tensors)} blocks; it needs {len(spaces)}.")
+    pairs = zip(tensors, spaces, strict=True)
+    return [None if t is None else fitted(t, space, f"The start's {name}") for t, space in pairs]
+
+
+def overrides_by_name(root: nn.Module, values: Mapping[str, Any]) -> list[Override]:
+    """A name is that of a tensor, or the end of its key in the state dict. None keeps it."""
+    return [_override(root, name, value) for name, value in values.items() if value is not None]
+
+
+def _override(root: nn.Module, name: str, value: Any) -> Override:
+    slots = _slots(root)
+    keys = [name] if name in slots else [key for key in slots if key.endswith(f".{name}")]
+    if len(keys) != 1:
+        found = f"{len(keys)}; give one of the keys {keys}" if keys else f"0; it has {list(slots)}"
+        raise ValueError(
+            f"{name}= needs exactly one built-in part with a {name}, but {type(root).__name__} has "
+            f"{found}."
+        )
+    owner, own_name = slots[keys[0]]
+    tensor: Tensor = as_tensor(value)
+    return owner, own_name, as_selection(tensor) if isinstance(owner, Mask) else tensor
+
+
+def _slots(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
+    """Only built-in parts look for a replacement when they are bound."""
+    return {
+        f"{path}.{name}".lstrip("."): (module, name)
+        for path, module in root.named_modules()
+        if isinstance(module, (Structured, Declared))
+        for name in (*module._parameters, *module._buffers)
+        if name not in _STRUCTURAL
+    }

@@ -9,8 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from .._tensors import per_sample
-from .blockwise import Vector, add, scaled, subtract, towards
-from .problem import Iterate, Problem, Start
+from .problem import Iterate, Problem, Start, Vector, add, scaled, subtract, towards
 from .subproblems import Minimiser, Request, SubproblemParameters
 
 
@@ -22,8 +21,10 @@ class StepParameters:
     mu: Tensor
     theta: Tensor | None = None  # None for 1, which saves a pass
     relaxation: float = 1.0  # α
-    effort: Tensor | None = None  # inner iterations for each sample, if not `most_effort` for all
-    most_effort: int = 0
+    inner_iterations: Tensor | None = (
+        None  # inner iterations for each sample, if not `max_inner_iterations` for all
+    )
+    max_inner_iterations: int = 0
     number: int = 0  # of the step, where the functions differ from one to the next
 
     def kappa(self) -> Tensor:
@@ -36,7 +37,9 @@ class StepParameters:
         damping = 1 + self.mu
         factor = damping if index else self.kappa()
         penalties = [self.beta[i] * factor for i in problem.subproblems[index].variable.blocks]
-        return SubproblemParameters(penalties, damping, self.number, self.effort, self.most_effort)
+        return SubproblemParameters(
+            penalties, damping, self.number, self.inner_iterations, self.max_inner_iterations
+        )
 
 
 class Coefficients:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
+from .convergence.residual import Metric, Norms, measure, sums_of
 from .problem import Iterate, Problem, Start
-from .residual import Metric, Norms, measure, sums_of
 from .step import Coefficients, Evidence, StepParameters, step
 
 Tested = tuple[Iterate, Evidence, Norms]

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from .._tensors import map_tensors
 from .._tone import ToneCurve
-from ..blind import scales, shapes
-from ..learned.estimator.round import Estimate, View, compressed
-from .cameras import mistaken
-from .handheld import handheld_blur
-from .patches import Patches
-from .snapshots import snapshot
+from ..estimates.blur import scales, shapes
+from ..models.estimator.round import Estimate, View, compressed
+from .simulation.cameras import mistaken
+from .simulation.handheld import handheld_blur
+from .simulation.patches import Patches
+from .simulation.snapshots import snapshot
 
 _SIZES = {128: 0.1, 192: 0.17, 256: 0.2, 384: 0.4, 512: 0.13}
 # The regions for each support. Larger ones teach it to make use of cleaner evidence.
@@ -39,6 +39,7 @@ class Truth:
 class Episode:
     view: View
     truth: Truth
+    rounds: int  # that are left on this level
 
     def __init__(self, rng: np.random.Generator, patches: Patches, device: torch.device) -> None:
         self.rng, self.device = rng, device
@@ -92,7 +93,7 @@ class Episode:
         self.estimate, self.rounds = Estimate(kernel, old.tone), int(rng.integers(2, 6))
         whole = scales.view_at(self.values, None, old.tone, level)
         size = (min(int(rng.choice(_REGIONS[support])), whole.values.shape[-1]),) * 2
-        scores = scales.promise(whole.values, whole.seen, size)
+        scores = scales.promise(whole.values, whole.mask, size)
         corner = scales.best_corner(scores * torch.rand_like(scores) ** rng.choice([0, 3]))
 
         def cut(x: Tensor) -> Tensor:

@@ -11,14 +11,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import map_tensors, per_sample, sample_mean, sample_sum
-from ..blind import shapes
-from ..blind.sharp_parts import cell_contrast
-from ..learned.estimator.round import CELL, Estimate, KernelRound, RoundResult, View
+from ..estimates.blur import shapes
+from ..estimates.blur.sharp_parts import cell_contrast
+from ..models.estimator.round import CELL, Estimate, KernelRound, RoundResult, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
 from .loop import Objective
 from .muon import Muon
-from .patches import Patches
+from .simulation.patches import Patches
 
 T = TypeVar("T")
 _POOL = 96  # episodes under way; the rounds of one step then come from different photographs

@@ -8,9 +8,9 @@ from operator import attrgetter
 import torch
 from torch import Tensor, nn
 
-from ..learned.convex import AdaptiveFilters
-from ..learned.deblurrer import CameraDeblurrer
-from ..learned.format1.unrolled import UnrolledDeblurrer
+from ..models.convex import AdaptiveFilters
+from ..models.deblurrer import CameraDeblurrer
+from ..models.format1 import UnrolledDeblurrer
 
 WIDTHS = (32, 64, 96)
 # The step of the small model that each step of the full one starts as.

@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.fft import irfft2
 
 from .._tensors import magnitude_squared, sample_mean
-from ..learned.estimator.fits import roughness, transfer
+from ..models.estimator.fits import roughness, transfer
 
 _NOISE = 0.004  # its power over the gradient's
 _HARMLESS = 0.03  # an error that nobody minds; a shake of 20 pixels makes one of about 0.5

@@ -10,28 +10,27 @@ from torch.nn import functional as F
 
 from .._tensors import per_sample, sample_mean
 from ..layer.reconstruction import Reconstruction
-from ..learned.convex import AdaptiveFilters
-from ..learned.deblurrer import CameraDeblurrer
-from ..learned.estimator.round import compressed
-from ..learned.format1.convex import FilterBank
-from ..learned.frame import Frame
-from ..learned.guess import rough_tv
+from ..models.convex import AdaptiveFilters
+from ..models.deblurrer import CameraDeblurrer
+from ..models.estimator.round import compressed
+from ..models.format1 import FilterBank
+from ..models.frame import Frame, rough_tv
 from ..ops import Blur
-from .denoising import network_optimisers
+from .captures import CaptureDataset, as_frame
 from .loop import Objective
-from .shoots import Shoots, as_frame
+from .white_noise import network_optimisers
 
 _DECAY = 0.7  # the last share of the steps, in which the learning rate falls
 
 
 class _Photographing(Objective):
-    def __init__(self, shoots: Shoots, pace: float, mixed_precision: bool) -> None:
+    def __init__(self, captures: CaptureDataset, pace: float, mixed_precision: bool) -> None:
         """`pace` is a factor on the learning rates."""
         super().__init__()
-        self.shoots, self.pace, self.mixed_precision = shoots, pace, mixed_precision
+        self.captures, self.pace, self.mixed_precision = captures, pace, mixed_precision
 
     def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
-        return self.shoots.example(step, slot)
+        return self.captures.example(step, slot)
 
     def rate(self, step: int, steps: float) -> float:
         """Constant between a warm-up and a linear decay, so that a run can be lengthened."""
@@ -64,9 +63,9 @@ class LearnedPhotographing(_Photographing):
     size, partial = 80, True
 
     def __init__(
-        self, model: CameraDeblurrer, shoots: Shoots, pace: float, mixed_precision: bool
+        self, model: CameraDeblurrer, captures: CaptureDataset, pace: float, mixed_precision: bool
     ) -> None:
-        super().__init__(shoots, pace, mixed_precision)
+        super().__init__(captures, pace, mixed_precision)
         self.model = model
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
@@ -89,11 +88,11 @@ class ConvexPhotographing(_Photographing):
     def __init__(
         self,
         model: AdaptiveFilters | FilterBank,
-        shoots: Shoots,
+        captures: CaptureDataset,
         pace: float,
         mixed_precision: bool,
     ) -> None:
-        super().__init__(shoots, pace, mixed_precision)
+        super().__init__(captures, pace, mixed_precision)
         self.model = model.requires_grad_(False)
         for parameter in model.parameters(recurse=False):
             parameter.requires_grad_()

@@ -9,20 +9,18 @@ from pathlib import Path
 
 import torch
 
-from ..learned.convex import AdaptiveFilters
-from ..learned.deblurrer import CameraDeblurrer
-from ..learned.estimator.round import KernelRound
-from ..learned.format1.convex import FilterBank
-from ..learned.format1.unrolled import UnrolledDeblurrer
-from ..learned.weights import Model, load_model, shipped_path
-from .deblurring import ConvexDeblurring, UnrolledDeblurring
-from .denoising import Denoising
+from ..models.convex import AdaptiveFilters
+from ..models.deblurrer import CameraDeblurrer
+from ..models.estimator.round import KernelRound
+from ..models.format1 import FilterBank, UnrolledDeblurrer
+from ..models.weights import Model, load_model, shipped_path
+from .captures import CaptureDataset
 from .estimating import Estimating
 from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
-from .patches import Patches
 from .photographing import ConvexPhotographing, LearnedPhotographing
-from .shoots import Shoots
+from .simulation.patches import Patches
+from .white_noise import ConvexDeblurring, Denoising, UnrolledDeblurring
 
 _CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS = 13000, 400, 5000
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
@@ -76,8 +74,8 @@ class Training:
             model = for_cameras(model.cpu(), self.patches.seed)
             name, steps, pace, number = "cameras", _CAMERA_STEPS, 1.0, 4
         assert isinstance(model, CameraDeblurrer)
-        shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(number))
-        objective = LearnedPhotographing(model, shoots, self.rate * pace, self.mixed_precision)
+        captures = CaptureDataset(self.patches, LearnedPhotographing.size, self._seed(number))
+        objective = LearnedPhotographing(model, captures, self.rate * pace, self.mixed_precision)
         self._fit(objective, name, steps, 2, number)
         return model
 
@@ -85,9 +83,11 @@ class Training:
         """The learned prior, with every second step on a blur behind a tone curve."""
         model = model or copy.deepcopy(load_model(shipped_path("learned"))).requires_grad_()
         assert isinstance(model, CameraDeblurrer)
-        shoots = Shoots(self.patches, LearnedPhotographing.size, self._seed(5), handheld=True)
+        captures = CaptureDataset(
+            self.patches, LearnedPhotographing.size, self._seed(5), handheld=True
+        )
         pace = self.rate * _TUNING_PACE
-        objective = LearnedPhotographing(model, shoots, pace, self.mixed_precision)
+        objective = LearnedPhotographing(model, captures, pace, self.mixed_precision)
         self._fit(objective, "handheld", _TUNING_STEPS, 2, 5)
         return model
 
@@ -101,9 +101,9 @@ class Training:
             model = piloted_by(model or load_model(shipped_path("learned")))
             name, steps, pace, number = "convex-cameras", _CONVEX_STEPS, 1.0, 4
         assert isinstance(model, AdaptiveFilters | FilterBank)
-        shoots = Shoots(self.patches, ConvexPhotographing.size, self._seed(number))
+        captures = CaptureDataset(self.patches, ConvexPhotographing.size, self._seed(number))
         self._fit(
-            ConvexPhotographing(model, shoots, self.rate * pace, self.mixed_precision),
+            ConvexPhotographing(model, captures, self.rate * pace, self.mixed_precision),
             name,
             steps,
             1,

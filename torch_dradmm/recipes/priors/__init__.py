@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from ..._checks import require_choice
-from ...learned.weights import (
+from ...models.weights import (
     Model,
     Placement,
     described,
@@ -23,10 +23,9 @@ from ...learned.weights import (
 from ...prox import Prox
 from .base import Prior
 from .classical import GeneralisedVariation, Smooth, TotalVariation, Wavelets
-from .format1 import FixedFilters, Unrolled
 from .own import PlugAndPlay, Proxes
 from .points import Points
-from .trained import Convex, Learned
+from .trained import Convex, FixedFilters, Learned, Unrolled
 
 _TRAINED: dict[tuple[int, str], Callable[[Any], Prior]] = {
     (1, "learned"): Unrolled,
@@ -49,8 +48,8 @@ def of_model(model: Model) -> Prior:
 
 
 def _learned(like: Tensor) -> Prior:
-    models: list[Any] = [load_model(shipped_path(name), like) for name in ("learned", "handheld")]
-    return Learned(*models)
+    model: Any = load_model(shipped_path("learned"), like)
+    return Learned(model, shipped=True)
 
 
 # (a tensor with the precision and device of the data) ↦ the prior

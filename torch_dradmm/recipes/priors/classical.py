@@ -2,85 +2,92 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
 
 from ..._tensors import per_sample
 from ...ops import Gradient
-from ...prox import TGV, TV, Analysis, ElasticNet, WaveletL1
-from ..camera import Camera, Margin
-from .base import Prior, Task
+from ...prox import TGV, TV, Analysis, ElasticNet, RobustLeastSquares, WaveletL1
+from ..measurement import Measurement
+from ..physics.base import Margin, Physics
+from .base import Prior, require_pictures
 
 
-def _tv(weight: Tensor, like: Tensor, boundary: str, spacing: Sequence[float] | None) -> TV:
-    kind = "coupled" if like.shape[1] > 1 else "isotropic"
-    return TV(weight, kind, boundary=boundary, spacing=spacing)
+def _boundary(physics: Physics) -> str:
+    return "periodic" if physics.blurs or physics.wraps else "neumann"
+
+
+def _tv(data: Measurement, weight: Tensor, b: Tensor) -> TV:
+    kind = "coupled" if data.physics.channels(b) > 1 else "isotropic"
+    return TV(weight, kind, boundary=_boundary(data.physics), spacing=data.explicit.spacing)
 
 
 class TotalVariation(Prior):
-    """Without blur, Neumann borders need no pixels beyond the frame."""
+    """Rudin, Osher and Fatemi's, coupled over the channels."""
 
     bytes_per_value = 220
 
-    def margin(self, camera: Camera) -> Margin | None:
-        return super().margin(camera) if camera.blurs else None
-
-    def boundary(self, camera: Camera) -> str:
-        return "periodic" if camera.blurs or camera.wraps else "neumann"
-
-    def terms(self, task: Task, weight: Tensor, b: Tensor) -> list[Any]:
-        return [_tv(per_sample(weight, b.ndim), b, self.boundary(task.camera), task.spacing)]
-
-    def plain_terms(self, weight: Tensor, like: Tensor) -> list[Any]:
-        return [_tv(per_sample(weight, like.ndim), like, "periodic", None)]
+    def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
+        return [_tv(data, per_sample(weight, b.ndim), b)]
 
 
-class Smooth(TotalVariation):
+class Smooth(Prior):
     """weight · (TV / 10 + ‖Δx‖² / (2·scale)): a thin plate that may bend sharply at edges."""
 
     bytes_per_value = 280
-    plain_terms = Prior.plain_terms
 
-    def terms(self, task: Task, weight: Tensor, b: Tensor) -> list[Any]:
-        camera, boundary = task.camera, self.boundary(task.camera)
-        weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera))
-        plate = ElasticNet(0.0, ridge=weight / per_sample(task.scene.scale, b.ndim))
-        edges = _tv(weight / 10, b, boundary, task.spacing)
-        gradient = Gradient(boundary=boundary, spacing=task.spacing)
-        return [edges, Analysis(gradient.H @ gradient, plate)]
+    def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
+        require_pictures(data)
+        weight = per_sample(weight, b.ndim) * data.physics.seam(b, self.margin(data.physics))
+        plate = ElasticNet(0.0, ridge=weight / per_sample(data.scene.scale, b.ndim))
+        gradient = Gradient(boundary=_boundary(data.physics), spacing=data.explicit.spacing)
+        return [_tv(data, weight / 10, b), Analysis(gradient.H @ gradient, plate)]
 
 
 class GeneralisedVariation(Prior):
+    """The TGV of Bredies, Kunisch and Pock, whose borders are always periodic."""
+
     bytes_per_value = 520
 
-    def terms(self, task: Task, weight: Tensor, b: Tensor) -> list[Any]:
-        camera = task.camera
-        # Mostly of second order, it fills gaps better but restores edges worse.
-        ratio = 2.0 if camera.blurs and camera.factor == 1 else 0.6
-        # A seam that costs nothing at all would leave its pixels drifting.
-        weight = per_sample(weight, b.ndim) * camera.seam(b, self.margin(camera)).clamp_min(0.05)
-        return [TGV(weight, ratio, coupled=b.shape[1] > 1, spacing=task.spacing)]
+    def margin(self, physics: Physics) -> Margin | None:
+        return None if physics.wraps else Margin()
 
-    def plain_terms(self, weight: Tensor, like: Tensor) -> list[Any]:
-        return [TGV(per_sample(weight, like.ndim), 2.0, coupled=like.shape[1] > 1)]
+    def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
+        physics = data.physics
+        # Mostly of second order, it fills gaps better but restores edges worse.
+        balance = 2.0 if physics.only_blurs else 0.6
+        # A seam that costs nothing at all would leave its pixels drifting.
+        weight = per_sample(weight, b.ndim) * physics.seam(b, self.margin(physics)).clamp_min(0.05)
+        return [
+            TGV(weight, balance, coupled=physics.channels(b) > 1, spacing=data.explicit.spacing)
+        ]
 
 
 class Wavelets(Prior):
     bytes_per_value = 220
 
-    def margin(self, camera: Camera) -> Margin | None:
+    def margin(self, physics: Physics) -> Margin | None:
         """The coarsest band, of every 16th pixel, is free, and needs room to join the edges."""
-        return None if camera.wraps else Margin(gap=64, multiple=16, filled=True)
+        return None if physics.wraps else Margin(gap=64, multiple=16, filled=True)
 
-    def automatic_weight(self, task: Task) -> Tensor:
+    def automatic_weight(self, data: Measurement) -> Tensor:
         """It sees each edge once, where TV sees it along each axis, and each channel alone."""
-        weight = 2 * task.tv_weight() / task.scene.channels**0.4
-        return task.model.weight(weight, task.observed, task.scene)
+        weight = data.physics.tv_weight(data)
+        if data.physics.measures_pictures:
+            weight = 2 * weight / data.scene.channels**0.4
+        return data.noise.weight(weight, data)
 
-    def terms(self, task: Task, weight: Tensor, b: Tensor) -> list[Any]:
-        return self.plain_terms(weight, b)
+    def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
+        return [WaveletL1(per_sample(weight, b.ndim))]
 
-    def plain_terms(self, weight: Tensor, like: Tensor) -> list[Any]:
-        return [WaveletL1(per_sample(weight, like.ndim))]
+
+def replace_outliers(data: Measurement) -> Callable[[Tensor, Tensor | None], Tensor]:
+    """For priors that take too few steps to deal with clipped pixels and outliers: a function that
+    replaces those by what a robust TV solve expects there."""
+    fidelity = data.noise.fidelity(data, split=False)
+    if not isinstance(fidelity, RobustLeastSquares):
+        return lambda b, _: b
+    solve = TotalVariation().solver(data.for_trial_solve(), data.physics.tv_weight(data))
+    return lambda b, mask: fidelity._mended(b, solve(b, mask).predicted())

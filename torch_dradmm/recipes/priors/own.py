@@ -10,51 +10,57 @@ from torch import Tensor
 
 from ..._tensors import per_sample
 from ...prox import Denoiser
-from ..camera import Camera, Margin
-from .base import Prior, Solver, Task
-from .mending import mender
+from ..measurement import Measurement
+from ..noise.gaussian import Gaussian
+from ..physics.base import Margin, Physics
+from .base import Prior, Solver, require_pictures
+from .classical import replace_outliers
 
 _DENOISER_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Proxes(Prior):
+    """They have borders of their own, and may hold maps of the picture's size."""
+
     proxes: list[Any]
-    own_objective = True
 
-    def weight(self, given: Any, like: Tensor, automatic: Callable[[], Tensor]) -> None:
-        if given is not None:
+    def automatic_weight(self, data: Measurement) -> None:
+        return None
+
+    def terms(self, data: Measurement, weight: Tensor | None, b: Tensor) -> list[Any]:
+        if weight is not None:
             raise ValueError("A prox carries its own weight; leave out weight=.")
-
-    def margin(self, camera: Camera) -> Margin | None:
-        """They have borders of their own, and may hold maps of the picture's size."""
-        return super().margin(camera) if camera.blurs else None
-
-    def terms(self, task: Task, weight: None, b: Tensor) -> list[Any]:
-        return list(self.proxes)
-
-    def plain_terms(self, weight: None, like: Tensor) -> list[Any]:
         return list(self.proxes)
 
 
 @dataclass(frozen=True, eq=False)
 class PlugAndPlay(Prior):
+    """That of Venkatakrishnan, Bouman and Wohlberg."""
+
     denoiser: Callable[..., Tensor]
-    takes_constraints = False
 
-    def automatic_weight(self, task: Task) -> Tensor:
-        return 0.5 * task.scene.noise.square()
+    def automatic_weight(self, data: Measurement) -> Tensor:
+        require_pictures(data)
+        return 0.5 * data.scene.noise.square()
 
-    def terms(self, task: Task, weight: Tensor, b: Tensor) -> list[Any]:
+    def margin(self, physics: Physics) -> Margin | None:
+        return None if physics.wraps else Margin()
+
+    def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
         return [Denoiser(self.denoiser, per_sample(weight, b.ndim))]
 
-    def options(self, task: Task) -> dict[str, Any]:
+    def options(self, data: Measurement) -> dict[str, Any]:
         """A denoiser need not converge. At this β it is asked to remove twice the noise."""
-        stops = {"tol", "rtol", "max_iter"} & task.options.keys()
+        stops = {"tol", "rtol", "max_iter"} & data.explicit.options.keys()
         steps = {} if stops else {"unroll": _DENOISER_STEPS}
-        return {**steps, "beta": 0.125, "theta": 1.0, **super().options(task)}
+        return {**steps, "beta": 0.125, "theta": 1.0, **super().options(data)}
 
-    def solver(self, task: Task, weight: Tensor) -> Solver:
-        solve = super().solver(replace(task, model=task.model.plain()), weight)
-        mended = mender(task)
-        return lambda b, seen: solve(mended(b, seen), seen)
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
+        require_pictures(data)
+        noise = (
+            replace(data.noise, robust=False) if isinstance(data.noise, Gaussian) else data.noise
+        )
+        solve = super().solver(replace(data, noise=noise, is_light=False), weight)
+        cleaned = replace_outliers(data)
+        return lambda b, mask: solve(cleaned(b, mask), mask)

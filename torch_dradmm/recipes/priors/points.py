@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -17,8 +16,9 @@ from ...ops.space import Space
 from ...prox.base import Declared
 from ...prox.formulas import Interval
 from ...prox.function import Function
-from ..camera import Camera, Margin
-from .base import Prior, Restored, Solver, Task
+from ..measurement import Measurement
+from ..physics.camera import camera_of
+from .base import Prior, Restored, Solver, leaves_tolerance, require_pictures
 from .classical import TotalVariation
 
 _THRESHOLD = 2.5  # in standard deviations of the noise under a matched filter
@@ -28,7 +28,6 @@ _ROUNDS, _STEPS = 3, 50
 _BLOCK = {1: 48, 2: 32, 3: 16}  # the least side of the blocks that the sky is measured in
 
 
-@dataclass(frozen=True, eq=False)
 class Points(Prior):
     """Σ weight · (x − sky) with x >= sky, where the sky is smooth and is estimated beforehand.
 
@@ -36,53 +35,52 @@ class Points(Prior):
     automatic weight is lifted from them.
     """
 
-    lifts: bool = True
     bytes_per_value = 240
 
-    def automatic_weight(self, task: Task) -> Tensor:
-        weight = _THRESHOLD * task.scene.noise * kernel_energy(task.observed.kernel).sqrt()
-        return task.model.weight(weight, task.observed, task.scene)
+    def automatic_weight(self, data: Measurement) -> Tensor:
+        require_pictures(data)
+        weight = _THRESHOLD * data.scene.noise * kernel_energy(data.kernel).sqrt()
+        return data.noise.weight(weight, data)
 
-    def with_given_weight(self) -> Prior:
-        return replace(self, lifts=False)
-
-    def margin(self, camera: Camera) -> Margin | None:
-        return super().margin(camera) if camera.blurs else None
-
-    def options(self, task: Task) -> dict[str, Any]:
+    def options(self, data: Measurement) -> dict[str, Any]:
         """The first residual is that of the brightest source, and the faintest must settle too."""
-        if "tol" in task.options:
-            return dict(task.options)
-        contrast = task.observed.b.detach().flatten(1).std(1) / task.scene.noise.detach()
-        return {"rtol": (0.1 / contrast).clamp(3e-4, 5e-3), **task.options}
+        if not leaves_tolerance(data):
+            return {}
+        contrast = data.b.detach().flatten(1).std(1) / data.scene.noise.detach()
+        return {"rtol": (0.1 / contrast).clamp(3e-4, 5e-3)}
 
-    def solver(self, task: Task, weight: Tensor) -> Solver:
-        camera, margin, ndim = task.camera, self.margin(task.camera), task.observed.b.ndim
-        fidelity, energy = task.fidelity(margin is not None), kernel_energy(task.observed.kernel)
-        rough = replace(task, nonnegative=False, options={"unroll": _STEPS})
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
+        camera, ndim = camera_of(data, 'prior="points"'), data.b.ndim
+        margin, energy = self.margin(camera), kernel_energy(data.kernel)
+        fidelity, lifts = (
+            data.noise.fidelity(data, margin is not None),
+            data.explicit.weight is None,
+        )
+        rough = data.for_trial_solve(unroll=_STEPS)
         smooth = TotalVariation().solver(rough, TotalVariation().automatic_weight(rough))
+        last = self.options(data) | dict(data.explicit.options)
         block = max(_BLOCK[ndim - 2], round(8 * float(energy.min()) ** (-1 / (ndim - 2))))
-        sure = per_sample(_SURE * task.scene.noise / energy.sqrt(), ndim)
+        sure = per_sample(_SURE * data.scene.noise / energy.sqrt(), ndim)
 
-        def solve(b: Tensor, seen: Tensor | None) -> Restored:
-            operator, frame = camera.operator(b, seen, margin), camera.selection(b, None, margin)
+        def solve(b: Tensor, mask: Tensor | None) -> Restored:
+            operator, frame = camera.operator(b, mask, margin), camera.selection(b, None, margin)
             extend = frame._bind(frame._domain(Space.of(b))).extend or (lambda x: x)
             step = [slice(None)] * 2 + [slice(None, None, camera.factor)] * (ndim - 2)
-            sky = _block_medians(smooth(b, seen).picture[tuple(step)], block)
-            light, lifted = task.model.less_background(b), torch.ones_like(sure)
+            sky = _block_medians(smooth(b, mask).picture[tuple(step)], block)
+            light, lifted = b - data.noise.background, torch.ones_like(sure)
             # A block's median overshoots at a step, where the data then bound it.
-            ceiling = _flux_around(light if seen is None else torch.where(seen, light, sky))
+            ceiling = _flux_around(light if mask is None else torch.where(mask, light, sky))
             ceiling = ceiling / _flux_around(torch.ones_like(light)) + 3 * per_sample(
-                task.scene.noise, ndim
-            ) * task.model.local_noise(light, task.scene)
+                data.scene.noise, ndim
+            ) * data.noise.local_noise(light, data.scene)
             solution = None
-            for options in [{"unroll": _STEPS}] * _ROUNDS + [self.options(task)]:
+            for options in [{"unroll": _STEPS}] * _ROUNDS + [last]:
                 sky = sky.minimum(ceiling)
-                floor = extend(sky.clamp_min(0) if task.nonnegative else sky)
-                noise = extend(task.model.local_noise(sky, task.scene) + 0 * sky)
+                floor = extend(sky.clamp_min(0) if data.nonnegative else sky)
+                noise = extend(data.noise.local_noise(sky, data.scene) + 0 * sky)
                 prior = _Above(
                     floor,
-                    per_sample(weight, ndim) * (lifted / noise if self.lifts else 1),
+                    per_sample(weight, ndim) * (lifted / noise if lifts else 1),
                     _KNOWN_TO * sure * noise,
                 )
                 layer = Reconstruction(operator, prior, fidelity=fidelity, **options)
@@ -90,7 +88,7 @@ class Points(Prior):
                 x = own_copy(layer, solution, prior)
                 lifted = (1 + _flux_around(x - floor) / (sure * noise)) ** -2
                 misfit = light - operator(x)
-                sky = sky + _block_medians(misfit if seen is None else misfit * seen, block)
+                sky = sky + _block_medians(misfit if mask is None else misfit * mask, block)
             assert solution is not None
             return Restored(camera.picture(x, b), solution, lambda: operator(x))
 

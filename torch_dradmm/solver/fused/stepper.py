@@ -9,8 +9,8 @@ from typing import Any
 import torch
 
 from ...prox.formulas import Formula
+from ..convergence.residual import Metric, Sums, measure
 from ..problem import Iterate, Problem, Start
-from ..residual import Metric, Sums, measure
 from ..step import Evidence, StepParameters
 from ..stepper import Stepper, Tested
 from ..subproblems import Minimiser

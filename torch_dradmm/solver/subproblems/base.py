@@ -45,8 +45,10 @@ class SubproblemParameters:
     penalties: Sequence[Tensor]  # pᵢ, each (N,)
     damping: Tensor  # 1 + μ
     iteration: int = 0
-    effort: Tensor | None = None  # inner iterations for each sample, if not `most_effort` for all
-    most_effort: int = 0
+    inner_iterations: Tensor | None = (
+        None  # inner iterations for each sample, if not `max_inner_iterations` for all
+    )
+    max_inner_iterations: int = 0
 
 
 @dataclass(frozen=True, eq=False)

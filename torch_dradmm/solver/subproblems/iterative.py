@@ -30,16 +30,20 @@ def conjugate_gradients(
     precondition: Operator,
     right: Tensor,
     steps: int,
-    effort: Tensor | None = None,
+    inner_iterations: Tensor | None = None,
 ) -> Tensor:
-    """Solve from zero, for each sample on its own; one stops after its `effort` steps."""
+    """Solve from zero, for each sample on its own; one stops after its `inner_iterations` steps."""
     x, residual = torch.zeros_like(right), right
     direction = precondition(residual)
     size = dot(residual, direction)
     rounding = torch.finfo(size.dtype).eps ** 2 * size
     for step in range(steps):
         product = system(direction)
-        active = size > rounding if effort is None else (size > rounding) & (step < effort)
+        active = (
+            size > rounding
+            if inner_iterations is None
+            else (size > rounding) & (step < inner_iterations)
+        )
         length = per_sample(active * ratio(size, dot(direction, product)), x.ndim)
         x = torch.addcmul(x, length, direction)
         if step + 1 < steps:
@@ -104,7 +108,9 @@ class ConjugateGradients(LinearSystem):
 
     def factor(self, parameters: SubproblemParameters) -> Any:
         # Once a small system needs this many steps, its inverse is the cheaper preconditioner.
-        costly = parameters.effort is not None and parameters.most_effort >= _COSTLY
+        costly = (
+            parameters.inner_iterations is not None and parameters.max_inner_iterations >= _COSTLY
+        )
         self.inverted |= costly and EXACT_CG < self.space.size <= _SMALL
         if self.inverted:
             return parameters, self._dense_inverse(parameters)
@@ -140,14 +146,20 @@ class ConjugateGradients(LinearSystem):
         parameters, (system, precondition) = factors[0], self._operators(factors)
 
         def invert(v: Tensor) -> Tensor:
-            steps = max(parameters.most_effort, _LEAST_BACKWARD_STEPS)
+            steps = max(parameters.max_inner_iterations, _LEAST_BACKWARD_STEPS)
             return conjugate_gradients(system, precondition, v, steps)
 
         right = self._system_right_side(parameters, request)
         with torch.no_grad():
             start = right - system(request.previous)
-            steps = min(parameters.most_effort, 3) if self.inverted else parameters.most_effort
-            change = conjugate_gradients(system, precondition, start, steps, parameters.effort)
+            steps = (
+                min(parameters.max_inner_iterations, 3)
+                if self.inverted
+                else parameters.max_inner_iterations
+            )
+            change = conjugate_gradients(
+                system, precondition, start, steps, parameters.inner_iterations
+            )
             point = (request.previous + change).detach()
         if not torch.is_grad_enabled():
             return self._minimiser(point, request, lambda: system(point) - right)
@@ -174,11 +186,11 @@ class ProximalGradient(Subproblem):
         prox, right = self.variable.function.prox, self._right_side(parameters, request)
         assert prox is not None
         point = trial = request.previous
-        for count in range(parameters.most_effort):
+        for count in range(parameters.max_inner_iterations):
             proposed = point - step * (self._hessian(parameters, point) - right)
-            if parameters.effort is not None:
+            if parameters.inner_iterations is not None:
                 proposed = torch.where(
-                    per_sample(count < parameters.effort, point.ndim), proposed, trial
+                    per_sample(count < parameters.inner_iterations, point.ndim), proposed, trial
                 )
             trial = proposed
             point = prox(trial, step)

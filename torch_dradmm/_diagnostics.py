@@ -1,0 +1,68 @@
+"""What a call has to say beside its result. Python warns with it, and the command collects it."""
+
+from __future__ import annotations
+
+import inspect
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    kind: str  # a word by which a program can tell it, such as "misfit"
+    finding: str
+    remedy: str
+    sample: int | None = None  # its row of the batch; None for all
+    command_remedy: str | None = None  # where the remedy names a keyword, that with a flag
+
+
+class ModelWarning(UserWarning):
+    """The solve went well, but the kernel or the noise level does not seem to describe the data.
+
+    Its `diagnostics` have a `kind`, a `finding` and a `remedy` for each `sample` that it concerns.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", dr.ModelWarning)  # the odd kernel is meant
+    """
+
+    diagnostics: Sequence[Diagnostic] = ()
+
+
+_collected = ContextVar[list[Diagnostic] | None]("diagnostics", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Diagnostic]]:
+    """Within this, the diagnostics of this thread go into the list, and draw no warning."""
+    found: list[Diagnostic] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
+def emit(
+    diagnostics: Sequence[Diagnostic], batch: int = 1, category: type[Warning] = ModelWarning
+) -> None:
+    """One warning for each kind, at the caller's own line."""
+    if (collected := _collected.get()) is not None:
+        collected.extend(diagnostics)
+        return
+    for kind in dict.fromkeys(each.kind for each in diagnostics):
+        first, *rest = own = [each for each in diagnostics if each.kind == kind]
+        where = f" (sample {first.sample}; {1 + len(rest)} of {batch} in all)" * (batch > 1)
+        warning = category(f"{first.finding} {first.remedy}{where}")
+        vars(warning)["diagnostics"] = own
+        warnings.warn(warning, stacklevel=_frames_to_caller())
+
+
+def _frames_to_caller() -> int:
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_dradmm", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level

@@ -1,0 +1,108 @@
+"""The options as a recipe's keywords, and the refusal of those that suit no file."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..._diagnostics import collecting
+from ..._floats import as_fraction, full_scale
+from ...io.formats import read_picture
+from ...recipes.deblurring import deblur
+from ...recipes.denoising import denoise
+from ...recipes.inpainting import inpaint
+from ...recipes.measurement import Explicit
+from ...recipes.pipeline.tiling import overlap_for
+
+_OF_THE_KERNEL = ("refine_psf", "psf_key", "center_psf", "psf_background")
+
+
+def require_usable(options: Namespace, widths: tuple[int, ...]) -> None:
+    """`widths` are those of the kernel."""
+    given = [name for name in _OF_THE_KERNEL if getattr(options, name, None) not in (None, False)]
+    if given and options.psf is None:
+        raise ValueError(f"--{given[0].replace('_', '-')} needs --psf; give it, or leave this out.")
+    if options.invert_mask and options.mask is None:
+        raise ValueError("--invert-mask needs --mask; give it, or leave this out.")
+    if options.tile and options.boundary == "periodic":
+        raise ValueError("A tile does not wrap around; leave out --tile or --boundary periodic.")
+    least = 2 * overlap_for(max(widths), options.factor)
+    if options.tile and options.tile < least:
+        raise ValueError(
+            f"--tile {options.tile} is too small for this kernel; use at least {least}."
+        )
+    _rehearse(options)
+
+
+def explicit_keywords(options: Namespace) -> Explicit:
+    names = "rtol", "tol", "max_iter", "compile"
+    of_solver = {name: getattr(options, name) for name in names if getattr(options, name)}
+    nonnegative = options.nonnegative or (False if options.no_nonnegative else None)
+    return Explicit(options.prior, options.weight, options.noise, nonnegative, options=of_solver)
+
+
+def _rehearse(options: Namespace) -> None:
+    """The recipes know which of their keywords go together, so they are asked, on a blank."""
+    blank = torch.ones(1, 1, 8, 8)
+    names = ("prior", "weight", "nonnegative", "rtol", "tol", "max_iter", "gain", "read_noise")
+    keywords: dict[str, Any] = {n: x for n in names if (x := getattr(options, n)) is not None}
+    keywords["noise"] = blank if isinstance(options.noise, Path) else options.noise
+    keywords |= {"background": 0.5} if options.background else {}
+    keywords |= {"compile": False} if options.compile else {}
+    with collecting():
+        if options.command == "deblur":
+            deblur(blank, torch.ones(1, 1), robust=options.robust, **keywords)
+        elif options.command == "inpaint":
+            inpaint(blank, blank, **keywords)
+        else:
+            denoise(blank, **keywords)
+
+
+class Levels:
+    def __init__(self, options: Namespace) -> None:
+        self.options = options
+        self.levels = {name: self._read(name) for name in ("noise", "background")}
+
+    def _read(self, name: str) -> Any:
+        value = getattr(self.options, name)
+        if not isinstance(value, Path):
+            return value
+        try:
+            pixels = read_picture(value, self.options.max_pixels).pixels
+        except Exception as error:
+            raise ValueError(f"--{name} {value}: {error}") from error
+        if len(pixels) > 1:
+            raise ValueError(f"--{name} {value} holds {len(pixels)} frames; average them first.")
+        return pixels.astype("float64")
+
+    def keywords(self, frames: np.ndarray, bits: int | None) -> dict[str, Any]:
+        """Those for the floats of `frames`, `(N, C, *spatial)`, whose counts had so many `bits`."""
+        full, found = full_scale(frames) if bits is None else 2**bits - 1, {}
+        for name, level in self.levels.items():
+            if isinstance(level, np.ndarray):
+                level = _fitted(name, level, frames.shape)
+            if level is not None and not isinstance(level, str):
+                level = as_fraction(torch.as_tensor(level, dtype=torch.float64), full)
+            found[name] = level
+        for name in ("gain", "read_noise"):
+            if (value := getattr(self.options, name)) is not None:
+                found[name] = value / full
+        if self.options.command not in ("deblur", "denoise"):
+            del found["background"]
+        return found
+
+
+def _fitted(name: str, level: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """A map `(1, C, depth, height, width)` for such frames; one plane serves a whole stack."""
+    spatial = shape[2:]
+    own = level.shape[-len(spatial) :]
+    flat = level.size == level.shape[1] * np.prod(own)
+    if not flat or own[-2:] != spatial[-2:] or own[0] not in (1, spatial[0]):
+        raise ValueError(
+            f"The picture of --{name} has shape {level.shape[2:]}, which does not fit {spatial}."
+        )
+    return np.broadcast_to(level.reshape(1, -1, *own), (1, level.shape[1], *spatial)).copy()

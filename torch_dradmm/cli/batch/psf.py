@@ -1,0 +1,74 @@
+"""The kernel that `--psf` names."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ... import kernels
+from ...io.kernel_files import as_planes, read_kernel
+from ...io.picture import require_within
+from ...kernels.measured import flaws, offset, without_background
+from ...ops.blur import require_nonzero_sum
+
+_MAKERS: dict[str, tuple[Callable[..., torch.Tensor], tuple[int, ...], str]] = {
+    "gaussian": (
+        lambda *s: kernels.gaussian(s if len(s) > 1 else s[0]),
+        (1, 2, 3),
+        "SIGMA or gaussian:Z,Y,X",
+    ),
+    "disk": (kernels.disk, (1,), "RADIUS"),
+    "motion": (kernels.motion, (1, 2), "LENGTH,ANGLE"),
+}
+
+
+_LARGEST_PARAMETER = 500
+
+
+_WIDTHS = {"gaussian": 8, "disk": 2, "motion": 1}  # of the array, in units of the parameter
+
+
+def load_kernel(
+    spec: str, key: str | None, center: bool, max_pixels: int, background: Any = None
+) -> tuple[np.ndarray, list[str]]:
+    """The kernel as `(channels, depth, height, width)`, and any warnings about it."""
+    path, name = Path(spec), spec.partition(":")[0].lower()
+    try:
+        if not path.is_file() and name not in _MAKERS:
+            raise ValueError(
+                "There is no such file; give one, or gaussian:2, disk:4 or motion:15,30."
+            )
+        kernel = (
+            read_kernel(path, key, max_pixels) if path.is_file() else _made(name, spec, max_pixels)
+        )
+        kernel = kernel.astype(float)
+        if not np.isfinite(kernel).all():
+            raise ValueError("It contains NaN or Inf; replace those values.")
+        kernel = kernel if background is None else without_background(kernel, background)
+        require_nonzero_sum(torch.from_numpy(kernel), 3)
+    except Exception as error:  # each library has its own errors for a damaged file
+        raise ValueError(f"--psf {spec}: {error}") from error
+    if center:
+        kernel = np.roll(kernel, [-round(x) for x in offset(kernel)], (1, 2, 3))
+    return kernel, [f"{flaw.finding} {flaw.command_remedy}" for flaw in flaws(kernel)]
+
+
+def _made(name: str, spec: str, max_pixels: int) -> np.ndarray:
+    maker, counts, usage = _MAKERS[name]
+    try:
+        numbers = [float(part) for part in spec.partition(":")[2].split(",")]
+    except ValueError:
+        numbers = []
+    sizes = numbers[:1] if name == "motion" else numbers
+    if len(numbers) not in counts or not all(abs(size) <= _LARGEST_PARAMETER for size in sizes):
+        raise ValueError(
+            f"Write it as {name}:{usage}, with sizes up to {_LARGEST_PARAMETER} pixels."
+        )
+    sides = [_WIDTHS[name] * abs(size) + 1 for size in sizes]
+    require_within(round(math.prod(sides * (2 if len(sides) == 1 else 1))), max_pixels)
+    return as_planes(maker(*numbers).numpy(), channels_last=False)

@@ -1,0 +1,89 @@
+"""The JSON Lines report. Each rank appends to a hidden part; they are merged at the end."""
+
+from __future__ import annotations
+
+import glob
+import json
+import math
+import threading
+from pathlib import Path
+from typing import Any
+
+from ..._files import atomic_path
+from ...solver.solution import ADVICE
+
+FORMAT_VERSION = 1
+
+
+class Report:
+    def __init__(self, path: Path, rank: int) -> None:
+        self.path, self.lock = path, threading.Lock()
+        self.part = path.with_name(f".{path.name}.rank{rank}.part")
+
+    def _parts(self) -> list[Path]:
+        return sorted(self.path.parent.glob(f".{glob.escape(self.path.name)}.rank*.part"))
+
+    def require_usable(self, resume: bool, overwrite: bool) -> None:
+        if self.path.is_dir() or (self.path.exists() and not (resume or overwrite)):
+            raise ValueError(
+                f"The report {self.path} exists; add --overwrite or --resume, or rename it."
+            )
+        if resume and self.path.exists() and not all(map(_record, self._lines(self.path))):
+            raise ValueError(
+                f"{self.path} is not a report that this release can extend; choose another name."
+            )
+
+    def unfinished(self) -> set[str]:
+        """The inputs whose outputs an earlier run wrote without converging."""
+        paths = [self.path] * self.path.exists() + self._parts()
+        records = filter(None, (_record(line) for path in paths for line in self._lines(path)))
+        latest = {record["input"]: record.get("status") for record in records}
+        return {name for name, status in latest.items() if status in ADVICE}
+
+    def begin(self, resume: bool) -> None:
+        """On one rank, before any writes: fold in what a killed run left, or start afresh."""
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        if resume and self._parts():
+            self.merge(keep=True)
+        for part in self._parts():
+            part.unlink()
+
+    def add(self, record: dict[str, Any]) -> None:
+        line = json.dumps(_finite({"format_version": FORMAT_VERSION, **record}))
+        with self.lock, self.part.open("a", encoding="utf-8") as file:
+            file.write(line + "\n")
+
+    def merge(self, keep: bool) -> None:
+        """One line for each input, its latest. With `keep`, the earlier report counts too."""
+        parts, latest = self._parts(), {}
+        for path in [self.path] * (keep and self.path.exists()) + parts:
+            for line in self._lines(path):
+                if record := _record(line):  # a kill can cut the last line short
+                    latest[record["input"]] = line
+        with atomic_path(self.path) as temporary:
+            temporary.write_text(
+                "".join(latest[name] + "\n" for name in sorted(latest)), encoding="utf-8"
+            )
+        for part in parts:
+            part.unlink()
+
+    @staticmethod
+    def _lines(path: Path) -> list[str]:
+        return [line for line in path.read_text("utf-8-sig", "replace").split("\n") if line.strip()]
+
+
+def _record(line: str) -> dict[str, Any] | None:
+    try:
+        record = json.loads(line)
+        return record if record["format_version"] <= FORMAT_VERSION and "input" in record else None
+    except (ValueError, KeyError, TypeError):
+        return None
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or Inf."""
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_finite(each) for each in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

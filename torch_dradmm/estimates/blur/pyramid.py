@@ -1,0 +1,101 @@
+"""A kernel of any shape: the trained round, from coarse to fine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from ..._precision import has_bfloat16
+from ..._tensors import choose_rows, map_tensors, sample_sum
+from ..._tone import ToneCurve
+from ...models.estimator.round import Estimate, KernelRound, RoundResult, View
+from ...models.weights import load_model, shipped_path
+from . import scales, shapes
+from .photographs import Photographs
+from .sharp_parts import cell_contrast
+
+T = TypeVar("T")
+_ROUNDS = (3, 5, 8, 8, 8)  # on each level, from the finest
+_PIXELS = (288**2, 256**2)  # that they look at: on the finest level, and on the others
+
+
+@dataclass(frozen=True, eq=False)
+class Rounds:
+    """The trained round on a batch of photographs."""
+
+    photographs: Photographs
+    largest: int  # the side that no kernel may exceed
+    curved: Tensor  # (N,): whether the values may have a tone curve at all
+
+    @property
+    def model(self) -> KernelRound:
+        model = load_model(shipped_path("estimator"), self.photographs.values)
+        assert isinstance(model, KernelRound)
+        return model
+
+    def start(self, kernel: Tensor | None = None) -> Estimate:
+        values = self.photographs.values
+        kernel = values.new_ones(len(values), 1, 1, 1) if kernel is None else kernel
+        return Estimate(kernel, self.allowed(scales.first_tone(values)))
+
+    def allowed(self, tone: ToneCurve) -> ToneCurve:
+        return choose_rows(self.curved, tone, ToneCurve.of(self.photographs.values))
+
+    def once(self, view: View, old: Estimate) -> RoundResult:
+        outcome = self.model(view, old, has_bfloat16(view.values.device))
+        new = replace(outcome.estimate, tone=self.allowed(outcome.estimate.tone))
+        return replace(outcome, estimate=new)
+
+    def view(self, estimate: Estimate, level: int) -> View:
+        side = estimate.kernel.shape[-1]
+        pixels = max(_PIXELS[level > 0], (4 * side) ** 2)
+        return self.photographs.regions(estimate.tone, level, max(4 * side, 144), pixels)
+
+    def descend(self, report: Callable[[], object]) -> Estimate:
+        estimate, factor = self.start(), 1
+        for level in range(scales.coarsest_level(self.photographs.frame), -1, -1):
+            estimate, factor = self.on_level(estimate, level, factor), 2
+            report()
+        return estimate
+
+    def on_level(self, old: Estimate, level: int, factor: int) -> Estimate:
+        def advanced(rounds: Rounds, estimate: Estimate) -> Estimate:
+            view = rounds.view(estimate, level)
+            for _ in range(_ROUNDS[level]):
+                estimate = rounds.once(view, estimate).estimate
+            return Estimate(shapes.framed(estimate.kernel, scales.SUPPORTS[-1] // 2), estimate.tone)
+
+        return self.by_support(old, level, factor, advanced)
+
+    def harm(self, estimate: Estimate) -> Tensor:
+        """`(N,)`: the logarithm of the squared error that the round expects of the blur."""
+
+        def of_group(rounds: Rounds, old: Estimate) -> Tensor:
+            view = rounds.view(old, 0)
+            edges = cell_contrast(view.values)
+            return sample_sum(edges * rounds.once(view, old).errors[:, :, 0]) / sample_sum(edges)
+
+        return self.by_support(estimate, 0, 1, of_group)
+
+    def by_support(
+        self, old: Estimate, level: int, factor: int, step: Callable[[Rounds, Estimate], T]
+    ) -> T:
+        """`step` for each group of samples whose kernels need the same room.
+
+        So a picture's result does not depend on the others in its batch.
+        """
+        room = self.largest / 2**level + 4
+        sides = [scales.support_for(factor * n, room) for n in shapes.extent(old.kernel).tolist()]
+        groups = {side: [row for row, own in enumerate(sides) if own == side] for side in sides}
+        results = []
+        for side, rows in groups.items():
+            index = torch.tensor(rows, device=old.kernel.device)
+            kernel, tone = map_tensors(lambda x, index=index: x[index], (old.kernel, old.tone))
+            rounds = Rounds(self.photographs.rows(index), self.largest, self.curved[index])
+            results.append(step(rounds, Estimate(scales.entered(kernel, factor, side), tone)))
+        order = torch.tensor([row for rows in groups.values() for row in rows]).argsort()
+        return map_tensors(lambda *parts: torch.cat(parts)[order.to(parts[0].device)], *results)

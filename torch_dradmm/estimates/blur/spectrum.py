@@ -1,0 +1,150 @@
+"""How well a kernel explains the dips in a picture's power spectrum.
+
+The power of the gradient is modelled as scene · |kernel|² + noise, where the scene and the noise
+are smooth and otherwise free. So only a kernel's own pattern counts, and no sharp guess is needed.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
+
+from ..._tensors import choose_rows, magnitude_squared, total, widened
+from ...models.estimator.round import View
+from . import shapes
+
+_MOST_TILES, _FREQUENCIES, _ROUNDS = 48, 5000, 10
+# The scene's level, slope, softness and four harmonics of direction; the noise's level and colour.
+_USUAL = (0.0, -0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+_SPREAD = (100.0, 0.5, 30.0, 0.6, 0.6, 0.4, 0.4, 100.0, 20.0, 40.0)
+_FADE = 6
+_PRIOR_WEIGHT = 2e-3
+_SIGMAS = (0.1, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
+
+
+def _periodogram(pictures: Tensor, valid: Tensor) -> Tensor:
+    """That of the gradient of `(N, regions, H, W)`, averaged over the most telling tiles."""
+    shortest = min(pictures.shape[2:])
+    side = 256 if shortest >= 400 else 2 * (min(shortest * 2 // 3, 192) // 2)
+    stride = max(side // 4, math.isqrt(pictures[0].numel() // (2 * _MOST_TILES)))
+    b, valid = (
+        x.unfold(2, side + 1, stride).unfold(3, side + 1, stride).flatten(1, 3)
+        for x in (pictures, valid)
+    )
+    # The rim of a clipped or filled area is an edge that the blur never saw.
+    rim = valid.diff(1, 2)[..., 1:] | valid.diff(1, 3)[..., 1:, :]
+    whole, coarse = 1 / (1 + 100 * rim.float().mean((2, 3))), F.avg_pool2d(b, 4)
+    energy = total(coarse.diff(1, axis).square().mean((2, 3)) for axis in (2, 3))
+    chosen = (energy * whole).topk(min(_MOST_TILES, b.shape[1])).indices
+    rows = torch.arange(len(b), device=b.device)[:, None]
+    b, window = b[rows, chosen], _window(side, b) * _away_from(~valid[rows, chosen][..., 1:, 1:])
+    slopes = b.diff(1, 2)[..., 1:], b.diff(1, 3)[..., 1:, :]
+    power = total(magnitude_squared(rfft2(x * window)) for x in slopes)
+    weights = (whole / (energy + 1e-12).sqrt())[rows, chosen]
+    return (power * weights[..., None, None]).mean(1)
+
+
+def _away_from(bad: Tensor) -> Tensor:
+    """A weight that rises smoothly from 0 around these pixels `(N, tiles, side, side)` to 1."""
+    near = widened(bad, _FADE).float()
+    place = torch.arange(bad.shape[-1], device=bad.device)
+    box = F.normalize(((place[:, None] - place).abs() <= _FADE).float(), 1)
+    return (1 - box @ near @ box.T).square()
+
+
+def _window(side: int, like: Tensor) -> Tensor:
+    bell = torch.sin(math.pi * (torch.arange(side, device=like.device) + 0.5) / side) ** 1.5
+    return torch.outer(bell, bell).to(like.dtype)
+
+
+class Spectrum:
+    """That of each picture in a batch, at a few thousand frequencies."""
+
+    def __init__(self, light: Tensor, view: View) -> None:
+        """`light` is what was blurred, in the regions of `view`."""
+        power = _periodogram(light, (view.clipped < 0.3) & (view.mask > 0.7))
+        self.side = side = power.shape[1]
+        self.logs = (power / power.mean((1, 2), keepdim=True).clamp_min(1e-30) + 1e-9).log()
+        down, across = torch.broadcast_tensors(
+            torch.fft.fftfreq(side, device="cpu")[:, None], torch.fft.rfftfreq(side, device="cpu")
+        )
+        radius, angle = torch.hypot(down, across), torch.atan2(down, across)
+        # Each ring gets as many samples. The axes hold straight edges and JPEG's blocks.
+        usable = (down.abs().minimum(across) > 1.5 / side) & (radius < 0.45)
+        scatter = torch.arange(radius.numel(), device="cpu").view_as(radius) * 0.618034 % 1
+        keep = _FREQUENCIES / (0.45 * math.pi * side**2 * radius)
+        index = (usable & (scatter < keep)).flatten().nonzero()[:, 0]
+        r, a, down, across = (x.flatten()[index].to(power) for x in (radius, angle, down, across))
+        self.index, self.radius, one = index.to(power.device), radius.to(power), torch.ones_like(r)
+        self.target = self.logs.flatten(1)[:, self.index]
+        turns = [wave(n * a) for n in (2, 4) for wave in (torch.cos, torch.sin)]
+        self.scene = torch.stack([one, (r / 0.1).log(), -r.square(), *turns])
+        self.noise = torch.stack([one, r - 0.3, (r - 0.3).square()])
+        self.slope = total(torch.sin(math.pi * x).square() for x in (down, across)).log()
+        overlap = irfft2(magnitude_squared(rfft2(_window(side, power))))
+        self.overlap = overlap / overlap[0, 0]
+
+    @property
+    def longest(self) -> int:
+        """The size of the largest kernel that a tile resolves."""
+        return self.side * 2 // 5
+
+    def gains(self, kernels: Tensor) -> Tensor:
+        """`(N, K)`: the share of the misfit that each kernel removes, beyond any Gaussian."""
+        return 1 - self.misfits(kernels) / self._of_gaussians
+
+    @functools.cached_property
+    def _of_gaussians(self) -> Tensor:
+        bank = shapes.gaussians(self.target.new_tensor([_SIGMAS]), min(33, self.side - 1))
+        return self.misfits(bank).amin(1, keepdim=True) + 1e-12
+
+    def misfits(self, kernels: Tensor, stride: int = 1) -> Tensor:
+        """`(N, K)` for kernels `(N or 1, K, side, side)`: the mean squared error in the logarithm,
+        on every `stride`th frequency."""
+        kernels = shapes.framed(kernels, min(kernels.shape[-1], self.side - 1) // 2)
+        # log |kernel|², as a windowed tile shows it
+        power = magnitude_squared(rfft2(kernels, (self.side, self.side)))
+        smeared = rfft2(irfft2(power) * self.overlap).real.flatten(2)[..., self.index[::stride]]
+        passed, target = torch.broadcast_tensors(
+            smeared.clamp_min(1e-7).log(), self.target[:, None, ::stride]
+        )
+        return self._fitted(passed.flatten(0, 1), target.flatten(0, 1), stride).view(
+            len(target), -1
+        )
+
+    def _fitted(self, passed: Tensor, target: Tensor, stride: int) -> Tensor:
+        scene, noise, slope = (x[..., ::stride] for x in (self.scene, self.noise, self.slope))
+        usual, pull = target.new_tensor(_USUAL), _PRIOR_WEIGHT / target.new_tensor(_SPREAD) ** 2
+        theta, split = usual.repeat(len(passed), 1), len(scene)
+        low, high = (
+            F.normalize(band.to(target.dtype), 1, 0)
+            for band in (scene[2] > -(0.04**2), scene[2] < -(0.3**2))
+        )
+        theta[:, 0] = (target - passed - usual[1] * scene[1]) @ low
+        theta[:, split] = (target - slope) @ high - 0.3
+
+        def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+            signal, floor = theta[:, :split] @ scene + passed, theta[:, split:] @ noise + slope
+            error = target - torch.logaddexp(signal, floor)
+            loss = error.square().mean(1) + (pull * (theta - usual).square()).sum(1)
+            return loss, error, torch.sigmoid(signal - floor)
+
+        state, damping = evaluate(theta), torch.full_like(passed[:, 0], 1e-2)
+        for _ in range(_ROUNDS):  # Levenberg and Marquardt's method
+            _, error, share = state
+            jacobian = torch.cat([share[:, None] * scene, (1 - share[:, None]) * noise], 1)
+            normal = jacobian @ jacobian.mT / len(slope) + pull.diag()
+            normal = normal + torch.diag_embed(damping[:, None] * normal.diagonal(0, 1, 2))
+            right = (jacobian @ error[..., None])[..., 0] / len(slope) - pull * (theta - usual)
+            trial = theta + torch.linalg.solve_ex(normal, right)[0]
+            trial[:, 2].clamp_(min=0)
+            found = evaluate(trial)
+            better = found[0] < state[0]
+            theta, state = choose_rows(better, (trial, found), (theta, state))
+            damping = torch.where(better, damping / 5, damping * 10)
+        return state[0]

@@ -1,0 +1,1 @@
+"""The level and the kind of a measurement's noise."""

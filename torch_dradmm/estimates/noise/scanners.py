@@ -1,0 +1,61 @@
+"""The noise in k-space and in sinograms."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..._tensors import magnitude_squared, per_sample, root, total
+from ...ops.space import Space
+from ...ops.transforms import frequencies
+from ..coverage import Coverage
+from ..statistics import median, quantiles
+from .level import patchy_noise
+
+_HIGHEST_MOMENT = 18
+
+
+def kspace_noise(b: Tensor, centered: bool) -> Tensor:
+    """The size of the outermost tenth of the samples, where noise outweighs the anatomy.
+
+    An exact zero was not measured, whatever the mask says: it is padding, or a dead coil.
+    """
+    radius = total([frequencies(Space.of(b), axis).square() for axis in (-2, -1)])
+    radius = (torch.fft.fftshift(radius) if centered else radius).expand(b.shape)
+    measured = b != 0
+    (far,) = quantiles(radius, [0.9], measured)
+    outer = measured & (radius >= per_sample(far, b.ndim))
+    return root(median(magnitude_squared(b), outer) / math.log(2))
+
+
+def sinogram_noise(b: Tensor, coverage: Coverage) -> Tensor:
+    """From differences along the detector, on which a projection is smooth."""
+    return patchy_noise(b, coverage, (2,), 3)
+
+
+def coarse_noise(b: Tensor, used: Tensor, angles: Tensor) -> Tensor:
+    """The noise at low frequencies of the detector, where blur, drift and hardening put it; zero
+    if there are too few views to tell. The sample must lie within the `used` pixels, `(N, n)`.
+
+    A view's moment of degree j is a trigonometric polynomial of that degree in the angle (Helgason
+    and Ludwig), whatever the sample. So what is left of it is noise.
+    """
+    highest = min(_HIGHEST_MOMENT, (len(angles) - 8) // 3, b.shape[2] // 4)
+    if highest < 3:
+        return b.new_zeros(len(b))
+    inside = (used.cumsum(1) > 0) & (used.flip(1).cumsum(1).flip(1) > 0)
+    place = (2 * inside.cumsum(1).to(b.dtype) - 1) / inside.sum(1, keepdim=True) - 1
+    powers = []
+    for degree in range(highest // 2, highest + 1):
+        wave = torch.cos(degree * place.clamp(-1, 1).acos()) * inside
+        moments = torch.einsum("nd,ncdv->ncv", wave / wave.norm(dim=1, keepdim=True), b)
+        turns = torch.outer(
+            angles.cpu().double().deg2rad(), torch.arange(degree + 1.0, device="cpu").double()
+        )
+        basis, sizes, _ = torch.linalg.svd(torch.cat([turns.cos(), turns.sin()], 1), False)
+        basis = basis[:, sizes > 1e-6 * sizes[0]].to(b)
+        rest = moments - moments @ basis @ basis.T
+        powers.append(rest.square().sum(2).mean(1) / (len(angles) - basis.shape[1]))
+    return root(torch.stack(powers).mean(0))

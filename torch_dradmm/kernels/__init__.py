@@ -1,0 +1,5 @@
+"""Point-spread functions. Each is centred, has odd sizes and sums to 1."""
+
+from .shapes import disk, gaussian, motion
+
+__all__ = ["disk", "gaussian", "motion"]

@@ -1,0 +1,106 @@
+"""The noise model of photon counts, behind a camera's gain and read noise."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._checks import require
+from ..._tensors import per_sample, ratio, root, sample_mean
+from ...estimates import statistics
+from ...estimates.noise.counts import gain_of, variance_curve
+from ...estimates.scene import Scene
+from ...prox import Prox
+from ...prox.fidelities import NEGATIVE_COUNTS, ShiftedPoisson
+from ..measurement import Measurement
+from .base import NoiseModel
+
+_MANY_ZEROS = 0.01  # of the pixels: only counts without read noise are exactly zero so often
+_LOW_COUNTS = 5  # below this mean, medians of whole numbers say little
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Counts(NoiseModel):
+    """A value's variance is gain · (mean − background) + read_noise², or gain · (mean + shift).
+
+    `background` broadcasts against the data, and the others are `(N,)`. A gain of 0 is unknown.
+    """
+
+    background: Tensor = field()
+    gain: Tensor | None = None
+    read_noise: Tensor | None = None
+    shift: Tensor | float = 0.0
+    counts = True
+
+    def fitted(self, data: Measurement) -> NoiseModel:
+        """An explicit objective is the plain likelihood, unless it names the camera's figures."""
+        b, informative = data.b, data.coverage.informative
+        if self.read_noise is None:
+            require(
+                b >= 0, NEGATIVE_COUNTS + " For a camera's values below zero, give read_noise=."
+            )
+        if self.background.any():
+            _require_below(self.background, b, data.coverage.mask)
+        if data.explicit.sets_objective and self.gain is None and self.read_noise is None:
+            return self
+        means, variances, usable = variance_curve(b, informative)
+        gain = gain_of(means, variances, usable) if self.gain is None else self.gain
+        dark = sample_mean(self.background)
+        if self.read_noise is not None:
+            slope = ratio(variances[:, 0] - self.read_noise.square(), means[:, 0] - dark)
+            gain = torch.where(gain > 0, gain, torch.maximum(slope, 0.01 * self.read_noise))
+            return replace(self, gain=gain, shift=ratio(self.read_noise.square(), gain) - dark)
+        pure = sample_mean(((b == 0) & informative).to(b.dtype)) > _MANY_ZEROS
+        (lowest,) = statistics.quantiles(b, [0.001], informative)
+        shift = torch.maximum(ratio(variances[:, 0], gain) - means[:, 0], -lowest)
+        known = (gain > 0) & usable[:, 0] & ~pure
+        gain = gain * known if self.gain is None else gain
+        return replace(self, gain=gain, shift=torch.where(known, shift, 0))
+
+    def scene(self, data: Measurement) -> Scene:
+        b, informative = data.b, data.coverage.informative
+        steps = b.diff().abs().flatten(1) if b.shape[-1] > 1 else b.flatten(1)
+        unit = torch.where(steps > 0, steps, torch.inf).amin(1).nan_to_num(posinf=0)
+        mean = statistics.mean(b, statistics.ordinary(b, informative))
+        low = (mean < _LOW_COUNTS * unit) & (self.read_noise is None)
+        noise = torch.where(low, root(unit * mean), data.physics.measured_noise(data))
+        return Scene.of(b, informative, noise, False)
+
+    def fidelity(self, data: Measurement, split: bool) -> Prox:
+        shift = per_sample(self.shift + data.b.new_zeros(1), data.b.ndim)
+        return ShiftedPoisson(self.background, shift)
+
+    def _typical(self, scene: Scene) -> Tensor:
+        """The mean + shift at which the noise is the scene's."""
+        if self.gain is None:
+            return scene.brightness
+        return ratio(scene.noise.square(), self.gain, scene.brightness + self.shift)
+
+    def weight(self, of_least_squares: Tensor, data: Measurement) -> Tensor:
+        """This likelihood is least squares divided by the mean count."""
+        return ratio(of_least_squares, self._typical(data.scene), 1.0)
+
+    def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
+        typical = per_sample(self._typical(scene), light.ndim)
+        shift = per_sample(self.shift + light.new_zeros(1), light.ndim)
+        return ratio(light + self.background + shift, typical, 1.0).clamp_min(0.01).sqrt()
+
+    def findings(self) -> dict[str, Any]:
+        if self.gain is None:
+            return {}
+        variance = self.gain * (sample_mean(self.background) + self.shift)
+        return {"gain": self.gain, "read_noise": root(variance)}
+
+
+def _require_below(background: Tensor, b: Tensor, mask: Tensor) -> None:
+    """Or the result would be zero, and optimal."""
+    above = statistics.mean((b > background).to(b.dtype), mask)
+    require(
+        (above > 0) | (sample_mean(background) == 0) | (b.flatten(1).amax(1) == 0),
+        f"background ({background.max():.4g}) is above every value of the image (up to "
+        f"{b.max():.4g}), so nothing would be left. Give it in the image's units; for an 8 or "
+        "16-bit image, in counts or as a fraction of the full scale.",
+    )

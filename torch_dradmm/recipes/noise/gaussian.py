@@ -1,0 +1,89 @@
+"""Gaussian noise, of one level or of a map, and its two extremes: none, and impulses."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..._tensors import per_sample
+from ...estimates.noise.white import windows
+from ...estimates.outliers import has_outliers, without_impulses
+from ...estimates.scene import Scene
+from ...ops.blur import kernel_energy
+from ...prox import L1, Equality, LeastSquares, Prox, RobustLeastSquares
+from ...prox.robust import UnevenRobustLeastSquares
+from ..measurement import Measurement
+from .base import NoiseModel
+
+_NEVER = 1e30  # a Huber limit that no residual reaches
+# The Huber limit in units of the noise: at least the first, and the second without any blur, where
+# fine detail of the scene would pass for outliers.
+_LEAST_LIMIT, _LIMIT_WITHOUT_BLUR = 2.5, 6
+_LEAST_L1_WEIGHT = 0.6  # times the kernel's norm: below it, TV leaves impulses standing
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian(NoiseModel):
+    """Least squares or, if `robust`, its form that lets clipped pixels and outliers go.
+
+    With `robust=None` it takes that form where it is free, or where there are such pixels.
+    """
+
+    robust: bool | None = False
+    relative: Tensor | None = None  # a map of the noise, in units of `sigma`
+    gaussian = True
+
+    def fidelity(self, data: Measurement, split: bool) -> Prox:
+        squares = LeastSquares(weight=1.0 if self.relative is None else self.relative**-2)
+        if self.robust is False:
+            return squares
+        b, coverage = data.b, data.coverage
+        limit = (_LIMIT_WITHOUT_BLUR * kernel_energy(data.kernel).sqrt()).clamp_min(_LEAST_LIMIT)
+        delta = data.scene.noise * limit / data.kernel_uncertainty.at_lights
+        if self.robust is None and not split:
+            needed = coverage.clips | has_outliers(b, coverage.mask)
+            if not needed.any():
+                return squares
+            delta = torch.where(needed, delta, _NEVER)
+        delta, white = per_sample(delta, b.ndim), coverage.white - clipping_margin(data)
+        if self.relative is None:
+            return RobustLeastSquares(delta=delta, white=white)
+        return UnevenRobustLeastSquares(self.relative, delta, white)
+
+    def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
+        return 1.0 if self.relative is None else self.relative
+
+
+def clipping_margin(data: Measurement) -> Tensor:
+    """Noise and JPEG pull some clipped pixels that far below the white level."""
+    return 2 * per_sample(data.scene.noise.detach(), data.b.ndim)
+
+
+class NoiseMap(Gaussian):
+    """The caller's map, which no single level may stand in for."""
+
+    gaussian = False
+
+
+class Exact(NoiseModel):
+    def fidelity(self, data: Measurement, split: bool) -> Prox:
+        return Equality()
+
+
+class Impulses(NoiseModel):
+    """Many pixels with arbitrary values, under the ℓ1 norm."""
+
+    def scene(self, data: Measurement) -> Scene:
+        parts = windows(tuple(data.b.shape), tuple(data.kernel.shape[2:]))
+        middle = parts[len(parts) // 2]
+        clean = without_impulses(data.b[middle])
+        return super().scene(data.with_values(clean, data.coverage.mask[middle]))
+
+    def fidelity(self, data: Measurement, split: bool) -> Prox:
+        return L1()
+
+    def weight(self, of_least_squares: Tensor, data: Measurement) -> Tensor:
+        least = _LEAST_L1_WEIGHT * (kernel_energy(data.kernel) * data.scene.channels).sqrt()
+        return torch.maximum(of_least_squares / data.scene.noise, least)

@@ -1,0 +1,1 @@
+"""The forward models: how a scene becomes a measurement."""

@@ -1,0 +1,120 @@
+"""Starts for what no measurement sees: the scene beyond the frame, and wide holes.
+
+A ramp between opposite edges holds frequencies that the blur cannot have passed. They ring through
+the picture, and the cleaner the data are, the more steps it takes to be rid of them. And most
+priors cannot carry the surroundings far into a hole.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..._tensors import magnitude_squared, per_sample, ratio, total, widened
+from ...ops import Crop, Mask
+from ...ops.blur import transfer_function
+from ...ops.linear_map import LinearMap
+from ...ops.space import Space
+from ...ops.transforms import fourier, frequencies
+
+_RIDGE = 2e-5  # leaves the slowest variations, which single precision cannot resolve, at the ramp's
+_AFFORDABLE = 4000  # a margin's width cubed, for each line across it: about the cost of 20 steps
+_ENTRIES = 2**22  # of the matrices that are solved at a time
+_REACH = 2  # a hole is wide if some of it is further than this from every known pixel
+
+
+class PredictedFrame(Crop):
+    """A crop, at the end of each axis, whose margin starts as the most likely one for a Gaussian
+    scene. `smoothing`, `(N,)`, is the noise's power over that of the scene's gradient."""
+
+    kernel: Tensor
+    smoothing: Tensor
+
+    def __init__(
+        self, margin: Sequence[tuple[int, int]], kernel: Tensor, smoothing: Tensor
+    ) -> None:
+        super().__init__(margin)
+        self.register_buffer("kernel", kernel)
+        self.register_buffer("smoothing", smoothing)
+
+    def _bind(self, space: Space) -> LinearMap:
+        linear = super()._bind(space)
+        kernel, smoothing = (space.rows(x, "The kernel") for x in (self.kernel, self.smoothing))
+
+        def extend(b: Tensor) -> Tensor:
+            assert linear.extend is not None
+            y = linear.extend(b)
+            for axis, (_, width) in enumerate(self._margins(space), 2):
+                if 0 < width**3 <= _AFFORDABLE * y.shape[axis]:
+                    turned = y.transpose(2, axis), kernel.transpose(2, axis)
+                    y = _predicted(*turned, smoothing, width).transpose(2, axis)
+            return y.contiguous()
+
+        return replace(linear, extend=extend)
+
+
+def _predicted(y: Tensor, kernel: Tensor, smoothing: Tensor, width: int) -> Tensor:
+    """`y` with the last `width` lines of axis 2 that make Σ surprise·|ŷ|² least.
+
+    Along the other axes nothing changes, so each of their frequencies has a small Toeplitz system.
+    """
+    space, ndim, others = Space.of(y), y.ndim - 2, tuple(range(3, y.ndim))
+    slope = total(2 - 2 * frequencies(space, axis).cos() for axis in range(-ndim, 0))
+    rough = per_sample(smoothing, y.ndim) * slope
+    surprise = rough / (rough + magnitude_squared(transfer_function(kernel, ndim, space)))
+    pull = torch.fft.ifft(fourier(y, ndim) * surprise, dim=2)[:, :, -width:].movedim(2, -1)
+    lags = torch.fft.ifft(surprise, dim=2).movedim(2, -1)
+    place = torch.arange(width, device=y.device)
+    apart = (place[:, None] - place) % y.shape[2]
+    ridge = _RIDGE * torch.eye(width, dtype=y.dtype, device=y.device)
+    size = math.ceil(_ENTRIES / (width * pull[:, :, 0].numel()))
+    changes = [
+        torch.linalg.solve_ex(own[..., apart] + ridge, right[..., None]).result[..., 0]
+        for own, right in zip(lags.split(size, 2), pull.split(size, 2), strict=True)
+    ]
+    change = torch.fft.irfftn(torch.cat(changes, 2).movedim(-1, 2), y.shape[3:], others)
+    return torch.cat([y[:, :, :-width], y[:, :, -width:] - change], 2)
+
+
+def wide_holes(mask: Tensor) -> Tensor:
+    return widened(~widened(mask, _REACH), _REACH)
+
+
+class Holes(Mask):
+    """A mask whose wide holes start from their surroundings, and not from the picture's mean."""
+
+    def _bind(self, space: Space) -> LinearMap:
+        linear, mask = super()._bind(space), space.take(self, "mask").expand(space.shape)
+        wide = wide_holes(mask > 0)
+
+        def extend(y: Tensor) -> Tensor:
+            assert linear.extend is not None
+            return torch.where(wide, filled(y * mask, mask), linear.extend(y))
+
+        return replace(linear, extend=extend)
+
+
+class WideFrame(Crop):
+    """A crop whose margin starts as each edge's own continuation, with the join in the middle."""
+
+    def _rise(self, place: Tensor) -> Tensor:
+        return (3 * place - 1).clamp(0, 1)
+
+
+def filled(sums: Tensor, share: Tensor) -> Tensor:
+    """`sums / share`, completed from ever coarser means where `share` is below 1."""
+    if max(sums.shape[2:]) == 1:
+        return ratio(sums, share)
+    coarse = filled(_halved(sums), _halved(share))
+    mode = ("linear", "bilinear", "trilinear")[sums.ndim - 3]
+    around = F.interpolate(coarse, sums.shape[2:], mode=mode)
+    return torch.lerp(around, ratio(sums, share), (4 * share).clamp(max=1))
+
+
+def _halved(x: Tensor) -> Tensor:
+    return F.interpolate(x, [(size + 1) // 2 for size in x.shape[2:]], mode="area")

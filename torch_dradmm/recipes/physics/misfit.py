@@ -1,0 +1,66 @@
+"""The test of whether a result explains its measurement as well as the noise allows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..._diagnostics import Diagnostic
+from ..._tensors import widened
+from ...estimates.noise.level import noise_without_kernel
+from ...estimates.statistics import median, quantiles
+from ..measurement import Measurement
+
+_TOLERATED = 1.5  # times the noise; with the right kernel, simulated cameras stay below 1.2
+_TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which are few
+_NEGLIGIBLE = 2e-3  # of the scale
+_OF_CURVES = 1e-2  # of the scale: a tone curve is never known better
+_OF_STACKS = 5e-3  # of the peak: a microscope's kernel is never known better
+_REMEDY = (
+    "Check its size, its orientation, that it belongs to this picture, and any noise level that "
+    "you gave."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class FitCheck:
+    data: Measurement
+
+    def misfit(self, b: Tensor, mask: Tensor | None, predicted: Tensor) -> Tensor:
+        """`(N,)`, for the measurement or one of its tiles."""
+        raise NotImplementedError
+
+    def diagnostics(self, misfit: Tensor) -> list[Diagnostic]:
+        """For the mean over the tiles."""
+        raise NotImplementedError
+
+
+class KernelCheck(FitCheck):
+    def misfit(self, b: Tensor, mask: Tensor | None, predicted: Tensor) -> Tensor:
+        data = self.data
+        counted = b < data.coverage.white
+        if data.tone is not None:  # a lamp magnifies the curve's least error
+            counted = ~widened(~counted, max(data.kernel.shape[2:]) // 2)
+        counted = counted if mask is None else counted & mask
+        (tails,) = quantiles((predicted - b).abs().flatten(0, 1), [_TAIL], counted.flatten(0, 1))
+        # One channel may be much noisier than the others, but a kernel is wrong for all.
+        used = data.coverage.informative.flatten(2).any(2)
+        return median(tails.view(b.shape[:2]), used) / _TAIL_OF_NORMAL
+
+    def diagnostics(self, misfit: Tensor) -> list[Diagnostic]:
+        data, scene, noise = self.data, self.data.scene, self.data.noise.sigma
+        if noise is None:  # a wrong kernel inflates the usual estimate
+            noise = noise_without_kernel(data.b, data.coverage, scene.noise, misfit / _TOLERATED)
+        least = (_NEGLIGIBLE if data.tone is None else _OF_CURVES) * scene.scale
+        if data.b.ndim == 5:
+            least = least.maximum(_OF_STACKS * (data.b.flatten(1).amax(1) - scene.brightness))
+        finding = (
+            "The result fits the data {:.1f} times worse than the noise explains, so the kernel is "
+            "probably wrong."
+        )
+        return [
+            Diagnostic("misfit", finding.format(excess), _REMEDY, row)
+            for row, excess in enumerate((misfit / noise.maximum(least)).tolist())
+            if excess > _TOLERATED
+        ]

@@ -1,0 +1,1 @@
+"""From a `Measurement` and a prior to a picture."""

@@ -1,0 +1,79 @@
+"""The pipeline of every recipe: estimate what was not given, solve, and check the fit."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..._diagnostics import emit
+from ...solver.solution import Solution
+from ..arrays import per_sample_value
+from ..measurement import Measurement
+from ..noise.counts import Counts
+from ..physics.camera import camera_of
+from ..priors.base import Prior
+from .findings import Restoration, TiledSolution
+from .linear_light import solver_for
+from .tiling import Window, solve_tiled, within
+from .trial_solve import with_trial_solve
+
+_BELOW_ZERO = 6  # times the noise: a stack that dips further is not light
+
+
+def restore(data: Measurement, prior: Prior) -> Restoration:
+    explicit = data.explicit
+    if explicit.tile is not None:  # the progress bar then counts the tiles, and not their steps
+        options = {name: x for name, x in explicit.options.items() if name != "progress"}
+        data = replace(data, explicit=replace(explicit, options=options))
+    data = replace(data, noise=data.noise.fitted(data))
+    data = with_trial_solve(replace(data, is_light=_is_light(data)))
+    if explicit.weight is None:
+        weight = prior.automatic_weight(data)
+    else:
+        weight = per_sample_value(explicit.weight, data.b, "weight")
+    solver, misfits = solver_for(prior, data, weight), list[Tensor]()
+    settles = not explicit.sets_weight and "unroll" not in explicit.options
+    check = data.physics.fit_check(data) if settles else None
+
+    def solve(b: Tensor, mask: Tensor | None, window: Window = ()) -> tuple[Tensor, Solution]:
+        noise = within(data.noise, window) if window else data.noise
+        own = (
+            solver if noise is data.noise else solver_for(prior, replace(data, noise=noise), weight)
+        )
+        restored = own(b, mask)
+        if check is not None and not restored.picture.requires_grad:  # a model in training is poor
+            # A run that the caller cut short says nothing.
+            finished = restored.solution.converged | ("max_iter" not in explicit.options)
+            misfits.append(finished * check.misfit(b, mask, restored.predicted()))
+        return restored.picture, restored.solution
+
+    solution: Solution | TiledSolution
+    if explicit.tile is None:
+        x, solution = solve(data.b, data.mask)
+    else:
+        camera, progress = camera_of(data, "tile="), explicit.options.get("progress", False)
+        x, solution = solve_tiled(solve, camera, data.b, data.mask, explicit.tile, progress)
+    if check is not None and misfits:
+        with torch.no_grad():
+            emit(check.diagnostics(torch.stack(misfits).mean(0)), len(x))
+
+    def findings() -> dict[str, Any]:
+        found = data.physics.findings(data) | ({} if weight is None else {"weight": weight})
+        return found | (data.noise.findings() if isinstance(data.noise, Counts) else {})
+
+    return Restoration(x, solution, findings)
+
+
+def _is_light(data: Measurement) -> bool:
+    """Counts and a photograph's light are, and a blurred stack that is nowhere far below zero."""
+    explicit = data.explicit
+    if explicit.nonnegative is not None or explicit.sets_objective or explicit.keeps_iterates:
+        return False
+    if data.tone is not None or data.noise.counts:
+        return True
+    if data.b.ndim < 5 or not data.physics.blurs:
+        return False
+    return bool((data.b.flatten(1).amin(1) > -_BELOW_ZERO * data.scene.noise).all())

@@ -1,0 +1,52 @@
+"""A short solve that shows how well the kernel describes the lights in a picture.
+
+A kernel's small errors grow with a light's brightness, and so does the effect of a camera's tone
+curve. Both leave patches that no scene explains, and fitting those spreads ripples.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..._tensors import per_sample, sample_mean
+from ...estimates.noise.white import windows
+from ...estimates.outliers import crowded
+from ..measurement import Measurement
+from ..noise.gaussian import Gaussian
+from ..physics.camera import Camera
+from ..priors.classical import TotalVariation
+from .linear_light import solver_for
+
+_STEPS = 30
+_WILD = 5.0  # times the noise
+_HARMLESS = 2.5e-4  # the share of such patches that exact kernels leave after so few steps
+_MOST = 4  # times that
+
+
+def with_trial_solve(data: Measurement) -> Measurement:
+    """`data` with its kernel's uncertainty at clipped lights, where an automatic fit can use it."""
+    noise = data.noise
+    robust = isinstance(noise, Gaussian) and noise.robust is not False and noise.sigma is None
+    if not (robust and isinstance(data.physics, Camera) and data.coverage.clips.any()):
+        return data
+    at_lights = torch.where(data.coverage.clips, _excess(data), 1)
+    return replace(data, kernel_uncertainty=replace(data.kernel_uncertainty, at_lights=at_lights))
+
+
+@torch.no_grad()
+def _excess(data: Measurement) -> Tensor:
+    """A power of two, `(N,)`, and so locally constant in the data."""
+    b, coverage, short = data.b, data.coverage, data.for_trial_solve(unroll=_STEPS)
+    solve, shares = solver_for(TotalVariation(), short, data.physics.tv_weight(data)), []
+    limit = per_sample(_WILD * data.scene.noise, b.ndim)
+    for part in windows(tuple(b.shape), tuple(data.kernel.shape[2:])):
+        mask = coverage.mask[part]
+        if mask.flatten(2).any(2).all():
+            error = solve(b[part].contiguous(), None if mask.all() else mask).predicted() - b[part]
+            wild = (error.abs() > limit) & coverage.informative[part]
+            shares.append(sample_mean(crowded(wild).to(b.dtype)))
+    share = torch.stack(shares or [0 * data.scene.noise]).mean(0)
+    return torch.exp2((share / _HARMLESS).log2().floor()).clamp(1, _MOST)

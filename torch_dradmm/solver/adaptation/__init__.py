@@ -1,0 +1,1 @@
+"""What the solver tunes as it goes: β, and the inner iterations."""

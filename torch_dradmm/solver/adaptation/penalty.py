@@ -1,0 +1,253 @@
+"""The choice of β, at the start and as the solve goes on.
+
+Every β lies on a grid of powers of two. It is then locally constant in the data, so that gradients
+which ignore the choice are exact.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..._tensors import (
+    centred,
+    choose_rows,
+    magnitude_squared,
+    per_sample,
+    ratio,
+    sample_mean,
+    sample_sum,
+    squared_norm,
+    total,
+)
+from ...prox.function import Function, SquaredError
+from ..convergence.residual import Metric, Norms
+from ..problem import Iterate, Problem
+
+_DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
+_KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
+_PEDESTAL = 3.0  # an ordinary picture is at most this much larger than its variation
+_FLAT = 1e-6
+_WEAKEST = 1e-6  # of the stiffest term
+_LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
+_LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
+_WIDEST_ROOM = 2.0**20
+
+
+def _on_grid(x: Tensor) -> Tensor:
+    return torch.exp2(torch.round(4 * torch.log2(x)) / 4)
+
+
+def _back_projection(quadratic: SquaredError) -> Tensor:
+    """The best multiple of A*b."""
+    pull = quadratic.pull()
+    curvature = sample_sum(quadratic.weight * magnitude_squared(quadratic.map(pull)))
+    return pull * per_sample(ratio(squared_norm(pull), curvature), pull.ndim)
+
+
+def _curvature(function: Function) -> Tensor | None:
+    quadratic = function.quadratic
+    if quadratic is None:
+        return function.curvature
+    return sample_mean(quadratic.weight) * quadratic.map.mean_eigenvalue()
+
+
+def _guess(problem: Problem) -> Tensor | None:
+    """A rough s, from the data."""
+    variable = problem.s.variable
+    if variable.function.quadratic is not None:
+        return _back_projection(variable.function.quadratic)
+    start, one = problem.start(), problem.s.space.full(1.0)
+    for linear, v, c in zip(variable.maps, start.v, problem.c, strict=True):
+        data = v if v is not None else c
+        if data is not None:
+            return _back_projection(SquaredError(linear, data, per_sample(one, data.ndim)))
+    prox = variable.function.prox
+    return (
+        None
+        if prox is None
+        else prox(problem.s.space.zeros(), per_sample(one, problem.s.space.ndim))
+    )
+
+
+def _rms(x: Tensor) -> Tensor:
+    return sample_mean(magnitude_squared(x)).sqrt()
+
+
+def _varying_share(x: Tensor) -> Tensor:
+    """1, unless an offset makes up nearly all of `x`. A constant has no better unit than itself."""
+    share = ratio(_rms(centred(x)), _rms(x))
+    return torch.where(share > _FLAT, (_PEDESTAL * share).clamp(max=1), 1)
+
+
+@torch.no_grad()
+def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
+    """For each block, the expected size of the multiplier over that of the variable.
+
+    Also returns the least β that this precision can bear.
+    """
+    maps, g = problem.s.variable.maps, problem.s.variable.function
+    guess, zero = _guess(problem), problem.s.space.full(0.0)
+    functions = problem.block_functions
+    gains = [linear.mean_eigenvalue() for linear in maps]
+    known, previous = [], zero
+    unblurred = g.quadratic is not None and g.quadratic.map.scale is not None
+    for linear, f, gain in zip(maps, functions, gains, strict=True):
+        beta, curvature = zero, _curvature(f)
+        slope = f.slope
+        if curvature is not None:
+            beta = _DATA_SHARE * curvature
+        elif slope is None and g.slope is not None:
+            slope = ratio(g.slope, gain.sqrt())
+        if slope is not None and guess is not None:
+            size = _rms(linear(guess)) * (1 if f.deviation is None else _varying_share(guess))
+            # The guess says nothing about an auxiliary field, whose block follows its image's.
+            size = previous = torch.where(size > 0, size, previous / 4)
+            # On a flat guess the size is mere rounding.
+            least = 1e-3 * gain.sqrt() * _rms(guess) * _varying_share(guess)
+            beta = beta + ratio(slope, torch.maximum(size * (_KEPT if unblurred else 1), least))
+        known.append(beta)
+    # A constraint has no scale of its own, so it follows the stiffness of the rest.
+    stiffness = total([beta * gain for beta, gain in zip(known, gains, strict=True)])
+    curvature = _curvature(g)
+    stiffness = torch.where(stiffness > 0, stiffness, 0 if curvature is None else curvature)
+    # However small a weight is, its block must keep the s-step from dividing by nearly zero.
+    stiffest = stiffness if curvature is None else torch.maximum(stiffness, curvature)
+    result, floors = [], []
+    digits = torch.finfo(zero.dtype).eps / torch.finfo(torch.float32).eps
+    for beta, f, gain in zip(known, functions, gains, strict=True):
+        fallback = torch.where(stiffness * gain > 0, ratio(stiffness, 4 * gain), 1)
+        least = _WEAKEST * torch.where(stiffest * gain > 0, ratio(stiffest, 4 * gain), 1)
+        if f.slope is not None:  # a zero weight has a zero multiplier
+            fallback = torch.where(f.slope > 0, fallback, 0)
+        result.append(_on_grid(torch.where(beta > 0, beta, fallback).maximum(least)))
+        floors.append(_on_grid(least * digits))
+    return result, floors
+
+
+def room_for_change(tolerance: Tensor, rounding: Tensor) -> Tensor:
+    """How far β may move. Rounding enters the residual multiplied by that factor."""
+    return _on_grid(ratio(tolerance, 4 * rounding, _RANGE).clamp(_LARGEST_FACTOR, _RANGE))
+
+
+def balanced_penalties(
+    problem: Problem,
+    beta: Sequence[Tensor],
+    first: Sequence[Tensor],
+    norms: Norms,
+    relaxation: float,
+    iteration: int,
+) -> list[Tensor]:
+    """Move each β towards the value at which its block's u = x/β and v = −Cy change equally fast.
+
+    That rule alone can run away. It is held back by the ratio of the sizes of u and v or, for a
+    quadratic, whose curvature makes the first β a good one, by that β. Later changes are smaller.
+    """
+    result, extra, sums = [], relaxation - 1, norms.blocks
+    functions = problem.block_functions
+    for i, (old, start, f) in enumerate(zip(beta, first, functions, strict=True)):
+        # Over-relaxation mixes the two changes into both residuals; this takes them apart.
+        p, q, mixed = sums.p[i], sums.q[i], 2 * extra * sums.pq[i]
+        of_u, of_v = p + mixed + extra**2 * q, q + mixed + extra**2 * p
+        least = 1e-4 * (p + q)  # below this, they are what cancellation leaves
+        imbalance = 0.9 * ratio(of_u.maximum(least), of_v.maximum(least), 1.0).sqrt()
+        if f.quadratic is None and not f.nearly_quadratic:
+            sizes = torch.where(sums.u[i] > 0, ratio(sums.u[i], sums.v[i], 1.0), 1)
+            imbalance = imbalance * sizes**0.125
+        else:
+            imbalance = imbalance * (start / old).sqrt()
+        factor = (imbalance ** (0.5 + 0.5 / (1 + iteration / 40))).clamp(
+            1 / _LARGEST_FACTOR, _LARGEST_FACTOR
+        )
+        result.append(old * _on_grid(factor))
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Landmark:
+    """Where the blocks were at a change of β, for the samples that were `slow` by then."""
+
+    slow: Tensor
+    v: Sequence[Tensor]
+    x: Sequence[Tensor]
+
+    @staticmethod
+    def at(z: Iterate, beta: Sequence[Tensor], slow: Tensor) -> Landmark:
+        x = [u.detach() * per_sample(b.detach(), u.ndim) for u, b in zip(z.u, beta, strict=True)]
+        return Landmark(slow, [v.detach().clone() for v in z.v], x)
+
+
+def travelled_penalties(
+    problem: Problem,
+    beta: Sequence[Tensor],
+    balanced: Sequence[Tensor],
+    then: Landmark,
+    now: Landmark,
+) -> list[Tensor]:
+    """For slow samples, move β towards the ratio of the distances that x and v have travelled.
+
+    Near a vertex the iterates spiral, and single steps look balanced at any β. Distances over many
+    steps do not, and no offset enters them.
+    """
+    result = []
+    functions = problem.block_functions
+    for i, (old, usual, f) in enumerate(zip(beta, balanced, functions, strict=True)):
+        of_x, of_v = squared_norm(now.x[i] - then.x[i]), squared_norm(now.v[i] - then.v[i])
+        factor = (ratio(of_x, of_v, 0.0).sqrt() / old).sqrt()
+        factor = _on_grid(factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+        usable = then.slow & (of_x > 0) & (of_v > 0)
+        smooth = f.quadratic is not None or f.nearly_quadratic
+        result.append(
+            usual if smooth else torch.where(usable, _on_grid((old * factor * usual).sqrt()), usual)
+        )
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class Penalties:
+    """Each tensor is `(N,)`, and each list has one for each block."""
+
+    beta: Sequence[Tensor]
+    metric: Metric
+    first: Sequence[Tensor]
+    least: Sequence[Tensor]
+    room: Tensor  # the factor by which β may leave the first
+    changed_at: int = 0
+    landmark: Landmark | None = None  # only a slow solve spends memory on one
+
+    @staticmethod
+    def initial(
+        problem: Problem, fixed: Sequence[Tensor] | None, theta: Tensor | None, zero: Tensor
+    ) -> Penalties:
+        given = (fixed, fixed) if fixed else initial_penalties(problem)
+        beta, least = ([each + zero for each in part] for part in given)
+        metric = Metric.of(problem, beta, zero + (1 if theta is None else theta.detach()))
+        return Penalties(beta, metric, metric.beta, least, zero + 1)
+
+    def change_is_due(self, iteration: int) -> bool:
+        """Changes grow rarer, so that there are at most 20 of them."""
+        return max(2, 1.3 * self.changed_at) <= iteration < _LAST_CHANGE
+
+    def rebalanced(
+        self,
+        problem: Problem,
+        norms: Norms,
+        relaxation: float,
+        iteration: int,
+        landmark: Landmark | None,
+        freed: Tensor | None,
+    ) -> Penalties:
+        """For the `freed` samples the first β has proved a poor unit, so the metric follows β."""
+        wanted = balanced_penalties(problem, self.beta, self.first, norms, relaxation, iteration)
+        if self.landmark is not None and landmark is not None:
+            wanted = travelled_penalties(problem, self.beta, wanted, self.landmark, landmark)
+        room = self.room if freed is None else torch.where(freed, _WIDEST_ROOM, self.room)
+        rows = zip(wanted, self.first, self.least, strict=True)
+        beta = [new.clamp(old / room, old * room).maximum(least) for new, old, least in rows]
+        metric = self.metric
+        if freed is not None:
+            metric = choose_rows(freed, Metric.of(problem, beta, metric.theta), metric)
+        return replace(self, beta=beta, metric=metric, changed_at=iteration, landmark=landmark)

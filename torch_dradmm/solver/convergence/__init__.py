@@ -1,0 +1,1 @@
+"""How far an iterate is from the optimum, and whether to stop."""

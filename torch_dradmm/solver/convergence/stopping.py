@@ -1,0 +1,151 @@
+"""The stopping test, as tensor operations that need not wait for the device."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..solution import STATUSES
+from .optimality import Optimality
+from .residual import Norms
+
+RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE, UNBOUNDED = range(
+    len(STATUSES)
+)
+
+_ROUNDING = 2.0  # in units of `Norms.rounding`, which alone can fake a residual below this
+_NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an exact fit
+# A stall is this many iterations without progress, at a residual below this many of those units.
+# Further above the rounding it takes longer, because linear programmes have true plateaus.
+_STALLS = ((100, 20.0), (600, 1000.0))
+_SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
+_PROGRESS = 0.98
+_SMALL = 1e-4  # of the iterate's squared size: the objective of an exact fit is far below this
+
+
+@dataclass(frozen=True, eq=False)
+class StoppingState:
+    """Where each sample stands. Each tensor is `(N,)`."""
+
+    status: Tensor
+    scale: Tensor  # the residual of a first step from the default start; 0 until it is known
+    tolerance: Tensor
+    aim: Tensor  # the residual that μ makes room for: the tolerance, or less if that proved loose
+    best: Tensor  # the least residual so far
+    best_shortfall: Tensor
+    best_iteration: Tensor
+    assessed_at: Tensor  # the residual when the gap was last estimated
+
+    @staticmethod
+    def first(zero: Tensor) -> StoppingState:
+        never = zero + torch.inf
+        return StoppingState(zero.long(), zero, zero, zero, never, never, zero, never)
+
+    def with_scale(self, residual: Tensor, rtol: Tensor | float, tol: float) -> StoppingState:
+        """Fix the problem's scale, and with it ρ, where it is not yet known."""
+        scale = torch.where(self.scale > 0, self.scale, residual)
+        tolerance = (scale * rtol).clamp_min(tol)
+        return replace(self, scale=scale, tolerance=tolerance, aim=tolerance)
+
+    def goal(self, norms: Norms) -> Tensor:
+        """The tolerance, or as near to it as this precision gets."""
+        return torch.maximum(self.tolerance, _ROUNDING * norms.rounding)
+
+    def cycle_over(self, norms: Norms) -> Tensor | None:
+        """Whether the regularised problem is solved, for a schedule that restarts."""
+        return None if norms.regularized is None else norms.regularized <= self.goal(norms) / 2
+
+    def worth_assessing(self, norms: Norms, iteration: int) -> Tensor:
+        """Short of the goal, it only serves to find an exact fit or a stall, and so it is rare."""
+        idle = self.best_iteration <= iteration - _SUSPICIOUS
+        news = (4 * norms.residual <= self.assessed_at) | idle
+        near = norms.residual <= _NEAR_ROUNDING * norms.rounding
+        return (norms.residual <= self.goal(norms)) | (near & news)
+
+    def is_slow(self, iteration: int) -> Tensor:
+        return (self.aim < self.tolerance) | (iteration >= _SLOW)
+
+    def is_stalled(self, iteration: int) -> Tensor:
+        idle = iteration - self.best_iteration >= _SUSPICIOUS
+        return (idle & (self.status == RUNNING)) | (self.status == PRECISION)
+
+
+def judged(
+    stopping: StoppingState,
+    norms: Norms,
+    iteration: int,
+    tol: float,
+    found: Optimality | None,
+    wait: bool,
+) -> StoppingState:
+    """Set each sample's status. With `found`, a residual above `tol` needs its confirmation."""
+    goal, cycle_over = stopping.goal(norms), stopping.cycle_over(norms)
+    reached = norms.residual <= goal
+    reached = reached if cycle_over is None else reached & cycle_over
+    converged = reached & (goal == stopping.tolerance)
+    if found is not None:
+        stopping, converged, reached = _confirmed(
+            stopping, norms, iteration, tol, found, converged, reached, wait
+        )
+    stopping = _noting_progress(stopping, norms, iteration, cycle_over)
+    exhausted = reached | _is_stuck_in_rounding(stopping, norms, iteration)
+    status = torch.where(converged, CONVERGED, exhausted * PRECISION)
+    return replace(stopping, status=torch.where(norms.residual < torch.inf, status, DIVERGED))
+
+
+def _watched(norms: Norms) -> Tensor:
+    """A restart makes the residual rise, so there the progress of a cycle counts."""
+    return norms.residual if norms.regularized is None else norms.regularized
+
+
+def _noting_progress(
+    stopping: StoppingState, norms: Norms, iteration: int, cycle_over: Tensor | None
+) -> StoppingState:
+    improved = _watched(norms) < _PROGRESS * stopping.best
+    best = torch.where(improved, _watched(norms), stopping.best)
+    return replace(
+        stopping,
+        best=best if cycle_over is None else torch.where(cycle_over, torch.inf, best),
+        best_iteration=stopping.best_iteration.masked_fill(improved, iteration),
+    )
+
+
+def _confirmed(
+    stopping: StoppingState,
+    norms: Norms,
+    iteration: int,
+    tol: float,
+    found: Optimality,
+    converged: Tensor,
+    reached: Tensor,
+    wait: bool,
+) -> tuple[StoppingState, Tensor, Tensor]:
+    """A sample whose gap is too large goes on with a lower aim; one that fits exactly is done."""
+    residual, tolerance = norms.residual, stopping.tolerance
+    assessed = stopping.worth_assessing(norms, iteration) & ~(converged & (residual <= tol))
+    short = assessed & ~(found.shortfall <= 1)
+    magnitude = norms.rounding / torch.finfo(residual.dtype).eps
+    exact = assessed & (short | ~converged) & (found.objective <= _SMALL * magnitude.square())
+    exact = exact if wait and not exact.any() else exact & found.vanishes()
+    closer = short & (found.shortfall < _PROGRESS * stopping.best_shortfall)
+    lower = torch.minimum(stopping.aim, residual / found.shortfall.clamp(2, 16))
+    stopping = replace(
+        stopping,
+        tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
+        aim=torch.where(short & reached & (lower > 0), lower, stopping.aim),
+        best_shortfall=torch.where(closer, found.shortfall, stopping.best_shortfall),
+        best_iteration=stopping.best_iteration.masked_fill(closer, iteration),
+        assessed_at=torch.where(assessed, residual, stopping.assessed_at),
+    )
+    return stopping, (converged & ~short) | exact, reached & ~short
+
+
+def _is_stuck_in_rounding(stopping: StoppingState, norms: Norms, iteration: int) -> Tensor | bool:
+    stuck: Tensor | bool = False
+    for patience, level in _STALLS:
+        if iteration > patience:
+            idle = stopping.best_iteration < iteration - max(patience, iteration // 4)
+            stuck = idle & (_watched(norms) < level * norms.rounding) | stuck
+    return stuck

@@ -1,0 +1,1 @@
+"""The loop: its state, its phases, how it ends and what it reports."""

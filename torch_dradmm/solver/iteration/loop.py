@@ -1,0 +1,93 @@
+"""One call of a solver, and its loop."""
+
+from __future__ import annotations
+
+import functools
+from contextlib import nullcontext
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...ops.space import Context
+from ..options import Options
+from ..solution import Solution, warn_unless_converged
+from ..statement import Statement, call_context
+from .mode import Mode
+from .phases import adapt, advance, judge, keep, start
+from .state import Setup
+from .termination import AfterSteps, AtTolerance, Collector, Termination
+
+# A CPU solves this many values at a time, so that the working arrays stay in its cache.
+_CPU_CHUNK = 2**18
+
+
+def iterate(setup: Setup, termination: Termination) -> None:
+    state = start(setup)
+    while True:
+        state, test = advance(setup, state, termination.next_test(setup, state.iteration))
+        state, test = judge(setup, state, test)
+        if termination.is_done(setup, state, test):
+            return
+        state = adapt(setup, state, test.norms)
+        del test  # before the next one takes its memory
+        if (survivors := termination.survivors(setup)) is not None:
+            setup, state = keep(setup, state, *survivors)
+
+
+def solve(statement: Statement, options: Options) -> Solution:
+    """Solve, with gradients if anything in the statement requires them."""
+    mode, device = Mode.of(statement, options), statement.like.device.type
+    context = call_context(statement.like, statement.overrides)
+    context = replace(context, batch=statement.batch, wait=options.unroll is None)
+    run = _in_fixed_steps if options.unroll is not None else _to_tolerance
+    if not torch.compiler.is_compiling():
+        _keep_freed_memory()
+    elif options.unroll is None:  # a loop whose length depends on the data cannot be traced
+        run = torch.compiler.disable(run)
+    with mode.precision(device):
+        with torch.set_grad_enabled(mode.backward.records):
+            solution = run(statement, options, mode, context)
+        return mode.backward.attach(
+            solution, lambda: statement.build(context)[0], options, mode.certain
+        )
+
+
+def _in_fixed_steps(
+    statement: Statement, options: Options, mode: Mode, context: Context
+) -> Solution:
+    termination = AfterSteps()
+    iterate(Setup.of(statement, options, mode, context), termination)
+    return termination.with_history(termination.solution)
+
+
+def _to_tolerance(statement: Statement, options: Options, mode: Mode, context: Context) -> Solution:
+    batch, like, collector = statement.batch, statement.like, Collector(statement.batch)
+    size = batch
+    if mode.divisible and like.device.type == "cpu":
+        size = max(_CPU_CHUNK // like[0].numel(), 1)
+    with _progress_bar(batch) if options.progress else nullcontext() as bar:
+        for first in range(0, batch, size):
+            samples = torch.arange(first, min(first + size, batch), device=like.device)
+            part = replace(context, samples=samples if size < batch else None)
+            termination = AtTolerance(collector, samples, bar, first)
+            iterate(Setup.of(statement, options, mode, part), termination)
+    assert collector.solution is not None
+    warn_unless_converged(collector.solution)
+    return termination.with_history(collector.solution)
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """glibc hands the FFT's temporaries back to the system, and faulting them in again doubles its
+    time. Once it has freed one large block, it keeps blocks up to that size for reuse."""
+    np.empty(31 * 2**20, np.uint8)
+
+
+def _progress_bar(samples: int) -> Any:
+    from tqdm.auto import tqdm
+
+    return tqdm(
+        total=samples + 1e-9, desc="DR-ADMM", bar_format="{l_bar}{bar}| {elapsed}<{remaining}"
+    )

@@ -1,0 +1,97 @@
+"""How one call runs: its backward pass, what takes its steps, and in which precision."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+
+import torch
+
+from ..._precision import exact_products
+from ..._tensors import is_transformed, tensors_of
+from ...ops.base import LinearOperator
+from ...prox.base import Prox
+from ..backward.passes import BACKWARDS, NoBackward
+from ..fused.blocks import formulas_of
+from ..fused.library import is_enabled, kernels_for
+from ..fused.stepper import FusedStepper
+from ..options import Options
+from ..problem import Problem
+from ..statement import Statement
+from ..stepper import Stepper
+from .compiled import CompiledStepper, can_compile, has_earned_compiling, warn_eager
+
+
+@dataclass(frozen=True, eq=False)
+class Mode:
+    backward: NoBackward
+    certain: bool  # a tensor that needs a gradient has been seen
+    compiled: bool  # the caller has asked for `torch.compile`, and can have it
+    divisible: bool  # the batch may be solved in parts
+    exact: bool  # no part is a network, which may use the caller's fast products
+
+    @staticmethod
+    def of(statement: Statement, options: Options) -> Mode:
+        modules = [module for root in (*statement.modules, options) for module in root.modules()]
+        # A user's own operator or prox may hold tensors that cannot be seen or split by sample.
+        opaque = any(not m.samplewise for m in modules if isinstance(m, (LinearOperator, Prox)))
+        tensors = [t for m in modules for t in (*m.parameters(False), *m.buffers(False))]
+        certain = any(t.requires_grad for t in tensors + tensors_of(statement.inputs))
+        backward = BACKWARDS[options.backward]
+        if is_transformed():
+            if options.unroll is None or not backward.functional:
+                raise ValueError(
+                    "torch.func and forward-mode derivatives need a fixed number of plain steps; "
+                    "build the layer with unroll=K and its default backward."
+                )
+        elif not (torch.is_grad_enabled() and (certain or opaque)):
+            backward = NoBackward()
+        tracing = torch.compiler.is_compiling()
+        eager = not is_transformed() and not (tracing and options.unroll is not None)
+        watched = options.history or options.callback is not None
+        return Mode(
+            backward,
+            certain,
+            compiled=options.compiled and eager and can_compile(statement.like.device),
+            divisible=not (opaque or backward.records or watched),
+            exact=not tracing and all(m._certified for m in modules if isinstance(m, Prox)),
+        )
+
+    @contextmanager
+    def precision(self, device: str) -> Iterator[None]:
+        """The solver's own arithmetic follows neither autocast nor TF32."""
+        autocast = torch.is_autocast_enabled(device)
+        with (
+            torch.autocast(device, enabled=False) if autocast else nullcontext(),
+            exact_products() if self.exact else nullcontext(),
+        ):
+            yield
+
+    def stepper(self, problem: Problem, regularized: bool) -> Stepper:
+        """The fastest one that this call and the problem's declared structure allow."""
+        space = problem.s.space
+        if self.compiled and problem.iterative:
+            warn_eager("a subproblem needs inner iterations, whose number varies")
+        elif self.compiled:
+            return CompiledStepper(problem, regularized, asked=True)
+        if self.backward.records or regularized or not is_enabled():
+            return Stepper(problem, regularized)
+        if _is_on_cpu(problem):
+            formulas = formulas_of(problem)
+            if formulas is not None and (kernels := kernels_for(space.real)) is not None:
+                return FusedStepper(problem, formulas, kernels)
+        elif _suits_the_gpu_compiler(problem) and has_earned_compiling(problem):
+            return CompiledStepper(problem, regularized, asked=False)
+        return Stepper(problem, regularized)
+
+
+def _is_on_cpu(problem: Problem) -> bool:
+    return problem.s.space.device.type == "cpu"
+
+
+def _suits_the_gpu_compiler(problem: Problem) -> bool:
+    """An unrolled solve is left alone, since it may be captured in a CUDA graph."""
+    space = problem.s.space
+    direct = space.device.type == "cuda" and space.context.wait and not problem.iterative
+    return direct and formulas_of(problem) is not None

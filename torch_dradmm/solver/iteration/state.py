@@ -1,0 +1,104 @@
+"""What the loop carries: the constants of a solve, its state, and the result of a test."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ...ops.space import Context
+from ..adaptation.penalty import Penalties
+from ..convergence.divergence import Drift
+from ..convergence.optimality import Optimality, assess
+from ..convergence.residual import Norms
+from ..convergence.stopping import StoppingState
+from ..options import Options
+from ..problem import Iterate, Problem, Start
+from ..statement import Script, Statement
+from ..step import Evidence, StepParameters
+from ..stepper import Stepper
+from .mode import Mode
+
+
+@dataclass(frozen=True, eq=False)
+class Setup:
+    """A statement bound to some rows of its batch."""
+
+    statement: Statement
+    options: Options
+    mode: Mode
+    context: Context
+    problem: Problem
+    given_start: Start | None
+    anchor: Start
+    stepper: Stepper
+    script: Script | None
+    fixed_beta: Sequence[Tensor] | None
+    theta: Tensor | None
+    rtol: Tensor | float
+    tol: float
+
+    @staticmethod
+    def of(statement: Statement, options: Options, mode: Mode, context: Context) -> Setup:
+        problem, start = statement.build(context)
+        return Setup(
+            statement,
+            options,
+            mode,
+            context,
+            problem,
+            start,
+            start or problem.start(),
+            mode.stepper(problem, options.schedule.restarts),
+            statement.script or (options.at_step if options.learn else None),
+            *options.fixed(problem.s.space, len(problem.c)),
+            *options.tolerances(problem.s.space),
+        )
+
+    @property
+    def chooses_beta(self) -> bool:
+        steady = self.script is not None or self.options.schedule.restarts
+        return self.fixed_beta is None and not steady and self.problem.certified
+
+    @property
+    def confirms(self) -> bool:
+        """Whether a small residual must be backed by a small gap."""
+        return self.options.rtol is not None and not self.options.schedule.restarts
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """All that goes from one stopping test to the next. Its tensors have a row for each sample."""
+
+    iteration: int
+    z: Iterate
+    unit: Sequence[Tensor]  # the β by which z.u is divided
+    penalties: Penalties
+    mu: Tensor
+    inner_iterations: Tensor  # the inner iterations of inexact subproblems
+    max_inner_iterations: int
+    stopping: StoppingState
+    drift: Drift | None = None
+    prepared: Any = None  # the stepper's, for as long as the parameters stay the same
+
+
+@dataclass(frozen=True, eq=False)
+class Test:
+    """The last step before a stopping test."""
+
+    parameters: StepParameters
+    evidence: Evidence
+    norms: Norms
+    optimality: Optimality | None = None
+    ray: Sequence[Tensor] = ()  # how s and each y have moved, where they may be unbounded
+
+
+def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
+    """None if a denoiser leaves no objective, or nobody will look."""
+    looked_at = setup.statement.reported or setup.options.unroll is None
+    if test.optimality is not None or not (setup.problem.certified and looked_at):
+        return test.optimality
+    rtol, scale = setup.rtol if setup.confirms else None, state.stopping.scale
+    return assess(setup.problem, test.parameters, state.z, test.evidence, rtol, scale)

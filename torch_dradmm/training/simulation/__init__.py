@@ -1,0 +1,1 @@
+"""Scenes, blurs and cameras, in NumPy."""
