@@ -4,7 +4,6 @@ Give `--scenes` that the estimator was not trained on. The coefficients go into 
 """
 
 import multiprocessing
-import warnings
 
 import numpy as np
 import torch
@@ -13,7 +12,7 @@ from scipy import optimize, special
 
 from torch_dradmm.estimates.blur import estimation, shapes
 from torch_dradmm.estimates.blur.photographs import PhotoBatch
-from torch_dradmm.recipes.measurement import Measurement
+from torch_dradmm.recipes.measurement import Explicit, Measurement
 from torch_dradmm.recipes.noise.gaussian import Gaussian
 from torch_dradmm.recipes.physics.camera import Camera
 from torch_dradmm.recipes.pipeline.restore import restore
@@ -25,7 +24,7 @@ from .cameras import registered_psnr
 from .common import arguments, table
 
 # (photographs, their side, the share of those with blur that is kept)
-GROUPS = (110, 304, 1.0), (90, 160, 0.12)
+GROUPS = (200, 336, 1.0), (100, 160, 0.2)
 HELPS = 0.2  # dB
 
 
@@ -45,18 +44,21 @@ def trials(patches, side, kept, index):
         shot = snapshot(rng, patches, side, colour=False)
     b, rows = torch.from_numpy(shot.picture)[None, None] / 255, []
     photos = PhotoBatch(b, None, torch.tensor([True]), None)
-    evidence, candidates = estimation.candidates_for(photos, "auto", side // 3, lambda: None)
-    tone = evidence.tone if evidence.tone.gamma > 1 else None
+    rounds = estimation._rounds(photos, side // 3)
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
-    for candidate, features in zip(candidates, evidence.assessed(candidates), strict=True):
-        kernel, gain = shapes.framed(candidate.kernel, int(shapes.reach(candidate.kernel))), -np.inf
+    for each in estimation.candidates_for(rounds, "auto", None, lambda: None):
+        kernel, gain = each.candidate.kernel, -np.inf
         if not sharp:
-            with warnings.catch_warnings(action="ignore"):
-                data = Measurement(b, None, Camera(kernel), Gaussian(robust=None), tone=tone)
-                result = restore(data, TotalVariation()).picture[0, 0].numpy()
+            camera = Camera(shapes.framed(kernel, int(shapes.reach(kernel))))
+            tone, steps = (
+                each.tone if each.tone.gamma > 1 else None,
+                Explicit(options={"unroll": 30}),
+            )
+            data = Measurement(b, None, camera, Gaussian(robust=True), steps, tone=tone)
+            result = restore(data, TotalVariation()).picture[0, 0].numpy()
             gain = registered_psnr(result, shot.truth, 16) - before
-        rows.append([*features[0].tolist(), sharp, gain])
-    return [] if evidence.flat else rows
+        rows.append([] if each.signs.flat else [*each.signs.features[0].tolist(), sharp, gain])
+    return list(filter(None, rows))
 
 
 def regression(features, margins):
@@ -69,7 +71,11 @@ def regression(features, margins):
     return optimize.minimize(loss, np.zeros(features.shape[1])).x
 
 
-def report(found):
+def report(photographs):
+    found = np.array([row for rows in photographs for row in rows])
+    pairs = np.array([rows for rows in photographs if len(rows) == 2 and not rows[0][-2]])
+    apart, lead = pairs[:, 1, :-2] - pairs[:, 0, :-2], np.diff(pairs[..., -1].clip(-1))[:, 0]
+    print("BETTER =", tuple(regression(apart, lead.clip(-2, 2)).round(2).tolist()))
     features, sharp, gains = found[:, :-2], found[:, -2] > 0, found[:, -1]
     # A loss counts for more than a gain.
     helps = np.where(gains > HELPS, (gains - HELPS).clip(max=2), 2 * (gains - HELPS).clip(-1.5))
@@ -90,7 +96,7 @@ def main():
     patches = scenes(arguments(__doc__).scenes)
     cases = [(patches, side, kept, i) for count, side, kept in GROUPS for i in range(count)]
     with multiprocessing.get_context("spawn").Pool() as pool:
-        report(np.array([row for rows in pool.starmap(trials, cases) for row in rows]))
+        report(pool.starmap(trials, cases))
 
 
 if __name__ == "__main__":

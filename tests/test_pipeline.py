@@ -167,7 +167,7 @@ def test_the_report_holds_the_diagnostics(tmp_path, monkeypatch, capsys):
 def test_a_doubted_kernel_fades_unless_the_objective_is_explicit(noise, rng, monkeypatch):
     from torch_dradmm.estimates.blur import trust
 
-    monkeypatch.setattr(trust, "odds", lambda features: torch.full_like(features[:, 0], -9))
+    monkeypatch.setattr(trust, "HELPS", (-9.0,) + (0.0,) * (len(trust.HELPS) - 1))
     b = rng.poisson(3000 * ndimage.convolve(SCENE[0, 0].numpy(), KERNEL)) / 3000
     with pytest.warns(dr.ModelWarning, match="cannot be trusted") as caught:
         x, solution = dr.deblur(b, noise=noise, return_solution=True)

@@ -34,10 +34,6 @@ class Candidate:
         kernel = shapes.framed(kernel, side // 2)
         return Candidate(kernel, index, F.pad(numbers, (0, 2 - numbers.shape[1])))
 
-    @property
-    def is_formula(self) -> Tensor:
-        return (self.kind != KINDS.index("shake")) & (self.kind != KINDS.index("given"))
-
     def described(self, like: Tensor) -> list[tuple[str, dict[str, float], Tensor]]:
         """Each sample's model, parameters and kernel, without a rim of zeros."""
         columns = self.kind[:, None], self.numbers, shapes.reach(self.kernel)[:, None]

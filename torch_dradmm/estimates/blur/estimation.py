@@ -10,17 +10,17 @@ from torch import Tensor
 
 from ..._tensors import choose_rows
 from ..._tone import ToneCurve
-from ...models.estimator.round import Estimate
+from ...models.estimator.round import Estimate, View
 from . import candidates, scales, shapes, trust
-from . import trust as signs
 from .candidates import FREEDOM, KINDS, Candidate
 from .finding import LARGEST, BlurFindings, Finding
 from .photographs import PhotoBatch, Photographs, Sample
-from .polish import polished, regrown
+from .polish import polished, regrown, thinned
 from .pyramid import Rounds
 from .sharp_parts import SharpParts
 from .spectrum import Spectrum
 from .tone_curve import curvature, curve_where
+from .trust import Signs
 
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
 _SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
@@ -29,10 +29,21 @@ _SMALL = 300**2  # pixels, up to which a polish with the learned prior takes lit
 _MAYBE_CURVED, _CLEARLY_CURVED = -0.03, 0.03
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
+_BEATEN = 0.06  # the gain by which a formula may fall short, and still be the better kernel
 _UNSEEN = 0.04  # the loss of gain that polishing may cause, and still help
 _ROUNDING = 0.1  # the mass by which two drawings of one formula differ
 _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
 Report = Callable[[], object]
+Polish = Callable[[Photographs, ToneCurve, Tensor], Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    """A kernel, the tone curve that goes with it, and the `Signs` of whether they are right."""
+
+    candidate: Candidate
+    tone: ToneCurve
+    signs: Signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,43 +52,32 @@ class BlurEvidence:
 
     rounds: Rounds
     tone: ToneCurve
+    view: View
     spectrum: Spectrum
-    flat: Tensor
-    crispness: Tensor
 
     @staticmethod
     def of(rounds: Rounds, tone: ToneCurve) -> BlurEvidence:
         view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
-        spectrum = Spectrum(tone.to_light(view.values), view)
-        return BlurEvidence(rounds, tone, spectrum, signs.is_flat(view), signs.crispness(view))
+        return BlurEvidence(rounds, tone, view, Spectrum(tone.to_light(view.values), view))
 
     def gain(self, candidate: Candidate) -> Tensor:
         return self.spectrum.gains(candidate.kernel)[:, 0]
 
-    def assessed(self, choices: list[Candidate]) -> list[Tensor]:
-        """Each one's `features`. The first is of any shape, unless the caller has named one."""
-        harm = self.rounds.harm(Estimate(choices[0].kernel, self.tone))
-        return [self.features(each, choices[0], harm) for each in choices]
-
-    def features(self, candidate: Candidate, first: Candidate, harm: Tensor) -> Tensor:
-        """`(N, 10)`: a constant, three signs of the picture, and six of this kernel."""
-
-        def measured(group: Rounds, old: Estimate) -> tuple[Tensor, Tensor]:
+    def assessed(self, candidate: Candidate) -> Assessed:
+        def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
             sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
-            return signs.restoration_signs(sample, old.kernel)
+            return *group.forecast(old), *trust.restoration_signs(sample, old.kernel)
 
-        width, own = ((shapes.spread(each.kernel) + 0.5).log() for each in (first, candidate))
-        gain = self.gain(candidate).clamp(-0.1, 0.4)
-        bell = candidate.kind == KINDS.index("gaussian")  # it leaves no pattern in the spectrum
-        columns = (
-            *(torch.ones_like(harm), harm, self.crispness, width),
-            gain,
-            (own - 0.5).relu() * (1 - gain / 0.15).clamp(0, 1) * ~bell,  # wide, with little to show
-            candidate.is_formula.to(harm.dtype),  # it has few ways to overfit the spectrum
-            (own - width).abs(),
+        signs = Signs(
+            trust.is_flat(self.view),
+            trust.crispness(self.view),
+            self.spectrum.fall(),
+            self.gain(candidate),
+            shapes.spread(candidate.kernel),
+            candidate.kind,
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
         )
-        return torch.stack(columns, 1)
+        return Assessed(candidate, self.tone, signs)
 
     def best_formula(self, model: str, largest: int) -> Candidate:
         side = scales.SUPPORTS[-1]
@@ -105,17 +105,14 @@ def _tone(
     return rounds.by_support(rounds.start(kernel), 0, 1, measured)
 
 
-def _polished(rounds: Rounds, start: Estimate, from_guess: bool = False) -> Tensor:
-    frame = rounds.photographs.frame
-
-    def step(group: Rounds, old: Estimate) -> Tensor:
-        kernel, halve = old.kernel, not from_guess and min(frame) >= 4 * SMALLEST
-        kernel = regrown(group.photographs, old.tone, kernel) if halve else kernel
-        learned = from_guess or frame[0] * frame[1] <= _SMALL
-        kernel = polished(group.photographs, old.tone, kernel, learned)
+def _polished(rounds: Rounds, start: Estimate, *steps: Polish) -> Tensor:
+    def polish(group: Rounds, old: Estimate) -> Tensor:
+        kernel = old.kernel
+        for step in steps or (regrown, polished):
+            kernel = step(group.photographs, old.tone, kernel)
         return shapes.centred(kernel, scales.SUPPORTS[-1])
 
-    return rounds.by_support(start, 0, 1, step)
+    return rounds.by_support(start, 0, 1, polish)
 
 
 @torch.no_grad()
@@ -125,25 +122,30 @@ def estimate(photos: PhotoBatch, model: str, largest: int | None, report: Report
     largest = largest or min(LARGEST, min(b.shape[2:]) // 3) | 1
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
-    evidence, choices = candidates_for(photos, model, largest, report)
-    rows = evidence.assessed(choices)
-    better = trust.odds(rows[-1]) > trust.odds(rows[0])
-    better &= evidence.gain(choices[-1]) > evidence.gain(choices[0]) - FREEDOM
-    best, features = choose_rows(better, (choices[-1], rows[-1]), (choices[0], rows[0]))
-    best = replace(best, kernel=shapes.framed(best.kernel, largest // 2))
-    return _findings(b, evidence, best, features, named=model != "auto")
+    rounds = _rounds(photos, largest)
+    best, *others = candidates_for(rounds, model, photos.linear, report)
+    for other in others:
+        best = choose_rows(trust.is_better(other.signs, best.signs), other, best)
+    free = (best.candidate.kind == KINDS.index("shake")) & (best.signs.odds(trust.HELPS) > 0)
+    if b[0, 0].numel() <= _SMALL and free.any():
+        kernel = _polished(rounds, Estimate(best.candidate.kernel, best.tone), thinned)
+        thin = BlurEvidence.of(rounds, best.tone).assessed(replace(best.candidate, kernel=kernel))
+        best = choose_rows(free, thin, best)
+    fitting = replace(best.candidate, kernel=shapes.framed(best.candidate.kernel, largest // 2))
+    return _findings(b, rounds, replace(best, candidate=fitting), named=model != "auto")
 
 
 def candidates_for(
-    photos: PhotoBatch, model: str, largest: int, report: Report
-) -> tuple[BlurEvidence, list[Candidate]]:
-    rounds, linear = _rounds(photos, largest), photos.linear
+    rounds: Rounds, model: str, linear: bool | None, report: Report
+) -> list[Assessed]:
+    """That of the `model`. For "auto" one of any shape, and a formula if any might be better."""
+
+    def with_own_curve(formula: Candidate) -> Assessed:
+        return BlurEvidence.of(rounds, _tone(rounds, formula.kernel, linear)).assessed(formula)
+
     if model in ("defocus", "motion"):
         plain = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values))
-        evidence = BlurEvidence.of(
-            rounds, _tone(rounds, plain.best_formula(model, rounds.largest).kernel, linear)
-        )
-        return evidence, [evidence.best_formula(model, rounds.largest)]
+        return [with_own_curve(plain.best_formula(model, rounds.largest))]
     rough = rounds.descend(report).kernel
     kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)))
     report()
@@ -159,8 +161,11 @@ def candidates_for(
     bell, alike = candidates.gaussian(rough)
     report()
     if model != "auto":
-        return evidence, [free if model == "shake" else bell]
-    return evidence, [choose_rows(alike, bell, free), evidence.best_formula(model, rounds.largest)]
+        return [evidence.assessed(free if model == "shake" else bell)]
+    first = evidence.assessed(choose_rows(alike, bell, free))
+    formula = evidence.best_formula(model, rounds.largest)
+    rival = evidence.gain(formula) > first.signs.gain - _BEATEN
+    return [first, choose_rows(rival, with_own_curve(formula), first)] if rival.any() else [first]
 
 
 def _better(evidence: BlurEvidence, polished: Tensor, rough: Tensor) -> tuple[Tensor, Tensor]:
@@ -170,23 +175,20 @@ def _better(evidence: BlurEvidence, polished: Tensor, rough: Tensor) -> tuple[Te
     return choose_rows(after > before - _UNSEEN, (polished, after), (rough, before))
 
 
-def _findings(
-    b: Tensor, evidence: BlurEvidence, best: Candidate, features: Tensor, named: bool = False
-) -> BlurFindings:
+def _findings(b: Tensor, rounds: Rounds, best: Assessed, named: bool = False) -> BlurFindings:
     """With a `named` model, even a sharp picture gets its kernel."""
-    tone = evidence.tone
-    parts = evidence.rounds.by_support(
-        Estimate(best.kernel, tone),
-        0,
-        1,
-        lambda r, e: SharpParts.of(r.photographs, e.tone, e.kernel),
+    tone, start = best.tone, Estimate(best.candidate.kernel, best.tone)
+    parts = rounds.by_support(
+        start, 0, 1, lambda r, e: SharpParts.of(r.photographs, e.tone, e.kernel)
     )
-    strength, verdicts = trust.judged(features, evidence.flat, parts)
+    strength, verdicts = trust.judged(best.signs, parts)
     blurred = verdicts < trust.VERDICTS.index("flat" if named else "sharp")
     tone = choose_rows(blurred, tone, ToneCurve.of(tone.gamma))
     numbers = torch.stack([verdicts, blurred, tone.gamma > 1, parts.mean(strength)], 1).tolist()
     each = []
-    for found, (verdict, kept, curved, share) in zip(best.described(b), numbers, strict=True):
+    for found, (verdict, kept, curved, share) in zip(
+        best.candidate.described(b), numbers, strict=True
+    ):
         model, parameters, kernel = found if kept else ("none", {}, b.new_ones(1, 1))
         verdict = trust.VERDICTS[int(verdict)]
         each.append(Finding(model, parameters, verdict, bool(curved), kernel, round(share, 3)))
@@ -219,7 +221,7 @@ def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
     formula = evidence.best_formula("auto", min(LARGEST, min(b.shape[2:]) // 3) | 1)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
     given = choose_rows(alike, formula, given)
-    return _findings(b, evidence, given, evidence.assessed([given])[0])
+    return _findings(b, rounds, evidence.assessed(given))
 
 
 @torch.no_grad()
@@ -237,15 +239,16 @@ def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
     before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
     start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
     report()
-    kernel = _polished(rounds, Estimate(start, tone), from_guess=True)
+    kernel = _polished(rounds, Estimate(start, tone), polished, thinned)
     kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
     free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
     formula = evidence.best_formula("auto", rounds.largest)
     alike = (shapes.spread(formula.kernel) / shapes.spread(given).clamp_min(0.1)).log2().abs() < 1
     better = evidence.gain(formula) > evidence.gain(free) - FREEDOM
     best = choose_rows(alike & better, formula, free)
-    changed = (evidence.gain(best) > before + _WORTH) & ~evidence.flat
-    each, numbers = [], torch.stack([changed, evidence.flat, tone.gamma > 1], 1).tolist()
+    flat = trust.is_flat(evidence.view)
+    changed = (evidence.gain(best) > before + _WORTH) & ~flat
+    each, numbers = [], torch.stack([changed, flat, tone.gamma > 1], 1).tolist()
     for old, new, (change, dull, curved) in zip(
         as_given.each, best.described(b), numbers, strict=True
     ):

@@ -24,7 +24,7 @@ _AT_HALF_SIZE, _AT_FULL_SIZE = (0.05, 0.04, 0.03, 0.02, 0.015, 0.01), (0.02, 0.0
 # With the learned prior: (noises, the factor on the ridge). It loses less than TV, but beside
 # clipped lights it errs, and there the kernel must not follow it far.
 _BOLD, _CAREFUL = ((0.035, 0.025, 0.016, 0.01), 0.1), ((0.014, 0.01), 1.0)
-_PIXELS = 352**2
+_PIXELS, _LEAST_TO_HALVE = 352**2, 128
 _SURE = 0.06  # the share of the pixels that count as edges
 _FAINT, _FAINT_AT_HALF_SIZE = 1e-3, 2.5e-3  # entries of a kernel
 _ISLAND = 24  # the least mass of one, in faint entries
@@ -32,6 +32,8 @@ _ISLAND = 24  # the least mass of one, in faint entries
 
 def regrown(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     """Halfway to a fit at half the size, where a faint tail stands out from the noise."""
+    if min(photographs.frame) < _LEAST_TO_HALVE:
+        return kernel
     side = kernel.shape[-1]
     half = shapes.resampled(kernel, 0.5, (side // 2 + 6) | 1)
     sample = Sample(photographs, tone, half.shape[-1], _PIXELS, level=1)
@@ -40,13 +42,18 @@ def regrown(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor
     return (shapes.resampled(half, 2, side + 8) + shapes.framed(kernel, side // 2 + 4)) / 2
 
 
-def polished(photographs: Photographs, tone: ToneCurve, kernel: Tensor, learned: bool) -> Tensor:
-    """The guesses are TV's and then, if `learned`, the learned prior's, which cost far more."""
+def polished(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
     for noise in _AT_FULL_SIZE:
         kernel = _cleaned(_fitted(sample, kernel, noise), _FAINT)
+    return kernel
+
+
+def thinned(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
+    """Against the learned prior's guesses, which cost far more than TV's."""
+    sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
     lit, result = sample_mean((sample.clipped & sample.mask).float()) > FEW_PIXELS, kernel
-    for rows, (noises, damping) in ((~lit, _BOLD), (lit, _CAREFUL)) if learned else ():
+    for rows, (noises, damping) in ((~lit, _BOLD), (lit, _CAREFUL)):
         own = kernel
         for noise in noises if rows.any() else ():
             own = _cleaned(_fitted(sample, own, noise, True, damping), _FAINT)

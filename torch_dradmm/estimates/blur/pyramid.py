@@ -71,15 +71,11 @@ class Rounds:
 
         return self.by_support(old, level, factor, advanced)
 
-    def harm(self, estimate: Estimate) -> Tensor:
-        """`(N,)`: the logarithm of the squared error that the round expects of the blur."""
-
-        def of_group(rounds: Rounds, old: Estimate) -> Tensor:
-            view = rounds.view(old, 0)
-            edges = cell_contrast(view.values)
-            return sample_sum(edges * rounds.once(view, old).errors[:, :, 0]) / sample_sum(edges)
-
-        return self.by_support(estimate, 0, 1, of_group)
+    def forecast(self, estimate: Estimate) -> tuple[Tensor, ...]:
+        """The logarithms of the squared error that the round expects before and after restoring."""
+        view = self.view(estimate, 0)
+        edges, errors = cell_contrast(view.values), self.once(view, estimate).errors
+        return tuple(sample_sum(edges * each) / sample_sum(edges) for each in errors.unbind(2))
 
     def by_support(
         self, old: Estimate, level: int, factor: int, step: Callable[[Rounds, Estimate], T]

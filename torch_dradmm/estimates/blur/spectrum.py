@@ -94,6 +94,14 @@ class Spectrum:
         """The size of the largest kernel that a tile resolves."""
         return self.side * 2 // 5
 
+    def fall(self) -> Tensor:
+        """`(N,)`: the logarithm of the power at sizes of about 12 pixels over that at about 50."""
+        low, high = (
+            self.logs[:, (self.radius > least) & (self.radius < most)].mean(1)
+            for least, most in ((0, max(0.03, 2.1 / self.side)), (0.06, 0.12))
+        )
+        return high - low
+
     def gains(self, kernels: Tensor) -> Tensor:
         """`(N, K)`: the share of the misfit that each kernel removes, beyond any Gaussian."""
         return 1 - self.misfits(kernels) / self._of_gaussians

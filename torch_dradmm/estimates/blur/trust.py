@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -10,39 +13,72 @@ from ..._tensors import per_sample, sample_sum
 from ...models.estimator.fits import gradient, local_maximum, transfer
 from ...models.estimator.round import View
 from ..statistics import quantiles
+from .candidates import KINDS
 from .photographs import Sample
 from .sharp_parts import SharpParts
 
-# Log-odds, linear in `BlurEvidence.features`: that restoring helps, and that a picture is sharp.
-HELPS = (2.64, 1.95, 0.02, 0.2, 7.04, -1.44, 0.95, -1.83, -0.81, -4.8)
-SHARP = (0.17, -0.98, 3.64, -1.04, -3.66, 0.88, -0.76, 0.35, 0.41, 0.32)
+# Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
+# is for the difference of two kernels' features: that the first is the better.
+HELPS = (2.64, 1.95, 0, 0.02, 0, -15, 0.2, 7.04, -1.44, 0.95, 0, -0.81, -4.8)
+SHARP = (0.17, -0.98, 0, 3.64, 0, 0, -1.04, -3.66, 0.88, -0.76, 0, 0.41, 0.32)
+BETTER = HELPS
 _FADE = (0.35, 1.1)  # the log-odds between which a result fades in
-_CRISPEST, _CLEAR, _TOO_CRISP = -0.5, 0.3, 15.0  # a crispness, a gain, and log-odds
+_CRISPEST = -0.5  # the crispness that a blur leaves at most
+_CLEAR = 0.3  # a gain that no chance produces
+_STEEP = -3.0  # a fall at which the finest scales hold only noise, whose crispness says nothing
 _PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
 
-def odds(features: Tensor) -> Tensor:
-    """Their logarithm, that restoring helps."""
-    return features @ features.new_tensor(HELPS) - _TOO_CRISP * _too_crisp(features)
+@dataclass(frozen=True, eq=False)
+class Signs:
+    """What has been measured of a picture and a kernel, each `(N,)`."""
+
+    flat: Tensor
+    crispness: Tensor
+    fall: Tensor  # of the spectrum
+    gain: Tensor  # of the kernel, in the fit to that spectrum
+    spread: Tensor  # its σ
+    kind: Tensor  # its index in `KINDS`
+    error_before: Tensor  # the round's forecasts
+    error_after: Tensor
+    misfit_at_edges: Tensor  # the `restoration_signs`
+    added_variation: Tensor
+
+    @property
+    def features(self) -> Tensor:
+        gain, width = self.gain.clamp(-0.1, 0.4), (self.spread + 0.5).log()
+        unexplained, fall = (1 - gain / _CLEAR).clamp(0, 1), self.fall.clamp(2 * _STEEP, 0)
+        bell = self.kind == KINDS.index("gaussian")  # it leaves no pattern in the spectrum
+        formula = (self.kind == KINDS.index("defocus")) | (self.kind == KINDS.index("motion"))
+        crisp = (self.crispness - _CRISPEST).relu() * (2 - 2 * fall / _STEEP).clamp(0, 1)
+        columns = (
+            *(torch.ones_like(gain), self.error_before, self.error_after - self.error_before),
+            *(self.crispness, fall, crisp * unexplained, width, gain),
+            (width - 0.5).relu() * unexplained.square() * ~bell,  # wide, with little to show
+            formula.to(gain.dtype),  # it has few ways to overfit the spectrum
+            formula * gain.clamp(max=_CLEAR / 2),
+            *(self.misfit_at_edges, self.added_variation),
+        )
+        return torch.stack(columns, 1)
+
+    def odds(self, coefficients: Sequence[float]) -> Tensor:
+        return self.features @ self.gain.new_tensor(coefficients)
 
 
-def _too_crisp(features: Tensor) -> Tensor:
-    """No blur leaves edges crisp in every direction. Only a clear spectrum excuses them, as the
-    edges of a caption. The calibration has too few such pictures to weigh that itself."""
-    crispness, gain = features[:, 2], features[:, 4]
-    return (crispness - _CRISPEST).relu() * (1 - gain / _CLEAR).clamp(0, 1)
+def is_better(first: Signs, second: Signs) -> Tensor:
+    return first.odds(BETTER) > second.odds(BETTER)
 
 
-def judged(features: Tensor, flat: Tensor, parts: SharpParts) -> tuple[Tensor, Tensor]:
+def judged(signs: Signs, parts: SharpParts) -> tuple[Tensor, Tensor]:
     """The strength of the restoration in each cell, and each sample's index in `VERDICTS`."""
-    overall = ((odds(features) - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
-    sharp = features @ features.new_tensor(SHARP) > overall * 2 - 1  # a close call draws no warning
-    tests = overall < 1 - _PARTLY, parts.mean(parts.sharp) > _PARTLY, sharp, flat
-    verdict = torch.zeros_like(flat, dtype=torch.long)
+    overall = ((signs.odds(HELPS) - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
+    sharp = signs.odds(SHARP) > overall * 2 - 1  # a close call draws no warning
+    tests = overall < 1 - _PARTLY, parts.mean(parts.sharp) > _PARTLY, sharp, signs.flat
+    verdict = torch.zeros_like(signs.flat, dtype=torch.long)
     for index, test in enumerate(tests, 1):
         verdict = torch.where(test, index, verdict)
-    return per_sample(overall * ~(sharp | flat), 4) * (1 - parts.sharp), verdict
+    return per_sample(overall * ~(sharp | signs.flat), 4) * (1 - parts.sharp), verdict
 
 
 def is_flat(view: View) -> Tensor:

@@ -35,11 +35,15 @@ def outdoors(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarra
 
 
 def _busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
-    """Most parts of a photograph are dull or out of focus, and would teach little."""
+    """Most parts of a photograph are dull or out of focus, and teach little. But without any such,
+    the estimator takes a soft scene's own shapes for the kernel."""
+    dull = rng.random() < 0.35
 
     def crop() -> np.ndarray:
         image = patches.photographs[int(rng.integers(len(patches.photographs)))].numpy()
-        side = min(round(size * log_uniform(rng, 0.9, 3)), *image.shape[1:])
+        side = min(
+            round(size * log_uniform(rng, *((0.75, 1.4) if dull else (0.9, 3)))), *image.shape[1:]
+        )
         top, left = (rng.integers(n - side + 1) for n in image.shape[1:])
         return image[:3, top : top + side, left : left + side]
 
@@ -47,7 +51,7 @@ def _busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndar
         step = max(2 * x.shape[1] // size, 1)
         return float(abs(x[0, step::7, step::7] - x[0, :-step:7, :-step:7]).mean())
 
-    planes = max((crop() for _ in range(rng.integers(1, 6))), key=detail)
+    planes = max((crop() for _ in range(1 if dull else rng.integers(1, 6))), key=detail)
     resized = (
         Image.fromarray(x.copy()).resize((size, size), Image.Resampling.LANCZOS) for x in planes
     )
