@@ -30,6 +30,7 @@ nav:
       - gallery.md
       - choosing.md
       - unknown-blur.md
+      - varying-blur.md
       - command-line.md
   - Instruments: [microscopy.md, astronomy.md, ct.md, mri.md]
   - Build:

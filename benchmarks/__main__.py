@@ -4,7 +4,8 @@ import subprocess
 import sys
 
 COSTS = ("speed", "scaling", "memory", "training", "schedules")
-RESULTS = ("optimality", "quality", "photographs", "blind", "handheld", "recipes", "instruments")
+RESULTS = ("optimality", "quality", "photographs", "blind", "handheld", "varying_blur")
+RESULTS += ("recipes", "instruments")
 
 for name in COSTS + RESULTS:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:]], check=True)

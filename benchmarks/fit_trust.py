@@ -24,7 +24,7 @@ from .cameras import registered_psnr
 from .common import arguments, table
 
 # (photographs, their side, the share of those with blur that is kept)
-GROUPS = (200, 336, 1.0), (100, 160, 0.2)
+GROUPS = (190, 320, 1.0), (110, 160, 0.25)
 HELPS = 0.2  # dB
 
 
@@ -46,7 +46,9 @@ def trials(patches, side, kept, index):
     photos = PhotoBatch(b, None, torch.tensor([True]), None)
     rounds = estimation._rounds(photos, side // 3)
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
-    for each in estimation.candidates_for(rounds, "auto", None, lambda: None):
+    for each in estimation.candidates_for(
+        rounds, rounds.descend(lambda: None).kernel, "auto", None, lambda: None
+    ):
         kernel, gain = each.candidate.kernel, -np.inf
         if not sharp:
             camera = Camera(shapes.framed(kernel, int(shapes.reach(kernel))))
@@ -73,7 +75,7 @@ def regression(features, margins):
 
 def report(photographs):
     found = np.array([row for rows in photographs for row in rows])
-    pairs = np.array([rows for rows in photographs if len(rows) == 2 and not rows[0][-2]])
+    pairs = np.array([(own[0], row) for own in photographs for row in own[1:] if not row[-2]])
     apart, lead = pairs[:, 1, :-2] - pairs[:, 0, :-2], np.diff(pairs[..., -1].clip(-1))[:, 0]
     print("BETTER =", tuple(regression(apart, lead.clip(-2, 2)).round(2).tolist()))
     features, sharp, gains = found[:, :-2], found[:, -2] > 0, found[:, -1]

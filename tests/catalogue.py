@@ -37,6 +37,10 @@ def operators(shape, dtype):
     }
     if dtype.is_complex and shape[1] == 1:
         found["MaskedFourier"] = ops.MaskedFourier(mask, torch.randn(3, *spatial, dtype=dtype))
+    if len(spatial) == 2:
+        found["VaryingBlur"] = ops.VaryingBlur(torch.rand(2, 3, *kernel.shape, dtype=real) + 0.1)
+        grids = torch.rand(shape[0], 2, 1, *kernel.shape, dtype=real) + 0.1
+        found["VaryingBlur per sample"] = ops.VaryingBlur(grids)
     if len(spatial) == 2 and spatial[0] == spatial[1]:
         found["Radon"] = ops.Radon([0, 25, 90, 140])
     return found

@@ -80,7 +80,7 @@ PUBLIC = {
     "sparse_recover superresolve",
     dr.kernels: "disk gaussian motion",
     dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier "
-    "Matrix Radon Stack "
+    "Matrix Radon Stack VaryingBlur "
     "Wavelet as_operator check_adjoint",
     dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "
     "LeastSquares NonNegative "

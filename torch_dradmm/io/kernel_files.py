@@ -38,6 +38,25 @@ def save_kernel(kernel: np.ndarray, path: Path) -> None:
             Image.fromarray(array.astype("float32")).save(file, "TIFF")
 
 
+def read_grid(path: Path, max_pixels: int) -> np.ndarray | None:
+    """The PSFs `(rows, columns, h, w)` in an .npy file; None for any other file.
+
+    A last axis of up to four entries holds the channels of a stack's kernel instead.
+    """
+    if path.suffix.lower() != ".npy":
+        return None
+    try:
+        array = np.load(path, mmap_mode="r", allow_pickle=False)
+    except (ValueError, OSError, EOFError):  # `read_kernel` explains that
+        return None
+    if not (isinstance(array, np.ndarray) and array.dtype.kind in "biuf"):
+        return None
+    if array.ndim != 4 or array.shape[-1] <= 4:
+        return None
+    require_within(array.size, max_pixels)
+    return np.array(array, float)
+
+
 def read_kernel(path: Path, key: str | None, max_pixels: int) -> np.ndarray:
     suffix = path.suffix.lower()
     if suffix == ".npz" or (suffix == ".mat" and _is_binary_mat(path)):

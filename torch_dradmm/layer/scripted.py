@@ -19,6 +19,7 @@ class Cue:
     beta: Sequence[Tensor]  # one for each block
     mu: Tensor | None = None  # None for 0
     theta: Tensor | None = None
+    inner_iterations: int | None = None  # of an inexact s-step
 
 
 class ScriptedReconstruction(Reconstruction):
@@ -31,4 +32,5 @@ class ScriptedReconstruction(Reconstruction):
     def _script(self, own: StepParameters) -> StepParameters:
         cue = self.cues[own.number]
         own = replace(own, beta=cue.beta, mu=own.mu if cue.mu is None else cue.mu)
+        own = replace(own, max_inner_iterations=cue.inner_iterations or own.max_inner_iterations)
         return own if cue.theta is None else replace(own, theta=cue.theta, relaxation=1.0)

@@ -14,7 +14,6 @@ from .._precision import has_bfloat16
 from .._tensors import choose_rows, per_sample
 from ..layer.reconstruction import own_copy
 from ..layer.scripted import Cue, ScriptedReconstruction
-from ..ops import Blur
 from ..ops.space import Space
 from ..prox.base import Declared
 from ..prox.function import Function
@@ -28,6 +27,7 @@ from .network import RecurrentUNet, padded
 # In units of the noise level. Like the prox of a norm, the network moves no pixel further than
 # this, so that what it does beside a bright star cannot spread over the sky.
 _REACH = 24.0
+_INNER_ITERATIONS = 4  # where the blur varies, and a step has no closed form
 _FLARE = 0.02  # light that is added, since a curve is too steep at black
 LARGE = 128**2  # pixels; below this, a lower precision saves little time
 
@@ -83,9 +83,10 @@ class CameraDeblurrer(ReadsMisfit):
                 valid_theta(self.theta.to(guess.dtype)),
             )
         cues = [
-            Cue([data_beta[k], prior_beta[k]], mu[k, None], theta[k, None]) for k in range(len(mu))
+            Cue([data_beta[k], prior_beta[k]], mu[k, None], theta[k, None], _INNER_ITERATIONS)
+            for k in range(len(mu))
         ]
-        blur, prior = Blur(frame.kernel), _Stepwise(_Networks(self, frame, guess, level, misfit))
+        blur, prior = frame.blur, _Stepwise(_Networks(self, frame, guess, level, misfit))
         # The networks' strength follows the local gain, and so the data term's must too.
         unit = frame.gain if frame.tone is None else blur(frame.scene_gain)
         fit = frame.fidelity(unit, list(pull), lambda k: power_law(self.misfit[k, None], misfit))

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._tensors import choose_rows, per_sample, sample_mean
 from .._tone import ToneCurve
 from ..layer.scripted import Cue, ScriptedReconstruction
-from ..ops import Blur
+from ..ops import Blur, LinearOperator
 from ..ops.linear_map import LinearMap
 from ..prox import TV, Prox
 from ..prox.fidelities import Fidelity
@@ -48,6 +48,11 @@ class Frame:
     noise_features: Tensor
     # With a curve, `b` is the light behind a file's values. All else stays in the units of those.
     tone: ToneCurve | None = None
+    varying: LinearOperator | None = None  # the blur, if `kernel` holds only in the middle
+
+    @property
+    def blur(self) -> LinearOperator:
+        return Blur(self.kernel) if self.varying is None else self.varying
 
     def values(self, light: Tensor) -> Tensor:
         return light if self.tone is None else self.tone.to_values(light)
@@ -62,7 +67,7 @@ class Frame:
     @cached_property
     def scene_gain(self) -> Tensor:
         """Likewise for a pixel of the scene: the mean over those that its light fell on."""
-        return self.gain if self.tone is None else Blur(self.kernel).adjoint(self.gain)
+        return self.gain if self.tone is None else self.blur.adjoint(self.gain)
 
     def mean_gain(self) -> Tensor:
         return per_sample(sample_mean(self.gain), 4)
@@ -80,7 +85,7 @@ class Frame:
 
     def gaps(self) -> Tensor:
         """The share of each pixel's light that fell on no pixel, or on a clipped one."""
-        return Blur(self.kernel).adjoint((self.high == 0).to(self.b.dtype))
+        return self.blur.adjoint((self.high == 0).to(self.b.dtype))
 
     def span(self) -> Tensor:
         """The range of values in the channel that has the widest, `(N,)`."""
@@ -171,5 +176,5 @@ def rough_tv(frame: Frame, hard: bool) -> Tensor:
     priors: list[Prox] = [TV(unit * per_sample(weight, 4), kind="coupled")]
     if in_light:
         priors, beta = [*priors, Light()], [*beta, beta[1]]
-    cues, fit = [Cue(beta)] * steps, frame.fidelity(unit)
-    return ScriptedReconstruction(Blur(frame.kernel), priors, cues, fidelity=fit)(frame.b)
+    cues, fit = [Cue(beta, inner_iterations=1)] * steps, frame.fidelity(unit)
+    return ScriptedReconstruction(frame.blur, priors, cues, fidelity=fit)(frame.b)

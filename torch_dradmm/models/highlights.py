@@ -15,7 +15,6 @@ from torch.nn import functional as F
 
 from .._tensors import choose_rows, widened
 from ..layer.reconstruction import Reconstruction
-from ..ops import Blur
 from ..ops.transforms import fast_size
 from ..prox import Box
 from .convex import WeightedFilters
@@ -32,13 +31,13 @@ def refine_highlights(frame: Frame, x: Tensor) -> Tensor:
     clipped = frame.clipped()
     if not clipped.any():
         return x
-    near = widened(Blur(frame.kernel).adjoint(clipped).amax(1, keepdim=True) > _LOST, _REACH)
+    near = widened(frame.blur.adjoint(clipped).amax(1, keepdim=True) > _LOST, _REACH)
     share = F.avg_pool2d(near.to(x.dtype), 2 * _FEATHER + 1, 1, _FEATHER)
     # Without a floor, a light is paid for with black holes beside it. Signed data get a deep one.
     floor = 3 * frame.b.detach().amin((1, 2, 3), keepdim=True).clamp(max=0)
     # A light far above the white level is still rising; a clipped sky has long settled.
     high = frame.b.amax((1, 2, 3)) + frame.span()
-    windows = _windows(near, max(frame.kernel.shape[2:]))
+    windows = None if frame.varying else _windows(near, max(frame.kernel.shape[2:]))
     if windows is None:
         return torch.lerp(x, _solved(frame, x, floor, high), share)
     for index, measured in windows:
@@ -76,7 +75,7 @@ def _solved(frame: Frame, x: Tensor, floor: Tensor, high: Tensor) -> Tensor:
     with torch.autocast(x.device.type, enabled=False):
         prior = WeightedFilters().requires_grad_(False).to(x.device).prior(frame, x)
         fit = frame.fidelity(frame.mean_gain())
-        layer = Reconstruction(Blur(frame.kernel), [prior, Box(floor)], fidelity=fit, unroll=_STEPS)
+        layer = Reconstruction(frame.blur, [prior, Box(floor)], fidelity=fit, unroll=_STEPS)
         solution = layer.solve(frame.b, x)
         first = solution.s
         rising = first.amax((1, 2, 3)) > high

@@ -30,8 +30,7 @@ def misfit_maps(frame: Frame, guess: Tensor) -> Tensor:
     """`(N, len(BANDS), H, W)`: the logarithm of the residual's local power over the noise's."""
     space = Space.of(guess)
     plane = space.like((len(guess), 1, *guess.shape[2:]))
-    transfer = transfer_function(frame.kernel, 2, space)
-    blurred = inverse_fourier(transfer * fourier(guess, 2), 2, space)
+    transfer, blurred = transfer_function(frame.kernel, 2, space), frame.blur(guess)
     residual = ((blurred - frame.b) / frame.gain).clamp(frame.low, frame.high)
     residual = (residual / per_sample(frame.conditions.noise, 4)).clamp(-_LARGEST, _LARGEST)
     spectrum = fourier(residual.sum(1, keepdim=True) / guess.shape[1] ** 0.5, 2)

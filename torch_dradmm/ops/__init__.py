@@ -8,6 +8,7 @@ from .gradient import Gradient
 from .matrix import Matrix
 from .radon import Radon
 from .sampling import Crop, Downsample, Mask
+from .varying_blur import VaryingBlur
 from .wavelet import Wavelet
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Matrix",
     "Radon",
     "Stack",
+    "VaryingBlur",
     "Wavelet",
     "as_operator",
     "check_adjoint",

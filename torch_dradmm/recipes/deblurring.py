@@ -8,16 +8,19 @@ from typing import Any, Literal, Unpack, overload
 from torch import Tensor
 
 from ..kernels.measured import widths_to_pad
-from ..ops import Blur, LinearOperator
+from ..ops import Blur, LinearOperator, VaryingBlur
+from ..ops.blur import require_fit
+from ..ops.space import Space
+from ..ops.varying_blur import middle_of, require_grid
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
-from .arrays import Layout, kernel_axes
+from .arrays import Layout, companion, kernel_axes
 from .keywords import Amount, Boundary, DeblurKeywords, Given, Noise, PicturePrior, Values
 from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.any_operator import AnyOperator, fitted_operator
 from .physics.base import Physics
-from .physics.camera import Camera
+from .physics.camera import BlurField, Camera
 from .pipeline.photographs import Knowledge, restore_photographs
 from .priors import as_prior
 from .priors.trained import OBSERVING_OPTIONS
@@ -81,7 +84,8 @@ def deblur(
             axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
             photograph's own is found by `estimate_psf`, and the certificate is for that. It may
             also be any of `ops` from pictures to pictures, which then is the whole model, borders
-            included; but a lone `Blur` that sums to 1 stands for its kernel.
+            included. But a lone `Blur` that sums to 1 stands for its kernel, and so does a
+            `VaryingBlur` for its grid of them.
         psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off,
             with the noise around the kernel's light.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
@@ -126,7 +130,8 @@ def deblur(
     if psf is None:
         layout = photograph_layout(image, channel_axis)
     elif isinstance(psf, LinearOperator):
-        layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
+        ndim = 2 if isinstance(psf, VaryingBlur) else None if spacing is None else len(spacing)
+        layout = Layout.of(image, channel_axis, ndim)
     else:
         layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
     b, known = layout.values(mask)
@@ -143,7 +148,12 @@ def deblur(
     physics: Physics = Camera(boundary=boundary)
     if isinstance(psf, Blur) and _sums_to_one(psf.kernel):
         psf = psf.kernel
-    if isinstance(psf, LinearOperator):
+    if isinstance(psf, VaryingBlur):
+        if refine_psf or psf_background is not None:
+            raise ValueError("refine_psf= and psf_background= are for one kernel, not for a grid.")
+        field = _field(psf, b)
+        physics = Camera(middle_of(field.grid)[:, None], 1, boundary, field=field)
+    elif isinstance(psf, LinearOperator):
         if refine_psf or psf_background is not None or tile is not None:
             raise ValueError(
                 "refine_psf=, psf_background= and tile= need a kernel, not an operator."
@@ -171,6 +181,14 @@ def default_prior(explicit: Explicit, estimated: bool) -> Literal["tv", "learned
     only_for_tv = explicit.weight, explicit.noise, explicit.nonnegative or None, explicit.spacing
     given = any(x is not None for x in only_for_tv) or explicit.options.keys() - OBSERVING_OPTIONS
     return "learned" if estimated and not given else "tv"
+
+
+def _field(blur: VaryingBlur, b: Tensor) -> BlurField:
+    grid = companion(blur.grid, b, "The grid")
+    grid = Space.of(b).rows(grid if grid.ndim == 5 else grid[None], "The grid")
+    require_grid(blur.grid)
+    require_fit(tuple(grid.shape[-2:]), tuple(b.shape[2:]))
+    return BlurField(grid / grid.sum((-2, -1), keepdim=True), tuple(b.shape[2:]))
 
 
 def _sums_to_one(kernel: Tensor) -> bool:

@@ -108,6 +108,7 @@ class Solution:
     | `gain`, `read_noise` | likewise for counts; a gain of 0 could not be told |
     | `center` | from `reconstruct_ct`: the axis on the detector, `(N,)` |
     | `psf` | from a recipe: the kernel that it used, `(N or 1, C or 1, *size)` |
+    | `psf_grid` | from a recipe: the PSFs of a blur that varies, `(N or 1, rows, columns, h, w)` |
     | `blur` | if that was estimated: each sample's `model`, `parameters`, `stopping` and more |
 
     >>> solution = dr.Reconstruction(dr.ops.Identity(), dr.prox.L1(0.5)).solve(torch.ones(2, 3))

@@ -17,6 +17,7 @@ from ...io.kernel_files import save_kernel
 from ...io.kinds import SCIENTIFIC
 from ...io.picture import Picture, from_floats, to_floats
 from .plan import Assignment
+from .plot import plot
 from .restorer import Outcome
 
 _SETTINGS = (
@@ -27,7 +28,6 @@ _SETTINGS = (
 )
 _FINISHED = ("converged", "unrolled")
 _NOTICEABLE = 0.15  # of the contrast
-_PLOT_SIDE = 1200
 
 
 def settings_of(options: Namespace) -> dict[str, Any]:
@@ -83,9 +83,13 @@ def save(
             "keeps them."
         )
     if options.plot:
-        _plot(task.plot, to_floats(picture.pixels), to_floats(pixels), worst)
+        plot(task.plot, to_floats(picture.pixels), to_floats(pixels), worst)
     if task.psf is not None and worst.psf is not None:
-        save_kernel(worst.psf.numpy(), task.psf)
+        whole = worst.grid is not None and task.psf.suffix.lower() == ".npy"
+        kernel = worst.grid.movedim(-1, 0) if worst.grid is not None and whole else worst.psf
+        save_kernel(kernel.numpy(), task.psf)
+        if worst.grid is not None and not whole:
+            notes.append(f"{task.psf} holds only the middle kernel; a .npy file holds the grid.")
         if len(outcomes) > 1 and "blur" in worst.facts:
             notes.append(f"{task.psf} holds the kernel of only one of {len(outcomes)} frames.")
     with atomic_path(task.target) as temporary:
@@ -115,35 +119,3 @@ def _clipping_matters(x: Tensor, picture: Picture, dtype: np.dtype) -> bool:
 
 def is_finished(record: dict[str, Any]) -> bool:
     return record["status"] in _FINISHED
-
-
-def _plot(path: Path, before: Tensor, after: Tensor, outcome: Outcome) -> None:
-    from matplotlib.figure import Figure
-
-    psf = outcome.psf if outcome.psf is not None and outcome.psf.ndim > 2 else None
-    figure = Figure(figsize=(13 if psf is None else 17, 4.5), layout="constrained")
-    *views, curve = figure.subplots(1, 3 if psf is None else 4)
-    if psf is not None:
-        kernel, blur = views.pop(), outcome.facts.get("blur")
-        kernel.imshow(psf.reshape(-1, *psf.shape[-2:]).sum(0).numpy(), cmap="gray", vmin=0)
-        kernel.set_title(
-            "kernel" if blur is None else f"kernel: {blur['model']}, {blur['verdict']}"
-        )
-    low, high = after.min().item(), after.max().item()
-    for axes, x, title in zip(views, (before, after), ("before", "after"), strict=True):
-        stride = max(x.shape[-2:]) // _PLOT_SIDE + 1
-        plane = x[0, : 3 if x.shape[1] == 3 else 1, x.shape[2] // 2, ::stride, ::stride]
-        if x.shape[-2] == 1:
-            axes.plot(x[0, 0, 0, 0].numpy())
-        else:
-            shown = ((plane - low) / (high - low or 1)).clamp(0, 1).permute(1, 2, 0).squeeze(2)
-            axes.imshow(shown.numpy(), cmap="gray", vmin=0, vmax=1)
-            axes.set_axis_off()
-        axes.set_title(title)
-    facts = outcome.facts
-    curve.semilogy(*(outcome.curve or ([facts["iterations"]], [facts["residual"]])), ".-")
-    if facts["tolerance"]:
-        curve.axhline(facts["tolerance"], color="grey", linestyle=":")
-    curve.set(xlabel="iteration", title=f"residual (certificate: {facts['certificate']})")
-    with atomic_path(path) as temporary:
-        figure.savefig(temporary, format="png", dpi=100)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,10 +12,12 @@ import numpy as np
 import torch
 
 from ... import kernels
-from ...io.kernel_files import as_planes, read_kernel
+from ..._checks import require_finite
+from ...io.kernel_files import as_planes, read_grid, read_kernel
 from ...io.picture import require_within
 from ...kernels.measured import flaws, offset, without_background
 from ...ops.blur import require_nonzero_sum
+from ...ops.varying_blur import require_grid
 
 _MAKERS: dict[str, tuple[Callable[..., torch.Tensor], tuple[int, ...], str]] = {
     "gaussian": (
@@ -56,6 +59,21 @@ def load_kernel(
     if center:
         kernel = np.roll(kernel, [-round(x) for x in offset(kernel)], (1, 2, 3))
     return kernel, [f"{flaw.finding} {flaw.command_remedy}" for flaw in flaws(kernel)]
+
+
+def load_grid(options: Namespace) -> np.ndarray | None:
+    """That of `--psf`, if it is one."""
+    try:
+        grid = read_grid(Path(options.psf), options.max_pixels)
+        if grid is not None:
+            require_finite(torch.from_numpy(grid), "It")
+            require_grid(torch.from_numpy(grid))
+            changed = options.center_psf or options.psf_background is not None or options.psf_key
+            if changed or options.command != "deblur":
+                raise ValueError("It is a grid, which only deblur takes, and only as it is.")
+    except ValueError as error:
+        raise ValueError(f"--psf {options.psf}: {error}") from error
+    return grid
 
 
 def _made(name: str, spec: str, max_pixels: int) -> np.ndarray:

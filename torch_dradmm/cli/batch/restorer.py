@@ -17,6 +17,7 @@ from ...estimates.blur.finding import LARGEST
 from ...io.formats import read_picture
 from ...io.picture import Picture, to_floats
 from ...kernels.measured import widths_to_pad
+from ...ops import VaryingBlur
 from ...recipes.deblurring import deblur, default_prior
 from ...recipes.denoising import denoise
 from ...recipes.inpainting import inpaint
@@ -26,7 +27,7 @@ from ...recipes.superresolution import superresolve
 from ...recipes.unknown_blur import source_of
 from .budget import Budget
 from .keywords import Levels, explicit_keywords, require_usable
-from .psf import load_kernel
+from .psf import load_grid, load_kernel
 
 # The status is in each file's record, and a kernel's flaws are said once for the whole run.
 _SAID_ELSEWHERE = ("convergence", "pedestal", "offset")
@@ -40,6 +41,7 @@ class Outcome:
     facts: dict[str, Any]
     curve: tuple[list[int], list[float]] | None
     psf: Tensor | None  # (C or 1, *size)
+    grid: Tensor | None  # (rows, columns, h, w), where the blur varies
 
 
 class Restorer:
@@ -54,7 +56,10 @@ class Restorer:
         self.prior = self.budget.prior
         self.blind = options.command == "deblur" and options.psf is None
         self.levels = Levels(options)
-        if options.psf is not None:
+        self.grid = None if options.psf is None else load_grid(options)
+        if self.grid is not None:
+            self.kernel = self.grid.mean((0, 1))[None, None]  # it tells the widths of the PSFs
+        elif options.psf is not None:
             self.kernel, self.warnings = load_kernel(
                 options.psf,
                 options.psf_key,
@@ -196,7 +201,8 @@ class Restorer:
         keywords |= {"nonnegative": self.explicit.nonnegative, "tile": tile}
         keywords |= {"return_solution": True, "progress": progress, "history": o.plot and not tile}
         keywords["spacing"] = (1.0,) if ndim == 1 else like.spacing if ndim == 3 else None
-        psf = None if self.kernel is None else self._psf(b)
+        psf: Any = None if self.kernel is None else self._psf(b)
+        psf = psf if self.grid is None else VaryingBlur(self.grid)
         with collecting() as said:
             if o.command == "deblur":
                 image: Any = Recording(b, replace(source_of(frames), linear=like.linear))
@@ -271,4 +277,6 @@ def _outcome(image: Tensor, solution: Any, row: int, said: list[Diagnostic]) -> 
         {"kind": each.kind, "finding": each.finding, "remedy": each.command_remedy or each.remedy}
         for each in own
     ]
-    return Outcome(image, facts, curve, psf)
+    grid = None if solution.psf_grid is None else solution.psf_grid[row % len(solution.psf_grid)]
+    varies = grid is not None and (solution.blur is None or solution.blur[row].grid is not None)
+    return Outcome(image, facts, curve, psf, grid.cpu() if grid is not None and varies else None)

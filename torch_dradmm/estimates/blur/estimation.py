@@ -3,89 +3,38 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..._tensors import choose_rows
 from ..._tone import ToneCurve
-from ...models.estimator.round import Estimate, View
+from ...models.estimator.round import Estimate
 from . import candidates, scales, shapes, trust
 from .candidates import FREEDOM, KINDS, Candidate
+from .evidence import Assessed, BlurEvidence
 from .finding import LARGEST, BlurFindings, Finding
-from .photographs import PhotoBatch, Photographs, Sample
-from .polish import polished, regrown, thinned
+from .photographs import PhotoBatch, Photographs
+from .polish import cleaned, polished, regrown, thinned
 from .pyramid import Rounds
+from .roll import with_fields
 from .sharp_parts import SharpParts
-from .spectrum import Spectrum
 from .tone_curve import curvature, curve_where
-from .trust import Signs
 
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
-_SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
 _SMALL = 300**2  # pixels, up to which a polish with the learned prior takes little time
 # Least `curvature`s. An estimated kernel's errors hide a curve, and most photographs have one.
 _MAYBE_CURVED, _CLEARLY_CURVED = -0.03, 0.03
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
 _BEATEN = 0.06  # the gain by which a formula may fall short, and still be the better kernel
+_COLLAPSE = 1.6  # times as wide as its polished form, a rough kernel stays a candidate
 _UNSEEN = 0.04  # the loss of gain that polishing may cause, and still help
 _ROUNDING = 0.1  # the mass by which two drawings of one formula differ
 _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
 Report = Callable[[], object]
 Polish = Callable[[Photographs, ToneCurve, Tensor], Tensor]
-
-
-@dataclass(frozen=True, eq=False)
-class Assessed:
-    """A kernel, the tone curve that goes with it, and the `Signs` of whether they are right."""
-
-    candidate: Candidate
-    tone: ToneCurve
-    signs: Signs
-
-
-@dataclass(frozen=True, eq=False)
-class BlurEvidence:
-    """The photographs with their tone curves."""
-
-    rounds: Rounds
-    tone: ToneCurve
-    view: View
-    spectrum: Spectrum
-
-    @staticmethod
-    def of(rounds: Rounds, tone: ToneCurve) -> BlurEvidence:
-        view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
-        return BlurEvidence(rounds, tone, view, Spectrum(tone.to_light(view.values), view))
-
-    def gain(self, candidate: Candidate) -> Tensor:
-        return self.spectrum.gains(candidate.kernel)[:, 0]
-
-    def assessed(self, candidate: Candidate) -> Assessed:
-        def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
-            sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
-            return *group.forecast(old), *trust.restoration_signs(sample, old.kernel)
-
-        signs = Signs(
-            trust.is_flat(self.view),
-            trust.crispness(self.view),
-            self.spectrum.fall(),
-            self.gain(candidate),
-            shapes.spread(candidate.kernel),
-            candidate.kind,
-            *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
-        )
-        return Assessed(candidate, self.tone, signs)
-
-    def best_formula(self, model: str, largest: int) -> Candidate:
-        side = scales.SUPPORTS[-1]
-        finders = {"defocus": candidates.defocus, "motion": candidates.motion}
-        found = [
-            f(self.spectrum, largest, side) for n, f in finders.items() if model in (n, "auto")
-        ]
-        return choose_rows(self.gain(found[0]) > self.gain(found[-1]), found[0], found[-1])
 
 
 def _rounds(photos: PhotoBatch, largest: int) -> Rounds:
@@ -116,14 +65,24 @@ def _polished(rounds: Rounds, start: Estimate, *steps: Polish) -> Tensor:
 
 
 @torch.no_grad()
-def estimate(photos: PhotoBatch, model: str, largest: int | None, report: Report) -> BlurFindings:
-    """`model` is one of `MODELS`, and no kernel's side exceeds `largest`."""
+def estimate(
+    photos: PhotoBatch, model: str, largest: int | None, report: Report, fields: bool = False
+) -> BlurFindings:
+    """`model` is one of `MODELS`, and no kernel's side exceeds `largest`. With `fields`, a picture
+    may get a grid of kernels."""
     b = photos.b
     largest = largest or min(LARGEST, min(b.shape[2:]) // 3) | 1
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
     rounds = _rounds(photos, largest)
-    best, *others = candidates_for(rounds, model, photos.linear, report)
+    if model in ("defocus", "motion"):
+        formula = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values)).best_formula(
+            model, largest
+        )
+        return _findings(b, rounds, _with_own_curve(rounds, formula, photos.linear), named=True)
+    rough = rounds.descend(report).kernel
+    best, *others = candidates_for(rounds, rough, model, photos.linear, report)
+    tone = best.tone
     for other in others:
         best = choose_rows(trust.is_better(other.signs, best.signs), other, best)
     free = (best.candidate.kind == KINDS.index("shake")) & (best.signs.odds(trust.HELPS) > 0)
@@ -132,21 +91,18 @@ def estimate(photos: PhotoBatch, model: str, largest: int | None, report: Report
         thin = BlurEvidence.of(rounds, best.tone).assessed(replace(best.candidate, kernel=kernel))
         best = choose_rows(free, thin, best)
     fitting = replace(best.candidate, kernel=shapes.framed(best.candidate.kernel, largest // 2))
-    return _findings(b, rounds, replace(best, candidate=fitting), named=model != "auto")
+    found = _findings(b, rounds, replace(best, candidate=fitting), named=model != "auto")
+    return with_fields(found, rounds, rough, replace(best, tone=tone)) if fields else found
+
+
+def _with_own_curve(rounds: Rounds, candidate: Candidate, linear: bool | None) -> Assessed:
+    return BlurEvidence.of(rounds, _tone(rounds, candidate.kernel, linear)).assessed(candidate)
 
 
 def candidates_for(
-    rounds: Rounds, model: str, linear: bool | None, report: Report
+    rounds: Rounds, rough: Tensor, model: str, linear: bool | None, report: Report
 ) -> list[Assessed]:
-    """That of the `model`. For "auto" one of any shape, and a formula if any might be better."""
-
-    def with_own_curve(formula: Candidate) -> Assessed:
-        return BlurEvidence.of(rounds, _tone(rounds, formula.kernel, linear)).assessed(formula)
-
-    if model in ("defocus", "motion"):
-        plain = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values))
-        return [with_own_curve(plain.best_formula(model, rounds.largest))]
-    rough = rounds.descend(report).kernel
+    """That of the `model`. For "auto" one of any shape, and then any that might be better."""
     kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)))
     report()
     evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, linear))
@@ -157,15 +113,21 @@ def candidates_for(
         again = replace(rounds, curved=rounds.curved & ~misled).descend(lambda: None).kernel
         other = _better(evidence, _polished(rounds, Estimate(again, evidence.tone)), again)
         kernel, rough = choose_rows(misled & (other[1] > gain), (other[0], again), (kernel, rough))
-    free = Candidate.of("shake", kernel, kernel.shape[-1])
+    free = Candidate.of("shake", kernel, side := kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
     if model != "auto":
         return [evidence.assessed(free if model == "shake" else bell)]
     first = evidence.assessed(choose_rows(alike, bell, free))
     formula = evidence.best_formula(model, rounds.largest)
-    rival = evidence.gain(formula) > first.signs.gain - _BEATEN
-    return [first, choose_rows(rival, with_own_curve(formula), first)] if rival.any() else [first]
+    found = [first]
+    if (rival := evidence.gain(formula) > first.signs.gain - _BEATEN).any():
+        found.append(choose_rows(rival, _with_own_curve(rounds, formula, linear), first))
+    # The precise fit cannot use clipped lights, and where only those show the blur it collapses.
+    if (collapsed := shapes.spread(rough) > _COLLAPSE * first.signs.spread).any():
+        trail = Candidate.of("shake", shapes.centred(cleaned(rough), side), side)
+        found.append(choose_rows(collapsed, _with_own_curve(rounds, trail, linear), first))
+    return found
 
 
 def _better(evidence: BlurEvidence, polished: Tensor, rough: Tensor) -> tuple[Tensor, Tensor]:

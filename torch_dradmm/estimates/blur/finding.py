@@ -20,7 +20,8 @@ class Finding:
     `parameters` are its sizes in pixels and degrees. `verdict` is `"trusted"`, `"sharp"`, or why
     the kernel is in doubt: `"flat"`, `"varies"` or `"unclear"`. With `linear`, it acts on linear
     light and not on the file's values. `strength` is the share of the restoration in the result,
-    on average over the picture's edges; the rest is the input.
+    on average over the picture's edges; the rest is the input. If the camera also rolled, the
+    `parameters` have that `roll`, and `grid` has the kernels of which `kernel` is the middle one.
     """
 
     model: str
@@ -29,6 +30,7 @@ class Finding:
     linear: bool
     kernel: Tensor = field(repr=False)
     strength: float = 1.0
+    grid: Tensor | None = field(default=None, repr=False)  # (rows, columns, side, side)
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from functools import partial
 
 import torch
@@ -38,14 +39,19 @@ def regrown(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor
     half = shapes.resampled(kernel, 0.5, (side // 2 + 6) | 1)
     sample = Sample(photographs, tone, half.shape[-1], _PIXELS, level=1)
     for noise in _AT_HALF_SIZE:
-        half = _cleaned(_fitted(sample, half, noise), _FAINT_AT_HALF_SIZE)
+        half = cleaned(_fitted(sample, half, noise), _FAINT_AT_HALF_SIZE)
     return (shapes.resampled(half, 2, side + 8) + shapes.framed(kernel, side // 2 + 4)) / 2
 
 
-def polished(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
+def polished(
+    photographs: Photographs,
+    tone: ToneCurve,
+    kernel: Tensor,
+    noises: Sequence[float] = _AT_FULL_SIZE,
+) -> Tensor:
     sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
-    for noise in _AT_FULL_SIZE:
-        kernel = _cleaned(_fitted(sample, kernel, noise), _FAINT)
+    for noise in noises:
+        kernel = cleaned(_fitted(sample, kernel, noise), _FAINT)
     return kernel
 
 
@@ -56,7 +62,7 @@ def thinned(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor
     for rows, (noises, damping) in ((~lit, _BOLD), (lit, _CAREFUL)):
         own = kernel
         for noise in noises if rows.any() else ():
-            own = _cleaned(_fitted(sample, own, noise, True, damping), _FAINT)
+            own = cleaned(_fitted(sample, own, noise, True, damping), _FAINT)
         result = choose_rows(rows, own, result)
     return result
 
@@ -106,7 +112,7 @@ def _sure_edges(sample: Sample, slopes: Tensor, spread: Tensor) -> Tensor:
     return slopes * (power > per_sample(least, 4)).repeat(1, 2, 1, 1)
 
 
-def _cleaned(kernel: Tensor, faintest: float) -> Tensor:
+def cleaned(kernel: Tensor, faintest: float = _FAINT) -> Tensor:
     """Without the entries whose neighbourhood is faint, and without small islands.
 
     The threshold is absolute, since a trace's tail is as dense whatever its peak.

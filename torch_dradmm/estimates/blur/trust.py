@@ -26,7 +26,7 @@ _FADE = (0.35, 1.1)  # the log-odds between which a result fades in
 _CRISPEST = -0.5  # the crispness that a blur leaves at most
 _CLEAR = 0.3  # a gain that no chance produces
 _STEEP = -3.0  # a fall at which the finest scales hold only noise, whose crispness says nothing
-_PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
+PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
 
@@ -70,11 +70,15 @@ def is_better(first: Signs, second: Signs) -> Tensor:
     return first.odds(BETTER) > second.odds(BETTER)
 
 
+def strength(odds: Tensor) -> Tensor:
+    return ((odds - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
+
+
 def judged(signs: Signs, parts: SharpParts) -> tuple[Tensor, Tensor]:
     """The strength of the restoration in each cell, and each sample's index in `VERDICTS`."""
-    overall = ((signs.odds(HELPS) - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
+    overall = strength(signs.odds(HELPS))
     sharp = signs.odds(SHARP) > overall * 2 - 1  # a close call draws no warning
-    tests = overall < 1 - _PARTLY, parts.mean(parts.sharp) > _PARTLY, sharp, signs.flat
+    tests = overall < 1 - PARTLY, parts.mean(parts.sharp) > PARTLY, sharp, signs.flat
     verdict = torch.zeros_like(signs.flat, dtype=torch.long)
     for index, test in enumerate(tests, 1):
         verdict = torch.where(test, index, verdict)

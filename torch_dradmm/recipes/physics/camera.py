@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,6 +15,7 @@ from ...estimates.statistics import count
 from ...models.frame import FEW_PIXELS
 from ...ops import Blur, Crop, Downsample, Identity, LinearOperator, Mask
 from ...ops.transforms import along, fast_size
+from ...ops.varying_blur import FramedBlur
 from ..measurement import Measurement
 from .base import RTOL, Margin, Physics
 from .borders import Holes, PredictedFrame, WideFrame
@@ -20,6 +23,15 @@ from .borders import Holes, PredictedFrame, WideFrame
 # Pixels beyond the frame settle slowly and fill the residual long after the picture has settled.
 _FRAMED_RTOL, _PREDICTED_RTOL = 6e-3, 9e-3
 _USUAL_NOISE = 0.01  # of the scale; cleaner data take longer to reveal what the sensor missed
+
+
+@dataclass(frozen=True, eq=False)
+class BlurField:
+    """The PSFs of a picture, as `ops.VaryingBlur` takes them."""
+
+    grid: Tensor  # (N or 1, rows, columns, h, w)
+    frame: tuple[int, ...]  # the size of the whole picture
+    origin: tuple[int, ...] = (0, 0)  # of the tile that is being solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +47,7 @@ class Camera(Physics):
     boundary: str = "unknown"
     offset: int = 0
     padded_for: tuple[int, ...] | None = None  # the kernel's width, where that is not its size
+    field: BlurField | None = None  # with this, `kernel` is only its middle
 
     def __post_init__(self) -> None:
         require_choice(self.boundary, "boundary", ("unknown", "periodic"))
@@ -66,8 +79,13 @@ class Camera(Physics):
 
     def operator(self, b: Tensor, mask: Tensor | None, margin: Margin | None) -> LinearOperator:
         """A selection after a convolution, with `Identity` for either where there is none."""
-        blur = Identity() if self.kernel is None else Blur(self.kernel)
-        return self.selection(b, mask, margin) @ blur
+        return self.selection(b, mask, margin) @ self.blur(b)
+
+    def blur(self, b: Tensor) -> LinearOperator:
+        """On the periodic grid."""
+        if self.field is not None:
+            return FramedBlur(self.field.grid, self.field.frame, self.field.origin, b.shape[2:])
+        return Identity() if self.kernel is None else Blur(self.kernel)
 
     def selection(self, b: Tensor, mask: Tensor | None, margin: Margin | None) -> LinearOperator:
         """The pixels of the blurred grid that were measured."""
@@ -96,6 +114,9 @@ class Camera(Physics):
             x = x.roll([self.offset] * (x.ndim - 2), list(range(2, x.ndim)))
         return region(x, [slice(self.factor * size) for size in b.shape[2:]])
 
+    def findings(self, data: Measurement) -> dict[str, Any]:
+        return super().findings(data) | {"psf_grid": self.field and self.field.grid}
+
     def predicting(self, margin: Margin, data: Measurement) -> Margin:
         """`margin`, starting as the kernel suggests wherever that applies."""
         if margin.filled or not self._predicts(data):
@@ -116,6 +137,15 @@ class Camera(Physics):
             missed = count(~coverage.mask | (data.b >= coverage.white))
             rtol = torch.where(missed > FEW_PIXELS * data.b[0].numel(), rtol, _PREDICTED_RTOL)
         return rtol * (usual / RTOL)
+
+
+def placed(data: Measurement, window: Sequence[slice]) -> Measurement:
+    """For solving that part of the picture, where the blur may be another."""
+    camera = data.physics
+    if not isinstance(camera, Camera) or camera.field is None:
+        return data
+    field = replace(camera.field, origin=tuple(part.start or 0 for part in window))
+    return replace(data, physics=replace(camera, field=field))
 
 
 def camera_of(data: Measurement, what: str) -> Camera:

@@ -22,6 +22,7 @@ class Findings:
     gain: Tensor | None = None
     read_noise: Tensor | None = None
     center: Tensor | None = None
+    psf_grid: Tensor | None = None  # (N or 1, rows, columns, h, w), where the blur varies
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -20,7 +20,7 @@ from ...estimates.blur.photographs import PhotoBatch
 from ...estimates.video import between_bars, is_interlaced, one_field
 from ..measurement import KernelUncertainty, Measurement, Source
 from ..noise.gaussian import Gaussian
-from ..physics.camera import Camera
+from ..physics.camera import BlurField, Camera, camera_of
 from ..priors.base import Prior
 from ..priors.classical import TotalVariation
 from .findings import Restoration
@@ -99,9 +99,7 @@ def _as_given(data: Measurement, prior: Prior, knowledge: Knowledge, linear: boo
         ]
         result = _with_estimate(data, prior, replace(found, each=each))
         if fades and (found.strength < 1).any():  # the input would bring its noise back
-            plain = replace(
-                data.with_values(data.b, data.mask), physics=replace(data.physics, kernel=None)
-            )
+            plain = data.with_values(data.b, data.mask)
             x = _faded(result.picture, restore(plain, prior).picture, found.strength)
             result = replace(result, picture=x)
     return replace(result, picture=to_srgb(result.picture)) if linear else result
@@ -122,7 +120,7 @@ def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> Bl
         if knowledge == "guess":
             found = estimation.refine(photos, kernel, report)
         else:
-            found = estimation.estimate(photos, "auto", None, report)
+            found = estimation.estimate(photos, "auto", None, report, not data.physics.wraps)
     emit(diagnostics_of(found, not data.explicit.sets_objective), len(b))
     return found
 
@@ -130,8 +128,16 @@ def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> Bl
 def _with_estimate(data: Measurement, prior: Prior, found: BlurFindings) -> Restoration:
     kernel = stacked(found.each, data.b)
     doubt = data.b.new_tensor([each.verdict in _DIAGNOSTICS for each in found.each])
-    physics, noise = replace(data.physics, kernel=kernel), data.noise
-    unused = all(each.model == "none" for each in found.each) and data.mask is None
+    physics, noise = replace(camera_of(data, "An estimate"), kernel=kernel), data.noise
+    grids = [each.grid for each in found.each if each.grid is not None]
+    if grids:
+        rows = [
+            k.expand(*grids[0].shape[:2], -1, -1) if each.grid is None else each.grid.to(k)
+            for k, each in zip(kernel, found.each, strict=True)
+        ]
+        grid = torch.stack([shapes.framed(row, kernel.shape[-1] // 2) for row in rows])
+        physics = replace(physics, field=BlurField(grid, tuple(data.b.shape[2:])))
+    unused = data.mask is None and not found.strength.any()
     if unused and isinstance(noise, Gaussian) and not data.explicit.sets_objective:
         # The input is the result, so spend little.
         physics, noise, prior = replace(physics, kernel=None), Gaussian(0 * doubt), TotalVariation()

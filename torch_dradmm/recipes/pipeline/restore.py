@@ -39,11 +39,8 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
     check = data.physics.fit_check(data) if settles else None
 
     def solve(b: Tensor, mask: Tensor | None, window: Window = ()) -> tuple[Tensor, Solution]:
-        noise = within(data.noise, window) if window else data.noise
-        own = (
-            solver if noise is data.noise else solver_for(prior, replace(data, noise=noise), weight)
-        )
-        restored = own(b, mask)
+        local = within(data, window) if window else data
+        restored = (solver if local is data else solver_for(prior, local, weight))(b, mask)
         if check is not None and not restored.picture.requires_grad:  # a model in training is poor
             # A run that the caller cut short says nothing.
             finished = restored.solution.converged | ("max_iter" not in explicit.options)

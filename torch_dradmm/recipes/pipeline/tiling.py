@@ -15,8 +15,8 @@ from ..._checks import require_count
 from ..._tensors import region
 from ...ops.transforms import along
 from ...solver.solution import Solution
-from ..noise.base import NoiseModel
-from ..physics.camera import Camera
+from ..measurement import Measurement
+from ..physics.camera import Camera, placed
 from .findings import TiledSolution
 
 Window = Sequence[slice]  # a tile, along each spatial axis
@@ -102,11 +102,12 @@ def _layout(
     ]
 
 
-def within(noise: NoiseModel, window: Window) -> NoiseModel:
-    """The model for one tile."""
+def within(data: Measurement, window: Window) -> Measurement:
+    """With the parts of its maps for one tile; `data` itself if it has none."""
     maps: dict[str, Any] = {
         name: region(x, window)
-        for name, x in vars(noise).items()
+        for name, x in vars(data.noise).items()
         if isinstance(x, Tensor) and x.shape[2:].numel() > 1
     }
-    return replace(noise, **maps) if maps else noise
+    data = replace(data, noise=replace(data.noise, **maps)) if maps else data
+    return placed(data, window)

@@ -16,7 +16,7 @@ from ...estimates.noise.white import windows
 from ...estimates.outliers import crowded
 from ..measurement import Measurement
 from ..noise.gaussian import Gaussian
-from ..physics.camera import Camera
+from ..physics.camera import Camera, placed
 from ..priors.classical import TotalVariation
 from .linear_light import solver_for
 
@@ -40,11 +40,12 @@ def with_trial_solve(data: Measurement) -> Measurement:
 def _excess(data: Measurement) -> Tensor:
     """A power of two, `(N,)`, and so locally constant in the data."""
     b, coverage, short = data.b, data.coverage, data.for_trial_solve(unroll=_STEPS)
-    solve, shares = solver_for(TotalVariation(), short, data.physics.tv_weight(data)), []
+    weight, shares = data.physics.tv_weight(data), []
     limit = per_sample(_WILD * data.scene.noise, b.ndim)
     for part in windows(tuple(b.shape), tuple(data.kernel.shape[2:])):
         mask = coverage.mask[part]
         if mask.flatten(2).any(2).all():
+            solve = solver_for(TotalVariation(), placed(short, part[2:]), weight)
             error = solve(b[part].contiguous(), None if mask.all() else mask).predicted() - b[part]
             wild = (error.abs() > limit) & coverage.informative[part]
             shares.append(sample_mean(crowded(wild).to(b.dtype)))

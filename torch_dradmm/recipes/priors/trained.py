@@ -85,11 +85,12 @@ class _Framed(Trained):
             margin = _WIDE if sharp else camera.predicting(margin_around_holes(mask), data)
             selection = camera.selection(b, None, margin)
             frame = framing.frame(b, mask, selection)
+            frame = frame if camera.field is None else replace(frame, varying=camera.blur(b))
             x, solution = self.restored(data, frame, first_guess(frame))
             return Restored(
                 frame.values(camera.picture(x, b)),
                 solution,
-                lambda: frame.values(selection(Blur(frame.kernel)(x))),
+                lambda: frame.values(selection(frame.blur(x))),
             )
 
         return solve
@@ -107,7 +108,7 @@ class Convex(_Framed):
         priors = [self.model.prior(frame, pilot), *constraints]
         fit = frame.fidelity(frame.mean_gain())
         options = self.options(data) | dict(data.explicit.options)
-        layer = Reconstruction(Blur(frame.kernel), priors, fidelity=fit, **options)
+        layer = Reconstruction(frame.blur, priors, fidelity=fit, **options)
         solution = layer.solve(frame.b, pilot)
         return own_copy(layer, solution, constraints[0]) if constraints else solution.s, solution
 
@@ -156,12 +157,13 @@ class Unrolled(Trained):
     bytes_per_value = 400
 
     def solver(self, data: Measurement, weight: None) -> Solver:
-        camera, conditions, blur = trained_camera(data), _white_noise(data), Blur(data.kernel)
+        camera, conditions = trained_camera(data), _white_noise(data)
         require_fixed_steps(data)
         cleaned = replace_outliers(data)
 
         def solve(b: Tensor, mask: Tensor | None) -> Restored:
             selection, b = camera.selection(b, mask, margin_around_holes(mask)), cleaned(b, mask)
+            blur = camera.blur(b) if camera.blurs else Blur(data.kernel)
             guess = self.model.first_guess(selection @ blur, b, conditions)
             x, solution = self.model(selection, blur, b, conditions, guess, **data.explicit.options)
             return Restored(camera.picture(x, b), solution, lambda: selection(blur(x)))

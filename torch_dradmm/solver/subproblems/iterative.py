@@ -7,6 +7,7 @@ outer loop sets the number of steps from the reported error.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,24 +27,16 @@ _INVERSE_STEPS = 8  # for a large system; on a small one, more cost little
 
 
 def conjugate_gradients(
-    system: Operator,
-    precondition: Operator,
-    right: Tensor,
-    steps: int,
-    inner_iterations: Tensor | None = None,
+    system: Operator, precondition: Operator, right: Tensor, steps: int
 ) -> Tensor:
-    """Solve from zero, for each sample on its own; one stops after its `inner_iterations` steps."""
+    """Solve from zero, for each sample on its own."""
     x, residual = torch.zeros_like(right), right
     direction = precondition(residual)
     size = dot(residual, direction)
     rounding = torch.finfo(size.dtype).eps ** 2 * size
     for step in range(steps):
         product = system(direction)
-        active = (
-            size > rounding
-            if inner_iterations is None
-            else (size > rounding) & (step < inner_iterations)
-        )
+        active = size > rounding
         length = per_sample(active * ratio(size, dot(direction, product)), x.ndim)
         x = torch.addcmul(x, length, direction)
         if step + 1 < steps:
@@ -142,6 +135,55 @@ class ConjugateGradients(LinearSystem):
             *self._operators(self.factor(parameters)), right, min(steps, 100)
         )
 
+    def _gradient(
+        self, parameters: SubproblemParameters, request: Request, v: Tensor, images: list[Tensor]
+    ) -> Tensor:
+        """That of the subproblem at `v`, whose `images` under the blocks' maps are known."""
+        misses = [image - t for image, t in zip(images, request.targets, strict=True)]
+        moved = v - request.centre if self.proximal else v
+        gradient = self._right_side(parameters, Request(misses, moved, v))
+        if self.quadratic is not None:
+            gradient = gradient + self.quadratic.hessian(v)
+        return gradient if self.pull is None else gradient - self.pull
+
+    def _descent(
+        self, parameters: SubproblemParameters, precondition: Operator, request: Request
+    ) -> tuple[Tensor, list[Tensor]]:
+        """CG from the last point. It carries the images along, which saves three of the maps'
+        applications in each solve."""
+        point, maps, own = (
+            request.previous.detach(),
+            self.variable.maps,
+            parameters.inner_iterations,
+        )
+        images = [linear(point) for linear in maps]
+        residual = -self._gradient(parameters, request, point, images)
+        direction = precondition(residual)
+        size = dot(residual, direction)
+        rounding, steps = torch.finfo(size.dtype).eps ** 2 * size, parameters.max_inner_iterations
+        for step in range(steps := min(steps, 3) if self.inverted else steps):
+            moves, rest = [linear(direction) for linear in maps], []
+            if self.proximal:
+                rest.append(self._scaled(parameters.damping, self.metric(parameters, direction)))
+            rest += [] if self.quadratic is None else [self.quadratic.hessian(direction)]
+            terms = [p * dot(x, x) for p, x in zip(parameters.penalties, moves, strict=True)]
+            active = size > rounding if own is None else (size > rounding) & (step < own)
+            length = active * ratio(size, total(terms + [dot(direction, x) for x in rest]))
+            point, *images = (
+                torch.addcmul(x, per_sample(length, x.ndim), move)
+                for x, move in zip([point, *images], [direction, *moves], strict=True)
+            )
+            if step + 1 < steps:
+                rows = zip(parameters.penalties, maps, moves, strict=True)
+                product = total(
+                    [self._scaled(p, linear.transposed(x)) for p, linear, x in rows] + rest
+                )
+                residual = residual - self._scaled(length, product)
+                preconditioned, previous = precondition(residual), size
+                size = dot(residual, preconditioned)
+                direction = preconditioned + self._scaled(active * ratio(size, previous), direction)
+        return point, images
+
     def solve(self, factors: Any, request: Request) -> Minimiser:
         parameters, (system, precondition) = factors[0], self._operators(factors)
 
@@ -149,20 +191,12 @@ class ConjugateGradients(LinearSystem):
             steps = max(parameters.max_inner_iterations, _LEAST_BACKWARD_STEPS)
             return conjugate_gradients(system, precondition, v, steps)
 
-        right = self._system_right_side(parameters, request)
         with torch.no_grad():
-            start = right - system(request.previous)
-            steps = (
-                min(parameters.max_inner_iterations, 3)
-                if self.inverted
-                else parameters.max_inner_iterations
-            )
-            change = conjugate_gradients(
-                system, precondition, start, steps, parameters.inner_iterations
-            )
-            point = (request.previous + change).detach()
+            point, images = self._descent(parameters, precondition, request)
         if not torch.is_grad_enabled():
-            return self._minimiser(point, request, lambda: system(point) - right)
+            gradient = partial(self._gradient, parameters, request, point, images)
+            return self._minimiser(point, request, gradient, images)
+        right = self._system_right_side(parameters, request)
         error = self._system_once(parameters, point) - right
         tracked = error.requires_grad or is_transformed()
         corrected = point - _InverseInBackward.apply(error, invert) if tracked else point

@@ -1,0 +1,43 @@
+"""Undo a lens's soft corners from a grid of its PSFs, and a rolled shot with nothing given."""
+
+import numpy as np
+import torch
+from skimage import data
+
+import torch_dradmm as dr
+from torch_dradmm.training.simulation.rolling import rolled, soft_corners
+from torch_dradmm.training.simulation.sensor import stored
+
+from .common import noisy, panels, save
+
+
+def lens(scene):
+    blur = dr.ops.VaryingBlur(soft_corners(3, 3, 5.0))
+    photo = noisy(blur(torch.tensor(scene)[None, None])[0, 0].numpy(), 0.005)
+    return {
+        "soft corners": photo,
+        "with the middle PSF": dr.deblur(photo, blur.grid[1, 1], prior="learned"),
+        "with the grid": dr.deblur(photo, blur, prior="learned"),
+        "truth": scene,
+    }
+
+
+def roll(scene):
+    time = np.linspace(-1, 1, 60)
+    poses = np.stack([9 * time**2 - 3, 8 * time, 0.9 * time], 1)
+    photo = stored(noisy(rolled(scene**2.2, poses) ** (1 / 2.2), 0.005))
+    sharp, solution = dr.deblur(photo, return_solution=True)
+    print(solution.blur[0])
+    grid = solution.psf if solution.psf_grid is None else solution.psf_grid[0, ::2, ::2]
+    mosaic = (grid / grid.amax((2, 3), keepdim=True)).transpose(1, 2).flatten(2).flatten(0, 1)
+    return {"a rolled shot": photo / 255, "nothing given": sharp, "its kernels": mosaic}
+
+
+def main():
+    scene = data.camera().astype("float32") / 255
+    save(panels(lens(scene), scene)[0], "soft_corners")
+    save(panels(roll(scene), None)[0], "roll")
+
+
+if __name__ == "__main__":
+    main()

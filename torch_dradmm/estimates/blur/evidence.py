@@ -1,0 +1,70 @@
+"""What the photographs say about a kernel, under one tone curve."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from ..._tensors import choose_rows
+from ..._tone import ToneCurve
+from ...models.estimator.round import Estimate, View
+from . import candidates, scales, shapes, trust
+from .candidates import Candidate
+from .photographs import Sample
+from .pyramid import Rounds
+from .spectrum import Spectrum
+from .trust import Signs
+
+_SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
+
+
+@dataclass(frozen=True, eq=False)
+class Assessed:
+    """A kernel, the tone curve that goes with it, and the `Signs` of whether they are right."""
+
+    candidate: Candidate
+    tone: ToneCurve
+    signs: Signs
+
+
+@dataclass(frozen=True, eq=False)
+class BlurEvidence:
+    """The photographs with their tone curves."""
+
+    rounds: Rounds
+    tone: ToneCurve
+    view: View
+    spectrum: Spectrum
+
+    @staticmethod
+    def of(rounds: Rounds, tone: ToneCurve) -> BlurEvidence:
+        view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
+        return BlurEvidence(rounds, tone, view, Spectrum(tone.to_light(view.values), view))
+
+    def gain(self, candidate: Candidate) -> Tensor:
+        return self.spectrum.gains(candidate.kernel)[:, 0]
+
+    def assessed(self, candidate: Candidate) -> Assessed:
+        def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
+            sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
+            return *group.forecast(old), *trust.restoration_signs(sample, old.kernel)
+
+        signs = Signs(
+            trust.is_flat(self.view),
+            trust.crispness(self.view),
+            self.spectrum.fall(),
+            self.gain(candidate),
+            shapes.spread(candidate.kernel),
+            candidate.kind,
+            *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
+        )
+        return Assessed(candidate, self.tone, signs)
+
+    def best_formula(self, model: str, largest: int) -> Candidate:
+        side = scales.SUPPORTS[-1]
+        finders = {"defocus": candidates.defocus, "motion": candidates.motion}
+        found = [
+            f(self.spectrum, largest, side) for n, f in finders.items() if model in (n, "auto")
+        ]
+        return choose_rows(self.gain(found[0]) > self.gain(found[-1]), found[0], found[-1])

@@ -1,0 +1,150 @@
+"""A field of kernels for a camera that rolled.
+
+The trained round and the precise fit run on tiles from all over the picture. After every few
+rounds their kernels are pooled in one `Motion`, whose own kernels they go on from.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ..._tensors import choose_rows, map_tensors
+from ..._tone import ToneCurve
+from ...models.estimator.round import Estimate
+from ...ops.varying_blur import middle_of
+from . import scales, shapes, trust
+from .candidates import Candidate
+from .evidence import Assessed, BlurEvidence
+from .finding import BlurFindings, Finding
+from .motion import Motion
+from .photographs import Photographs
+from .polish import polished
+from .pyramid import Rounds
+
+_LEAST_SIDE = 320  # pixels; a smaller picture has too few tiles
+_TILE, _TILES = 208, 12  # the side of one, in pixels; about how many there are
+_CELLS = 36  # of the field, about
+_ROUNDS = {1: (3, 3), 0: (2, 2)}  # level ↦ those between two poolings
+_NOISES = (0.03, 0.02), (0.013, 0.009)  # likewise for the precise fit
+_FAINT = 1e-3  # an entry of a kernel
+_NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as well
+# Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
+# tiles; and that by which a field must do better on the tiles.
+_EXPLAINED, _EXPLAINED_TILES, _WORTH = 0.35, 0.17, 0.025
+
+
+def _counts(frame: Sequence[int], total: int) -> list[int]:
+    """The rows and columns of about so many square cells."""
+    return [max(round(n * math.sqrt(total / math.prod(frame))), 2) for n in frame]
+
+
+def _centres(frame: Sequence[int], counts: Sequence[int], like: Tensor) -> Tensor:
+    steps = (
+        torch.arange(n).to(like).add(0.5) * size / n for n, size in zip(counts, frame, strict=True)
+    )
+    return torch.cartesian_prod(*steps)
+
+
+@dataclass(frozen=True, eq=False)
+class Tiles:
+    """Those of one picture, as a batch."""
+
+    photographs: Photographs
+    tone: ToneCurve
+    places: Tensor  # (K, 2): their middles
+    weights: Tensor  # (K,): how much each shows
+    counts: list[int]
+    frame: Sequence[int]  # of the whole
+
+    @staticmethod
+    def of(whole: Photographs, tone: ToneCurve) -> Tiles:
+        frame, size, counts = whole.frame, (_TILE, _TILE), _counts(whole.frame, _TILES)
+        places = _centres(frame, counts, whole.values)
+        corners = (places - _TILE / 2).relu().minimum(places.new_tensor(frame) - _TILE).long()
+
+        def cut(x: Tensor) -> Tensor:
+            return scales.cut(x.expand(len(places), -1, -1, -1), corners, size)
+
+        mask = None if whole.mask is None else cut(whole.mask)
+        tiles = Photographs(cut(whole.values), mask, whole.from_file.expand(len(places)))
+        tone = map_tensors(lambda x: x.expand(len(places)), tone)
+        view = scales.view_at(tiles.values, mask, tone, 0)
+        weights = scales.promise(view.values, view.mask, size).flatten().sqrt() + 1e-6
+        return Tiles(tiles, tone, corners + _TILE / 2, weights / weights.sum(), counts, frame)
+
+    def motion(self, rounds: Rounds, kernel: Tensor) -> Motion | None:
+        """From the whole picture's rough `kernel`; None as soon as the roll proves slight."""
+        motion = Motion.still(shapes.resampled(kernel, 0.5, kernel.shape[-1]), self.frame, 1)
+        for level, runs in _ROUNDS.items():
+            motion = motion if motion.level == level else motion.doubled()
+            view = scales.view_at(self.photographs.values, self.photographs.mask, self.tone, level)
+            for count in runs:
+                estimate = Estimate(motion.kernels(self.places), self.tone)
+                for _ in range(count):
+                    estimate = replace(rounds.once(view, estimate).estimate, tone=self.tone)
+                motion = motion.fitted(
+                    estimate.kernel, self.places, self.weights, _FAINT / 2 * 2.5**level
+                )
+                if motion.roll() < _NOTICEABLE:
+                    return None
+        for noises in _NOISES:
+            kernels = polished(self.photographs, self.tone, motion.kernels(self.places), noises)
+            motion = motion.fitted(kernels, self.places, self.weights, _FAINT)
+        return motion if motion.roll() > _NOTICEABLE else None
+
+
+def _as_grid(motion: Motion) -> Tensor:
+    """`(rows, columns, side, side)`, about the mean kernel's centre and without a rim of zeros."""
+    counts = _counts(motion.frame, _CELLS)
+    kernels = motion.kernels(_centres(motion.frame, counts, motion.density))
+    about = shapes.centroid(kernels.mean(0, keepdim=True)).round().expand(len(kernels), -1)
+    kernels = shapes.resampled(kernels, 1, motion.side + 2 * int(about.abs().max()), about)
+    kernels = kernels * (kernels > 1e-5)
+    return shapes.framed(kernels, int(shapes.reach(kernels).max()))[:, 0].unflatten(0, counts)
+
+
+def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assessed) -> BlurFindings:
+    """With a field for each picture that one explains better than its `best` kernel."""
+    signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
+    open_ = ~signs.flat & (signs.odds(trust.SHARP) < 1) & (signs.gain < _EXPLAINED)
+    for row in open_.nonzero() if min(rounds.photographs.frame) >= _LEAST_SIDE else ():
+        own, (one, start) = (
+            rounds.photographs.rows(row),
+            map_tensors(lambda x, row=row: x[row], (best, rough)),
+        )
+        tiles = Tiles.of(own, one.tone)
+        evidence = BlurEvidence.of(
+            Rounds(tiles.photographs, rounds.largest, tiles.tone.gamma > 1), tiles.tone
+        )
+        before = evidence.gain(one.candidate) @ tiles.weights
+        motion = tiles.motion(evidence.rounds, start) if before < _EXPLAINED_TILES else None
+        if motion is None:
+            continue
+        local = evidence.assessed(
+            Candidate.of("shake", motion.kernels(tiles.places), motion.side)
+        ).signs
+        overall = trust.strength(local.odds(trust.HELPS) @ tiles.weights)
+        explains = local.gain @ tiles.weights > before + _WORTH or each[row].strength == 0
+        if not (explains and overall > each[row].strength / 2):
+            continue
+        blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
+        cells = overall * blurred.view(1, 1, *tiles.counts)
+        strength[row] = F.interpolate(cells, strength.shape[2:], mode="bilinear")
+        tone = choose_rows(torch.arange(len(each), device=row.device) == row, best.tone, tone)
+        each[row] = _finding(motion, one.tone, float(overall), float(blurred @ tiles.weights))
+    return BlurFindings(each, tone, strength)
+
+
+def _finding(motion: Motion, tone: ToneCurve, overall: float, blurred: float) -> Finding:
+    grid, enough = _as_grid(motion), 1 - trust.PARTLY
+    degrees = math.degrees(2 * motion.roll() / math.hypot(*motion.frame))
+    parameters = {"size": float(grid.shape[-1]), "roll": degrees}
+    verdict = "unclear" if overall < enough else "varies" if blurred < enough else "trusted"
+    share, middle = round(overall * blurred, 3), middle_of(grid)
+    return Finding("shake", parameters, verdict, bool(tone.gamma > 1), middle, share, grid)
