@@ -185,11 +185,14 @@ def fresh_library(tmp_path, monkeypatch):
 @pytest.mark.parametrize("compiler", ["no-such-compiler", "false"])
 def test_without_a_working_compiler_the_plain_step_runs(fresh_library, monkeypatch, compiler):
     monkeypatch.setenv("CXX", compiler)
-    solution = deblurring().solve(torch.rand(1, 1, 8, 8))
+    with pytest.warns(RuntimeWarning, match="cannot be built.*Install"):
+        deblurring().solve(torch.rand(1, 1, 8, 8))
+    solution = deblurring().solve(torch.rand(1, 1, 8, 8))  # it is said once
     assert (solution.engine, solution.status) == ("plain", ["converged"])
 
 
 @needs_compiler
+@pytest.mark.filterwarnings("ignore:The fused")
 @pytest.mark.parametrize(("kept", "engine"), [(None, "fused"), (5000, "plain")])
 def test_a_cached_library_needs_no_compiler_unless_it_is_damaged(
     fresh_library, monkeypatch, kept, engine

@@ -26,6 +26,8 @@ def require(condition: Tensor, message: str, wait: bool = True) -> None:
     if torch.compiler.is_compiling():
         if not torch.onnx.is_in_onnx_export():  # which has no assertions
             torch._assert_async(condition.all(), message)
+    elif condition.is_meta:  # it has no values
+        return
     elif not wait:
         try:
             torch._assert_async(condition.all(), message)

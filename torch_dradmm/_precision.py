@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -22,8 +23,33 @@ def widest_float(device: torch.device) -> torch.dtype:
     return torch.float64 if has_float64(device) else torch.float32
 
 
+class _ExactProducts:
+    """The settings are the whole process's: the first solve changes them, and the last to end, in
+    whichever thread, puts them back."""
+
+    def __init__(self) -> None:
+        self.lock, self.users, self.settings = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self) -> Iterator[None]:
+        with self.lock:
+            if not self.users:
+                self.settings.enter_context(_without_fast_products())
+            self.users += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.users -= 1
+                if not self.users:
+                    self.settings.close()
+
+
+exact_products = _ExactProducts()
+
+
 @contextmanager
-def exact_products() -> Iterator[None]:
+def _without_fast_products() -> Iterator[None]:
     """Turn off TF32 and bfloat16 in float32 products, and put the caller's settings back."""
     backends: Any = torch.backends
     parts = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
@@ -51,6 +77,10 @@ def _put_back(part: Any, precision: str) -> None:
         part.fp32_precision = "none"  # if that is enough, it follows the global setting as before
     if part.fp32_precision != precision:
         part.fp32_precision = precision
+
+
+def is_autocasting(device_type: str) -> bool:
+    return device_type != "meta" and torch.is_autocast_enabled(device_type)
 
 
 def has_bfloat16(device: torch.device) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+from torch.nn import functional as F
 
 T = TypeVar("T")
 
@@ -150,3 +151,10 @@ def widened(mask: Tensor, reach: int) -> Tensor:
                 part = source.narrow(axis, start, size - shift)
                 mask.narrow(axis, to, size - shift).logical_or_(part)
     return mask
+
+
+def resized(x: Tensor, sizes: Sequence[int]) -> Tensor:
+    """By linear interpolation. A signal goes as one row, whose gradient can be deterministic."""
+    if x.ndim == 3:
+        return resized(x[:, :, None], (1, *sizes))[:, :, 0]
+    return F.interpolate(x, sizes, mode="bilinear" if x.ndim == 4 else "trilinear")

@@ -100,7 +100,7 @@ def _load(path: Path, _stamp: tuple[int, int], placement: Placement) -> Model:
 
     remedy = "Reinstall the package or, for your own weights, run `dradmm train` again."
     try:
-        with torch.inference_mode(False), safe_open(path, "pt") as file:
+        with torch.inference_mode(False), torch.device("cpu"), safe_open(path, "pt") as file:
             metadata = file.metadata() or {}
             tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
             version = int(metadata["format_version"])

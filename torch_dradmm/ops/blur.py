@@ -15,6 +15,8 @@ from .linear_map import Apply, LinearMap
 from .space import Space
 from .transforms import fourier, inverse_fourier, last_axes
 
+_ROUNDING = 2  # times eps and the kernel's sum: the error of its FFT
+
 
 class Blur(Structured):
     """Convolve `(N, C, *spatial)` with a kernel, as `scipy.ndimage.convolve` with `mode="wrap"`.
@@ -52,13 +54,17 @@ class Blur(Structured):
             )
         require_nonzero_sum(kernel, ndim, space.context.wait)
         leading = space.like((*space.shape[:-ndim], *kernel.shape[-ndim:]))
-        transfer = transfer_function(leading.align(kernel, "The kernel"), ndim, space)
+        aligned = leading.align(kernel, "The kernel")
+        transfer = transfer_function(aligned, ndim, space)
 
         def multiply(factor: Tensor) -> Apply:
             return lambda x: inverse_fourier(fourier(x, ndim) * factor, ndim, space)
 
         def pullback(gram: Gram) -> Gram:
-            return gram.diagonal("fourier", space, ndim).weighted(magnitude_squared(transfer))
+            # A zero of the spectrum comes out as a rounding error, which must not be inverted.
+            power, eps = magnitude_squared(transfer), torch.finfo(space.real).eps
+            least = (_ROUNDING * eps * aligned.detach().abs().sum(last_axes(ndim), True)) ** 2
+            return gram.diagonal("fourier", space, ndim).weighted(power * (power > least))
 
         forward, adjoint = multiply(transfer), multiply(transfer.conj())
         return LinearMap(space, space, forward, adjoint, pullback, transfer=transfer)

@@ -7,6 +7,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..models.weights import load_model, save_model, shipped_path
@@ -34,7 +35,7 @@ class LearnedDeblurrer(PriorModule):
         model = load_model(shipped_path("learned") if weights is None else Path(weights))
         if not isinstance(of_model(model), Learned | Unrolled):
             raise ValueError(f"{weights} holds a convex prior; pass it to deblur as prior=.")
-        self.model = copy.deepcopy(model).requires_grad_()
+        self.model = copy.deepcopy(model).to(torch.get_default_device()).requires_grad_()
 
     def forward(
         self,

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_finite
+from .._precision import is_autocasting
 from ..ops.base import Structured
 from ..ops.sampling import Mask, as_selection
 from ..ops.space import HALF_PRECISION, Context, Override, Space
@@ -39,13 +40,13 @@ class Statement:
 def full_precision(x: Any) -> Any:
     """Under autocast, half-precision inputs are solved in float32, as torch's own FFTs need."""
     half = isinstance(x, Tensor) and x.dtype in HALF_PRECISION
-    return x.float() if half and torch.is_autocast_enabled(x.device.type) else x
+    return x.float() if half and is_autocasting(x.device.type) else x
 
 
 def call_context(like: Tensor, overrides: Sequence[Override]) -> Context:
     """That of a whole batch, with the caller's autocast setting."""
     device = like.device.type
-    autocast = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else None
+    autocast = torch.get_autocast_dtype(device) if is_autocasting(device) else None
     return Context(like.shape[0], autocast=autocast, overrides=overrides)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..._diagnostics import collecting
+from ..._diagnostics import Diagnostic, collecting
 from ..._floats import as_fraction, full_scale
 from ...io.formats import read_picture
 from ...recipes.deblurring import deblur
@@ -21,8 +21,8 @@ from ...recipes.pipeline.tiling import overlap_for
 _OF_THE_KERNEL = ("refine_psf", "psf_key", "center_psf", "psf_background")
 
 
-def require_usable(options: Namespace, widths: tuple[int, ...]) -> None:
-    """`widths` are those of the kernel."""
+def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnostic]:
+    """`widths` are those of the kernel. Returns what there is to say of this machine."""
     given = [name for name in _OF_THE_KERNEL if getattr(options, name, None) not in (None, False)]
     if given and options.psf is None:
         raise ValueError(f"--{given[0].replace('_', '-')} needs --psf; give it, or leave this out.")
@@ -35,7 +35,9 @@ def require_usable(options: Namespace, widths: tuple[int, ...]) -> None:
         raise ValueError(
             f"--tile {options.tile} is too small for this kernel; use at least {least}."
         )
-    _rehearse(options)
+    with collecting() as said:
+        _rehearse(options)
+    return [each for each in said if each.kind == "kernels"]
 
 
 def explicit_keywords(options: Namespace) -> Explicit:
@@ -53,13 +55,12 @@ def _rehearse(options: Namespace) -> None:
     keywords["noise"] = blank if isinstance(options.noise, Path) else options.noise
     keywords |= {"background": 0.5} if options.background else {}
     keywords |= {"compile": False} if options.compile else {}
-    with collecting():
-        if options.command == "deblur":
-            deblur(blank, torch.ones(1, 1), robust=options.robust, **keywords)
-        elif options.command == "inpaint":
-            inpaint(blank, blank, **keywords)
-        else:
-            denoise(blank, **keywords)
+    if options.command == "deblur":
+        deblur(blank, torch.ones(1, 1), robust=options.robust, **keywords)
+    elif options.command == "inpaint":
+        inpaint(blank, blank, **keywords)
+    else:
+        denoise(blank, **keywords)
 
 
 class Levels:

@@ -69,10 +69,9 @@ class Restorer:
             )
         if options.mask is not None:
             self.mask = self._read_mask()
-        require_usable(
-            options,
-            self._widths(3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2, 1),
-        )
+        ndim = 3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2
+        said = require_usable(options, self._widths(ndim, 1))
+        self.warnings += [f"{each.finding} {each.remedy}" for each in said]
 
     def _read_mask(self) -> np.ndarray:
         options = self.options

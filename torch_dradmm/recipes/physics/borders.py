@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._tensors import magnitude_squared, per_sample, ratio, total, widened
+from ..._tensors import magnitude_squared, per_sample, ratio, resized, total, widened
 from ...ops import Crop, Mask
 from ...ops.blur import transfer_function
 from ...ops.linear_map import LinearMap
@@ -110,11 +110,14 @@ def filled(sums: Tensor, share: Tensor) -> Tensor:
     """`sums / share`, completed from ever coarser means where `share` is below 1."""
     if max(sums.shape[2:]) == 1:
         return ratio(sums, share)
-    coarse = filled(_halved(sums), _halved(share))
-    mode = ("linear", "bilinear", "trilinear")[sums.ndim - 3]
-    around = F.interpolate(coarse, sums.shape[2:], mode=mode)
+    around = resized(filled(_halved(sums), _halved(share)), sums.shape[2:])
     return torch.lerp(around, ratio(sums, share), (4 * share).clamp(max=1))
 
 
 def _halved(x: Tensor) -> Tensor:
-    return F.interpolate(x, [(size + 1) // 2 for size in x.shape[2:]], mode="area")
+    """Axis by axis, since other pooling has no deterministic gradient on CUDA."""
+    for axis in range(2, x.ndim):
+        odd, lines = x.shape[axis] % 2, x.movedim(axis, -1)
+        means = F.avg_pool1d(lines.flatten(0, -2), 2 + odd, 2, odd, count_include_pad=False)
+        x = means.unflatten(0, lines.shape[:-1]).movedim(-1, axis)
+    return x

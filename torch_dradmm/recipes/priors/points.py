@@ -7,9 +7,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from ..._tensors import per_sample, root, sample_mean, sample_sum
+from ..._tensors import per_sample, resized, root, sample_mean, sample_sum
 from ...layer.reconstruction import Reconstruction, own_copy
 from ...ops.blur import kernel_energy
 from ...ops.space import Space
@@ -130,5 +129,4 @@ def _block_medians(x: Tensor, block: int) -> Tensor:
         blocks = blocks.narrow(axis, size % count // 2, size - size % count)
         blocks = blocks.unfold(axis, size // count, size // count)
     ordered = blocks.flatten(x.ndim).sort().values
-    mode = ("linear", "bilinear", "trilinear")[len(spatial) - 1]
-    return F.interpolate(ordered[..., ordered.shape[-1] // 2], spatial, mode=mode)
+    return resized(ordered[..., ordered.shape[-1] // 2], spatial)

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
 from ..._autograd import last_derivative
 from ..._precision import exact_products, widest_float
@@ -38,9 +39,17 @@ class _Linearisation:
 
 
 def attach_gradient(
-    problem: Problem, solution: Solution, options: Options, probe: bool
+    bind: Callable[[], Problem], solution: Solution, options: Options, probe: bool
 ) -> Solution:
     """Make `s`, `y` and `x` differentiable. With `probe`, only if anything requires a gradient."""
+    # The backward pass reads the recorded step many times, and under the caller's checkpoint each
+    # reading would repeat the whole solve.
+    hooked = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    with saved_tensors_hooks(Tensor.detach, lambda x: x) if hooked else nullcontext():
+        return _attached(bind(), solution, options, probe)
+
+
+def _attached(problem: Problem, solution: Solution, options: Options, probe: bool) -> Solution:
     space, beta = problem.s.space, list(solution.last_beta.unbind(1))
     s, y, x = map_tensors(Tensor.detach, solution.iterate)
     # Anchored at the solution, μ leaves the fixed point where it is and makes the step contract.

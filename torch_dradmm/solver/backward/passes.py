@@ -53,7 +53,7 @@ class ImplicitBackward(NoBackward):
     def attach(
         self, solution: Solution, bind: Callable[[], Problem], options: Options, certain: bool
     ) -> Solution:
-        return attach_gradient(bind(), solution, options, probe=not certain)
+        return attach_gradient(bind, solution, options, probe=not certain)
 
 
 BACKWARDS = {

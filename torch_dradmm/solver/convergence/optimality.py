@@ -27,6 +27,7 @@ _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
 _REACH = 0.3  # the share of a block's size within which z* is taken to be
 _EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
+_NEARLY = 10  # times the objective of rounding errors, that of a feasible copy of s may be
 _REPORTED = 1e-3  # the rtol for which the gap is estimated where none is in force
 
 
@@ -187,9 +188,17 @@ def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
     space, g = problem.s.space, problem.s.variable.function
     last_digits = 8 * torch.finfo(space.real).eps * z.s.abs()
     error = space.probe() * torch.maximum(last_digits, _EXACT * centred(z.s).abs())
-    changed = torch.zeros_like(objective) if g.value is None else g.value(z.s + error)
-    for part, y in zip(problem.y, z.y, strict=True):
-        f, D = part.variable.function, problem.s.variable.maps[part.variable.blocks[0]]
-        if f.value is not None:
-            changed = changed + f.value(y + D(error) if _is_direct(part) else y)
-    return 2 * objective <= changed
+    maps = [problem.s.variable.maps[part.variable.blocks[0]] for part in problem.y]
+
+    def after(change: Tensor) -> Tensor:
+        value = torch.zeros_like(objective) if g.value is None else g.value(z.s + change)
+        for part, y, D in zip(problem.y, z.y, maps, strict=True):
+            if (f := part.variable.function).value is not None:
+                value = value + f.value(y + D(change) if _is_direct(part) else y)
+        return value
+
+    # Beside one very large entry, a violation that would cost much looks like rounding.
+    for part, y, D, c in zip(problem.y, z.y, maps, problem.c, strict=False):
+        if part.variable.function.constraint and _is_direct(part) and D.scale == 1 and c is None:
+            objective = torch.maximum(objective, after(y - z.s) / _NEARLY)
+    return 2 * objective <= after(error)

@@ -75,7 +75,9 @@ class FusedBlock:
             array(v, shape, lead),
             array(u, shape, lead),
         )
-        layout.v0, layout.x0 = array(v0, shape, lead), array(x0, shape, lead)
+        # The kernels read raw memory, which knows nothing of a view's lazy negation.
+        self.anchor = [None if x is None else x.resolve_neg() for x in (v0, x0)]
+        layout.v0, layout.x0 = (array(x, shape, lead) for x in self.anchor)
 
     def gather(self, scalars: Scalars, into: Tensor, weighted: bool, added: bool) -> Tensor:
         """Write the target t = v + w, or ∇*t, `weighted` by β₁ and `added` to what is there."""
@@ -103,7 +105,7 @@ class FusedBlock:
         return self.certificate, sums
 
     def _update(self, scalars: Scalars, source: Tensor, sums: c_void_p | None) -> None:
-        source = source.contiguous()
+        source = source.resolve_neg().contiguous()
         view = array(source, source.shape, 2 if self.differences else self.lead)
         threads = torch.get_num_threads()
         self.kernels.update(byref(self.layout), byref(scalars), byref(view), sums, threads)

@@ -17,6 +17,7 @@ from typing import Any
 
 import torch
 
+from ..._diagnostics import Diagnostic, emit
 from ..._tensors import is_traced
 
 _SOURCE = Path(__file__).with_name("kernels.cpp")
@@ -24,6 +25,11 @@ _SOURCE = Path(__file__).with_name("kernels.cpp")
 _FLAGS = ["-std=c++17", "-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
 _INSTRUCTIONS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mavx512vl", "-mfma"]}
 _PATIENCE = 300  # seconds
+_REMEDY = "Install g++ or clang++, or name one in CXX; DRADMM_FUSED=0 does without them quietly."
+
+
+class _BuildError(Exception):
+    pass
 
 
 @dataclass(frozen=True)
@@ -64,13 +70,14 @@ def _library() -> ctypes.CDLL | None:
     )
     name = f"kernels-{hashlib.sha256(identity).hexdigest()[:16]}.so"
     try:
-        return _loaded(_cache() / name, flags)
-    except (OSError, RuntimeError):  # there is no home to write to, or to run from
-        pass
-    try:
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
-            return _loaded(Path(folder, name), flags)
-    except OSError:
+        try:
+            return _loaded(_cache() / name, flags)
+        except (OSError, RuntimeError):  # there is no home to write to, or to run from
+            with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+                return _loaded(Path(folder, name), flags)
+    except (OSError, _BuildError) as error:
+        finding = f"The fused C++ kernels cannot be built ({error}), so solves are slower."
+        emit([Diagnostic("kernels", finding, _REMEDY)], category=RuntimeWarning)
         return None
 
 
@@ -78,13 +85,13 @@ def _cache() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "torch-dradmm")
 
 
-def _loaded(path: Path, flags: list[str]) -> ctypes.CDLL | None:
+def _loaded(path: Path, flags: list[str]) -> ctypes.CDLL:
     if _is_whole(path):
         return ctypes.CDLL(str(path))
     names = [os.environ["CXX"]] if os.environ.get("CXX") else ["g++", "c++", "clang++"]
     compiler = next(filter(None, map(shutil.which, names)), None)
     if compiler is None:
-        return None
+        raise _BuildError("no compiler was found")
     path.parent.mkdir(parents=True, exist_ok=True)
     # On Linux, GCC's OpenMP is torch's own, so both share their threads. A second one would clash.
     threaded = sys.platform == "linux" and "clang" not in Path(compiler).resolve().name
@@ -95,7 +102,7 @@ def _loaded(path: Path, flags: list[str]) -> ctypes.CDLL | None:
                 path.with_suffix(".sha256").write_text(_checksum(built))
                 built.replace(path)  # other processes see all of it, or nothing
                 return ctypes.CDLL(str(path))
-    return None
+    raise _BuildError(f"{compiler} failed")
 
 
 def _is_whole(path: Path) -> bool:

@@ -74,7 +74,7 @@ class FusedStepper(Stepper):
         self, prepared: _Prepared, anchor: Start, z: Iterate
     ) -> tuple[Minimiser, Iterate]:
         """s, and the iterate whose blocks the kernels now point at."""
-        v, u = ([x.contiguous() for x in vector] for vector in (z.v, z.u))
+        v, u = ([x.resolve_neg().contiguous() for x in vector] for vector in (z.v, z.u))
         for block, *state in zip(
             self.blocks, prepared.parameters.beta, v, u, anchor.v, anchor.x, strict=True
         ):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import torch
 
-from ..._precision import exact_products
+from ..._precision import exact_products, is_autocasting
 from ..._tensors import is_transformed, tensors_of
 from ...ops.base import LinearOperator
 from ...prox.base import Prox
@@ -61,7 +61,7 @@ class Mode:
     @contextmanager
     def precision(self, device: str) -> Iterator[None]:
         """The solver's own arithmetic follows neither autocast nor TF32."""
-        autocast = torch.is_autocast_enabled(device)
+        autocast = is_autocasting(device)
         with (
             torch.autocast(device, enabled=False) if autocast else nullcontext(),
             exact_products() if self.exact else nullcontext(),

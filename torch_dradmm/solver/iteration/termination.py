@@ -20,6 +20,8 @@ from .state import Setup, State, Test, optimality
 
 _FINISHED_SHARE = 0.2  # shrinking the batch binds the problem anew, so it waits for this many
 
+_FOR_AN_EXACT_START = 1e-2  # the relative tolerance of a sample without a first residual
+
 
 class Termination:
     """It places the stopping tests, shows them to the caller, and takes the results."""
@@ -171,7 +173,7 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
         certified=problem.certified,
         subproblems={"s": problem.s.name, "y": ", ".join(names)},
         _status=status,
-        _relative_tolerance=ratio(stopping.aim, stopping.scale),
+        _relative_tolerance=ratio(stopping.aim, stopping.scale, _FOR_AN_EXACT_START),
         _owners=problem.owners,
         objective=None if found is None else found.objective,
         gap=None if found is None else found.gap,
