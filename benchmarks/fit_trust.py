@@ -26,6 +26,7 @@ from .common import arguments, table
 # (photographs, their side, the share of those with blur that is kept)
 GROUPS = (190, 320, 1.0), (110, 160, 0.25)
 HELPS = 0.2  # dB
+OF_THE_PICTURE = [3, 4]  # features that differ between two of its kernels only by chance
 
 
 def scenes(folder):
@@ -77,6 +78,7 @@ def report(photographs):
     found = np.array([row for rows in photographs for row in rows])
     pairs = np.array([(own[0], row) for own in photographs for row in own[1:] if not row[-2]])
     apart, lead = pairs[:, 1, :-2] - pairs[:, 0, :-2], np.diff(pairs[..., -1].clip(-1))[:, 0]
+    apart[:, OF_THE_PICTURE] = 0
     print("BETTER =", tuple(regression(apart, lead.clip(-2, 2)).round(2).tolist()))
     features, sharp, gains = found[:, :-2], found[:, -2] > 0, found[:, -1]
     # A loss counts for more than a gain.

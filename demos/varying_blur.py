@@ -34,7 +34,7 @@ def roll(scene):
 
 
 def main():
-    scene = data.camera().astype("float32") / 255
+    scene = data.coffee().mean(2).astype("float32") / 255  # CC0, Rachel Michetti
     save(panels(lens(scene), scene)[0], "soft_corners")
     save(panels(roll(scene), None)[0], "roll")
 

@@ -121,7 +121,7 @@ def candidates_for(
     first = evidence.assessed(choose_rows(alike, bell, free))
     formula = evidence.best_formula(model, rounds.largest)
     found = [first]
-    if (rival := evidence.gain(formula) > first.signs.gain - _BEATEN).any():
+    if (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
         found.append(choose_rows(rival, _with_own_curve(rounds, formula, linear), first))
     # The precise fit cannot use clipped lights, and where only those show the blur it collapses.
     if (collapsed := shapes.spread(rough) > _COLLAPSE * first.signs.spread).any():

@@ -26,6 +26,7 @@ from .motion import Motion
 from .photographs import Photographs
 from .polish import polished
 from .pyramid import Rounds
+from .tone_curve import usual_curve
 
 _LEAST_SIDE = 320  # pixels; a smaller picture has too few tiles
 _TILE, _TILES = 208, 12  # the side of one, in pixels; about how many there are
@@ -37,6 +38,7 @@ _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as wel
 # Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
 # tiles; and that by which a field must do better on the tiles.
 _EXPLAINED, _EXPLAINED_TILES, _WORTH = 0.35, 0.17, 0.025
+_UNEXPLAINED = 0.05  # a gain that chance produces
 
 
 def _counts(frame: Sequence[int], total: int) -> list[int]:
@@ -118,7 +120,10 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
             rounds.photographs.rows(row),
             map_tensors(lambda x, row=row: x[row], (best, rough)),
         )
-        tiles = Tiles.of(own, one.tone)
+        # A kernel that explains nothing cannot tell that a file has no curve, either.
+        unknown = rounds.curved[row] & (one.signs.gain < _UNEXPLAINED) & (one.tone.gamma == 1)
+        curve = choose_rows(unknown, usual_curve(start), one.tone)
+        tiles = Tiles.of(own, curve)
         evidence = BlurEvidence.of(
             Rounds(tiles.photographs, rounds.largest, tiles.tone.gamma > 1), tiles.tone
         )
@@ -136,8 +141,8 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
         cells = overall * blurred.view(1, 1, *tiles.counts)
         strength[row] = F.interpolate(cells, strength.shape[2:], mode="bilinear")
-        tone = choose_rows(torch.arange(len(each), device=row.device) == row, best.tone, tone)
-        each[row] = _finding(motion, one.tone, float(overall), float(blurred @ tiles.weights))
+        tone = choose_rows(torch.arange(len(each), device=row.device) == row, curve, tone)
+        each[row] = _finding(motion, curve, float(overall), float(blurred @ tiles.weights))
     return BlurFindings(each, tone, strength)
 
 

@@ -30,6 +30,10 @@ def curvature(photographs: Photographs, kernel: Tensor) -> Tensor:
     return ratio((residual * trace).sum(1), residual.norm(dim=1) * trace.norm(dim=1))
 
 
+def usual_curve(like: Tensor) -> ToneCurve:
+    return ToneCurve.of(like, *_USUAL)
+
+
 def camera_curve(photographs: Photographs, kernel: Tensor) -> ToneCurve:
     """One step of Gauss and Newton's method from the usual curve, with that as its prior."""
     usual, spread = kernel.new_tensor(_USUAL), kernel.new_tensor(_SPREAD)

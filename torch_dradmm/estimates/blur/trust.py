@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._tensors import per_sample, sample_sum
+from ..._tensors import per_sample, sample_sum, widened
 from ...models.estimator.fits import gradient, local_maximum, transfer
 from ...models.estimator.round import View
 from ..statistics import quantiles
@@ -19,13 +19,11 @@ from .sharp_parts import SharpParts
 
 # Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
 # is for the difference of two kernels' features: that the first is the better.
-HELPS = (2.64, 1.95, 0, 0.02, 0, -15, 0.2, 7.04, -1.44, 0.95, 0, -0.81, -4.8)
-SHARP = (0.17, -0.98, 0, 3.64, 0, 0, -1.04, -3.66, 0.88, -0.76, 0, 0.41, 0.32)
-BETTER = HELPS
-_FADE = (0.35, 1.1)  # the log-odds between which a result fades in
-_CRISPEST = -0.5  # the crispness that a blur leaves at most
+HELPS = (-0.16, 0.7, -0.59, -0.89, -0.14, 0.88, 3.08, -1.97, 0.45, 0.08, -1.31, -5.38)
+SHARP = (-0.78, -0.93, -0.06, 2.63, 0.17, -0.67, -2.21, 0.57, 0.32, -0.48, 0.43, -0.6)
+BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46)
+_FADE = (0.5, 1.2)  # the log-odds between which a result fades in
 _CLEAR = 0.3  # a gain that no chance produces
-_STEEP = -3.0  # a fall at which the finest scales hold only noise, whose crispness says nothing
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
@@ -48,13 +46,12 @@ class Signs:
     @property
     def features(self) -> Tensor:
         gain, width = self.gain.clamp(-0.1, 0.4), (self.spread + 0.5).log()
-        unexplained, fall = (1 - gain / _CLEAR).clamp(0, 1), self.fall.clamp(2 * _STEEP, 0)
+        unexplained, fall = (1 - gain / _CLEAR).clamp(0, 1), self.fall.clamp(-6, 0)
         bell = self.kind == KINDS.index("gaussian")  # it leaves no pattern in the spectrum
         formula = (self.kind == KINDS.index("defocus")) | (self.kind == KINDS.index("motion"))
-        crisp = (self.crispness - _CRISPEST).relu() * (2 - 2 * fall / _STEEP).clamp(0, 1)
         columns = (
             *(torch.ones_like(gain), self.error_before, self.error_after - self.error_before),
-            *(self.crispness, fall, crisp * unexplained, width, gain),
+            *(self.crispness, fall, width, gain),
             (width - 0.5).relu() * unexplained.square() * ~bell,  # wide, with little to show
             formula.to(gain.dtype),  # it has few ways to overfit the spectrum
             formula * gain.clamp(max=_CLEAR / 2),
@@ -123,10 +120,11 @@ def restoration_signs(sample: Sample, kernel: Tensor) -> tuple[Tensor, Tensor]:
         for x in (sample.values, sample.tone.to_values(light))
     )
     both = counted.repeat(1, 2, 1, 1)
-    edges = (before.square() * both).unflatten(1, (2, -1)).sum(1)
+    # A lamp magnifies the least error, so that beside one every kernel would look wrong.
+    edges = (before.square() * both).unflatten(1, (2, -1)).sum(1) * ~widened(sample.clipped, 5)
     at_edges = sample_sum(edges * misfit) / (sample_sum(edges) + 1e-12)
     usual = quantiles(misfit, [0.5], counted)[0]
     floor = 0.003 * sample.scale
     added = (sample_sum(after * both) + 1e-6) / (sample_sum(before * both) + 1e-6)
-    # Lamps raise the first beyond that whatever the kernel, and any sharpening adds that much.
+    # Stars raise the first beyond that whatever the kernel, and any sharpening adds that much.
     return ((at_edges + floor) / (usual + floor)).log().clamp(max=1.5), (added.log() - 0.6).relu()
