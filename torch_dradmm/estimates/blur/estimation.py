@@ -16,7 +16,7 @@ from .candidates import FREEDOM, KINDS, Candidate
 from .evidence import Assessed, BlurEvidence
 from .finding import LARGEST, BlurFindings, Finding
 from .photographs import PhotoBatch, Photographs
-from .polish import cleaned, polished, regrown, thinned
+from .polish import COLLAPSE, cleaned, polished, regrown, thinned
 from .pyramid import Rounds
 from .roll import with_fields
 from .sharp_parts import SharpParts
@@ -28,8 +28,7 @@ _SMALL = 300**2  # pixels, up to which a polish with the learned prior takes lit
 _MAYBE_CURVED, _CLEARLY_CURVED = -0.03, 0.03
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
-_BEATEN = 0.06  # the gain by which a formula may fall short, and still be the better kernel
-_COLLAPSE = 1.6  # times as wide as its polished form, a rough kernel stays a candidate
+_BEATEN = 0.06  # the gain by which the simpler model may fall short, and still be the better
 _UNSEEN = 0.04  # the loss of gain that polishing may cause, and still help
 _ROUNDING = 0.1  # the mass by which two drawings of one formula differ
 _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
@@ -42,16 +41,22 @@ def _rounds(photos: PhotoBatch, largest: int) -> Rounds:
     return Rounds(photographs, largest, photographs.from_file & (photos.linear is not False))
 
 
+def _is_curved(rounds: Rounds, kernel: Tensor, linear: bool | None, least: float) -> Tensor:
+    if linear is not None or not rounds.curved.any():
+        return rounds.curved
+    found = rounds.by_support(
+        rounds.start(kernel), 0, 1, lambda r, e: curvature(r.photographs, e.kernel)
+    )
+    return rounds.curved & (found > least)
+
+
 def _tone(
     rounds: Rounds, kernel: Tensor, linear: bool | None, least: float = _MAYBE_CURVED
 ) -> ToneCurve:
-    def measured(group: Rounds, old: Estimate) -> ToneCurve:
-        curved = group.curved
-        if linear is None and curved.any():
-            curved = curved & (curvature(group.photographs, old.kernel) > least)
-        return curve_where(curved, group.photographs, old.kernel)
-
-    return rounds.by_support(rounds.start(kernel), 0, 1, measured)
+    rounds = replace(rounds, curved=_is_curved(rounds, kernel, linear, least))
+    return rounds.by_support(
+        rounds.start(kernel), 0, 1, lambda r, e: curve_where(r.curved, r.photographs, e.kernel)
+    )
 
 
 def _polished(rounds: Rounds, start: Estimate, *steps: Polish) -> Tensor:
@@ -103,16 +108,21 @@ def candidates_for(
     rounds: Rounds, rough: Tensor, model: str, linear: bool | None, report: Report
 ) -> list[Assessed]:
     """That of the `model`. For "auto" one of any shape, and then any that might be better."""
-    kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, linear)))
+    kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, True)))
     report()
-    evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, linear))
+    evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, True))
     kernel, gain = _better(evidence, kernel, rough)
-    # The descent assumed a curve, which the values may have turned out not to have.
-    misled = rounds.curved & (evidence.tone.gamma == 1)
-    if misled.any():
-        again = replace(rounds, curved=rounds.curved & ~misled).descend(lambda: None).kernel
-        other = _better(evidence, _polished(rounds, Estimate(again, evidence.tone)), again)
-        kernel, rough = choose_rows(misled & (other[1] > gain), (other[0], again), (kernel, rough))
+    # All that assumed a curve. An inexact kernel hides one, so "none" must also explain as much.
+    if (doubted := rounds.curved & ~_is_curved(rounds, kernel, linear, _MAYBE_CURVED)).any():
+        plain = BlurEvidence.of(rounds, ToneCurve.of(gain))
+        again = replace(rounds, curved=torch.zeros_like(doubted)).descend(lambda: None).kernel
+        other, own = _better(plain, _polished(rounds, Estimate(again, plain.tone)), again)
+        kernel, rough, tone = choose_rows(
+            doubted & (own > gain - _BEATEN),
+            (other, again, plain.tone),
+            (kernel, rough, evidence.tone),
+        )
+        evidence = BlurEvidence.of(rounds, tone)
     free = Candidate.of("shake", kernel, side := kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
@@ -123,8 +133,7 @@ def candidates_for(
     found = [first]
     if (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
         found.append(choose_rows(rival, _with_own_curve(rounds, formula, linear), first))
-    # The precise fit cannot use clipped lights, and where only those show the blur it collapses.
-    if (collapsed := shapes.spread(rough) > _COLLAPSE * first.signs.spread).any():
+    if (collapsed := shapes.spread(rough) > COLLAPSE * first.signs.spread).any():
         trail = Candidate.of("shake", shapes.centred(cleaned(rough), side), side)
         found.append(choose_rows(collapsed, _with_own_curve(rounds, trail, linear), first))
     return found

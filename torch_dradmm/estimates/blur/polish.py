@@ -28,6 +28,8 @@ _BOLD, _CAREFUL = ((0.035, 0.025, 0.016, 0.01), 0.1), ((0.014, 0.01), 1.0)
 _PIXELS, _LEAST_TO_HALVE = 352**2, 128
 _SURE = 0.06  # the share of the pixels that count as edges
 _FAINT, _FAINT_AT_HALF_SIZE = 1e-3, 2.5e-3  # entries of a kernel
+# The fit cannot use clipped lights, and where only those show the blur it shrinks a kernel by more.
+COLLAPSE = 1.6
 _ISLAND = 24  # the least mass of one, in faint entries
 
 

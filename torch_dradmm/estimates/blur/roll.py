@@ -24,7 +24,7 @@ from .evidence import Assessed, BlurEvidence
 from .finding import BlurFindings, Finding
 from .motion import Motion
 from .photographs import Photographs
-from .polish import polished
+from .polish import COLLAPSE, polished
 from .pyramid import Rounds
 from .tone_curve import usual_curve
 
@@ -38,7 +38,9 @@ _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as wel
 # Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
 # tiles; and that by which a field must do better on the tiles.
 _EXPLAINED, _EXPLAINED_TILES, _WORTH = 0.35, 0.17, 0.025
-_UNEXPLAINED = 0.05  # a gain that chance produces
+# Log-odds for a field that explains more than a kernel which is not trusted. Simulated ones helped
+# down to that much less than a kernel needs, since tiles show less than a whole picture.
+_POOLED = 2.0
 
 
 def _counts(frame: Sequence[int], total: int) -> list[int]:
@@ -95,9 +97,14 @@ class Tiles:
                 )
                 if motion.roll() < _NOTICEABLE:
                     return None
+        rough = motion
         for noises in _NOISES:
             kernels = polished(self.photographs, self.tone, motion.kernels(self.places), noises)
             motion = motion.fitted(kernels, self.places, self.weights, _FAINT)
+        before, after = (
+            shapes.spread(each.kernels(self.places)).mean() for each in (rough, motion)
+        )
+        motion = rough if before > COLLAPSE * after else motion
         return motion if motion.roll() > _NOTICEABLE else None
 
 
@@ -120,8 +127,8 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
             rounds.photographs.rows(row),
             map_tensors(lambda x, row=row: x[row], (best, rough)),
         )
-        # A kernel that explains nothing cannot tell that a file has no curve, either.
-        unknown = rounds.curved[row] & (one.signs.gain < _UNEXPLAINED) & (one.tone.gamma == 1)
+        # A kernel that is not trusted cannot tell that a file has no curve, either.
+        unknown = rounds.curved[row] & (one.tone.gamma == 1) & (each[row].strength < 0.5)
         curve = choose_rows(unknown, usual_curve(start), one.tone)
         tiles = Tiles.of(own, curve)
         evidence = BlurEvidence.of(
@@ -134,9 +141,11 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         local = evidence.assessed(
             Candidate.of("shake", motion.kernels(tiles.places), motion.side)
         ).signs
-        overall = trust.strength(local.odds(trust.HELPS) @ tiles.weights)
-        explains = local.gain @ tiles.weights > before + _WORTH or each[row].strength == 0
-        if not (explains and overall > each[row].strength / 2):
+        # Most tiles are too dull to speak for any kernel, and all share one motion.
+        odds = local.odds(trust.HELPS).topk(len(tiles.places) // 3)[0].mean()
+        explains, unused = local.gain @ tiles.weights > before + _WORTH, each[row].strength == 0
+        overall = trust.strength(odds + _POOLED * (explains & unused))
+        if not ((explains or unused) and overall > each[row].strength / 2):
             continue
         blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
         cells = overall * blurred.view(1, 1, *tiles.counts)
