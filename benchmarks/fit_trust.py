@@ -1,6 +1,6 @@
 """Fit the log-odds that restoring with an estimated kernel helps, on simulated photographs.
 
-Give `--scenes` that the estimator was not trained on. The coefficients go into `blind/trust.py`.
+Give `--scenes` that the estimator was not trained on. The coefficients go into `trust.py`.
 """
 
 import multiprocessing

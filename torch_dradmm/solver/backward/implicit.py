@@ -44,7 +44,8 @@ def attach_gradient(
     """Make `s`, `y` and `x` differentiable. With `probe`, only if anything requires a gradient."""
     # The backward pass reads the recorded step many times, and under the caller's checkpoint each
     # reading would repeat the whole solve.
-    hooked = torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    hooks = torch._C._autograd._top_saved_tensors_default_hooks(False)
+    hooked = hooks is not None and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
     with saved_tensors_hooks(Tensor.detach, lambda x: x) if hooked else nullcontext():
         return _attached(bind(), solution, options, probe)
 
