@@ -23,9 +23,9 @@ def lens(scene):
 
 
 def roll(scene):
-    time = np.linspace(-1, 1, 60)
-    poses = np.stack([6 * time**2 - 2, 5 * time, 1.25 * time], 1)
-    photo = stored(noisy(rolled(scene**2.2, poses) ** (1 / 2.2), 0.005))
+    time = np.linspace(-1, 1, 40)
+    poses = np.stack([6 * time**2 - 2, 5 * time, time], 1)
+    photo = stored(noisy(rolled(scene**2.2, poses) ** (1 / 2.2), 0.004))
     sharp, solution = dr.deblur(photo, return_solution=True)
     print(solution.blur[0])
     grid = solution.psf if solution.psf_grid is None else solution.psf_grid[0, ::2, ::2]
@@ -36,7 +36,7 @@ def roll(scene):
 def main():
     scene = data.coffee().mean(2).astype("float32") / 255  # CC0, Rachel Michetti
     save(panels(lens(scene), scene)[0], "soft_corners")
-    save(panels(roll(data.astronaut()[:330, :480].mean(2) / 255), None)[0], "roll")  # NASA's
+    save(panels(roll(data.gravel()[:330, :480] / 255), None)[0], "roll")
 
 
 if __name__ == "__main__":

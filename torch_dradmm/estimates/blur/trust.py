@@ -22,7 +22,7 @@ from .sharp_parts import SharpParts
 HELPS = (-0.16, 0.7, -0.59, -0.89, -0.14, 0.88, 3.08, -1.97, 0.45, 0.08, -1.31, -5.38)
 SHARP = (-0.78, -0.93, -0.06, 2.63, 0.17, -0.67, -2.21, 0.57, 0.32, -0.48, 0.43, -0.6)
 BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46)
-_FADE = (0.5, 1.2)  # the log-odds between which a result fades in
+_FADE = (0.75, 1.2)  # the log-odds between which a result fades in
 _CLEAR = 0.3  # a gain that no chance produces
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
