@@ -7,7 +7,7 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torch_dradmm as dr
@@ -111,6 +111,53 @@ def test_fused_steps_are_the_plain_ones_with_their_certificate(parts, theta, war
         assert_same(lambda: layer.solve(b, init), tolerance)
 
 
+def gradients(solution, inputs, **keywords):
+    torch.manual_seed(0)
+    outputs = tensors_of([solution.s, solution.iterate])
+    loss = sum((x * torch.randn_like(x)).sum() for x in outputs)
+    return torch.autograd.grad(loss, inputs, allow_unused=True, materialize_grads=True, **keywords)
+
+
+@needs_compiler
+@settings(max_examples=50)
+@given(layers(), st.booleans(), st.sampled_from(["unrolled", "checkpoint", "implicit"]))
+def test_the_fused_backward_pass_is_autograds(parts, warm, backward):
+    operator, priors, fidelity, b = parts
+    options = {"unroll": 7, "beta": 0.7, "backward": backward}
+    if backward == "implicit":  # a loose anchor, so that both iterations soon end
+        options |= {"unroll": 30, "backward_rtol": 1e-10, "rtol": 0.02}
+        assume(b.numel() < 2000)
+    layer = dr.Reconstruction(operator, priors, fidelity=fidelity, **options).double()
+    b = b.double()
+    assume("CG" not in layer.solve(b).subproblems["s"])
+    init = [[x.clone() for x in tensors_of(part)] for part in layer.solve(b.flip(-1)).iterate]
+    own = [x for name, x in layer.named_buffers() if not name.endswith(("mask", "beta"))]
+    own = [x for x in own if x.is_floating_point()]
+    inputs = [x.requires_grad_() for x in (b, *own, *tensors_of(init))]
+    init = (init[0][0], *init[1:]) if warm else None
+    found = gradients(layer.solve(b, init), inputs)
+    expected = plain(lambda: gradients(layer.solve(b, init), inputs))
+    for mine, theirs in zip(found, expected, strict=True):
+        close(mine, theirs, 1e-6 * (1 + float(theirs.abs().max())))
+
+
+@needs_compiler
+def test_what_the_kernels_cannot_differentiate_is_left_to_autograd():
+    b = torch.rand(2, 1, 6, 6, dtype=torch.float64, requires_grad=True)
+    layer = deblurring(unroll=6).double()
+    weight = layer.priors[0].weight.requires_grad_()
+
+    def derivatives():
+        first = torch.autograd.grad(layer(b).square().sum(), (b, weight), create_graph=True)
+        second = torch.autograd.grad(first[0].square().sum(), (b, weight))
+        of_certificate = torch.autograd.grad(layer.solve(b).x[0].square().sum(), (b, weight))
+        rows = torch.autograd.functional.jacobian(lambda x: layer(x)[0, 0, 0], b, vectorize=True)
+        return [*first, *second, *of_certificate, rows]
+
+    for found, expected in zip(derivatives(), plain(derivatives), strict=True):
+        close(found, expected, 1e-8)
+
+
 @needs_compiler
 @pytest.mark.parametrize("keywords", [{}, {"noise": "poisson", "nonnegative": True}])
 def test_a_recipe_is_fused_and_stops_where_the_plain_step_does(keywords):
@@ -167,10 +214,24 @@ print([torch.equal(y, alone.y) and engine for y, engine in loader])
     assert "['fused', 'fused']" in run(sys.executable, "-c", script)
 
 
+@needs_compiler
+def test_without_torchs_pool_the_kernels_start_their_own_threads(monkeypatch):
+    b, layer, threads = torch.rand(1, 1, 150, 150), deblurring(unroll=4), torch.get_num_threads()
+    expected = layer(b)
+    monkeypatch.setattr(library, "_torch_team", lambda: None)
+    try:
+        library.kernels_for.cache_clear()
+        torch.set_num_threads(3)
+        close(layer(b), expected, 1e-5)
+    finally:
+        library.kernels_for.cache_clear()
+        torch.set_num_threads(threads)
+
+
 @pytest.fixture
 def fresh_library(tmp_path, monkeypatch):
     def forget():
-        library._library.cache_clear()
+        library._say_once.cache_clear()
         library.kernels_for.cache_clear()
 
     library.kernels_for(torch.float32)
@@ -210,7 +271,8 @@ def test_what_must_see_the_steps_gets_plain_ones():
     with Waits():
         assert layer.solve(b).engine == "plain"
     assert deblurring(schedule="paper", rtol=0.1).solve(b).engine == "plain"
-    assert layer.solve(b.requires_grad_()).engine == "plain"
+    assert deblurring(unroll=3, learn="beta").solve(b).engine == "plain"
+    assert layer.solve(b.requires_grad_()).engine == "fused"
     assert deblurring().solve(b).engine == "fused"  # the implicit pass needs no steps
 
 
@@ -222,7 +284,7 @@ def test_overflow_is_reported():
 
 
 def test_a_gpu_compiles_only_a_shape_that_it_has_solved_often(monkeypatch):
-    monkeypatch.setattr(mode, "_is_on_cpu", lambda problem: False)
+    monkeypatch.setattr(mode.FusedStepper, "of", lambda problem: None)
     monkeypatch.setattr(mode, "_suits_the_gpu_compiler", lambda problem: True)
     monkeypatch.setattr(compiled, "_VALUES_WORTH_COMPILING", 250)
     monkeypatch.setattr(compiled, "_compile", lambda step: torch.compile(step, backend="eager"))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 import torch
@@ -14,6 +16,7 @@ from ._tensors import is_transformed
 # The CPU's allocator, cuFFT, cuBLAS and cuDNN raise a plain RuntimeError. cuFFT reports a work area
 # that it cannot get as an internal error.
 _WORDS = ("allocate memory", "out of memory", "ALLOC_FAILED", "CUFFT_INTERNAL_ERROR")
+_pending: ContextVar[list[tuple[Tensor, str]] | None] = ContextVar("checks", default=None)
 
 
 def require(condition: Tensor, message: str, wait: bool = True) -> None:
@@ -33,8 +36,36 @@ def require(condition: Tensor, message: str, wait: bool = True) -> None:
             torch._assert_async(condition.all(), message)
         except RuntimeError:
             raise ValueError(message) from None
+    elif (pending := _pending.get()) is not None:
+        pending.append((condition.all(), message))
     elif not condition.all():
         raise ValueError(message)
+
+
+@contextmanager
+def checked_together() -> Iterator[None]:
+    """The checks within wait for the device only once: at the end, or at `settle_checks`."""
+    if torch.compiler.is_compiling() or is_transformed() or _pending.get() is not None:
+        yield
+        return
+    token = _pending.set([])
+    try:
+        yield
+        settle_checks()
+    except Exception as error:
+        if not is_out_of_memory(error):
+            settle_checks()  # a failed one is the likely cause
+        raise
+    finally:
+        _pending.reset(token)
+
+
+def settle_checks() -> None:
+    if pending := _pending.get():
+        checks, pending[:] = list(pending), []
+        device = checks[-1][0].device
+        if not torch.stack([passed.to(device) for passed, _ in checks]).all():
+            raise ValueError(next(message for passed, message in checks if not passed)) from None
 
 
 def require_finite(

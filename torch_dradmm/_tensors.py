@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -31,6 +31,34 @@ def is_transformed() -> bool:
 def is_traced() -> bool:
     """Whether tensors may have no values of their own to look at."""
     return torch.compiler.is_compiling() or is_transformed()
+
+
+def is_batched(gradient: Tensor) -> bool:
+    """Whether it stands for many, as in `jacobian(vectorize=True)`."""
+    return torch._C._functorch.is_legacy_batchedtensor(gradient)
+
+
+def is_watched() -> bool:
+    """Whether a tracer or a dispatch mode must see every operation."""
+    return is_traced() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_bare(x: Tensor) -> bool:
+    """Whether `x` is mere memory of the CPU, which other code than torch's may work on."""
+    return not (is_watched() or x.requires_grad) and type(x) is Tensor and x.device.type == "cpu"
+
+
+class Memo(Generic[T]):
+    """A value that is computed once, or once more if autograd has not yet seen it."""
+
+    def __init__(self) -> None:
+        self._values: dict[bool, T] = {}
+
+    def __call__(self, compute: Callable[[], T]) -> T:
+        recorded = torch.is_grad_enabled() or True in self._values
+        if recorded not in self._values:
+            self._values[recorded] = compute()
+        return self._values[recorded]
 
 
 def outside_transforms() -> AbstractContextManager[Any]:
@@ -80,7 +108,7 @@ def centred(a: Tensor) -> Tensor:
 
 def magnitude_squared(a: Tensor) -> Tensor:
     """|a|², with a finite gradient at zero."""
-    return a.real.square() + a.imag.square() if a.is_complex() else a.square()
+    return torch.addcmul(a.real * a.real, a.imag, a.imag) if a.is_complex() else a.square()
 
 
 def ratio(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0.0) -> Tensor:
@@ -112,12 +140,17 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
         result = type(tree)(
             [map_tensors(function, *row) for row in zip(tree, *others, strict=True)]
         )
-    elif tree is not None and dataclasses.is_dataclass(tree) and not isinstance(tree, type):
-        trees = (tree, *others)
-        names = [field.name for field in dataclasses.fields(tree)]
-        rows = {name: [getattr(each, name) for each in trees] for name in names}
+    elif names := _fields_of(tree):
+        rows = {name: [getattr(each, name) for each in (tree, *others)] for name in names}
         result = type(tree)(**{name: map_tensors(function, *row) for name, row in rows.items()})
     return result
+
+
+def _fields_of(tree: Any) -> list[str]:
+    """No names for anything but a dataclass."""
+    if tree is None or not hasattr(type(tree), "__dataclass_fields__"):
+        return []
+    return [field.name for field in dataclasses.fields(tree) if field.init]
 
 
 def choose_rows(mask: Tensor, first: T, second: T) -> T:
@@ -132,14 +165,11 @@ def region(x: Tensor, index: Sequence[slice]) -> Tensor:
 
 def tensors_of(tree: object) -> list[Tensor]:
     """The tensors that `map_tensors` visits, in its order."""
-    found: list[Tensor] = []
-
-    def note(tensor: Tensor) -> Tensor:
-        found.append(tensor)
-        return tensor
-
-    map_tensors(note, tree)
-    return found
+    if isinstance(tree, Tensor):
+        return [tree]
+    if not isinstance(tree, (tuple, list)):
+        tree = [getattr(tree, name) for name in _fields_of(tree)]
+    return [tensor for branch in tree if branch is not None for tensor in tensors_of(branch)]
 
 
 def widened(mask: Tensor, reach: int) -> Tensor:

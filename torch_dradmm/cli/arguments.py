@@ -24,6 +24,7 @@ _EXAMPLES = {
     "inpaint": ["scan.png --mask scratches.png --invert-mask -o mended.png"],
     "superresolve": ["small.png --factor 2 -o large.png"],
     "train": ["learned -o run/", "learned -o run/ --from shipped --images my_photos/"],
+    "check": ["--device cuda --batch 32"],
 }
 _SUMMARIES = {
     "deblur": "undo a blur, known or not",
@@ -31,6 +32,7 @@ _SUMMARIES = {
     "inpaint": "fill in missing pixels",
     "superresolve": "enlarge by a whole factor",
     "train": "train a prior; run it again to resume",
+    "check": "compare a GPU's results and speed with the CPU's",
 }
 
 
@@ -95,6 +97,11 @@ def parser() -> argparse.ArgumentParser:
         )
         if name == "train":
             _training(command)
+        elif name == "check":
+            command.add_argument("--batch", type=_count, default=8, help="pictures (default: 8)")
+            command.add_argument(
+                "--size", type=_at_least(int, 32), default=256, help="their side (default: 256)"
+            )
         else:
             _model(command, name)
             _files(command)
@@ -244,7 +251,7 @@ def _solver(command: argparse.ArgumentParser) -> None:
 
 def _training(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("prior", choices=("learned", "convex", "handheld", "estimator"))
+    add("prior", choices=("learned", "convex", "handheld", "estimator", "blur-map"))
     add("-o", "--output", type=Path, required=True, help="a folder for checkpoints and the weights")
     add("--from", dest="start", metavar="FILE", help="fine-tune a weight file, or `shipped`")
     add("--images", type=Path, help="a folder of sharp pictures (default: scikit-image's samples)")

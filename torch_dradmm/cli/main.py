@@ -20,11 +20,15 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from .train import train
 
                 return train(options, ranks)
+            if options.command == "check":
+                from .check import check
+
+                return check(options, ranks.device)
             from .batch.job import run
 
             return run(options, ranks)
     except KeyboardInterrupt:
-        again = "Run it again" if options.command == "train" else "Add --resume"
+        again = "Run it again" if options.command in ("train", "check") else "Add --resume"
         print(f"dradmm: interrupted. {again} to do what is left.", file=sys.stderr)
         return 130
     except Exception as error:  # a user gets one line, whatever went wrong

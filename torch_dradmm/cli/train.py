@@ -11,7 +11,15 @@ import torch
 from .._precision import has_bfloat16
 from ..io.formats import read_picture
 from ..io.picture import to_floats
-from ..models.weights import Model, described, kind_of, load_model, save_model, shipped_path
+from ..models.weights import (
+    ESTIMATORS,
+    Model,
+    described,
+    kind_of,
+    load_model,
+    save_model,
+    shipped_path,
+)
 from ..training.simulation.patches import Patches
 from ..training.stages import Training
 from .arguments import MAX_PIXELS
@@ -54,9 +62,9 @@ def train(options: Namespace, ranks: Ranks) -> int:
     if ranks.rank == 0:
         path = options.output / f"{options.prior}.safetensors"
         save_model(model, path)
-        use = f"copy it over {shipped_path('estimator')}"
+        use = f"copy it over {shipped_path(options.prior)}"
         print(
-            f"Wrote {path}; {use if options.prior == 'estimator' else f'use it as --prior {path}'}"
+            f"Wrote {path}; {use if options.prior in ESTIMATORS else f'use it as --prior {path}'}"
         )
     return 0
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import compress
 
 import torch
 from torch import Tensor
@@ -80,15 +81,24 @@ def _fill(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     corner = region(b, [slice(1)] * (b.ndim - 2))
     reach = 4 if b.ndim == 3 else 2
     fill = torch.zeros_like(b, dtype=torch.bool)
-    for value in (torch.zeros_like(low), low, high, corner):
-        equal = b == value
-        if equal.count_nonzero() > 2 * reach and (core := ~widened(~equal, reach)).any():
-            fill |= widened(core, reach)
-    for axis in range(2, b.ndim) if b.ndim > 3 else ():
-        others = [other for other in range(2, b.ndim) if other != axis]
-        for end in (0, -1):
-            edge, inward = b.narrow(axis, end, 1), -2 if end else 1
-            if b.shape[axis] > 1 and (edge == b.narrow(axis, inward, 1)).all(others).any():
-                same = (b == edge).all(others, keepdim=True)
-                fill |= same & (same.count_nonzero(axis).unsqueeze(axis) > 1)
+    equal = [b == value for value in (torch.zeros_like(low), low, high, corner)]
+    ends = [
+        (
+            axis,
+            b.narrow(axis, end, 1),
+            b.narrow(axis, inward, 1),
+            [*range(2, axis), *range(axis + 1, b.ndim)],
+        )
+        for axis in range(2, b.ndim)
+        for end, inward in ((0, 1), (-1, -2))
+        if b.ndim > 3 and b.shape[axis] > 1
+    ]
+    tests = [marks.count_nonzero() > 2 * reach for marks in equal]
+    tests += [(edge == beside).all(others).any() for _, edge, beside, others in ends]
+    passed = torch.stack(tests).tolist()
+    for marks in compress(equal, passed):
+        fill |= widened(~widened(~marks, reach), reach)
+    for axis, edge, _, others in compress(ends, passed[len(equal) :]):
+        same = (b == edge).all(others, keepdim=True)
+        fill |= same & (same.count_nonzero(axis).unsqueeze(axis) > 1)
     return fill

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import ratio, root
+from .._tensors import is_bare, ratio, root
 
 MEDIAN_OF_ABS_NORMAL = 0.67449
 _MOST_VALUES, _LARGE = 2**14, 2**20
@@ -27,10 +28,17 @@ def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> li
         values = torch.where(
             valid.expand(x.shape).reshape(len(x), -1)[:, ::stride], values, torch.inf
         )
-    ordered = values.sort(1).values
+    ordered = _sorted(values)
     found = (ordered < torch.inf).sum(1, keepdim=True)
     picks = [ordered.gather(1, (share * (found - 1).clamp_min(0)).long()) for share in shares]
     return [torch.where(found > 0, pick, 0)[:, 0] for pick in picks]
+
+
+def _sorted(rows: Tensor) -> Tensor:
+    """NumPy sorts with vector instructions, ten times as fast as torch does on a CPU."""
+    if is_bare(rows) and rows.dtype in (torch.float32, torch.float64):
+        return torch.from_numpy(np.sort(rows.resolve_neg().numpy()))
+    return rows.sort(1).values
 
 
 def count(mask: Tensor, lead: int = 1) -> Tensor:

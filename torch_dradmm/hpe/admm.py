@@ -38,7 +38,9 @@ class ADMMStep(Step):
         if not isinstance(c, Tensor) or c.ndim < 2 or len(c) != 1 or c.is_complex():
             raise ValueError("ADMMStep takes one real problem: c must be a tensor (1, ...).")
         example = None if solver.g is None else solver.g._example(())
-        self._problem = problem = solver._bind(Context(1), [c], None, None, example)
+        self._problem = problem = solver._problem(
+            *solver._variables(Context(1), [c], None, None, example)
+        )
         beta, self._theta = solver.options.fixed(problem.s.space, 1)
         if beta is None or solver.options.relaxation != 1:
             raise ValueError("The paper's analysis needs fixed parameters; give beta and theta.")

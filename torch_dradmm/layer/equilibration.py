@@ -1,8 +1,4 @@
-"""Solving for the unknown in units that give a matrix's columns equal norms.
-
-No one β suits columns of unequal scale. With s′ = e·s the matrix becomes A/e, and a function of
-single entries keeps its prox. The units e are powers of two, so the change is exact.
-"""
+"""The units of `solver.units` for a layer: those that give its matrix's columns equal norms."""
 
 from __future__ import annotations
 
@@ -10,18 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from .._tensors import magnitude_squared, ratio, sample_mean, squared_norm, total
-from ..ops.gram import Gram
+from .._tensors import magnitude_squared
 from ..ops.linear_map import LinearMap, compose
 from ..ops.space import Space
 from ..prox.base import Prox
-from ..prox.function import Function, Term, after
+from ..prox.function import Term
 from ..solver.solution import Solution, packed, unpacked
-
-_TOLERATED = 8.0  # the ratio of the largest to the smallest norm that is left alone
+from ..solver.units import TOLERATED, diagonal, in_units, power_of_two, uneven, with_residuals
 
 
 def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:
@@ -34,12 +27,8 @@ def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:
         return None
     power = magnitude_squared(gram.values) if gram.kind == "dense" else gram.values
     power = power.reshape(len(power), -1, power.shape[-1]).sum(1)
-    used = power > 0
-    logs = torch.where(used, power, 1).log() / 2
-    logs = used * (logs - ratio(logs.sum(1, True), used.sum(1, True).to(logs.dtype)))
-    uneven = (logs.amax(1, True) - logs.amin(1, True)).exp() > tolerated
-    scales = (uneven * logs).exp().reshape(len(logs), *[1] * (linear.domain.ndim - 2), -1)
-    return scales if uneven.any() else None
+    scales = uneven(power, tolerated).reshape(len(power), *[1] * (linear.domain.ndim - 2), -1)
+    return scales if (scales != 1).any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,39 +38,21 @@ class Units:
     @staticmethod
     def of(forward: LinearMap, priors: Sequence[Prox]) -> Units | None:
         """None if they are not needed, or a prior ties entries together."""
-        scales = column_scales(forward, _TOLERATED)
+        scales = column_scales(forward, TOLERATED)
         if scales is None:
             return None
         terms = [term for prior in priors for term in prior._terms(forward.domain)]
         if not all(term.map.scale == 1 and term.function.separable for term in terms):
             return None
-        return Units(torch.exp2(scales.log2().round()))
+        return Units(power_of_two(scales))
 
     def operator(self, forward: LinearMap) -> LinearMap:
         space = forward.domain
-        e = space.rows(self.e, "The matrix")
-
-        def divide(x: Tensor) -> Tensor:
-            return x / e
-
-        def pullback(gram: Gram) -> Gram:
-            if gram.kind == "dense":
-                return gram.with_values(gram.values / e.reshape(len(e), 1, -1))
-            return gram.diagonal("pixel", space).weighted(e**-2)
-
-        scaled = compose(forward, LinearMap(space, space, divide, divide, pullback))
+        scaled = compose(forward, diagonal(1 / space.rows(self.e, "The matrix"), space))
         return scaled if forward.factors else replace(scaled, factors=())  # still one matrix
 
     def term(self, term: Term, space: Space) -> Term:
-        e, f = space.rows(self.e, "The matrix"), term.function
-
-        def prox(v: Tensor, step: Tensor) -> Tensor:
-            assert f.prox is not None
-            return f.prox(v / e, step / e.square()) * e
-
-        slope = None if f.slope is None else f.slope / sample_mean(e)
-        value = after(f.value, lambda x: x / e)
-        return Term(term.map, Function(prox, slope=slope, value=value, constraint=f.constraint))
+        return Term(term.map, in_units(term.function, space.rows(self.e, "The matrix")))
 
     def start(self, parts: tuple[Any, Any, Any], owners: Sequence[int | None]) -> tuple[Any, ...]:
         s, y, x = parts
@@ -101,16 +72,15 @@ class Units:
             r_s=old.r_s * self.e,
             r_y=blocks(old.r_y, 1),
         )
-        return replace(
+        changed = replace(
             solution,
             s=solution.s / self.e,
             y=blocks(solution.y, -1),
             x=blocks(solution.x, 1),
             iterate=(s / self.e, blocks(y, -1), blocks(x, 1)),
             certificate=found,
-            primal_residual=_norm(unpacked(found.p)),
-            dual_residual=_norm([found.r_s, *unpacked(found.r_y)]),
         )
+        return with_residuals(changed)
 
     def _times(self, x: Any, power: int) -> Any:
         return x * self.e**power if isinstance(x, Tensor) else x
@@ -121,7 +91,3 @@ class Units:
             return vectors  # a start with the wrong blocks is refused when it is bound
         pairs = zip(unpacked(vectors), owners, strict=True)
         return packed([x if owner is None else self._times(x, power) for x, owner in pairs])
-
-
-def _norm(vectors: Sequence[Tensor]) -> Tensor:
-    return total(squared_norm(x.detach()) for x in vectors).sqrt()

@@ -13,13 +13,16 @@ from torch import Tensor
 
 from .._checks import is_out_of_memory
 from .._files import atomic_path
+from .blur_map import BlurMapper
 from .convex import AdaptiveFilters
 from .deblurrer import LARGE, CameraDeblurrer
 from .estimator.round import KernelRound
 from .format1 import FilterBank, UnrolledDeblurrer
 
 FORMAT_VERSION = 2
-Model = CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank | KernelRound
+Model = (
+    CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank | KernelRound | BlurMapper
+)
 # (format, prior) ↦ its model
 MODELS: dict[tuple[int, str], type[Model]] = {
     (1, "learned"): UnrolledDeblurrer,
@@ -27,7 +30,10 @@ MODELS: dict[tuple[int, str], type[Model]] = {
     (2, "learned"): CameraDeblurrer,
     (2, "convex"): AdaptiveFilters,
     (2, "estimator"): KernelRound,
+    (2, "blur-map"): BlurMapper,
 }
+# The models that are no priors.
+ESTIMATORS = {"estimator": "the kernel's estimator", "blur-map": "the blur map's estimator"}
 
 
 class Placement(NamedTuple):
@@ -56,7 +62,7 @@ def kind_of(model: Model) -> tuple[int, str]:
 
 def described(model: Model) -> str:
     name = kind_of(model)[1]
-    return "the kernel's estimator" if name == "estimator" else f"a {name} prior"
+    return ESTIMATORS.get(name, f"a {name} prior")
 
 
 def _stored_as(name: str) -> torch.dtype:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require_choice, require_positive
-from .._tensors import is_traced, total
+from .._tensors import is_batched, is_traced, total
 from .base import Structured
 from .cosine import cosine_frequencies
 from .gram import Gram
@@ -70,12 +70,12 @@ class Gradient(Structured):
             )
 
         def forward(x: Tensor) -> Tensor:
-            if is_traced():
+            if is_traced() or is_batched(x):
                 return _fusable_differences(x, gains, periodic)
             return _differences(x, gains, periodic)
 
         def adjoint(y: Tensor) -> Tensor:
-            if is_traced():
+            if is_traced() or is_batched(y):
                 return _fusable_divergence(y, gains, periodic)
             return _negative_divergence(y, gains, periodic)
 

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._tensors import is_transformed, per_sample, ratio, squared_norm
+from .._tensors import Memo, is_transformed, per_sample, ratio, squared_norm
 from .gram import Gram
 from .space import Space
 
@@ -40,15 +40,18 @@ class LinearMap:
     factors: tuple[LinearMap, ...] = ()  # A is their product
     differences: Differences | None = None  # A takes these
     adjoint_of: LinearMap | None = None
+    _gram: Memo[Gram | None] = field(default_factory=Memo, init=False)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.forward(x)
 
     def gram(self, weight: Gram | None = None) -> Gram | None:
         """The structure of A*WA, where W is `weight` or the identity; None if it has none."""
-        if self.pullback is None:
+        if (pullback := self.pullback) is None:
             return None
-        return self.pullback(weight or Gram("scalar", self.domain.full(1.0)))
+        if weight is not None:
+            return pullback(weight)
+        return self._gram(lambda: pullback(Gram("scalar", self.domain.full(1.0))))
 
     def mean_eigenvalue(self) -> Tensor:
         """Roughly that of A*A, for each sample."""

@@ -30,13 +30,8 @@ class Box(Declared):
         require_real(self, space)
         lower, upper = space.take(self, "lower", False), space.take(self, "upper", False)
         _require_order(lower, upper, space.context.wait)
-
-        def project(v: Tensor, _: Tensor) -> Tensor:
-            return torch.minimum(torch.maximum(v, lower), upper)
-
-        return Function(
-            project, constraint=True, separable=True, formula=lambda: Interval(lower, upper)
-        )
+        box = Interval(lower, upper)
+        return Function(box.prox, constraint=True, separable=True, formula=lambda: box)
 
 
 def _require_order(lower: Tensor, upper: Tensor, wait: bool) -> None:

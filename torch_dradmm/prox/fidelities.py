@@ -190,14 +190,6 @@ class ShiftedPoisson(Fidelity):
 
 
 def _likelihood(space: Space, data: Tensor, background: Tensor) -> Function:
-    tiny = torch.finfo(space.real).tiny
-
-    def prox(v: Tensor, step: Tensor) -> Tensor:
-        # The positive root of m² − 2·half·m − step·data, in a form that never cancels.
-        half, product = (v + (background - step)) / 2, step * data
-        large = torch.addcmul(product + tiny, half, half).sqrt() + half.abs()
-        return torch.where(half > 0, large, product / large) - background
-
     def deviation(x: Tensor) -> Tensor:
         return x + (background - data)
 
@@ -210,7 +202,7 @@ def _likelihood(space: Space, data: Tensor, background: Tensor) -> Function:
     mean = sample_mean(data.detach())
     curvature = ratio(torch.ones_like(mean), mean, 1.0)
     return Function(
-        prox,
+        Likelihood(data, background).prox,
         curvature=curvature,
         value=value,
         deviation=deviation,

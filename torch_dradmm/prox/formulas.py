@@ -8,10 +8,18 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 
 class Formula:
+    def terms(self) -> list[Tensor | None]:
+        """Its tensors, in the order in which the kernels take them."""
+        return [x for name, x in vars(self).items() if name != "axes"]
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        raise NotImplementedError
+
     def shifted(self, data: Tensor) -> Formula | None:
         """That of x ↦ h(x − data), if it has one."""
         return None
@@ -29,6 +37,11 @@ class GroupNorm(Formula):
     delta: Tensor | None
     axes: tuple[int, ...]
 
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        power, bound = v.square().sum(self.axes, True) if self.axes else v * v, self.weight * step
+        least = bound if self.delta is None else bound + self.delta
+        return v - v * bound / (power + torch.finfo(v.dtype).tiny).sqrt().maximum(least)
+
     def shifted(self, data: Tensor) -> Formula | None:
         if self.axes or self.delta is not None:
             return None
@@ -44,6 +57,10 @@ class Pull(Formula):
     high: Tensor
     softness: Tensor | None
 
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        stiffness = 1 / (step if self.softness is None else self.softness + step)
+        return torch.addcmul(v, -step, ((v - self.target) * stiffness).clamp(self.low, self.high))
+
     def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
         softness = self.softness
         if softness is not None and softness[0].numel() > 1:
@@ -57,9 +74,17 @@ class Likelihood(Formula):
 
     counts: Tensor
     background: Tensor
-    mask: Tensor
+    mask: Tensor | None = None
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        # The positive root of m² − 2·half·m − step·counts, in a form that never cancels.
+        half, product = (v + (self.background - step)) / 2, step * self.counts
+        large = torch.addcmul(product + torch.finfo(v.dtype).tiny, half, half).sqrt() + half.abs()
+        fitted = torch.where(half > 0, large, product / large) - self.background
+        return fitted if self.mask is None else torch.where(self.mask != 0, fitted, v)
 
     def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
+        assert self.mask is not None
         return Likelihood(scatter(self.counts), scatter(self.background), scatter(self.mask))
 
 
@@ -70,3 +95,7 @@ class Interval(Formula):
     lower: Tensor
     upper: Tensor
     slope: Tensor | None = None
+
+    def prox(self, v: Tensor, step: Tensor) -> Tensor:
+        v = v if self.slope is None else v - step * self.slope
+        return torch.minimum(torch.maximum(v, self.lower), self.upper)

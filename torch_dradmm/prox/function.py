@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._tensors import magnitude_squared, sample_sum
+from .._tensors import Memo, magnitude_squared, sample_sum
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
 from .formulas import Formula
@@ -25,12 +25,14 @@ class SquaredError:
     map: LinearMap
     data: Tensor
     weight: Tensor
+    _pull: Memo[Tensor] = field(default_factory=Memo, init=False)
+    _gram: Memo[Gram | None] = field(default_factory=Memo, init=False)
 
     def gram(self) -> Gram | None:
         """The structure of the Hessian."""
-        if self.weight[0].numel() == 1:
-            return self.map.gram(Gram("scalar", self.weight.flatten()))
-        return self.map.gram(Gram("pixel", self.weight))
+        even = self.weight[0].numel() == 1
+        weight = Gram("scalar", self.weight.flatten()) if even else Gram("pixel", self.weight)
+        return self._gram(lambda: self.map.gram(weight))
 
     def value(self, x: Tensor) -> Tensor:
         return sample_sum(self.weight * magnitude_squared(self.map(x) - self.data)) / 2
@@ -40,7 +42,8 @@ class SquaredError:
 
     def pull(self) -> Tensor:
         """The negative gradient at zero."""
-        return self.map.transposed((self.weight * self.data).expand(self.map.codomain.shape))
+        shape = self.map.codomain.shape
+        return self._pull(lambda: self.map.transposed((self.weight * self.data).expand(shape)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,10 +99,7 @@ def bounded_pull(
 ) -> Function:
     """The function with the derivative (x − target) / variance, held between `low` and `high`."""
     softness = target.new_ones(1) if variance is None else variance
-
-    def prox(v: Tensor, step: Tensor) -> Tensor:
-        pull = ((v - target) * (1 / (softness + step))).clamp(low, high)
-        return torch.addcmul(v, -step, pull)
+    formula = Pull(target, low, high, softness)
 
     def pull(x: Tensor) -> Tensor:
         return ((x - target) / softness).clamp(low, high)
@@ -113,10 +110,10 @@ def bounded_pull(
 
     curvature = sample_mean((low < 0).to(low.dtype))
     return Function(
-        prox,
+        formula.prox,
         curvature=curvature,
         nearly_quadratic=True,
         value=value,
         deviation=pull if variance is None else lambda x: variance * pull(x),
-        formula=lambda: Pull(target, low, high, softness),
+        formula=lambda: formula,
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import torch
@@ -13,6 +14,7 @@ from .._tensors import map_tensors, per_sample, squared_norm, tensors_of
 from ..ops.adapters import as_operator
 from ..ops.base import Identity, LinearOperator, blocks_of, require_match
 from ..ops.linear_map import LinearMap, largest_eigenvalue, negated
+from ..ops.matrix import Matrix
 from ..ops.space import Context, Space
 from ..prox.base import Prox, as_prox
 from ..prox.function import Function
@@ -20,8 +22,17 @@ from .iteration.loop import solve
 from .options import Options, SolverOptions, require_known
 from .problem import Problem, Start
 from .solution import Solution, unpacked
-from .statement import Statement, bind_start, fitted, full_precision, overrides_by_name, start_parts
-from .subproblems import Subproblem, Variable, choose
+from .statement import (
+    Statement,
+    bind_start,
+    call_context,
+    fitted,
+    full_precision,
+    overrides_by_name,
+    start_parts,
+)
+from .subproblems import Variable, choose
+from .units import ConstraintUnits
 
 _LINEARIZED = "linearized"
 
@@ -109,19 +120,39 @@ class DRADMM(nn.Module):
             raise ValueError("The shapes are unknown; pass c, such as zeros shaped like D(s).")
         batch = max([tensor.shape[0] for tensor in given] + [example.shape[0] if example else 1])
 
+        def bound(context: Context) -> tuple[list[Variable], list[Tensor | None]]:
+            return self._variables(context, sides, s, y, example)
+
         def build(context: Context) -> tuple[Problem, Start | None]:
-            problem = self._bind(context, sides, s, y, example)
-            return problem, bind_start(problem, init)
+            variables, right = bound(context)
+            if units is not None:
+                *variables, right[0] = units.applied(variables[0], variables[1], right[0])
+            problem = self._problem(variables, right)
+            return problem, bind_start(problem, units.start(s, y, x) if units and init else init)
 
         like = (
             given[0] if given or example is None else example.like((1, *example.shape[1:])).zeros()
         )
         inputs = [sides, s, y, x, [tensor for _, _, tensor in overrides]]
-        return solve(Statement(build, [self], like, batch, inputs, init, overrides), self.options)
+        units, plain = None, self.options.is_automatic and self.H is None and self.G is None
+        if plain and len(sides) == 1 and any(isinstance(m, Matrix) for m in self.modules()):
+            with torch.no_grad():
+                context = replace(call_context(like, overrides), batch=batch)
+                units = ConstraintUnits.of(*bound(context)[0])
+        solution = solve(
+            Statement(build, [self], like, batch, inputs, init, overrides), self.options
+        )
+        return solution if units is None else units.undo(solution)
 
-    def _bind(
+    def _problem(self, variables: Sequence[Variable], c: Sequence[Tensor | None]) -> Problem:
+        s, *others = variables
+        y = [choose(each, linearize=isinstance(self.G, str)) for each in others]
+        return Problem(choose(s, linearize=isinstance(self.H, str)), y, c, [None] * len(y))
+
+    def _variables(
         self, context: Context, c: list[Any], s: Any, y: Any, example: Space | None
-    ) -> Problem:
+    ) -> tuple[list[Variable], list[Tensor | None]]:
+        """s and each y, and the blocks of c."""
         D, C = blocks_of(self.D), blocks_of(self.C)
         if _is_batch(s):
             space = Space.of(s, context, "The start's s")
@@ -156,13 +187,11 @@ class DRADMM(nn.Module):
             negatives = [negated(operator._bind(domain)) for operator in operators]
             for linear, i in zip(negatives, own, strict=True):
                 require_match(linear.codomain, maps[i].codomain, "Cy", "Ds")
-            parts.append(_subproblem(f, negatives, own, self.G, "G"))
+            parts.append(_variable(f, negatives, own, self.G, "G"))
         sides = [
             None if x is None else fitted(x, m.codomain, "c") for x, m in zip(c, maps, strict=True)
         ]
-        return Problem(
-            _subproblem(self.g, maps, indices, self.H, "H"), parts, sides, [None] * len(parts)
-        )
+        return [_variable(self.g, maps, indices, self.H, "H"), *parts], sides
 
 
 def _is_batch(x: Any) -> bool:
@@ -195,16 +224,16 @@ def _metric(value: Any, name: str) -> Any:
     return None if value is None else as_operator(value)
 
 
-def _subproblem(
+def _variable(
     function: Any, maps: list[LinearMap], blocks: list[int], metric: Any, name: str
-) -> Subproblem:
+) -> Variable:
     space = maps[0].domain
     bound = Function() if function is None else function._bind(space)
     linear = metric._bind(space) if isinstance(metric, LinearOperator) else None
     if linear is not None:
         require_match(linear.codomain, space, f"The output of {name}", "its input")
         _require_semidefinite(linear, name)
-    return choose(Variable(bound, maps, blocks, linear), linearize=isinstance(metric, str))
+    return Variable(bound, maps, blocks, linear)
 
 
 @torch.no_grad()

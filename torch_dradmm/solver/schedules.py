@@ -40,6 +40,7 @@ class Schedule:
     first_mu: float = 0.0
     interval: int = 5  # iterations between stopping tests; above 1, it grows as the run does
     restarts: bool = False  # run in cycles that return to z₀, and stop only at the end of one
+    safeguarded: bool = False  # a slow solve gives a share of its steps to the paper's cycles
 
     def next_mu(self, progress: Progress) -> Tensor:
         """The μ of the following steps, `(N,)`."""
@@ -61,6 +62,8 @@ class Adaptive(Schedule):
 
     The first step has μ = 0, since it is what measures that distance.
     """
+
+    safeguarded = True
 
     def next_mu(self, progress: Progress) -> Tensor:
         allowed = ratio(progress.tolerance / 2, progress.distance, 1.0)

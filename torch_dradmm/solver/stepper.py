@@ -2,10 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
+from torch import Tensor
+
 from .convergence.residual import Metric, Norms, measure, sums_of
-from .problem import Iterate, Problem, Start
+from .problem import Iterate, Problem, Start, scaled
 from .step import Coefficients, Evidence, StepParameters, step
 
 Tested = tuple[Iterate, Evidence, Norms]
@@ -25,12 +29,24 @@ class Stepper:
         """Do the work that all steps with these parameters share."""
         return Coefficients(self.problem, parameters)
 
+    def rescaled(self, z: Iterate, factors: Sequence[Tensor]) -> Iterate:
+        """With each block of u times its factor."""
+        return replace(z, u=scaled(z.u, factors))
+
     def step(self, prepared: Any, anchor: Start, z: Iterate) -> Iterate:
         return untested_step(self.problem, prepared, anchor, z)
 
     def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
         """A step with its certificate."""
         return tested_step(self.problem, prepared, anchor, z, metric, self.regularized)
+
+    def stretch(
+        self, prepared: Any, anchor: Start, z: Iterate, metric: Metric, steps: int
+    ) -> Tested:
+        """So many steps, and the certificate of the last."""
+        for _ in range(steps - 1):
+            z = self.step(prepared, anchor, z)
+        return self.test(prepared, anchor, z, metric)
 
 
 def untested_step(problem: Problem, k: Coefficients, anchor: Start, z: Iterate) -> Iterate:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import torch
 
+from ..models.blur_map import BlurMapper
 from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
 from ..models.estimator.round import KernelRound
@@ -18,11 +19,12 @@ from .captures import CaptureDataset
 from .estimating import Estimating
 from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
+from .mapping import Mapping
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .simulation.patches import Patches
 from .white_noise import ConvexDeblurring, Denoising, UnrolledDeblurring
 
-_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS = 13000, 400, 5000
+_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 5000
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
@@ -46,6 +48,7 @@ class Training:
             "handheld": self._handheld,
             "convex": self._convex,
             "estimator": self._estimator,
+            "blur-map": self._blur_map,
         }
         return stages[name](start)
 
@@ -116,6 +119,12 @@ class Training:
         assert isinstance(model, KernelRound)
         objective = Estimating(model, self.patches, self.rate, self.mixed_precision)
         self._fit(objective, "estimator", _ESTIMATOR_STEPS, 1, 1)
+        return model
+
+    def _blur_map(self, model: Model | None) -> BlurMapper:
+        model = model or BlurMapper()
+        assert isinstance(model, BlurMapper)
+        self._fit(Mapping(model, self.patches, self.rate), "blur-map", _MAP_STEPS, 1, 1)
         return model
 
     def _on_white_noise(self) -> UnrolledDeblurrer:

@@ -58,32 +58,50 @@ def _unpacked(x: Tensor) -> Tensor:
 
 
 class PictureNetwork(nn.Module):
-    """A U-Net at half the resolution and below, for sides that are multiples of `stride`."""
+    """A U-Net at half the resolution and below, for sides that are multiples of `stride`.
 
-    def __init__(self, inputs: int, outputs: int, facts: int, widths: Sequence[int]) -> None:
+    Without `facts` about the whole picture, each output depends only on its surroundings.
+    """
+
+    def __init__(self, inputs: int, outputs: int, facts: int | None, widths: Sequence[int]) -> None:
         super().__init__()
         self.stride = 2 ** len(widths)
         self.head = _Convolution(4 * inputs, widths[0], 3)
-        self.facts = nn.Linear(facts, widths[0])
+        self.facts = None if facts is None else nn.Linear(facts, widths[0])
         self.encode = nn.ModuleList(_Residual(width) for width in widths[:-1])
         self.down = nn.ModuleList(_Convolution(a, b, 2) for a, b in pairwise(widths))
-        self.context, self.bottom = _Context(widths[-1], facts), _Residual(widths[-1])
+        self.context = None if facts is None else _Context(widths[-1], facts)
+        self.bottom = _Residual(widths[-1])
         self.up = nn.ModuleList(_Convolution(b, 4 * a, 1, 0.4) for a, b in pairwise(widths))
         self.decode = nn.ModuleList(_Residual(width) for width in widths[:-1])
         self.tail = _Convolution(widths[0], 4 * outputs, 3, 0.01)
 
-    def forward(self, x: Tensor, facts: Tensor) -> tuple[Tensor, Tensor]:
-        """The outputs, and the features at an eighth of the resolution."""
+    def forward(self, x: Tensor, facts: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
+        """The outputs, and the features at a half, a quarter, … of the resolution."""
         x = self.head(F.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last))
-        x, skips = x.add_(self.facts(facts)[..., None, None]), []
+        x, skips = x if self.facts is None else x.add_(self.facts(facts)[..., None, None]), []
         for block, down in zip(self.encode, self.down, strict=True):
             skips.append(block(x))
             x = down(skips[-1])
-        x, decoded = self.bottom(self.context(x, facts)), list[Tensor]()
+        x = self.bottom(x if self.context is None else self.context(x, facts))
+        decoded: list[Tensor] = []
         for block, up in zip(self.decode[::-1], self.up[::-1], strict=True):
             x = block(_unpacked(up(x)) + skips.pop())
             decoded.insert(0, x)
-        return _unpacked(self.tail(x)), decoded[2]
+        return _unpacked(self.tail(x)), decoded
+
+
+class EdgeFeatures(nn.Module):
+    """Those of a picture at a quarter of its resolution, joined with `others` of that size."""
+
+    def __init__(self, inputs: int, others: int, width: int) -> None:
+        super().__init__()
+        self.fine, self.down = _Convolution(4 * inputs, 16, 3, 1.4), _Convolution(16, width, 2)
+        self.others, self.block = _Convolution(others, width, 1), _Residual(width)
+
+    def forward(self, x: Tensor, others: Tensor) -> Tensor:
+        x = self.fine(F.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last))
+        return self.block(self.down(x.relu_()) + self.others(others))
 
 
 class KernelNetwork(nn.Module):

@@ -94,8 +94,8 @@ class KernelRound(nn.Module):
         networks = torch.autocast(facts.device.type, torch.bfloat16, half_precision)
 
         with networks:
-            maps, features = self.picture(picture.inputs(), facts.repeat_interleave(regions, 0))
-            features = features[..., : -(-height // CELL), : -(-width // CELL)]
+            maps, decoded = self.picture(picture.inputs(), facts.repeat_interleave(regions, 0))
+            features = decoded[2][..., : -(-height // CELL), : -(-width // CELL)]
             cells = self.cells(features.movedim(1, -1))
         maps = maps[..., :height, :width].to(facts.dtype, memory_format=torch.contiguous_format)
         maps, cells = (x.unflatten(0, (count, regions)) for x in (maps, cells.to(facts.dtype)))

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from ..._checks import checked_together
 from ..._diagnostics import Diagnostic, emit
 from ..._tensors import map_tensors, widened
 from ..._tone import to_linear, to_srgb
@@ -52,6 +53,7 @@ _INTERLACED = (
 )
 
 
+@checked_together()
 def restore_photographs(
     data: Measurement, prior: Prior, knowledge: Knowledge, linear: bool | None
 ) -> Restoration:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._checks import checked_together
 from ..._diagnostics import emit
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
@@ -23,6 +24,7 @@ from .trial_solve import with_trial_solve
 _BELOW_ZERO = 6  # times the noise: a stack that dips further is not light
 
 
+@checked_together()
 def restore(data: Measurement, prior: Prior) -> Restoration:
     explicit = data.explicit
     if explicit.tile is not None:  # the progress bar then counts the tiles, and not their steps

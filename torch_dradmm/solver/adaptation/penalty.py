@@ -33,7 +33,7 @@ _PEDESTAL = 3.0  # an ordinary picture is at most this much larger than its vari
 _FLAT = 1e-6
 _WEAKEST = 1e-6  # of the stiffest term
 _LARGEST_FACTOR, _RANGE = 4.0, 4096.0  # of one change, and of all changes together
-_LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
+LAST_CHANGE = 2000  # β stays fixed from this iteration on, as the convergence theory needs
 _WIDEST_ROOM = 2.0**20
 
 
@@ -229,7 +229,7 @@ class Penalties:
 
     def change_is_due(self, iteration: int) -> bool:
         """Changes grow rarer, so that there are at most 20 of them."""
-        return max(2, 1.3 * self.changed_at) <= iteration < _LAST_CHANGE
+        return max(2, 1.3 * self.changed_at) <= iteration < LAST_CHANGE
 
     def rebalanced(
         self,

@@ -12,21 +12,24 @@ from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
 
 from ..._autograd import last_derivative
-from ..._precision import exact_products, widest_float
-from ..._tensors import map_tensors, norm, ratio, squared_norm
+from ..._precision import exact_products
+from ..._tensors import map_tensors, norm
 from ..adaptation.inner_iterations import initial_inner_iterations
+from ..fused.reverse import ReverseSteps
+from ..fused.stepper import FusedStepper
 from ..options import Options
-from ..problem import Iterate, Problem, scaled
+from ..problem import Iterate, Problem, add, scaled
 from ..solution import Solution, packed, unpacked, warn_unconverged
-from ..step import Coefficients, StepParameters, step
+from ..step import Coefficients, Evidence, StepParameters, step
+from ..subproblems.spectral import Spectral
+from .anderson import fixed_point
 
-_STEPS_PER_ROUND = 3  # plain steps between two mixtures, which cost about as much as a step
+# Steps between two of Anderson's mixtures, each of which costs one plain step or three fused ones.
+_PLAIN_STEPS, _FUSED_STEPS = 3, 8
 _NO_SECOND = (
     "The implicit backward pass has no second derivative; use unroll=K or "
     'backward="unrolled" for one.'
 )
-_MEMORY = 6
-_PATIENCE = 100  # rounds without progress, after which a sample has stalled
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,8 @@ class _Linearisation:
     rtol: Tensor
     limit: int
     certified: bool
+    reverse: Callable[[], ReverseSteps | None]
+    arguments: Sequence[Tensor]  # r, of each block's prox
 
 
 def attach_gradient(
@@ -64,20 +69,28 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     anchor = map_tensors(Tensor.detach, anchor)
     k, z = Coefficients(problem, parameters), problem.iterate_at(anchor, beta)
 
-    def outputs(z: Iterate) -> tuple[Iterate, list[Tensor]]:
+    def outputs(z: Iterate) -> tuple[Iterate, list[Tensor], Evidence]:
         z, certificate = step(problem, k, anchor, z)
-        return z, [z.s, *z.y, *scaled(certificate().u_tilde, beta)]
+        found = certificate()
+        return z, [z.s, *z.y, *scaled(found.u_tilde, beta)], found
+
+    def reverse() -> ReverseSteps | None:
+        suits = theta is None and isinstance(problem.s, Spectral)
+        fused = FusedStepper.of(problem) if suits else None
+        return fused and ReverseSteps(fused, parameters)
 
     if probe and not any(tensor.requires_grad for tensor in outputs(z)[1]):
         return solution
     z = map_tensors(lambda tensor: tensor.detach().requires_grad_(), z)
-    following, results = outputs(z)
+    following, results, found = outputs(z)
     before, units = _state(problem, z, beta)
     after, _ = _state(problem, following, beta)
     rtol = (
         torch.full_like(mu, options.backward_rtol) if options.backward_rtol else _default_rtol(mu)
     )
-    how = _Linearisation(len(after), units, rtol, options.max_iter, problem.certified)
+    with torch.no_grad():
+        r = add(following.v, add(found.q, found.u_tilde), times=-1 / (1 + mu))
+    how = _Linearisation(len(after), units, rtol, options.max_iter, problem.certified, reverse, r)
     values = [solution.s, *unpacked(solution.y), *unpacked(solution.x)]
     s, *rest = _Implicit.apply(how, before, values, *after, *results)
     y, x = packed(rest[: len(problem.y)]), packed(rest[len(problem.y) :])
@@ -149,14 +162,20 @@ def _adjoint_state(
     start = torch.where(usable, given / peak, 0)
     source = _split(start, before, how.units)
 
-    def apply(flat: Tensor) -> Tensor:
+    def plain_round(flat: Tensor) -> Tensor:
         w = _split(flat, before, how.units)
-        for _ in range(_STEPS_PER_ROUND):
+        for _ in range(_PLAIN_STEPS):
             w = [a + b for a, b in zip(pull_back(after, w), source, strict=True)]
         return _join(w, how.units)
 
-    goal = _STEPS_PER_ROUND * how.rtol * norm(start)
-    flat, error = fixed_point(apply, start, goal, max(how.limit // _STEPS_PER_ROUND, 1))
+    reverse = how.reverse()
+    steps = _PLAIN_STEPS if reverse is None else _FUSED_STEPS
+    goal, rounds = steps * how.rtol * norm(start), max(how.limit // steps, 1)
+    if reverse is None:
+        flat, error = fixed_point(plain_round, start, goal, rounds)
+    else:
+        goal = goal / 2  # a defect of h̄ stands for one in both v̄ and ū
+        flat, error = _fused_fixed_point(how, reverse, source, goal, rounds)
     if not (error <= goal).all():
         warn_unconverged(
             f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "
@@ -164,6 +183,30 @@ def _adjoint_state(
             'Raise max_iter or backward_rtol, or use backward="checkpoint".',
         )
     return _split(torch.where(usable, flat * peak, given), before, how.units)
+
+
+def _fused_fixed_point(
+    how: _Linearisation, reverse: ReverseSteps, source: Sequence[Tensor], goal: Tensor, rounds: int
+) -> tuple[Tensor, Tensor]:
+    """The same w, by way of h̄, which is half as long."""
+    count, r = len(reverse.of_h), [x.contiguous() for x in how.arguments]
+    reverse.begin(r, source[:count], source[count:])
+    first, units = [x.clone() for x in reverse.of_h], how.units[:count]
+
+    def load(flat: Tensor) -> None:
+        for own, x in zip(reverse.of_h, _split(flat, first, units), strict=True):
+            own.copy_(x)
+
+    def fused_round(flat: Tensor) -> Tensor:
+        load(flat)
+        for _ in range(_FUSED_STEPS):
+            reverse.through_prox(reverse.through_system(), r, to_h=first)
+        return _join(reverse.of_h, units)
+
+    flat, error = fixed_point(fused_round, _join(first, units), goal, rounds)
+    load(flat)
+    of_v, of_u = reverse.end(reverse.through_system())
+    return _join(add([*of_v, *of_u], source), how.units), error
 
 
 def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
@@ -180,45 +223,3 @@ def _split(flat: Tensor, likes: Sequence[Tensor], units: Sequence[Tensor]) -> li
         torch.view_as_complex(v.reshape(*x.shape, 2)) if x.is_complex() else v.reshape(x.shape)
         for v, x in zip(sized, likes, strict=True)
     ]
-
-
-def fixed_point(
-    apply: Callable[[Tensor], Tensor], start: Tensor, goal: Tensor, limit: int
-) -> tuple[Tensor, Tensor]:
-    """Solve w = apply(w) for real `(N, n)`, until ‖apply(w) − w‖ <= goal or for `limit` rounds.
-
-    This is Anderson's acceleration, for each sample on its own. One that stalls keeps its best w.
-    Returns w and that norm.
-    """
-    images, defects = (start.new_zeros(len(start), _MEMORY, start.shape[1]) for _ in range(2))
-    products = start.new_zeros(len(start), _MEMORY, _MEMORY, dtype=widest_float(start.device))
-    w = result = start
-    error = mark = torch.full_like(goal, torch.inf)
-    marked, live = torch.zeros_like(goal), torch.ones_like(goal, dtype=torch.bool)
-    for count in range(limit):
-        slot, used = count % _MEMORY, min(count + 1, _MEMORY)
-        image = apply(w)
-        images[:, slot] = image
-        size = squared_norm(torch.sub(image, w, out=defects[:, slot])).sqrt()
-        better = (size < error) & live
-        result = image if better.all() else torch.where(better[:, None], image, result)
-        error = torch.where(better, size, error)
-        progress = error < 0.9 * mark
-        mark, marked = torch.where(progress, error, mark), torch.where(progress, count, marked)
-        live = live & (error > goal) & (count - marked <= max(_PATIENCE, count // 2))
-        if not live.any():
-            break
-        row = (defects[:, slot, None] @ defects[:, :used].mT)[:, 0].to(products.dtype)
-        products[:, slot, :used] = products[:, :used, slot] = row
-        w = (_mixture(products[:, :used, :used], start.dtype)[:, None] @ images[:, :used])[:, 0]
-    return result, error
-
-
-def _mixture(products: Tensor, dtype: torch.dtype) -> Tensor:
-    """The weights, summing to 1, of the shortest combination of defects."""
-    diagonal = products.diagonal(0, -2, -1)
-    ridge = 100 * torch.finfo(dtype).eps * diagonal + torch.finfo(products.dtype).tiny
-    weights = torch.linalg.solve_ex(products + torch.diag_embed(ridge), torch.ones_like(diagonal))[
-        0
-    ]
-    return ratio(weights, weights.sum(1, keepdim=True), 1 / weights.shape[1]).to(dtype)

@@ -20,6 +20,7 @@ class NoBackward:
     records: ClassVar[bool] = False  # autograd sees the steps
     short_segments: ClassVar[bool] = False  # it needs the steps cut at every stopping test
     functional: ClassVar[bool] = False  # it works under `torch.func`
+    resumes: ClassVar[bool] = False  # it goes on from the last iterate
 
     def run(self, segment: Callable[[Iterate], Tested], z: Iterate) -> Tested:
         """Take the steps between two stopping tests."""
@@ -49,6 +50,8 @@ class CheckpointedBackward(NoBackward):
 
 class ImplicitBackward(NoBackward):
     """It keeps one step, taken at the solution."""
+
+    resumes = True
 
     def attach(
         self, solution: Solution, bind: Callable[[], Problem], options: Options, certain: bool

@@ -28,8 +28,17 @@ class BlockLayout(Structure):
         ("periodic", c_int64),
         ("gain", c_double * 3),
         ("formula", c_int64),
+        ("reversed", c_int64),
         ("term", Array * 4),
-        *((name, Array) for name in ("beta", "v", "u", "v0", "x0", "u_tilde", "q", "p")),
+        *((name, Array) for name in ("beta", "v", "u", "v0", "x0", "u_tilde", "q", "p", "r")),
+    )
+
+
+class GradientsLayout(Structure):
+    _fields_ = (
+        *((name, Array) for name in ("to_v", "to_u", "to_h")),
+        ("of_term", Array * 4),
+        *((name, Array) for name in ("of_v0", "of_x0", "of_v", "of_u")),
     )
 
 

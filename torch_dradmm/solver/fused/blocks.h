@@ -1,96 +1,9 @@
-// The passes over a block, before and after step (a). The work is cut into pieces of a line, short
-// enough that the loops over one piece, each simple and vectorised, stay in the cache.
+// The passes over a block, before and after step (a).
 #pragma once
 
-#include "common.h"
+#include "pieces.h"
 
 constexpr int SUMS = 7;
-constexpr Index PIECE = 640;
-enum Formula { GROUP_NORM, PULL, LIKELIHOOD, INTERVAL };
-
-struct Block {
-  Index size[RANK], grouped[2], directions, periodic;
-  double gain[3];
-  Index formula;
-  Array term[4], beta, v, u, v0, x0, u_tilde, q, p;
-};
-
-// `count` entries along x, from `at` on.
-struct Place {
-  Index at[RANK], count;
-
-  Place with(int axis, Index index) const {
-    Place moved = *this;
-    moved.at[axis] = index;
-    return moved;
-  }
-};
-
-#define EACH(place) _Pragma("omp simd") for (Index i = 0; i < (place).count; ++i)
-
-template <class T>
-T* address(const Array& array, const Place& place) {
-  Index offset = 0;
-  for (int axis = 0; axis < RANK; ++axis) offset += place.at[axis] * array.stride[axis];
-  return static_cast<T*>(array.data) + offset;
-}
-
-// A piece of any array as consecutive values, copied only if it has to be.
-template <class T>
-struct Reader {
-  alignas(64) T copy[PIECE];
-  const T* filled_from = nullptr;
-
-  const T* operator()(const Array& array, const Place& place) {
-    alignas(64) static const T zeros[PIECE] = {};
-    if (!array.data) return zeros;
-    const T* from = address<T>(array, place);
-    const Index stride = array.stride[X];
-    if (stride == 1) return from;
-    if (stride != 0) {
-      for (Index i = 0; i < place.count; ++i) copy[i] = from[i * stride];
-      filled_from = nullptr;
-    } else if (from != filled_from) {
-      std::fill_n(copy, PIECE, *from);
-      filled_from = from;
-    }
-    return copy;
-  }
-};
-
-// The pieces of an array, numbered sample by sample.
-struct Pieces {
-  Index size[RANK], length, per_line, count = 1, values = 1;
-
-  explicit Pieces(const Index* sizes) {
-    std::copy_n(sizes, RANK, size);
-    per_line = (size[X] + PIECE - 1) / PIECE;
-    length = ((size[X] + per_line - 1) / per_line + 15) / 16 * 16;
-    for (int axis = 0; axis < X; ++axis) count *= size[axis];
-    values = count * size[X];
-    count *= per_line;
-  }
-
-  Place operator[](Index number) const {
-    Place place;
-    place.at[X] = number % per_line * length;
-    place.count = std::min(length, size[X] - place.at[X]);
-    number /= per_line;
-    for (int axis = X - 1; axis >= 0; --axis) {
-      place.at[axis] = size[axis] > 1 ? number % size[axis] : 0;
-      if (size[axis] > 1) number /= size[axis];
-    }
-    return place;
-  }
-
-  template <class Work>
-  void each(int threads, const Work& original) const {
-    share(count, values < WORTH_THREADS ? 1 : threads, [&](Index first, Index end, int) {
-      Work work = original;
-      for (Index number = first; number < end; ++number) work((*this)[number], number);
-    });
-  }
-};
 
 // Before step (a): the target t = v + w or, for differences, their adjoint applied to it.
 template <class T>
@@ -99,103 +12,126 @@ struct Gather {
   const Scalars& scalars;
   const Array& into;
   bool weighted, added;
-  Reader<T> x0;
+  Reader<T> x0[2];
+
+  struct Target {
+    const T *v, *u, *x0;
+    T pull;
+
+    template <bool anchored>
+    T at(Index i) const { return anchored ? v[i] + (u[i] + pull * x0[i]) : v[i] + u[i]; }
+  };
 
   void operator()(const Place& place, Index) {
+    block.x0.data ? gather<true>(place) : gather<false>(place);
+  }
+
+  template <bool anchored>
+  void gather(const Place& place) {
     const Coefficients<T> k(scalars, block.beta, place.at[0]);
-    const T weight = weighted ? k.beta * k.kappa : 1;
+    const T weight =
+        (weighted ? k.beta * k.kappa : 1) * (block.reversed ? T(scalars.relaxation) / k.beta : 1);
+    const T* zeros = Reader<T>::zeros();
+    const auto target = [&](const Place& at, int reader) -> Target {
+      const T* u = block.u.data ? address<T>(block.u, at) : zeros;
+      return {address<T>(block.v, at), u, x0[reader](block.x0, at), k.mu_over_theta_beta};
+    };
+    const Target nothing = {zeros, zeros, zeros, 0};
     T* out = address<T>(into, place);
-    if (!added) std::fill_n(out, place.count, T(0));
-    if (!block.directions) return add(out, place, weight, k);
-    for (Index direction = 0; direction < block.directions; ++direction) {
+    const T* base = added ? out : zeros;
+    if (!block.directions) {
+      const Target t = target(place, 0);
+      EACH(place) out[i] = base[i] + weight * t.template at<anchored>(i);
+    }
+    for (Index direction = 0; direction < block.directions; ++direction, base = out) {
       const int axis = RANK - block.directions + direction;
       const Place own = place.with(2, direction);
       const T gain = weight * T(block.gain[direction]);
       const Index at = own.at[axis], last = block.size[axis] - 1;
-      Place before = own.with(axis, at ? at - 1 : last), here = own;
-      if (axis == X) {
-        Place rest = own;
-        rest.count -= 1;
-        add(out + 1, rest, gain, k);
-        before.count = 1;
-        here.count -= !block.periodic && at + own.count > last;
-      } else if (!block.periodic && at == last) {
-        here.count = 0;
+      Place previous = own.with(axis, at ? at - 1 : last);
+      if (axis == X) previous.count = 1;
+      const Target before = at || block.periodic ? target(previous, 0) : nothing;
+      const Target here = axis != X && !block.periodic && at == last ? nothing : target(own, 1);
+      if (axis != X) {
+        EACH(own) {
+          out[i] = base[i] + gain * (before.template at<anchored>(i) - here.template at<anchored>(i));
+        }
+        continue;
       }
-      if (at || block.periodic) add(out, before, gain, k);
-      add(out, here, -gain, k);
+      const auto t = [here](Index i) { return here.template at<anchored>(i); };
+      const bool open = !block.periodic && at + own.count > last;  // its last difference is zero
+      Place rest = own;
+      rest.count -= 1 + open;
+      out[0] = base[0] + gain * (before.template at<anchored>(0) - (rest.count < 0 ? 0 : t(0)));
+      EACH(rest) out[i + 1] = base[i + 1] + gain * (t(i) - t(i + 1));
+      if (open && rest.count >= 0) out[rest.count + 1] = base[rest.count + 1] + gain * t(rest.count);
     }
-  }
-
-  void add(T* out, const Place& place, T factor, const Coefficients<T>& k) {
-    const T *v = address<T>(block.v, place), *u = address<T>(block.u, place);
-    const T *anchor = x0(block.x0, place), pull = k.mu_over_theta_beta;
-    EACH(place) out[i] += factor * (v[i] + (u[i] + pull * anchor[i]));
   }
 };
 
-// Steps (b) and (c) for one piece of each member of a group, with the certificate if `sums` is set.
-template <class T>
+// Steps (b) and (c) for one piece of each member of a group. With `TESTED` also the certificate.
+template <class T, bool TESTED>
 struct Update {
+  static constexpr int MOST = 6;  // members that one loop keeps in registers
   const Block& block;
   const Scalars& scalars;
   const Array& source;
   double* sums;
-  Reader<T> v0, x0, term[4];
-  alignas(64) T own_difference[PIECE], h[PIECE], r[PIECE], next[PIECE], shrinkage[PIECE];
-  const T* d;
+  Reader<T> v0[MOST], x0[MOST], term[4];
+  Scratch<T> differences[MOST], shrinkage, unused;
+
+  struct Member {
+    const T *d, *v0, *x0;
+    T *v, *u, *r, *u_tilde, *q, *p;
+
+    T w(const Coefficients<T>& k, Index i) const { return u[i] + k.mu_over_theta_beta * x0[i]; }
+    T h(const Coefficients<T>& k, Index i) const {
+      return v[i] + k.alpha_kappa * (d[i] - v[i]) - k.kappa * w(k, i);
+    }
+    T argument(const Coefficients<T>& k, Index i, T h) const { return h + k.mu_share * (v0[i] - h); }
+  };
+
+  __attribute__((noinline)) Member member(const Place& place, int slot) {
+    const auto own = [&](const Array& array) { return array.data ? address<T>(array, place) : unused.values; };
+    return {image(block, source, place, differences[slot].values),
+            v0[slot](block.v0, place), x0[slot](block.x0, place),
+            own(block.v), own(block.u), own(block.r), own(block.u_tilde), own(block.q), own(block.p)};
+  }
 
   void operator()(const Place& group, Index number) {
     const Coefficients<T> k(scalars, block.beta, group.at[0]);
     const T step = 1 / (k.beta * (1 + k.mu));
-    if (!sums && k.theta == 1 && !block.v0.data && !block.x0.data && block.formula == GROUP_NORM) {
-      const Index channels = block.grouped[0] ? block.size[1] : 1;
-      const Index members = channels * (block.grouped[1] ? block.size[2] : 1);
-      if (members == 1) return shrink_at_once<1>(group, k, step);
-      if (members == 2) return shrink_at_once<2>(group, k, step);
-      if (members == 3) return shrink_at_once<3>(group, k, step);
-      if (members == 6) return shrink_at_once<6>(group, k, step);
-    }
-    if (block.formula == GROUP_NORM) find_shrinkage(group, k, step);
-    each_member(group, [&](const Place& place) {
-      find_argument(place, k);
-      prox(place, step);
-      if (sums) certify(place, k, sums + number * SUMS);
-      T *v = address<T>(block.v, place), *u = address<T>(block.u, place);
-      const T theta = k.theta, rest = 1 - k.theta;
-      EACH(place) {
-        u[i] = theta * (next[i] - h[i]) + rest * u[i];
-        v[i] = next[i];
+    const T *a = term[0](block.term[0], group), *b = term[1](block.term[1], group);
+    const T *c = term[2](block.term[2], group), *softness = term[3](block.term[3], group);
+    double* own = TESTED ? sums + number * SUMS : nullptr;
+    if (block.formula == INTERVAL) {
+      apply<1>(group, k, own, [=](T* r, Index i) { *r = clamped(*r - step * c[i], a[i], b[i]); });
+    } else if (block.formula == PULL) {
+      apply<1>(group, k, own, [=](T* r, Index i) {
+        *r -= step * clamped((*r - a[i]) / (softness[i] + step), b[i], c[i]);
+      });
+    } else if (block.formula == LIKELIHOOD) {
+      apply<1>(group, k, own, [=](T* r, Index i) {
+        const T fitted = Root<T>(*r, a[i], b[i], step).value - b[i];
+        *r = c[i] != 0 ? fitted : *r;
+      });
+    } else {
+      const Index members = members_of(block);
+      if (members == 2) return shrink<2>(group, k, own, a, b, step);
+      if (members == 3) return shrink<3>(group, k, own, a, b, step);
+      if (members == 6) return shrink<6>(group, k, own, a, b, step);
+      T* share = shrinkage;
+      std::fill_n(share, group.count, std::numeric_limits<T>::min());
+      for (Index m = 0; m < members; ++m) {
+        const Member x = member(member_of(block, group, m), 0);
+        EACH(group) {
+          const T r = x.argument(k, i, x.h(k, i));
+          share[i] += r * r;
+        }
       }
-    });
-  }
-
-  // The usual step of TV in one loop, which keeps a whole group in registers.
-  template <int MEMBERS>
-  void shrink_at_once(const Place& group, const Coefficients<T> k, T step) {
-    alignas(64) T differences[MEMBERS][PIECE];
-    const T* ds[MEMBERS];
-    T *v[MEMBERS], *u[MEMBERS];
-    int count = 0;
-    each_member(group, [&](const Place& place) {
-      ds[count] = image(place, differences[count]);
-      v[count] = address<T>(block.v, place), u[count++] = address<T>(block.u, place);
-    });
-    const T *weight = term[0](block.term[0], group), *delta = term[1](block.term[1], group);
-#pragma GCC ivdep
-    for (Index i = 0, length = group.count; i < length; ++i) {
-      T hs[MEMBERS], rs[MEMBERS], power = std::numeric_limits<T>::min();
-#pragma GCC unroll 6
-      for (int m = 0; m < MEMBERS; ++m) {
-        hs[m] = v[m][i] + k.alpha_kappa * (ds[m][i] - v[m][i]) - k.kappa * u[m][i];
-        rs[m] = hs[m] - k.mu_share * hs[m];
-        power += rs[m] * rs[m];
-      }
-      const T share = shrunk_share(power, weight[i] * step, delta[i]);
-#pragma GCC unroll 6
-      for (int m = 0; m < MEMBERS; ++m) {
-        const T shrunk = rs[m] - rs[m] * share;
-        v[m][i] = shrunk, u[m][i] = shrunk - hs[m];
+      EACH(group) share[i] = shrunk_share(share[i], a[i] * step, b[i]);
+      for (Index m = 0; m < members; ++m) {
+        apply<1>(member_of(block, group, m), k, own, [=](T* r, Index i) { *r -= *r * share[i]; });
       }
     }
   }
@@ -205,93 +141,66 @@ struct Update {
     return bound / (norm < least ? least : norm);
   }
 
-  template <class Work>
-  void each_member(const Place& group, Work work) {
-    Place place = group;
-    for (Index c = 0; c < (block.grouped[0] ? block.size[1] : 1); ++c) {
-      for (Index k = 0; k < (block.grouped[1] ? block.size[2] : 1); ++k) {
-        place.at[1] = group.at[1] + c, place.at[2] = group.at[2] + k;
-        work(place);
-      }
-    }
-  }
-
-  const T* image(const Place& place, T* difference) {
-    if (!block.directions) return address<T>(source, place);
-    const int axis = RANK - block.directions + place.at[2];
-    const T gain = block.gain[place.at[2]], *s = address<T>(source, place);
-    const Index last = block.size[axis] - 1, stride = source.stride[axis];
-    const Index wrapped = block.periodic ? -last * stride : 0;
-    Place inner = place;
-    const bool ends = axis == X && place.at[X] + place.count > last;
-    inner.count -= ends;
-    const T* ahead = s + (axis != X && place.at[axis] == last ? wrapped : stride);
-    EACH(inner) difference[i] = (ahead[i] - s[i]) * gain;
-    if (ends) difference[inner.count] = (s[inner.count + wrapped] - s[inner.count]) * gain;
-    return difference;
-  }
-
-  void find_argument(const Place& place, const Coefficients<T> k) {
-    const T *v = address<T>(block.v, place), *u = address<T>(block.u, place);
-    const T *of_v = v0(block.v0, place), *of_x = x0(block.x0, place);
-    const T* ds = d = image(place, own_difference);
-    EACH(place) {
-      const T w = u[i] + k.mu_over_theta_beta * of_x[i];
-      h[i] = v[i] + k.alpha_kappa * (ds[i] - v[i]) - k.kappa * w;
-      r[i] = h[i] + k.mu_share * (of_v[i] - h[i]);
-    }
-  }
-
-  void find_shrinkage(const Place& group, const Coefficients<T>& k, T step) {
-    std::fill_n(shrinkage, group.count, std::numeric_limits<T>::min());
-    each_member(group, [&](const Place& place) {
-      find_argument(place, k);
-      EACH(place) shrinkage[i] += r[i] * r[i];
+  template <int MEMBERS>
+  void shrink(const Place& group, const Coefficients<T>& k, double* own, const T* weight,
+              const T* delta, T step) {
+    apply<MEMBERS>(group, k, own, [=](T* r, Index i) ALWAYS {
+      T power = std::numeric_limits<T>::min();
+#pragma GCC unroll 6
+      for (int m = 0; m < MEMBERS; ++m) power += r[m] * r[m];
+      const T share = shrunk_share(power, weight[i] * step, delta[i]);
+#pragma GCC unroll 6
+      for (int m = 0; m < MEMBERS; ++m) r[m] -= r[m] * share;
     });
-    const T *weight = term[0](block.term[0], group), *delta = term[1](block.term[1], group);
-    EACH(group) shrinkage[i] = shrunk_share(shrinkage[i], weight[i] * step, delta[i]);
   }
 
-  static T clamped(T x, T low, T high) { return x < low ? low : x > high ? high : x; }
+  // `prox` turns the arguments of a group into its values.
+  template <int MEMBERS, class Prox>
+  void apply(const Place& group, const Coefficients<T>& k, double* own, Prox prox) {
+    Member members[MEMBERS];
+    for (int m = 0; m < MEMBERS; ++m) members[m] = member(member_of(block, group, m), m);
+    const bool bare = k.theta == 1 && !block.v0.data && !block.x0.data && !block.r.data;
+    if (MEMBERS > 1 && bare) sweep<MEMBERS, (MEMBERS > 1)>(group, k, members, prox);
+    else sweep<MEMBERS, false>(group, k, members, prox);
+    for (int m = 0; TESTED && m < MEMBERS; ++m) add_up(group, members[m], 1 / k.beta, own);
+  }
 
-  void prox(const Place& place, T step) {
-    if (block.formula == GROUP_NORM) {
-      EACH(place) next[i] = r[i] - r[i] * shrinkage[i];
-      return;
-    }
-    const T *a = term[0](block.term[0], place), *b = term[1](block.term[1], place);
-    const T* c = term[2](block.term[2], place);
-    if (block.formula == INTERVAL) {
-      EACH(place) next[i] = clamped(r[i] - step * c[i], a[i], b[i]);
-    } else if (block.formula == PULL) {
-      const T* softness = term[3](block.term[3], place);
-      EACH(place) next[i] = r[i] - step * clamped((r[i] - a[i]) / (softness[i] + step), b[i], c[i]);
-    } else {
-      // The positive root of m² − 2·half·m − step·counts, in a form that never cancels.
-      EACH(place) {
-        const T half = (r[i] + (b[i] - step)) / 2, product = step * a[i];
-        const T large =
-            std::sqrt(product + std::numeric_limits<T>::min() + half * half) + std::abs(half);
-        const T root = half > 0 ? large : product / large;
-        next[i] = c[i] != 0 ? root - b[i] : r[i];
+  // The usual step of TV is `BARE`: it has θ = 1 and no anchor, and keeps nothing for a gradient.
+  template <int MEMBERS, bool BARE, class Prox>
+  static void sweep(const Place& group, const Coefficients<T> k, const Member* given, Prox prox) {
+    Member x[MEMBERS];
+#pragma GCC unroll 6
+    for (int m = 0; m < MEMBERS; ++m) x[m] = given[m];
+    EACH(group) {
+      T v[MEMBERS], u[MEMBERS], d[MEMBERS], w[MEMBERS], h[MEMBERS], r[MEMBERS], next[MEMBERS];
+#pragma GCC unroll 6
+      for (int m = 0; m < MEMBERS; ++m) {
+        v[m] = x[m].v[i], u[m] = x[m].u[i], d[m] = x[m].d[i], w[m] = BARE ? u[m] : x[m].w(k, i);
+        h[m] = v[m] + k.alpha_kappa * (d[m] - v[m]) - k.kappa * w[m];
+        next[m] = r[m] = BARE ? h[m] - k.mu_share * h[m] : x[m].argument(k, i, h[m]);
+      }
+      prox(next, i);
+#pragma GCC unroll 6
+      for (int m = 0; m < MEMBERS; ++m) {
+        x[m].v[i] = next[m];
+        x[m].u[i] = BARE ? next[m] - h[m] : k.theta * (next[m] - h[m]) + (1 - k.theta) * u[m];
+        if (!BARE) x[m].r[i] = r[m];
+        if (!TESTED) continue;
+        const T u_tilde = k.kappa * (v[m] + w[m] - d[m]);
+        x[m].u_tilde[i] = u_tilde, x[m].p[i] = d[m] - next[m];
+        x[m].q[i] = (1 + k.mu) * (next[m] - r[m]) - u_tilde;
       }
     }
   }
 
-  void certify(const Place& place, const Coefficients<T> k, double* own) {
-    const T *v = address<T>(block.v, place), *u = address<T>(block.u, place), *ds = d;
-    const T *of_v = v0(block.v0, place), *of_x = x0(block.x0, place), to_u = 1 / k.beta;
-    T *u_tilde = address<T>(block.u_tilde, place), *q = address<T>(block.q, place);
-    T* p = address<T>(block.p, place);
+  __attribute__((noinline)) static void add_up(const Place& place, const Member x, T to_u, double* own) {
     T pp = 0, qq = 0, pq = 0, vv = 0, uu = 0, moved_v = 0, moved_u = 0;
 #pragma omp simd reduction(+ : pp, qq, pq, vv, uu, moved_v, moved_u)
     for (Index i = 0; i < place.count; ++i) {
-      const T ut = k.kappa * (v[i] + (u[i] + k.mu_over_theta_beta * of_x[i]) - ds[i]);
-      const T qi = (1 + k.mu) * (next[i] - r[i]) - ut, pi = ds[i] - next[i];
-      const T dv = next[i] - of_v[i], du = ut - to_u * of_x[i];
-      u_tilde[i] = ut, q[i] = qi, p[i] = pi;
-      pp += pi * pi, qq += qi * qi, pq += pi * qi;
-      vv += next[i] * next[i], uu += ut * ut, moved_v += dv * dv, moved_u += du * du;
+      const T p = x.p[i], q = x.q[i], v = x.v[i], u = x.u_tilde[i];
+      const T dv = v - x.v0[i], du = u - to_u * x.x0[i];
+      pp += p * p, qq += q * q, pq += p * q;
+      vv += v * v, uu += u * u, moved_v += dv * dv, moved_u += du * du;
     }
     const T found[SUMS] = {pp, qq, pq, vv, uu, moved_v, moved_u};
     for (int sum = 0; sum < SUMS; ++sum) own[sum] += found[sum];
@@ -304,22 +213,18 @@ void gather(const Block& block, const Scalars& scalars, const Array& into, int w
   Index size[RANK];
   std::copy_n(block.size, RANK, size);
   if (block.directions) size[2] = 1;
-  Pieces(size).each(threads, Gather<T>{block, scalars, into, weighted != 0, added != 0});
+  Pieces(size).each(threads, [&] { return Gather<T>{block, scalars, into, weighted != 0, added != 0}; });
 }
 
 // The sums are added up in one order, so that the number of threads changes no digit.
 template <class T>
 void update(const Block& block, const Scalars& scalars, const Array& source, T* sums, int threads) {
-  Index size[RANK];
-  std::copy_n(block.size, RANK, size);
-  for (int axis : {1, 2}) {
-    if (block.grouped[axis - 1]) size[axis] = 1;
-  }
-  const Pieces pieces(size);
-  std::vector<double> parts(sums ? pieces.count * SUMS : 0);
-  pieces.each(threads, Update<T>{block, scalars, source, sums ? parts.data() : nullptr});
-  const Index samples = size[0], each = pieces.count / samples;
-  for (Index sample = 0; sums && sample < samples; ++sample) {
+  const Pieces pieces = Pieces::of_groups(block);
+  if (!sums) return pieces.each(threads, [&] { return Update<T, false>{block, scalars, source}; });
+  std::vector<double> parts(pieces.count * SUMS);
+  pieces.each(threads, [&] { return Update<T, true>{block, scalars, source, parts.data()}; });
+  const Index samples = block.size[0], each = pieces.count / samples;
+  for (Index sample = 0; sample < samples; ++sample) {
     double total[SUMS] = {};
     for (Index number = sample * each; number < (sample + 1) * each; ++number) {
       for (int sum = 0; sum < SUMS; ++sum) total[sum] += parts[number * SUMS + sum];

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 from ctypes import byref, c_void_p
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,10 +13,20 @@ from ...ops.linear_map import Differences
 from ...ops.space import Space
 from ...prox.formulas import Formula, GroupNorm, Interval, Likelihood, Pull
 from ..problem import Problem
-from .arrays import RANK, SUMS, BlockLayout, Scalars, array, of_samples, spread
+from .arrays import (
+    RANK,
+    SUMS,
+    Array,
+    BlockLayout,
+    GradientsLayout,
+    Scalars,
+    array,
+    of_samples,
+    spread,
+)
 from .library import Kernels
 
-_FORMULAS = [GroupNorm, Pull, Likelihood, Interval]  # in the order of `blocks.h`
+_FORMULAS = [GroupNorm, Pull, Likelihood, Interval]  # in the order of `pieces.h`
 
 
 def formulas_of(problem: Problem) -> list[Formula] | None:
@@ -49,11 +61,13 @@ class FusedBlock:
         self, space: Space, formula: Formula, differences: Differences | None, kernels: Kernels
     ) -> None:
         self.space, self.differences, self.kernels = space, differences, kernels
-        axes = formula.axes if isinstance(formula, GroupNorm) else ()
+        self.formula, axes = formula, formula.axes if isinstance(formula, GroupNorm) else ()
+        self.groups = [1 if axis in axes else size for axis, size in enumerate(space.shape)]
         self.lead = 3 if differences or 2 in axes or space.ndim == RANK else 2
         gains = differences.gains if differences else ()
-        self.terms = [x for name, x in vars(formula).items() if name != "axes"]
-        self.terms = [None if x is None else x.to(space.dtype).resolve_neg() for x in self.terms]
+        self.terms = [
+            None if x is None else x.detach().to(space.dtype).resolve_neg() for x in formula.terms()
+        ]
         self.certificate: list[Tensor] = []  # ũ, q and p
         self.layout = BlockLayout(
             spread(space.shape, self.lead, 1),
@@ -62,50 +76,62 @@ class FusedBlock:
             bool(differences and differences.periodic),
             gains,
             _FORMULAS.index(type(formula)),
+            False,
             tuple(array(x, space.shape, self.lead) for x in self.terms),
         )
 
+    def array(self, x: Tensor | None) -> Array:
+        return array(x, self.space.shape, self.lead)
+
     def load(
-        self, beta: Tensor, v: Tensor, u: Tensor, v0: Tensor | None, x0: Tensor | None
+        self, beta: Tensor, v: Tensor, u: Tensor | None, v0: Tensor | None, x0: Tensor | None
     ) -> None:
         """Point at the state. `v` and `u` are contiguous, and the solver's own."""
-        layout, shape, lead = self.layout, self.space.shape, self.lead
-        layout.beta, layout.v, layout.u = (
-            of_samples(beta),
-            array(v, shape, lead),
-            array(u, shape, lead),
-        )
+        layout = self.layout
+        layout.beta, layout.v, layout.u = of_samples(beta), self.array(v), self.array(u)
         # The kernels read raw memory, which knows nothing of a view's lazy negation.
         self.anchor = [None if x is None else x.resolve_neg() for x in (v0, x0)]
-        layout.v0, layout.x0 = (array(x, shape, lead) for x in self.anchor)
+        layout.v0, layout.x0 = map(self.array, self.anchor)
 
     def gather(self, scalars: Scalars, into: Tensor, weighted: bool, added: bool) -> Tensor:
         """Write the target t = v + w, or ∇*t, `weighted` by β₁ and `added` to what is there."""
-        view = array(into, into.shape, 2 if self.differences else self.lead)
-        threads = torch.get_num_threads()
-        self.kernels.gather(
-            byref(self.layout), byref(scalars), byref(view), weighted, added, threads
-        )
+        given = byref(self.layout), byref(scalars), self._image(into)
+        self.kernels.gather(*given, weighted, added, torch.get_num_threads())
         return into
 
     def update(self, scalars: Scalars, source: Tensor) -> None:
         """Steps (b) and (c), given d or, with differences, s."""
-        self._update(scalars, source, None)
+        self._call(self.kernels.update, scalars, source, None)
 
     def test(self, scalars: Scalars, source: Tensor) -> tuple[list[Tensor], Tensor]:
         """`update`, which also gives ũ, q and p, and their `Sums` as `(SUMS, N)`."""
         shape, layout = self.space.shape, self.layout
         if not self.certificate:
             self.certificate = [source.new_empty(shape) for _ in range(3)]
-            layout.u_tilde, layout.q, layout.p = (
-                array(x, shape, self.lead) for x in self.certificate
-            )
+            layout.u_tilde, layout.q, layout.p = map(self.array, self.certificate)
         sums = source.new_empty(SUMS, shape[0])
-        self._update(scalars, source, c_void_p(sums.data_ptr()))
+        self._call(self.kernels.update, scalars, source, c_void_p(sums.data_ptr()))
         return self.certificate, sums
 
-    def _update(self, scalars: Scalars, source: Tensor, sums: c_void_p | None) -> None:
-        source = source.resolve_neg().contiguous()
-        view = array(source, source.shape, 2 if self.differences else self.lead)
-        threads = torch.get_num_threads()
-        self.kernels.update(byref(self.layout), byref(scalars), byref(view), sums, threads)
+    def reversed(self) -> FusedBlock:
+        """One whose state is the gradient of h, and whose target is α/β times that."""
+        twin = copy.copy(self)
+        twin.layout = BlockLayout.from_buffer_copy(self.layout)
+        twin.layout.reversed = True
+        return twin
+
+    def reverse(
+        self, scalars: Scalars, source: Tensor | None, r: Tensor | None, wanted: GradientsLayout
+    ) -> None:
+        """The adjoint of `update`, for a step whose prox had the argument `r`."""
+        self.layout.r = self.array(r)
+        self._call(self.kernels.reverse, scalars, source, byref(wanted))
+
+    def _call(self, kernel: Any, scalars: Scalars, source: Tensor | None, last: Any) -> None:
+        source = None if source is None else source.resolve_neg().contiguous()
+        given = byref(self.layout), byref(scalars), self._image(source)
+        kernel(*given, last, torch.get_num_threads())
+
+    def _image(self, x: Tensor | None) -> Any:
+        shape = () if x is None else x.shape
+        return byref(array(x, shape, 2 if self.differences else self.lead))

@@ -3,12 +3,17 @@
 #pragma once
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <thread>
 #include <utility>
 #include <vector>
+
+#define ALWAYS __attribute__((always_inline))
+#define INLINE inline ALWAYS
 
 using Index = std::int64_t;
 constexpr int RANK = 6, X = 5;
@@ -43,14 +48,28 @@ struct Coefficients {
         mu_over_theta_beta(mu / theta / beta) {}
 };
 
-// Each thread gets a run of the numbers below `count`, and its own number. One thread never touches
-// the pool, so it is safe after a fork.
+// The entry to the OpenMP runtime that torch has loaded, if it has one. A second runtime, such as
+// the one that Clang would link, fights with it for the cores.
+using Team = void (*)(void (*member)(void*), void* job, unsigned threads, unsigned flags);
+inline Team torch_team = nullptr;
+
+// Cuts the numbers below `count` into one run for each thread, and gives `work` each run with its
+// number. One thread never touches the pool, so it is safe after a fork.
 template <class Work>
 void share(Index count, int threads, Work work) {
   threads = std::min<Index>(threads, count);
   if (threads < 2) return work(Index(0), count, 0);
-#pragma omp parallel for num_threads(threads) schedule(static, 1)
-  for (int thread = 0; thread < threads; ++thread) {
-    work(count * thread / threads, count * (thread + 1) / threads, thread);
+  std::atomic<int> next{0};
+  auto member = [&] {
+    for (int run; (run = next++) < threads;) {
+      work(count * run / threads, count * (run + 1) / threads, run);
+    }
+  };
+  if (torch_team) {
+    return torch_team([](void* job) { (*static_cast<decltype(member)*>(job))(); }, &member, threads, 0);
   }
+  std::vector<std::thread> others;
+  for (int thread = 1; thread < threads; ++thread) others.emplace_back(member);
+  member();
+  for (std::thread& other : others) other.join();
 }

@@ -15,7 +15,7 @@ constexpr int VECTOR_BYTES = 32;
 constexpr int VECTOR_BYTES = 16;
 #endif
 constexpr int LARGEST_RADIX = 127, MOST_RADICES = 32;
-constexpr Index CACHED_LENGTH = 256;
+constexpr Index CACHED_LENGTH = (16 << 10) / (2 * VECTOR_BYTES);  // half of a first-level cache
 
 template <class T>
 constexpr int LANES = VECTOR_BYTES / sizeof(T);
@@ -28,6 +28,11 @@ template <class T>
 using Vector = typename Lanes<T>::type;
 
 template <class T>
+struct __attribute__((packed, may_alias)) Unaligned {
+  Vector<T> x;
+};
+
+template <class T>
 struct Complex {
   Vector<T> re, im;
 
@@ -36,6 +41,9 @@ struct Complex {
   Complex operator*(T factor) const { return {re * factor, im * factor}; }
   template <class Real>
   Complex times(Real a, Real b) const { return {re * a - im * b, re * b + im * a}; }
+  // Times the conjugate.
+  template <class Real>
+  Complex over(Real a, Real b) const { return {re * a + im * b, im * a - re * b}; }
   Complex times_i() const { return {-im, re}; }
 };
 
@@ -46,36 +54,56 @@ struct Axis {
   const void* quarters;  // those of πk / (2·length)
 };
 
-template <int offset, class V, std::size_t... i>
+// In each `span` of lanes, the lower or upper halves of a and b, alternating by `run` lanes.
+template <std::size_t span, std::size_t run, bool upper, class V, std::size_t... i>
 V interleaved(V a, V b, std::index_sequence<i...>) {
-  constexpr std::size_t n = sizeof...(i);
+#define LANE (i / span * span + upper * span / 2 + i % span / (2 * run) * run + i % run + \
+              i / run % 2 * sizeof...(i))
 #if defined(__clang__)
-  return __builtin_shufflevector(a, b, (offset + i / 2 + i % 2 * n)...);
+  return __builtin_shufflevector(a, b, LANE...);
 #else
-  return __builtin_shuffle(a, b, decltype(a < b){(offset + i / 2 + i % 2 * n)...});
+  return __builtin_shuffle(a, b, decltype(a < b){LANE...});
 #endif
+#undef LANE
 }
 
-template <class T>
-inline void transpose(Vector<T>* tile) {
-  constexpr int n = LANES<T>;
+// Transposes the square of `span / run` runs in each span, among the rows that are `run` apart.
+template <class T, int span, int run>
+INLINE void transpose_runs(Vector<T>* tile) {
+  constexpr int n = LANES<T>, side = span / run;
   constexpr auto lanes = std::make_index_sequence<n>();
 #pragma GCC unroll 4
-  for (int round = 1; round < n; round *= 2) {
+  for (int round = 1; round < side; round *= 2) {
     Vector<T> next[n];
 #pragma GCC unroll 16
-    for (int i = 0; i < n / 2; ++i) {
-      next[2 * i] = interleaved<0>(tile[i], tile[i + n / 2], lanes);
-      next[2 * i + 1] = interleaved<n / 2>(tile[i], tile[i + n / 2], lanes);
+    for (int pair = 0; pair < n / 2; ++pair) {
+      const int i = pair / run % (side / 2), first = pair / (span / 2) * span + pair % run;
+      const Vector<T> a = tile[first + i * run], b = tile[first + i * run + span / 2];
+      next[first + 2 * i * run] = interleaved<span, run, false>(a, b, lanes);
+      next[first + (2 * i + 1) * run] = interleaved<span, run, true>(a, b, lanes);
     }
 #pragma GCC unroll 16
     for (int i = 0; i < n; ++i) tile[i] = next[i];
   }
 }
 
-// The DFT of `radix` values. `roots[2·j·spacing]` is cos(2πj / radix), and its sine follows.
+// From `read(i)` to `write(i, row)`. AVX2 is quick only within 16 bytes, or with whole such parts.
+template <class T, class Read, class Write>
+INLINE void transpose(Read read, Write write) {
+  constexpr int n = LANES<T>, part = 16 / sizeof(T);
+  Vector<T> tile[n];
+#pragma GCC unroll 16
+  for (int i = 0; i < n; ++i) tile[i] = read(i);
+  transpose_runs<T, part, 1>(tile);
+  if constexpr (n > part) transpose_runs<T, n, part>(tile);
+#pragma GCC unroll 16
+  for (int i = 0; i < n; ++i) write(i, tile[i]);
+}
+
+// The DFT of `radix` values. `roots[2·j]` is cos(2πj / radix), and its sine follows. Radices 6 and 8
+// run out of AVX2's registers, and gain nothing.
 template <class T, int FIXED, bool inverse>
-inline void butterfly(const Complex<T>* a, Complex<T>* b, int radix, const T* roots, Index spacing) {
+INLINE void butterfly(const Complex<T>* a, Complex<T>* b, int radix, const T* roots) {
   if constexpr (FIXED == 2) {
     b[0] = a[0] + a[1], b[1] = a[0] - a[1];
   } else if constexpr (FIXED == 4) {
@@ -86,19 +114,20 @@ inline void butterfly(const Complex<T>* a, Complex<T>* b, int radix, const T* ro
   } else {
     constexpr int MOST = (FIXED ? FIXED : LARGEST_RADIX) / 2 + 1;
     Complex<T> sum[MOST], difference[MOST];
+    const int pairs = FIXED ? FIXED / 2 : radix / 2;
     b[0] = a[0];
 #pragma GCC unroll 3
-    for (int j = 1; 2 * j < radix; ++j) {
+    for (int j = 1; j <= pairs; ++j) {
       sum[j] = a[j] + a[radix - j], difference[j] = a[j] - a[radix - j];
       b[0] = b[0] + sum[j];
     }
 #pragma GCC unroll 3
-    for (int k = 1; 2 * k < radix; ++k) {
-      Complex<T> cosines = a[0], sines = {};
-#pragma GCC unroll 3
-      for (int j = 1, turn = k; 2 * j < radix; ++j, turn += turn + k < radix ? k : k - radix) {
-        cosines = cosines + sum[j] * roots[2 * turn * spacing];
-        sines = sines + difference[j] * roots[2 * turn * spacing + 1];
+    for (int k = 1; k <= pairs; ++k) {
+      Complex<T> cosines = a[0] + sum[1] * roots[2 * k], sines = difference[1] * roots[2 * k + 1];
+#pragma GCC unroll 2
+      for (int j = 2; j <= pairs; ++j) {
+        const T* root = roots + 2 * (j * k % radix);
+        cosines = cosines + sum[j] * root[0], sines = sines + difference[j] * root[1];
       }
       b[inverse ? k : radix - k] = cosines + sines.times_i();
       b[inverse ? radix - k : k] = cosines - sines.times_i();
@@ -112,22 +141,26 @@ void stage(const Axis& axis, Complex<T>* x, Index count, Index size, int any_rad
   const int radix = FIXED ? FIXED : any_radix;
   const T* roots = static_cast<const T*>(axis.roots);
   const Index apart = size / radix, spacing = axis.length / size;
-  Complex<T> a[FIXED ? FIXED : LARGEST_RADIX], b[FIXED ? FIXED : LARGEST_RADIX];
-  for (Complex<T>* block = x; block < x + count; block += size) {
-    for (Index j = 0; j < apart; ++j) {
+  constexpr int MOST = FIXED ? FIXED : LARGEST_RADIX;
+  T own[2 * MOST];  // a copy, which the compiler knows that no store changes
+  for (int k = 0; k < 2 * radix; ++k) own[k] = roots[k / 2 * 2 * apart * spacing + k % 2];
+  const auto one = [&](Complex<T>* at, Index turn, auto twiddled) ALWAYS {
+    Complex<T> a[MOST], b[MOST];
 #pragma GCC unroll 7
-      for (int k = 0; k < radix; ++k) {
-        const T* root = roots + 2 * j * k * spacing;
-        a[k] = block[j + k * apart];
-        if (inverse && k && j) a[k] = a[k].times(root[0], root[1]);
-      }
-      butterfly<T, FIXED, inverse>(a, b, radix, roots, apart * spacing);
-#pragma GCC unroll 7
-      for (int k = 0; k < radix; ++k) {
-        const T* root = roots + 2 * j * k * spacing;
-        block[j + k * apart] = !inverse && k && j ? b[k].times(root[0], -root[1]) : b[k];
-      }
+    for (int k = 0; k < radix; ++k) {
+      a[k] = at[k * apart];
+      if (inverse && k && twiddled) a[k] = a[k].times(roots[k * turn], roots[k * turn + 1]);
     }
+    butterfly<T, FIXED, inverse>(a, b, radix, own);
+#pragma GCC unroll 7
+    for (int k = 0; k < radix; ++k) {
+      const bool plain = inverse || !k || !twiddled;
+      at[k * apart] = plain ? b[k] : b[k].over(roots[k * turn], roots[k * turn + 1]);
+    }
+  };
+  for (Complex<T>* block = x; block < x + count; block += size) {
+    one(block, 0, std::false_type());
+    for (Index j = 1; j < apart; ++j) one(block + j, 2 * j * spacing, std::true_type());
   }
 }
 

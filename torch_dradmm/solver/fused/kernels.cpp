@@ -1,22 +1,32 @@
-// The entry points, for each precision.
+// The entry points, for the precision REAL. Most programs need only one, and so wait for only one.
 
 #include "blocks.h"
+#include "reverse.h"
 #include "system.h"
 
-#define EXPORT(T)                                                                               \
-  extern "C" int lanes_##T() { return LANES<T>; }                                               \
-  extern "C" void gather_##T(const Block* block, const Scalars* scalars, const Array* into,     \
-                             int weighted, int added, int threads) {                            \
-    gather<T>(*block, *scalars, *into, weighted, added, threads);                               \
-  }                                                                                             \
-  extern "C" Index solve_##T(const System* system, const Scalars* scalars, T* right,            \
-                             T* blurred, Complex<T>* memory, int threads) {                     \
-    return solve<T>(*system, *scalars, right, blurred, memory, threads);                        \
-  }                                                                                             \
-  extern "C" void update_##T(const Block* block, const Scalars* scalars, const Array* source,   \
-                             T* sums, int threads) {                                            \
-    update<T>(*block, *scalars, *source, sums, threads);                                        \
-  }
+extern "C" {
 
-EXPORT(float)
-EXPORT(double)
+void dradmm_use_team(Team team) { torch_team = team; }
+
+int dradmm_lanes() { return LANES<REAL>; }
+
+void dradmm_gather(const Block* block, const Scalars* scalars, const Array* into, int weighted,
+                   int added, int threads) {
+  gather<REAL>(*block, *scalars, *into, weighted, added, threads);
+}
+
+Index dradmm_solve(const System* system, const Scalars* scalars, REAL* right, REAL* blurred,
+                   Complex<REAL>* memory, int threads) {
+  return solve<REAL>(*system, *scalars, right, blurred, memory, threads);
+}
+
+void dradmm_update(const Block* block, const Scalars* scalars, const Array* source, REAL* sums,
+                   int threads) {
+  update<REAL>(*block, *scalars, *source, sums, threads);
+}
+
+void dradmm_reverse(const Block* block, const Scalars* scalars, const Array* source,
+                    const Gradients* gradients, int threads) {
+  reverse<REAL>(*block, *scalars, *source, *gradients, threads);
+}
+}

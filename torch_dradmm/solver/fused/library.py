@@ -18,11 +18,12 @@ from typing import Any
 import torch
 
 from ..._diagnostics import Diagnostic, emit
-from ..._tensors import is_traced
+from ..._tensors import is_watched
 
 _SOURCE = Path(__file__).with_name("kernels.cpp")
 # Nothing here changes a result: NaN and Inf must reach the stopping test.
-_FLAGS = ["-std=c++17", "-O3", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
+_FLAGS = ["-std=c++17", "-O2", "-shared", "-fPIC", "-fno-math-errno", "-fno-trapping-math"]
+_FLAGS += ["-ftree-vectorize", "-fopenmp-simd", "-pthread"]
 _INSTRUCTIONS = {"AVX2": ["-mavx2", "-mfma"], "AVX512": ["-mavx512f", "-mavx512vl", "-mfma"]}
 _PATIENCE = 300  # seconds
 _REMEDY = "Install g++ or clang++, or name one in CXX; DRADMM_FUSED=0 does without them quietly."
@@ -39,31 +40,35 @@ class Kernels:
     gather: Any
     solve: Any
     update: Any
+    reverse: Any
     lanes: int
 
 
 def is_enabled() -> bool:
-    """Tracers and dispatch modes must see every operation, so they get the plain step."""
-    if is_traced() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack():
-        return False
-    return os.environ.get("DRADMM_FUSED") != "0"
+    return not is_watched() and os.environ.get("DRADMM_FUSED") != "0"
 
 
 @functools.cache
 def kernels_for(dtype: torch.dtype) -> Kernels | None:
     """None where they cannot be built."""
-    library, suffix = _library(), "float" if dtype == torch.float32 else "double"
+    library = _library("float" if dtype == torch.float32 else "double")
     if library is None:
         return None
-    names = "gather", "solve", "update", "lanes"
-    gather, solve, update, lanes = (getattr(library, f"{name}_{suffix}") for name in names)
+    names = "gather", "solve", "update", "reverse", "lanes"
+    gather, solve, update, reverse, lanes = (getattr(library, f"dradmm_{name}") for name in names)
     solve.restype = ctypes.c_int64
-    return Kernels(gather, solve, update, lanes())
+    library.dradmm_use_team(_torch_team())
+    return Kernels(gather, solve, update, reverse, lanes())
 
 
-@functools.cache
-def _library() -> ctypes.CDLL | None:
-    flags = _FLAGS + _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), [])
+def _torch_team() -> Any:
+    """What starts torch's own OpenMP threads. With None, the kernels start threads of their own."""
+    return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+
+
+def _library(real: str) -> ctypes.CDLL | None:
+    flags = [*_FLAGS, f"-DREAL={real}"]
+    flags += _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), [])
     identity = repr((flags, sys.platform, platform.machine())).encode()
     identity += b"".join(
         path.read_bytes() for path in (_SOURCE, *sorted(_SOURCE.parent.glob("*.h")))
@@ -76,9 +81,13 @@ def _library() -> ctypes.CDLL | None:
             with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
                 return _loaded(Path(folder, name), flags)
     except (OSError, _BuildError) as error:
-        finding = f"The fused C++ kernels cannot be built ({error}), so solves are slower."
-        emit([Diagnostic("kernels", finding, _REMEDY)], category=RuntimeWarning)
+        _say_once(f"The fused C++ kernels cannot be built ({error}), so solves are slower.")
         return None
+
+
+@functools.cache
+def _say_once(finding: str) -> None:
+    emit([Diagnostic("kernels", finding, _REMEDY)], category=RuntimeWarning)
 
 
 def _cache() -> Path:
@@ -93,15 +102,12 @@ def _loaded(path: Path, flags: list[str]) -> ctypes.CDLL:
     if compiler is None:
         raise _BuildError("no compiler was found")
     path.parent.mkdir(parents=True, exist_ok=True)
-    # On Linux, GCC's OpenMP is torch's own, so both share their threads. A second one would clash.
-    threaded = sys.platform == "linux" and "clang" not in Path(compiler).resolve().name
     with tempfile.TemporaryDirectory(dir=path.parent) as folder:
         built = Path(folder, path.name)
-        for extra in ["-fopenmp"] * threaded + ["-fopenmp-simd"]:
-            if _succeeds([compiler, *flags, extra, str(_SOURCE), "-o", str(built)]):
-                path.with_suffix(".sha256").write_text(_checksum(built))
-                built.replace(path)  # other processes see all of it, or nothing
-                return ctypes.CDLL(str(path))
+        if _succeeds([compiler, *flags, str(_SOURCE), "-o", str(built)]):
+            path.with_suffix(".sha256").write_text(_checksum(built))
+            built.replace(path)  # other processes see all of it, or nothing
+            return ctypes.CDLL(str(path))
     raise _BuildError(f"{compiler} failed")
 
 

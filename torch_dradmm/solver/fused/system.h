@@ -30,27 +30,49 @@ struct Plane {
   const Index columns = system.cosine ? width : width / 2 + 1;
   const Index line_size = std::max({width, system.y.length, system.z.length}) + 2 * L;
 
+  // Between a band's rows and one line of vectors.
   template <bool store>
   void move_band(T* picture, Index band, Z* line) const {
+    const Index width = this->width;
     for (int half = 0; half < 2; ++half) {
       const Index top = (2 * band + half) * L, height = std::clamp<Index>(rows - top, 0, L);
-      V Z::*const part = half ? &Z::im : &Z::re;
+      const auto move = [](T* corner, Index stride, V* parts) ALWAYS {
+        const auto row = [&](int i) { return reinterpret_cast<Unaligned<T>*>(corner + i * stride); };
+        if (store) transpose<T>([&](int i) { return parts[2 * i]; }, [&](int i, V x) { row(i)->x = x; });
+        else transpose<T>([&](int i) { return row(i)->x; }, [&](int i, V x) { parts[2 * i] = x; });
+      };
+      V* parts = reinterpret_cast<V*>(line) + half;
+      const bool whole = height == L && width >= L;
       for (Index left = 0; left < width; left += L) {
+        if (whole) left = std::min(left, width - L);  // the last tile overlaps the one before
+        T *corner = picture + top * width + left, cut[L * L];
         const Index count = std::min<Index>(width - left, L);
-        const auto copy = [&](V* tile, Index lines, Index values) {
-          for (Index i = 0; i < lines; ++i) {
-            T* row = picture + (top + i) * width + left;
-            if (store) std::memcpy(row, tile + i, values * sizeof(T));
-            if (!store) std::memcpy(tile + i, row, values * sizeof(T));
-          }
-        };
-        V tile[L];
-        for (int i = 0; i < L; ++i) tile[i] = store ? line[left + i].*part : V{};
-        if (store) transpose<T>(tile);
-        count == L ? copy(tile, height, L) : copy(tile, height, count);
-        if (store) continue;
-        transpose<T>(tile);
-        for (int i = 0; i < L; ++i) line[left + i].*part = tile[i];
+        if (!whole && !store) {
+          std::fill_n(cut, L * L, T(0));
+          for (Index i = 0; i < height; ++i) std::copy_n(corner + i * width, count, cut + i * L);
+        }
+        move(whole ? corner : cut, whole ? width : L, parts + 2 * left);
+        for (Index i = 0; !whole && store && i < height; ++i) {
+          std::copy_n(cut + i * L, count, corner + i * width);
+        }
+      }
+    }
+  }
+
+  // Between L columns of a band, and its rows in their strip.
+  // Strips are far apart, where the processor does not look ahead by itself.
+  template <bool store>
+  void move_strip(V* in_strip, V* columns, int by_column, int by_part, int by_half) const {
+    for (int i = 0; i < 4 * L; i += 64 / VECTOR_BYTES) {
+      __builtin_prefetch(in_strip + 4 * strip_size + i, store);
+    }
+    for (int tile = 0; tile < 4; ++tile) {
+      V *row = in_strip + tile / 2 * 2 * L + tile % 2;
+      V* column = columns + tile / 2 * by_half + tile % 2 * by_part;
+      if (store) {
+        transpose<T>([&](int i) { return column[i * by_column]; }, [&](int i, V x) { row[2 * i] = x; });
+      } else {
+        transpose<T>([&](int i) { return row[2 * i]; }, [&](int i, V x) { column[i * by_column] = x; });
       }
     }
   }
@@ -58,50 +80,42 @@ struct Plane {
   void rows_forward(T* picture, Z* spectrum, Index band, Z* line, Z* spare) const {
     move_band<false>(picture, band, line);
     system.cosine ? dct<T, false>(system.x, line, 1, spare) : fft<T, false>(system.x, line);
+    const Index *place = system.x.place, width = this->width, columns = this->columns;
+    std::fill_n(line + width, 2 * L, Z{});
     for (Index strip = 0; strip < system.strips; ++strip) {
-      V tiles[2][2][L] = {};  // [half of the band][part of the strip][column]
-      for (int i = 0; i < L; ++i) {
-        if (system.cosine) {
-          for (int part = 0; part < 2; ++part) {
-            const Index k = (2 * strip + part) * L + i;
-            if (k < columns) tiles[0][part][i] = line[k].re, tiles[1][part][i] = line[k].im;
-          }
-        } else if (const Index k = strip * L + i; k < columns) {
-          const Z own = line[system.x.place[k]] * T(0.5);
-          const Z mirror = line[system.x.place[k ? width - k : 0]] * T(0.5);
-          tiles[0][0][i] = own.re + mirror.re, tiles[0][1][i] = own.im - mirror.im;
-          tiles[1][0][i] = own.im + mirror.im, tiles[1][1][i] = mirror.re - own.re;
-        }
+      V* into = reinterpret_cast<V*>(spectrum + strip * strip_size + band * 2 * L);
+      if (system.cosine) {
+        move_strip<true>(into, reinterpret_cast<V*>(line + 2 * strip * L), 2, 2 * L, 1);
+        continue;
       }
-      Z* into = spectrum + strip * strip_size + band * 2 * L;
-      for (int half = 0; half < 2; ++half) {
-        transpose<T>(tiles[half][0]), transpose<T>(tiles[half][1]);
-        for (int i = 0; i < L; ++i) into[half * L + i] = {tiles[half][0][i], tiles[half][1][i]};
+      Z halves[L][2];
+      for (Index i = 0, k = strip * L; i < L; ++i, ++k) {
+        const Z own = line[k < columns ? place[k] : width] * T(0.5);
+        const Z mirror = line[k < columns ? place[k ? width - k : 0] : width] * T(0.5);
+        halves[i][0] = {own.re + mirror.re, own.im - mirror.im};
+        halves[i][1] = {own.im + mirror.im, mirror.re - own.re};
       }
+      move_strip<true>(into, &halves[0][0].re, 4, 1, 2);
     }
   }
 
-  void rows_inverse(T* picture, const Z* spectrum, Index band, Z* line, Z* spare) const {
+  void rows_inverse(T* picture, Z* spectrum, Index band, Z* line, Z* spare) const {
+    const Index *place = system.x.place, width = this->width, columns = this->columns;
     for (Index strip = 0; strip < system.strips; ++strip) {
-      const Z* from = spectrum + strip * strip_size + band * 2 * L;
-      V tiles[2][2][L];
-      for (int half = 0; half < 2; ++half) {
-        for (int i = 0; i < L; ++i) {
-          tiles[half][0][i] = from[half * L + i].re, tiles[half][1][i] = from[half * L + i].im;
-        }
-        transpose<T>(tiles[half][0]), transpose<T>(tiles[half][1]);
+      V* from = reinterpret_cast<V*>(spectrum + strip * strip_size + band * 2 * L);
+      if (system.cosine) {
+        move_strip<false>(from, reinterpret_cast<V*>(line + 2 * strip * L), 2, 2 * L, 1);
+        continue;
       }
-      for (int i = 0; i < L; ++i) {
-        if (system.cosine) {
-          for (int part = 0; part < 2; ++part) {
-            line[(2 * strip + part) * L + i] = {tiles[0][part][i], tiles[1][part][i]};
-          }
-        } else if (const Index k = strip * L + i; k == 0 || 2 * k == width) {
-          line[system.x.place[k]] = {tiles[0][0][i], tiles[1][0][i]};
-        } else if (k < columns) {
-          const Z a = {tiles[0][0][i], tiles[0][1][i]}, b = {tiles[1][0][i], tiles[1][1][i]};
-          line[system.x.place[k]] = {a.re - b.im, a.im + b.re};
-          line[system.x.place[width - k]] = {a.re + b.im, b.re - a.im};
+      Z halves[L][2];
+      move_strip<false>(from, &halves[0][0].re, 4, 1, 2);
+      for (Index i = 0, k = strip * L; i < L && k < columns; ++i, ++k) {
+        const Z a = halves[i][0], b = halves[i][1];
+        if (k == 0 || 2 * k == width) {
+          line[place[k]] = {a.re, b.re};
+        } else {
+          line[place[k]] = {a.re - b.im, a.im + b.re};
+          line[place[width - k]] = {a.re + b.im, b.re - a.im};
         }
       }
     }
@@ -148,15 +162,16 @@ struct Plane {
     const auto gain = [&](Index at) {
       V sum = V{} + constant;
       for (int term = 0; term < varying; ++term) sum += weight[term] * values[term][at];
-      return sum > 0 ? 1 / sum * scale : V{};
+      return sum > 0 ? scale / sum : V{};
     };
     const Z* pull = reinterpret_cast<const Z*>(own(system.pull));
     const Z* transfer = reinterpret_cast<const Z*>(own(system.transfer));
-    for (Index row = 0; row < rows; ++row) {
+    const bool cosine = system.cosine;
+    for (Index row = 0, end = rows; row < end; ++row) {
       Z right = pull ? s[row] + pull[row] : s[row];
-      if (t) right = right + t[row].times(transfer[row].re, -transfer[row].im);
-      const V first = gain(system.cosine ? 2 * row : row);
-      s[row] = {right.re * first, right.im * (system.cosine ? gain(2 * row + 1) : first)};
+      if (t) right = right + t[row].over(transfer[row].re, transfer[row].im);
+      const V first = gain(cosine ? 2 * row : row);
+      s[row] = {right.re * first, right.im * (cosine ? gain(2 * row + 1) : first)};
       if (t) t[row] = s[row].times(transfer[row].re, transfer[row].im);
     }
   }

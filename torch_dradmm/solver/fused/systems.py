@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
 from ctypes import byref, c_void_p
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -24,10 +25,11 @@ class AnySystem:
     """The problem's own solver does the work."""
 
     def __init__(self, problem: Problem) -> None:
+        self.s = problem.s
         self.problem = problem
 
     def factor(self, parameters: StepParameters) -> Any:
-        return self.problem.s.factor(parameters.of_subproblem(self.problem, 0))
+        return self.s.factor(parameters.of_subproblem(self.problem, 0))
 
     def solve(
         self, factors: Any, scalars: Scalars, blocks: Sequence[FusedBlock], previous: Tensor
@@ -36,7 +38,14 @@ class AnySystem:
             block.gather(scalars, previous.new_empty(block.space.shape), False, False)
             for block in blocks
         ]
-        return self.problem.s.solve(factors, Request(targets, previous, previous))
+        return self.s.solve(factors, Request(targets, previous, previous))
+
+    def linear_part(self) -> Self:
+        """The same system without its data."""
+        assert isinstance(self.s, Spectral)
+        twin, s = copy.copy(self), copy.copy(self.s)
+        twin.s, s.pull = s, None
+        return twin
 
 
 class DiagonalSystem(AnySystem):
@@ -45,10 +54,12 @@ class DiagonalSystem(AnySystem):
     Where a block takes differences, its image is s itself.
     """
 
+    s: Spectral
+
     def __init__(self, problem: Problem, kernels: Kernels) -> None:
         super().__init__(problem)
         assert isinstance(problem.s, Spectral)
-        self.s, self.kernels, space = problem.s, kernels, problem.s.space
+        self.kernels, space = kernels, problem.s.space
         cosine = self.s.basis.kind == "cosine"
         self.axes = [tables(length, space.dtype) for length in (1, *space.shape[2:])[-3:]]
         self.kept: list[Tensor] = []
@@ -56,7 +67,11 @@ class DiagonalSystem(AnySystem):
         def described(x: Tensor | None, may_be_constant: bool = False) -> Array:
             if x is None:
                 return Array()
-            x = x.reshape(spread((1,) * (space.ndim - x.ndim) + x.shape, 2, 1)).flatten(2, 3)
+            x = (
+                x.detach()
+                .reshape(spread((1,) * (space.ndim - x.ndim) + x.shape, 2, 1))
+                .flatten(2, 3)
+            )
             if not (may_be_constant and x[0, 0].numel() == 1):
                 x = in_strips(x, self.axes, cosine, kernels.lanes)
             self.kept.append(x)
@@ -80,9 +95,9 @@ class DiagonalSystem(AnySystem):
             pull=described(self.s.pull),
             transfer=described(transfer),
         )
-        self.right = space.zeros()
-        self.blurred = None if transfer is None else space.zeros()
-        self.memory = self.right.new_empty(0)
+        self.right = torch.empty(space.shape, dtype=space.dtype, device=space.device)
+        self.blurred = None if transfer is None else torch.empty_like(self.right)
+        self.memory, self.threads = self.right.new_empty(0), 0
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -99,17 +114,28 @@ class DiagonalSystem(AnySystem):
     def factor(self, parameters: StepParameters) -> Any:
         return parameters.beta
 
+    def linear_part(self) -> Self:
+        twin = super().linear_part()
+        twin.layout = SystemLayout.from_buffer_copy(self.layout)
+        twin.layout.pull = Array()
+        return twin
+
     def solve(
-        self, factors: Any, scalars: Scalars, blocks: Sequence[FusedBlock], previous: Tensor
+        self,
+        factors: Any,
+        scalars: Scalars,
+        blocks: Sequence[FusedBlock],
+        previous: Tensor,
+        more: Tensor | None = None,
     ) -> Minimiser:
-        self._gather(scalars, blocks)
+        """`more` is added to the right side."""
+        self._gather(scalars, blocks, more)
         for index, beta in enumerate(factors):
             self.layout.beta[index] = of_samples(beta)
         given = byref(self.layout), byref(scalars), _address(self.right), _address(self.blurred)
-        threads = torch.get_num_threads()
-        needed = 2 * self.kernels.lanes * self.kernels.solve(*given, None, threads)
-        if len(self.memory) < needed:
-            self.memory = self.right.new_zeros(needed)
+        if (threads := torch.get_num_threads()) != self.threads:
+            needed = 2 * self.kernels.lanes * self.kernels.solve(*given, None, threads)
+            self.memory, self.threads = self.right.new_zeros(needed), threads
         self.kernels.solve(*given, _address(self.memory), threads)
         s, images = self.right, []
         for block, linear in zip(blocks, self.s.variable.maps, strict=True):
@@ -119,9 +145,10 @@ class DiagonalSystem(AnySystem):
                 images.append(s if block.differences else linear(s))
         return Minimiser(s, images)
 
-    def _gather(self, scalars: Scalars, blocks: Sequence[FusedBlock]) -> None:
+    def _gather(self, scalars: Scalars, blocks: Sequence[FusedBlock], more: Tensor | None) -> None:
         """Σ β₁·D*t into `right`; only the convolution's β₁·t goes into `blurred`."""
-        empty = True
+        if not (empty := more is None):
+            self.right.copy_(more)
         for block, linear in zip(blocks, self.s.variable.maps, strict=True):
             if linear.transfer is not None and self.blurred is not None:
                 block.gather(scalars, self.blurred, True, False)

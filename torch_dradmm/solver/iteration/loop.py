@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..._checks import checked_together, settle_checks
 from ...ops.space import Context
 from ..options import Options
 from ..solution import Solution, warn_unless_converged
 from ..statement import Statement, call_context
+from . import safeguard
 from .mode import Mode
 from .phases import adapt, advance, judge, keep, start
 from .state import Setup
@@ -32,6 +34,10 @@ def iterate(setup: Setup, termination: Termination) -> None:
             return
         state = adapt(setup, state, test.norms)
         del test  # before the next one takes its memory
+        if safeguard.is_due(setup, state):
+            state, certified = safeguard.take_turn(setup, state)
+            if certified is not None and termination.is_done(setup, *certified):
+                return
         if (survivors := termination.survivors(setup)) is not None:
             setup, state = keep(setup, state, *survivors)
 
@@ -72,7 +78,10 @@ def _to_tolerance(statement: Statement, options: Options, mode: Mode, context: C
             samples = torch.arange(first, min(first + size, batch), device=like.device)
             part = replace(context, samples=samples if size < batch else None)
             termination = AtTolerance(collector, samples, bar, first)
-            iterate(Setup.of(statement, options, mode, part), termination)
+            with checked_together():
+                setup = Setup.of(statement, options, mode, part)
+                settle_checks()
+                iterate(setup, termination)
     assert collector.solution is not None
     warn_unless_converged(collector.solution)
     return termination.with_history(collector.solution)

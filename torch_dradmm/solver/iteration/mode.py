@@ -14,13 +14,15 @@ from ...ops.base import LinearOperator
 from ...prox.base import Prox
 from ..backward.passes import BACKWARDS, NoBackward
 from ..fused.blocks import formulas_of
-from ..fused.library import is_enabled, kernels_for
+from ..fused.library import is_enabled
+from ..fused.recorded import RecordedStepper
 from ..fused.stepper import FusedStepper
 from ..options import Options
 from ..problem import Problem
 from ..statement import Statement
 from ..stepper import Stepper
 from .compiled import CompiledStepper, can_compile, has_earned_compiling, warn_eager
+from .replayed import ReplayedStepper, can_replay
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,24 +72,20 @@ class Mode:
 
     def stepper(self, problem: Problem, regularized: bool) -> Stepper:
         """The fastest one that this call and the problem's declared structure allow."""
-        space = problem.s.space
+        compiled = ReplayedStepper if can_replay(problem) else CompiledStepper
         if self.compiled and problem.iterative:
             warn_eager("a subproblem needs inner iterations, whose number varies")
         elif self.compiled:
-            return CompiledStepper(problem, regularized, asked=True)
-        if self.backward.records or regularized or not is_enabled():
+            return compiled(problem, regularized, asked=True)
+        if regularized or not is_enabled():
             return Stepper(problem, regularized)
-        if _is_on_cpu(problem):
-            formulas = formulas_of(problem)
-            if formulas is not None and (kernels := kernels_for(space.real)) is not None:
-                return FusedStepper(problem, formulas, kernels)
-        elif _suits_the_gpu_compiler(problem) and has_earned_compiling(problem):
-            return CompiledStepper(problem, regularized, asked=False)
-        return Stepper(problem, regularized)
-
-
-def _is_on_cpu(problem: Problem) -> bool:
-    return problem.s.space.device.type == "cpu"
+        fused = FusedStepper.of(problem)
+        if self.backward.records:
+            suits = fused is not None and RecordedStepper.suits(fused)
+            return RecordedStepper(fused) if fused and suits else Stepper(problem, regularized)
+        if fused is None and _suits_the_gpu_compiler(problem) and has_earned_compiling(problem):
+            return compiled(problem, regularized, asked=False)
+        return fused or Stepper(problem, regularized)
 
 
 def _suits_the_gpu_compiler(problem: Problem) -> bool:

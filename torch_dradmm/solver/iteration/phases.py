@@ -14,11 +14,11 @@ from ..adaptation.penalty import Landmark, Penalties, room_for_change
 from ..convergence.divergence import diagnosed, may_be_infeasible, may_be_unbounded
 from ..convergence.residual import Norms
 from ..convergence.stopping import INFEASIBLE, UNBOUNDED, StoppingState, judged
-from ..problem import Iterate, scaled
+from ..problem import Iterate
 from ..schedules import Progress
 from ..solution import Solution
 from ..step import StepParameters
-from ..stepper import Tested
+from ..stepper import Stepper, Tested
 from .state import Setup, State, Test, optimality
 
 _TIGHT = 5e-6  # a relative tolerance below this is about the residual itself
@@ -70,7 +70,7 @@ def _with_scale(setup: Setup, state: State, norms: Norms) -> State:
 
 def _parameters(setup: Setup, state: State) -> StepParameters:
     inner_iterations = state.inner_iterations if setup.options.unroll is None else None
-    beta, alpha = state.penalties.beta, setup.options.relaxation
+    beta, alpha = state.penalties.beta, setup.relaxation
     return StepParameters(
         beta, state.mu, setup.theta, alpha, inner_iterations, state.max_inner_iterations
     )
@@ -81,16 +81,18 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     stepper, anchor, own = setup.stepper, setup.anchor, _parameters(setup, state)
     unit, metric, count = state.unit, state.penalties.metric, until - state.iteration
     if setup.script is None:
-        steps = [state.prepared or stepper.prepare(own)] * count
+        steps = [state.prepared or stepper.prepare(own)]
     else:
-        numbers = range(state.iteration, until)
+        numbers, count = range(state.iteration, until), 1
         steps = [stepper.prepare(setup.script(replace(own, number=k))) for k in numbers]
     units = [unit, *[each.parameters.beta for each in steps]]
 
     def segment(z: Iterate) -> Tested:
         for index, prepared in enumerate(steps[:-1]):
-            z = stepper.step(prepared, anchor, _in_unit(z, units[index], units[index + 1]))
-        return stepper.test(steps[-1], anchor, _in_unit(z, units[-2], units[-1]), metric)
+            z = stepper.step(prepared, anchor, _in_unit(stepper, z, units[index], units[index + 1]))
+        return stepper.stretch(
+            steps[-1], anchor, _in_unit(stepper, z, units[-2], units[-1]), metric, count
+        )
 
     z, evidence, norms = setup.mode.backward.run(segment, state.z)
     state = _with_scale(setup, state, norms) if state.iteration == 0 else state
@@ -98,11 +100,11 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     return state, Test(steps[-1].parameters, evidence, norms)
 
 
-def _in_unit(z: Iterate, old: Sequence[Tensor], new: Sequence[Tensor]) -> Iterate:
+def _in_unit(stepper: Stepper, z: Iterate, old: Sequence[Tensor], new: Sequence[Tensor]) -> Iterate:
     """Keep x = β·u as β changes."""
     if all(a is b for a, b in zip(old, new, strict=True)):
         return z
-    return replace(z, u=scaled(z.u, [a / b for a, b in zip(old, new, strict=True)]))
+    return stepper.rescaled(z, [a / b for a, b in zip(old, new, strict=True)])
 
 
 def judge(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
@@ -111,7 +113,7 @@ def judge(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
     due = (
         bool(state.stopping.worth_assessing(norms, iteration).any())
         if wait
-        else iteration == setup.options.unroll
+        else iteration == setup.options.unroll and setup.is_looked_at
     )
     if setup.confirms and due:
         test = replace(test, optimality=optimality(setup, state, test))

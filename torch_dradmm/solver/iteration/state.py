@@ -37,6 +37,7 @@ class Setup:
     script: Script | None
     fixed_beta: Sequence[Tensor] | None
     theta: Tensor | None
+    relaxation: float
     rtol: Tensor | float
     tol: float
 
@@ -54,6 +55,7 @@ class Setup:
             mode.stepper(problem, options.schedule.restarts),
             statement.script or (options.at_step if options.learn else None),
             *options.fixed(problem.s.space, len(problem.c)),
+            options.relaxation,
             *options.tolerances(problem.s.space),
         )
 
@@ -61,6 +63,12 @@ class Setup:
     def chooses_beta(self) -> bool:
         steady = self.script is not None or self.options.schedule.restarts
         return self.fixed_beta is None and not steady and self.problem.certified
+
+    @property
+    def is_looked_at(self) -> bool:
+        """Whether anyone sees more of the solution than its point."""
+        options = self.options
+        return self.statement.reported or options.history or options.callback is not None
 
     @property
     def confirms(self) -> bool:
@@ -82,6 +90,16 @@ class State:
     stopping: StoppingState
     drift: Drift | None = None
     prepared: Any = None  # the stepper's, for as long as the parameters stay the same
+    cycle: Cycle | None = None  # the safeguard's, once the solve has proved slow
+
+
+@dataclass(frozen=True, eq=False)
+class Cycle:
+    """Where the paper's own method stands."""
+
+    z: Iterate
+    mu: Tensor
+    paused_at: int  # the iteration
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,9 +114,8 @@ class Test:
 
 
 def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
-    """None if a denoiser leaves no objective, or nobody will look."""
-    looked_at = setup.statement.reported or setup.options.unroll is None
-    if test.optimality is not None or not (setup.problem.certified and looked_at):
+    """None if a denoiser leaves no objective."""
+    if test.optimality is not None or not setup.problem.certified:
         return test.optimality
     rtol, scale = setup.rtol if setup.confirms else None, state.stopping.scale
     return assess(setup.problem, test.parameters, state.z, test.evidence, rtol, scale)

@@ -13,7 +13,7 @@ from ..._tensors import choose_rows, map_tensors, per_sample, ratio, squared_nor
 from ..convergence.divergence import may_be_unbounded
 from ..convergence.residual import move_scale, own_tilt
 from ..convergence.stopping import CONVERGED, MAX_ITER, RUNNING, STOPPED, UNBOUNDED, UNROLLED
-from ..problem import scaled
+from ..problem import Vector, scaled
 from ..schedules import Schedule, next_test
 from ..solution import Blocks, Certificate, History, Solution, packed
 from .state import Setup, State, Test, optimality
@@ -131,16 +131,21 @@ class AtTolerance(Termination):
 def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
     """The solution of all rows. It shares memory with the state, so the next step may change it."""
     problem, z, evidence, stopping = setup.problem, state.z, test.evidence, state.stopping
-    found, metric = optimality(setup, state, test), state.penalties.metric
-    q, points = scaled(evidence.q, state.unit), [z.s, *z.y]
+    whole, metric = setup.is_looked_at, state.penalties.metric
+
+    def unscaled(vector: Vector, needed: bool = whole) -> Vector:
+        return scaled(vector, state.unit) if needed else list(map(_zeros_like, vector))
+
+    found = optimality(setup, state, test) if whole else None
+    q, points = unscaled(evidence.q), [z.s, *z.y]
     moves, gradients, dual = [], [], [torch.zeros_like(state.mu)]
     for j, (part, point) in enumerate(zip(problem.subproblems, points, strict=True)):
         move, tilt = evidence.moves[j], own_tilt(problem, test.parameters, evidence, j)
-        nothing = point.new_zeros(()).expand(point.shape)
+        nothing = _zeros_like(point)
         terms = [] if tilt is None else [tilt]
         if move is not None:
             move = move * per_sample(move_scale(problem, test.parameters, metric, j), move.ndim)
-        if j:
+        if j and whole:
             terms += [-B.transposed(q[i]) for i, B in part.variable.by_block()]
         moves.append(nothing if move is None else move)
         gradients.append(total(terms) if terms else nothing)
@@ -151,7 +156,7 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
     return Solution(
         s=z.s,
         y=y,
-        x=packed(scaled(evidence.u_tilde, state.unit)),
+        x=packed(unscaled(evidence.u_tilde)),
         residual=test.norms.residual,
         primal_residual=test.norms.blocks.p.sum(0).sqrt(),
         dual_residual=total(dual).sqrt(),
@@ -169,7 +174,7 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
             gradients[0],
             packed(gradients[1:]),
         ),
-        iterate=(z.s, y, packed(scaled(z.u, state.unit))),
+        iterate=(z.s, y, packed(unscaled(z.u, whole or setup.mode.backward.resumes))),
         certified=problem.certified,
         subproblems={"s": problem.s.name, "y": ", ".join(names)},
         _status=status,
@@ -219,6 +224,10 @@ class Collector:
     def _like(self, x: Tensor) -> Tensor:
         shape = (self.batch, *x.shape[1:])
         return x.new_zeros(()).expand(shape) if _is_zero(x) else x.new_empty(shape)
+
+
+def _zeros_like(x: Tensor) -> Tensor:
+    return x.new_zeros(()).expand(x.shape)
 
 
 def _is_zero(x: Tensor) -> bool:
