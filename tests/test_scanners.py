@@ -9,7 +9,7 @@ from skimage import data, transform
 import torch_dradmm as dr
 from torch_dradmm.estimates.coil_maps import coil_maps
 from torch_dradmm.estimates.noise.scanners import coarse_noise
-from torch_dradmm.ops.fourier_radon import FourierRadon
+from torch_dradmm.ops.scanners.fourier_radon import FourierRadon
 from torch_dradmm.recipes.physics import tomography
 
 from .helpers import close, psnr

@@ -18,6 +18,7 @@ if _typing.TYPE_CHECKING:
     from . import hpe, kernels, ops, prox
     from ._diagnostics import ModelWarning
     from .layer.reconstruction import Reconstruction
+    from .ops.scanners.fan_beam import Geometry
     from .recipes.ct import reconstruct_ct
     from .recipes.deblurring import deblur
     from .recipes.denoising import denoise
@@ -34,6 +35,7 @@ if _typing.TYPE_CHECKING:
 __all__ = [
     "DRADMM",
     "ConvergenceWarning",
+    "Geometry",
     "LearnedDeblurrer",
     "ModelWarning",
     "Reconstruction",
@@ -56,6 +58,7 @@ __all__ = [
 _HOMES = {
     "DRADMM": "solver.dradmm",
     "ConvergenceWarning": "solver.solution",
+    "Geometry": "ops.scanners.fan_beam",
     "LearnedDeblurrer": "recipes.learned_deblurrer",
     "ModelWarning": "_diagnostics",
     "Reconstruction": "layer.reconstruction",

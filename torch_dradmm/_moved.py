@@ -15,6 +15,8 @@ _MOVED = {
     "learned.format1.network": "models.format1",
     "learned.format1.unrolled": "models.format1",
     "learned": "models",
+    "ops.fourier_radon": "ops.scanners.fourier_radon",
+    "ops.radon": "ops.scanners.radon",
     "recipes.tiling": "recipes.pipeline.findings",
 }
 

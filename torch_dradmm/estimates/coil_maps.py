@@ -1,7 +1,8 @@
 """Coil sensitivities from the fully sampled middle of k-space.
 
 The method is that of Uecker et al., "ESPIRiT: an eigenvalue approach to autocalibrating parallel
-MRI" (2014), with one set of maps.
+MRI" (2014). Where a body folds over the field of view, two of its parts share a pixel, and each has its
+own set of maps.
 """
 
 from __future__ import annotations
@@ -10,18 +11,23 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from .._tensors import magnitude_squared
+from .._tensors import magnitude_squared, ratio
 
 _LARGEST, _SMALLEST, _KERNEL = 24, 8, 6
 _SIGNAL = 0.02  # of the largest singular value
 _INSIDE = 0.9  # the least eigenvalue of a pixel that the coils see
 _ROUNDS, _ENTRIES = 12, 2**22
+_NEAR, _CLEARLY = 2, 10  # samples, by which coils move an echo; a ratio of powers
 
 
 @torch.no_grad()
 def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor:
-    """Maps of unit norm, and zero where there is no signal, for centred k-space `(coils, H, W)`."""
+    """Two orthogonal sets `(2, coils, H, W)` for centred k-space `(coils, H, W)`.
+
+    Each has unit norm, or is zero where it finds no signal.
+    """
     calibration = _calibration(kspace, mask.expand(kspace.shape).all(0))
     coils, side = len(kspace), min(_KERNEL, min(calibration.shape[1:]) // 2)
     patches = calibration.unfold(1, side, 1).unfold(2, side, 1).permute(0, 3, 4, 1, 2)
@@ -39,12 +45,40 @@ def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor:
     rough = torch.einsum("yi,xj,aij->yxa", *waves, calibration)
     count = math.ceil(_ENTRIES / rows[0].numel())
     parts = zip(down.split(count), rough.split(count), strict=True)
-    maps = torch.cat([_strongest(torch.tensordot(wave, rows, 1), start) for wave, start in parts])
     # Phases refer to the coils' strongest combination, which has no zeros inside the body.
-    reference = torch.linalg.svd(calibration.flatten(1), full_matrices=False)[0][:, 0]
-    return (
-        (maps * torch.sgn(maps @ reference.conj()).conj()[..., None]).permute(2, 0, 1).contiguous()
-    )
+    first, second = torch.linalg.svd(calibration.flatten(1), full_matrices=False)[0].T[:2]
+    found = []
+    for wave, start in parts:
+        matrices = torch.tensordot(wave, rows, 1)
+        main, value = _strongest(matrices, start)
+        rest = matrices - value[..., None] * main[..., None] * main[..., None, :].conj()
+        folded, own = _strongest(rest, second.expand_as(start))
+        folded = folded - main * (main.conj() * folded).sum(-1, keepdim=True)
+        main = main * torch.sgn(main @ first.conj()).conj()[..., None]
+        found.append(torch.stack([main * (value > _INSIDE), folded * (own > _INSIDE)]))
+    return torch.cat(found, 1).permute(0, 3, 1, 2).contiguous()
+
+
+@torch.no_grad()
+def smooth_maps(coarse: Tensor) -> Tensor:
+    """From the coils' own `coarse` images `(N, coils, …)`, as in McKenzie et al.'s
+    "Self-Calibrating Parallel Imaging with Automatic Coil Sensitivity Extraction"."""
+    return ratio(coarse, magnitude_squared(coarse).sum(1, keepdim=True).sqrt())
+
+
+@torch.no_grad()
+def echo_offsets(kspace: Tensor) -> Tensor:
+    """`(N, 2)`: from the middle of centred `(N, coils, H, W)` to its peak; 0 within `_NEAR`.
+
+    A pattern in the body can outdo the echo along one axis, but leaves most of the power in the
+    middle. So the peak must hold several times the power that is there.
+    """
+    power = F.pad(magnitude_squared(kspace).sum(1, keepdim=True), [1] * 4, "circular")
+    power = F.avg_pool2d(power, 3, 1)[:, 0] + power[:, 0, 1:-1, 1:-1] / 9
+    (peak, place), (height, width) = power.flatten(1).max(1), power.shape[1:]
+    offsets = torch.stack([place // width - height // 2, place % width - width // 2], 1)
+    clear = peak > _CLEARLY * power[:, height // 2, width // 2]
+    return offsets * (clear & (offsets.abs().amax(1) > _NEAR))[:, None]
 
 
 def _calibration(kspace: Tensor, mask: Tensor) -> Tensor:
@@ -77,11 +111,11 @@ def _waves(count: int, size: int, like: Tensor) -> Tensor:
     return torch.exp(2j * math.pi / size * torch.outer(x, k))
 
 
-def _strongest(matrices: Tensor, vectors: Tensor) -> Tensor:
-    """Power iteration. The coils' own coarse images are close to the answer."""
+def _strongest(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """Eigenvectors and values, by power iteration. The coils' own coarse images are close to the answer."""
     tiny = torch.finfo(vectors.real.dtype).tiny
     for _ in range(_ROUNDS):
         vectors = (matrices * vectors[..., None, :]).sum(-1)
         value = magnitude_squared(vectors).sum(-1, keepdim=True).sqrt()
         vectors = vectors / value.clamp_min(tiny)
-    return vectors * (value > _INSIDE)
+    return vectors, value

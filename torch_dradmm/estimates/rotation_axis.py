@@ -7,17 +7,34 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..ops.scanners.fan_beam import Geometry
+
 _RIM = 2  # pixels at each end of the detector
 _NARROWEST = 16  # pixels, for its ends to be told from its middle
+_SORTINGS = 3
 
 
-def overhang(sinogram: np.ndarray, noise: float) -> float:
-    """The level at the detector's ends, as a share of a view's typical peak; 0 if it is air."""
+def is_full_turn(angles: np.ndarray) -> bool:
+    """Whether no gap among them is much wider than the others."""
+    turn = np.unique(angles % 360)
+    gaps = np.diff(turn, append=turn[0] + 360)
+    return len(turn) > 3 and bool(gaps.max() <= min(4 * np.median(gaps), 90))
+
+
+def overhang(sinogram: np.ndarray, noise: float, ends: tuple[int, ...] = (1, -1)) -> float:
+    """The level at those of the detector's ends, as a share of a view's typical peak; 0 if it is air."""
     if len(sinogram) < _NARROWEST:
         return 0.0
-    ends = np.concatenate([sinogram[:_RIM].mean(0), sinogram[-_RIM:].mean(0)])
-    level, peak = np.quantile(ends, 0.9), np.median(np.quantile(sinogram, 0.9, 0))
+    rims = np.concatenate([sinogram[::end][:_RIM].mean(0) for end in ends])
+    level, peak = np.quantile(rims, 0.9), np.median(np.quantile(sinogram, 0.9, 0))
     return min(level / peak, 1.0) if level > max(4 * noise, 0.08 * peak) > 0 and peak > 0 else 0.0
+
+
+def extent(sinogram: np.ndarray, noise: float, center: float) -> float:
+    """The distance from the axis of the furthest pixel that the sample ever shades."""
+    shade = sinogram.max(1)
+    shaded = np.flatnonzero(shade > max(6 * noise, 0.05 * shade.max()))
+    return float(abs(shaded - center).max(initial=0))
 
 
 def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> float:
@@ -41,6 +58,26 @@ def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> flo
     ends = (order[:3], meeting - 180), (order[-3:], meeting)
     first, last = (np.polyfit(angles[near] - at, sinogram[:, near].T, 1)[1] for near, at in ends)
     return _mirror_line(first[:, None], last[:, None])
+
+
+def fan_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float, geometry: Geometry) -> float:
+    """That of the scan as parallel rays, into which a better guess sorts it better."""
+    places, whole = np.arange(len(sinogram)), is_full_turn(angles)
+    order = np.argsort(angles)
+    sinogram, angles, center = sinogram[:, order], angles[order], places.mean()
+    for _ in range(_SORTINGS):
+        tilts = geometry.tilts(places - center)
+        leads = np.degrees(tilts)
+        seen = (angles + leads[0] >= angles[0]) & (angles + leads[-1] <= angles[-1])
+        turns = angles if whole else angles[seen]
+        if len(turns) < 3:
+            raise ValueError("The axis cannot be found from so short a scan; give center=.")
+        rows = zip(sinogram, leads, strict=True)
+        rays = np.stack([np.interp(turns + x, angles, row, period=360) for row, x in rows])
+        offsets = np.sin(tilts) / geometry.tilts(1)
+        even = np.stack([np.interp(places - center, offsets, view) for view in rays.T], 1)
+        center = rotation_axis(even, turns, noise)
+    return center
 
 
 def _centre_of_orbit(sinogram: np.ndarray, angles: np.ndarray) -> float:

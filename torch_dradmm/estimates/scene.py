@@ -13,11 +13,13 @@ from torch import Tensor
 from .._tensors import magnitude_squared, per_sample, ratio, region, root, sample_mean, total
 from ..ops.blur import kernel_energy, transfer_function
 from ..ops.space import Space
-from ..ops.transforms import frequencies
+from ..ops.transforms import fourier, frequencies
 from .statistics import mean, ordinary
 
 _EXPONENTS = (0.24, 0.95, -0.47, 0.27, 0.53)
 _BLOCK = 4
+_NO_CHANCE = 20  # times the noise's power, which it reaches at one frequency in 500 million
+_SHRINKAGE = 0.15  # about the share of a fine pattern that TV may take
 _MODEL_ERROR = 5e-4  # of the scale
 _SPREAD_OF_A_PHOTOGRAPH = 0.22  # the standard deviation of an ordinary one in [0, 1]
 
@@ -81,6 +83,30 @@ class Scene:
             [e * column for e, column in zip(_EXPONENTS, self.features(kernel).T, strict=True)]
         )
         return self.noise * exponent.exp() * self.channels**0.4 * (2 / (kernel.ndim - 2))
+
+
+@torch.no_grad()
+def weight_for_patterns(b: Tensor, informative: Tensor, scene: Scene, kernel: Tensor) -> Tensor:
+    """The most TV that spares a fine pattern, `(N,)`; infinite for any other picture.
+
+    Block means miss such a pattern, and take the picture for flat. TV erases a wave whose amplitude
+    in A*b is its weight times the wave's frequency (Meyer's norm).
+    """
+    known = ordinary(b, informative)
+    level = per_sample(mean(b, known), b.ndim)
+    detail, noise = torch.where(known, b - level, 0), scene.noise.square()
+    unseen = mean(detail.square(), known) - noise - 2 * (_SPREAD_OF_A_PHOTOGRAPH * scene.scale) ** 2
+    patterned = unseen > noise / 2
+    fits = all(own <= size for own, size in zip(kernel.shape[2:], b.shape[2:], strict=True))
+    if not (fits and patterned.any()):
+        return torch.full_like(noise, torch.inf)
+    space, ndim = Space.of(b), b.ndim - 2
+    power = magnitude_squared(fourier(detail, ndim)) / b[0, 0].numel()
+    slope = total([2 - 2 * frequencies(space, axis).cos() for axis in range(-ndim, 0)])
+    power = power * (power > _NO_CHANCE * per_sample(noise, b.ndim)) * (slope > (2 / _BLOCK) ** 2)
+    field = ratio(power * magnitude_squared(transfer_function(kernel, ndim, space)), slope)
+    patterned &= sample_mean(power) > noise / 2
+    return torch.where(patterned, _SHRINKAGE * sample_mean(field).sqrt(), torch.inf)
 
 
 def _slopes(coarse: Tensor, known: Tensor, of_noise: Tensor) -> tuple[Tensor, Tensor]:

@@ -104,8 +104,8 @@ class BlurMapper(nn.Module):
         super().__init__()
         self.architecture = {"mapping": list(mapping), "mending": list(mending), "steps": steps}
         entries = len(DICTIONARY)
-        self.edges = EdgeFeatures(2, entries + 1, 32)
-        self.mapping = PictureNetwork(32, entries + 1, None, mapping)
+        self.edges = EdgeFeatures(2, entries + 2, 32)
+        self.mapping = PictureNetwork(32, entries + 1, None, mapping, normalised=True)
         self.summary = nn.Parameter(torch.randn(3, entries + 1))
         self.mending = nn.ModuleList(PictureNetwork(7, 2, None, mending) for _ in range(steps))
 
@@ -114,10 +114,11 @@ class BlurMapper(nn.Module):
         detail = _detail(grey)
         powers = F.avg_pool2d(torch.cat([first_steps, detail], 1).square_(), STEP)
         levels = (_local_mean(powers, 3) + _FAINT**2).log()
-        # Against the finest detail they say little of the contrast, and much of the blur.
-        levels = torch.cat([levels[:, :-1] - levels[:, -1:], levels[:, -1:] / 2 + 4], 1)
+        # Against their mean they say little of the contrast, and much of the blur.
+        mean = levels.mean(1, keepdim=True)
+        levels = torch.cat([1.5 * (levels - mean), mean / 2 + 4], 1)
         features = self.edges(torch.cat([(detail / (3 * _FAINT)).asinh(), 2 * grey - 1], 1), levels)
-        return 4 * self.mapping(features)[0]
+        return 2 * self.mapping(features)[0]
 
     def restored(
         self, b: Tensor, shares: Tensor, subproblems: Subproblems, steps: Tensor | None = None

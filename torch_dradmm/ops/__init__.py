@@ -6,17 +6,21 @@ from .blur import Blur
 from .fourier import DCT, FFT, MaskedFourier
 from .gradient import Gradient
 from .matrix import Matrix
-from .radon import Radon
 from .sampling import Crop, Downsample, Mask
+from .scanners.fan_beam import FanBeam
+from .scanners.nufft import NUFFT
+from .scanners.radon import Radon
 from .varying_blur import VaryingBlur
 from .wavelet import Wavelet
 
 __all__ = [
     "DCT",
     "FFT",
+    "NUFFT",
     "Blur",
     "Crop",
     "Downsample",
+    "FanBeam",
     "Gradient",
     "Identity",
     "LinearOperator",

@@ -106,7 +106,7 @@ class MaskedFourier(Structured):
     ) -> None:
         super().__init__()
         self.sampling, self.transform = Mask(mask), FFT(centered=centered)
-        self.coils = None if sensitivities is None else _Coils(sensitivities)
+        self.coils = None if sensitivities is None else Coils(sensitivities)
 
     def _bind(self, space: Space) -> LinearMap:
         coils = None if self.coils is None else self.coils._bind(space)
@@ -119,7 +119,7 @@ class MaskedFourier(Structured):
         return space if self.coils is None else self.coils._domain(space)
 
 
-class _Coils(Structured):
+class Coils(Structured):
     sensitivities: Tensor
 
     def __init__(self, sensitivities: Tensor | ArrayLike) -> None:
@@ -156,3 +156,6 @@ class _Coils(Structured):
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((codomain.shape[0], 1, *codomain.shape[2:]))
+
+
+_Coils = Coils  # its name in pickles

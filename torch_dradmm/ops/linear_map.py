@@ -40,6 +40,7 @@ class LinearMap:
     factors: tuple[LinearMap, ...] = ()  # A is their product
     differences: Differences | None = None  # A takes these
     adjoint_of: LinearMap | None = None
+    normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
     _gram: Memo[Gram | None] = field(default_factory=Memo, init=False)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -109,6 +110,11 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
         middle = outer.gram(gram)
         return None if middle is None else inner.gram(middle)
 
+    def normal(weight: Tensor) -> Apply:
+        assert outer.normal
+        middle = outer.normal(weight)
+        return lambda x: inner.transposed(middle(inner(x)))
+
     def extend(y: Tensor) -> Tensor:
         assert inner.extend
         assert outer.extend
@@ -122,6 +128,7 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
         pullback,
         extend=extend if outer.extend and inner.extend else None,
         factors=(outer.factors or (outer,)) + (inner.factors or (inner,)),
+        normal=normal if outer.normal else None,
     )
 
 

@@ -26,6 +26,7 @@ class SquaredError:
     data: Tensor
     weight: Tensor
     _pull: Memo[Tensor] = field(default_factory=Memo, init=False)
+    _normal: Memo[TensorMap] = field(default_factory=Memo, init=False)
     _gram: Memo[Gram | None] = field(default_factory=Memo, init=False)
 
     def gram(self) -> Gram | None:
@@ -38,7 +39,9 @@ class SquaredError:
         return sample_sum(self.weight * magnitude_squared(self.map(x) - self.data)) / 2
 
     def hessian(self, x: Tensor) -> Tensor:
-        return self.map.transposed(self.weight * self.map(x))
+        if (normal := self.map.normal) is None or self.weight.requires_grad:
+            return self.map.transposed(self.weight * self.map(x))
+        return self._normal(lambda: normal(self.weight))(x)
 
     def pull(self) -> Tensor:
         """The negative gradient at zero."""

@@ -16,7 +16,9 @@ from .._floats import as_floats, as_fraction, full_scale
 from .._tensors import per_sample, plain
 from ..kernels.measured import flaws, without_background
 from ..ops.blur import require_fit, require_nonzero_sum
-from ..ops.transforms import last_axes
+from ..ops.transforms import fourier, last_axes
+
+_LEAST_MEAN = 0.03  # of a kernel's strongest response: that at zero frequency
 
 
 def unmasked(array: Any, scaled: bool = True) -> tuple[Tensor, Tensor | None]:
@@ -172,6 +174,7 @@ class Layout:
             cleaned = without_background(kernel.flatten(0, 1).numpy(force=True), background)
             kernel = torch.from_numpy(cleaned).to(kernel).view(kernel.shape)
         require_nonzero_sum(kernel, self.ndim)
+        _require_low_pass(kernel.detach())
         given = kernel
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():
             centre = kernel.shape[axis] // 2
@@ -184,6 +187,16 @@ class Layout:
         kernels = enumerate(given.numpy(force=True))
         emit([replace(flaw, sample=row) for row, own in kernels for flaw in flaws(own)], len(given))
         return kernel / kernel.sum(last_axes(self.ndim), keepdim=True)
+
+
+def _require_low_pass(kernel: Tensor) -> None:
+    """Or dividing by its sum, which is an accident of its cut tails, would blow it up."""
+    passed = fourier(kernel, kernel.ndim - 2).abs().flatten(2)
+    require(
+        passed[..., 0] > _LEAST_MEAN * passed.amax(2),
+        "The kernel sums to nearly zero, like a wavelet, so it is not a blur and the image's mean "
+        "is lost. Pass a point-spread function, or use the kernel as it is in a Reconstruction.",
+    )
 
 
 def _broadcasts(x: Tensor, b: Tensor) -> bool:

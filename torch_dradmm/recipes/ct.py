@@ -10,13 +10,14 @@ import torch
 
 from .._checks import as_tensor
 from .._diagnostics import Diagnostic, emit
+from ..ops.scanners.fan_beam import Geometry
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout
 from .keywords import Amount, CTKeywords, Given, ScannerPrior, Values
 from .measurement import Explicit
 from .noise import given_level
-from .physics.tomography import parallel_beam
+from .physics.tomography import scan_of
 from .pipeline.restore import restore
 from .priors import as_prior
 
@@ -52,6 +53,7 @@ def reconstruct_ct(
     angles: Values | None = None,
     *,
     center: Amount | Literal["auto"] | None = None,
+    geometry: Geometry | None = None,
     prior: ScannerPrior = "tv",
     weight: Amount | None = None,
     noise: Amount | None = None,
@@ -60,15 +62,19 @@ def reconstruct_ct(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """The slice behind a parallel-beam sinogram, in the convention of `skimage.transform.radon`.
+    """The slice behind a sinogram of parallel rays or, with a `geometry`, of a fan beam.
 
-    `sinogram` is `(n, angles)`, or a tensor `([N,] C, n, angles)`; the result is `(..., n, n)`, and
-    zero outside its circle. Its values are line integrals: −log(counts / open beam).
+    `sinogram` is `(n, angles)`, or a tensor `([N,] C, n, angles)`. Its values are line integrals:
+    −log(counts / open beam). Parallel rays follow `skimage.transform.radon`, and give a slice
+    `(..., n, n)` that is zero outside its circle; it is wider if a full turn was scanned with the
+    axis far to one side. A fan beam follows `ops.FanBeam`, and gives the attenuation for each unit
+    of length.
 
     Args:
-        angles: In degrees; by default evenly spread over 180.
+        angles: In degrees; by default evenly spread over 180, or over 360 for a fan beam.
         center: The position of the axis of rotation on the detector, or `"auto"` to find it. By
-            default it is `n // 2`. The result has the axis at that pixel.
+            default it is `n // 2`, or `(n − 1) / 2` for a fan beam and where the data show that.
+        geometry: A fan-beam scanner's distances, as a `Geometry`.
         prior: `"tv"`, `"tgv"`, `"wavelet"`, or proxes.
         mask: False at dead pixels, shaped like the sinogram or `(n,)`.
 
@@ -79,13 +85,15 @@ def reconstruct_ct(
     torch.Size([16, 16])
     """
     require_known(reconstruct_ct, options)
+    if not isinstance(geometry, Geometry | None):
+        raise TypeError(f"geometry must be a dr.Geometry, not {type(geometry).__name__}.")
     layout = Layout.of(sinogram, None, 2)
     if mask is not None and np.ndim(mask) == 1:
         mask = as_tensor(mask)[:, None].expand(-1, np.shape(sinogram)[-1])
     b, known = layout.values(mask)
     views = b.shape[-1]
     angles = (
-        torch.arange(views, dtype=torch.float64) * 180 / views
+        torch.arange(views, dtype=torch.float64) * (180 if geometry is None else 360) / views
         if angles is None
         else as_tensor(angles)
     )
@@ -96,8 +104,10 @@ def reconstruct_ct(
         )
     if views > 3 and 0 < (span := angles.max() - angles.min()) < _RADIANS:
         finding = f"The angles span only {span:.2f}°, so they seem to be radians;"
+        if geometry is not None:
+            raise ValueError(f"{finding} pass them in degrees.")
         emit([Diagnostic("angles", finding, "pass np.degrees(angles).")])
     explicit = Explicit(prior, weight, noise, bool(nonnegative), options=options)
-    data = parallel_beam(b, known, angles, center, given_level(noise, b), explicit)
+    data = scan_of(b, known, angles, center, geometry, given_level(noise, b), explicit)
     result = restore(data, as_prior(prior, b))
     return result.delivered(layout.restore, return_solution)

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from ..ops.scanners.fan_beam import Geometry
 from ..prox import Prox
 from ..solver.options import SolverOptions
 
@@ -68,10 +69,13 @@ class MRIKeywords(SparseKeywords, total=False):
     coil_axis: int | None
     prior: ScannerPrior
     centered: bool
+    trajectory: Values | None
+    shape: Sequence[int] | None
 
 
 class CTKeywords(SparseKeywords, total=False):
     center: Amount | Literal["auto"] | None
+    geometry: Geometry | None
     prior: ScannerPrior
     mask: Values | None
     nonnegative: bool

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._checks import as_tensor, require_choice
 from .._diagnostics import Diagnostic, emit
+from .._tensors import map_tensors
+from ..ops.scanners.nufft import require_trajectory
 from ..ops.space import Space
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
 from .keywords import Amount, Given, MRIKeywords, ScannerPrior, Values
-from .measurement import Explicit
+from .measurement import Explicit, Measurement
 from .noise import given_level
 from .physics.coils import cartesian_scan
+from .physics.trajectories import trajectory_scan
 from .pipeline.restore import restore
 from .priors import as_prior
 
@@ -60,13 +65,15 @@ def reconstruct_mri(
     weight: Amount | None = None,
     noise: Amount | None = None,
     centered: bool = True,
+    trajectory: Values | None = None,
+    shape: Sequence[int] | None = None,
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """The complex image behind undersampled Cartesian k-space, as `ops.MaskedFourier` models it.
+    """The complex image behind undersampled k-space, as `ops.MaskedFourier` or `ops.NUFFT` has it.
 
     `kspace` is `(H, W)`, `(coils, H, W)` or `(N, coils, H, W)`, giving `(H, W)`, `(H, W)` or
-    `(N, 1, H, W)`.
+    `(N, 1, H, W)`. With a `trajectory`, the axes of its samples take the place of H and W there.
 
     Args:
         mask: True where k-space was sampled; it broadcasts. By default, where it is not zero.
@@ -76,6 +83,9 @@ def reconstruct_mri(
         prior: `"tv"`, `"tgv"`, `"wavelet"`, or proxes.
         noise: The root mean square of a sample's error; by default estimated.
         centered: The lowest frequency is in the middle, not in the corner.
+        trajectory: For radial, spiral and other scans: `(*samples, 2 or 3)` in cycles a pixel.
+            Maps are then shaped like the image, and are estimated unless you give them.
+        shape: With a trajectory, that of the image.
 
     `weight`, `return_solution` and the options are those of `deblur`.
 
@@ -85,13 +95,87 @@ def reconstruct_mri(
     """
     require_known(reconstruct_mri, options)
     b, known = unmasked(kspace)
+    _require_a_mask(mask)
+    if isinstance(sensitivities, str):
+        require_choice(sensitivities, "sensitivities, unless they are maps,", ("auto",))
+    explicit = Explicit(prior, weight, noise, False, options=options)
+    if trajectory is None and shape is None:
+        data, batched = _cartesian(b, known, mask, sensitivities, coil_axis, centered, explicit)
+    elif trajectory is None or shape is None:
+        raise ValueError("trajectory= and shape= go together; give both, or neither.")
+    else:
+        scan = as_tensor(trajectory), np.atleast_1d(shape).tolist()
+        data, batched = _along(b, known, mask, sensitivities, coil_axis, *scan, explicit)
+    result = restore(data, as_prior(prior, data.b))
+    return result.delivered(lambda x: same_kind(x if batched else x[0, 0], kspace), return_solution)
+
+
+def _along(
+    b: Tensor,
+    known: Tensor | None,
+    mask: Any,
+    maps: Any,
+    coil_axis: int | None,
+    trajectory: Tensor,
+    shape: Sequence[int],
+    explicit: Explicit,
+) -> tuple[Measurement, bool]:
+    """Also whether it is a batch."""
+    require_trajectory(trajectory, shape)
+    samples, lead = trajectory.shape[:-1], b.ndim - trajectory.ndim + 1
+    if mask is not None:
+        given = as_mask(mask, b)
+        with_coils = (
+            coil_axis is not None and given.ndim < b.ndim and coil_axis % b.ndim == b.ndim - 1
+        )
+        given = Space.of(b[None]).align(given[..., None] if with_coils else given, "The mask")[0]
+        known = given if known is None else known & given
+    known = None if known is None else known.expand(b.shape)
+    if coil_axis is not None and lead in (1, 2) and -b.ndim <= coil_axis < b.ndim:
+        b, known = map_tensors(lambda x: x.movedim(coil_axis, lead - 1), (b, known))
+    if not (b.is_complex() and 0 <= lead <= 2 and b.shape[lead:] == samples):
+        raise ValueError(
+            f"For a trajectory of shape {tuple(trajectory.shape)}, kspace must be complex with "
+            f"shape ([N,] [coils,] *{tuple(samples)}), not {b.dtype} with {tuple(b.shape)}."
+        )
+    b, known = map_tensors(lambda x: x[(None,) * (2 - lead)].flatten(2), (b, known))
+    b = b if known is None else torch.where(known, b, 0)
+    require_numbers(b, "kspace")
+    if maps is None or isinstance(maps, str):
+        maps = "auto" if b.shape[1] > 1 else None
+    else:
+        maps = companion(maps, b, "sensitivities")
+        last = (
+            coil_axis is not None and coil_axis % (lead + len(samples)) == lead + len(samples) - 1
+        )
+        maps = (
+            maps[None]
+            if maps.ndim == len(shape)
+            else maps.movedim(-1, -1 - len(shape))
+            if last
+            else maps
+        )
+    sigma = given_level(explicit.noise, b)
+    return trajectory_scan(
+        b, known, trajectory.flatten(0, -2), shape, maps, sigma, explicit
+    ), lead == 2
+
+
+def _cartesian(
+    b: Tensor,
+    known: Tensor | None,
+    mask: Any,
+    sensitivities: Any,
+    coil_axis: int | None,
+    centered: bool,
+    explicit: Explicit,
+) -> tuple[Measurement, bool]:
     rank = b.ndim
     if not b.is_complex() or not 2 <= rank <= 4:
         raise ValueError(
             f"kspace must be complex, with shape ([N,] [coils,] H, W), not {b.dtype} with shape "
             f"{tuple(b.shape)}; join real and imaginary parts with torch.view_as_complex."
         )
-    _require_a_mask(mask)
     if coil_axis is None:
         _check_coil_axis(
             tuple(b.shape),
@@ -120,17 +204,13 @@ def reconstruct_mri(
     require_numbers(b, "kspace")
     maps: Tensor | str | None = None
     if isinstance(sensitivities, str):
-        require_choice(sensitivities, "sensitivities, unless they are maps,", ("auto",))
         maps = sensitivities if b.shape[1] > 1 else None
     elif sensitivities is not None:
         maps = arranged(companion(sensitivities, b, "sensitivities"))
         maps = maps[None] if maps.ndim == 2 else maps
-    explicit = Explicit(prior, weight, noise, False, options=options)
-    data = cartesian_scan(b, sampled, maps, centered, given_level(noise, b), explicit)
-    result = restore(data, as_prior(prior, b))
-    return result.delivered(
-        lambda x: same_kind(x if rank == 4 else x[0, 0], kspace), return_solution
-    )
+    return cartesian_scan(
+        b, sampled, maps, centered, given_level(explicit.noise, b), explicit
+    ), rank == 4
 
 
 def _require_a_mask(mask: Any) -> None:

@@ -19,7 +19,7 @@ from .simulation.patches import Patches
 _SIZE, _BORDER = 160, 6
 _NOISE = 0.003  # its power, over that of a scene's gradient
 _SOFTNESS = 0.08  # in the logarithm of an error: entries as close as that share a label
-_DECAY = 0.6  # the last share of the steps, in which the learning rate falls
+_DECAY = 0.7  # the last share of the steps, in which the learning rate falls
 
 
 class Mapping(Objective):
@@ -53,12 +53,12 @@ class Mapping(Objective):
         return (-errors.mean((2, 3)).log() / _SOFTNESS).softmax(1)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        named, rate = dict(self.model.named_parameters()), 3e-3 * self.pace
+        named, rate = dict(self.model.named_parameters()), 1.2e-3 * self.pace
         hidden = [n for n, p in named.items() if n.endswith("weight") and ".tail." not in n]
         matrices = [named.pop(name) for name in hidden]
         return [
-            Muon(matrices, rate, weight_decay=0.02),
-            torch.optim.Adam(named.values(), rate / 4, (0.9, 0.98)),
+            Muon(matrices, rate, weight_decay=0.08),
+            torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
         ]
 
     def rate(self, step: int, steps: float) -> float:
@@ -68,12 +68,12 @@ class Mapping(Objective):
         subproblems = Subproblems(b)
         steps = subproblems.steps(b, b)
         logits = self.model.logits(b, steps)
-        x = self.model.restored(b, logits.softmax(1), subproblems, steps)
+        x = self.model.restored(b, logits.detach().softmax(1), subproblems, steps)
         inside = np.s_[..., _BORDER:-_BORDER, _BORDER:-_BORDER]
         before, after = (sample_mean((each - truth)[inside].square()) + 1e-4 for each in (b, x))
         # Only edges show a blur, and only there does it matter.
         power, mean = (F.avg_pool2d(x, 5 * STEP, STEP, 2 * STEP, False, False) for x in (b * b, b))
         edges = (power - mean.square() + 1e-5).sqrt()[:, 0]
         surprise = F.kl_div(logits.log_softmax(1), labels, reduction="none").sum(1)
-        # The ratio, and not its logarithm: harm then counts for more than an equal gain.
-        return (after / before + 0.25 * sample_sum(edges * surprise) / sample_sum(edges)).mean()
+        mapped = sample_sum(edges * surprise) / sample_sum(edges)
+        return ((after / before).log() + 0.25 * mapped).mean()

@@ -34,7 +34,7 @@ _TEXTURE, _KERNEL_ERROR = 0.07, 0.003  # of the range of intensities
 
 def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     """`kernel` is the blur on the grid of `b`, as `(N or 1, C or 1, *size)`."""
-    noise, crowded = _usual_level(b, coverage, kernel), _has_bright_sources(b, coverage)
+    noise, crowded = _usual_level(b, coverage, kernel), has_bright_sources(b, coverage)
     if not crowded.any():
         return noise
     # Both see the same pixels, but only the longer filters spread a source over all of them.
@@ -44,7 +44,7 @@ def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _has_bright_sources(b: Tensor, coverage: Coverage) -> Tensor:
+def has_bright_sources(b: Tensor, coverage: Coverage) -> Tensor:
     """Whether a few values tower over the rest, in more levels than a camera's 8 bits."""
     low, middle, top = quantiles(b, [0.05, 0.5, 0.999], coverage.informative)
     towering = top - middle > _TOWERING * (middle - low)

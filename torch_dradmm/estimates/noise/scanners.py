@@ -7,24 +7,30 @@ import math
 import torch
 from torch import Tensor
 
-from ..._tensors import magnitude_squared, per_sample, root, total
+from ..._tensors import magnitude_squared, per_sample, ratio, root, total
 from ...ops.space import Space
 from ...ops.transforms import frequencies
 from ..coverage import Coverage
-from ..statistics import median, quantiles
+from ..statistics import MEDIAN_OF_ABS_NORMAL, median, quantiles
 from .level import patchy_noise
 
 _HIGHEST_MOMENT = 18
+_LEAST_VIEWS, _LEAST_DETECTORS = 12, 32  # for a median over them to tell stripes from the sample
+_STANDS_OUT = 3.0  # times what the noise of single views leaves in their mean
+_UNEVEN = 1.6  # a ratio of two coils' levels that their distances from the body do not reach
 
 
-def kspace_noise(b: Tensor, centered: bool) -> Tensor:
+def cartesian_radius(b: Tensor, centered: bool) -> Tensor:
+    radius = total([frequencies(Space.of(b), axis).square() for axis in (-2, -1)])
+    return torch.fft.fftshift(radius) if centered else radius
+
+
+def kspace_noise(b: Tensor, radius: Tensor) -> Tensor:
     """The size of the outermost tenth of the samples, where noise outweighs the anatomy.
 
     An exact zero was not measured, whatever the mask says: it is padding, or a dead coil.
     """
-    radius = total([frequencies(Space.of(b), axis).square() for axis in (-2, -1)])
-    radius = (torch.fft.fftshift(radius) if centered else radius).expand(b.shape)
-    measured = b != 0
+    radius, measured = radius.expand(b.shape), b != 0
     (far,) = quantiles(radius, [0.9], measured)
     outer = measured & (radius >= per_sample(far, b.ndim))
     return root(median(magnitude_squared(b), outer) / math.log(2))
@@ -33,6 +39,31 @@ def kspace_noise(b: Tensor, centered: bool) -> Tensor:
 def sinogram_noise(b: Tensor, coverage: Coverage) -> Tensor:
     """From differences along the detector, on which a projection is smooth."""
     return patchy_noise(b, coverage, (2,), 3)
+
+
+def stripes(b: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
+    """The noise that changes from view to view, and that of an offset in each detector pixel.
+
+    The second draws rings. It is zero unless it stands out of the views' mean.
+    """
+    used, views = coverage.informative, b.shape[3]
+    if views < _LEAST_VIEWS or b.shape[2] < _LEAST_DETECTORS:
+        return sinogram_noise(b, coverage), b.new_zeros(len(b))
+    rough, whole = b.diff(3, 2) / math.sqrt(20), used.unfold(2, 4, 1).all(-1)
+    counted = whole.sum(3, keepdim=True)
+    means = (rough * whole).sum(3, keepdim=True) / counted.clamp_min(1)
+    steady = median(means.abs(), 2 * counted > views) / MEDIAN_OF_ABS_NORMAL
+    changing = median((rough - means).abs(), whole) / MEDIAN_OF_ABS_NORMAL
+    chance = changing / math.sqrt(views)
+    offsets = root(steady.square() - chance.square()) * (steady > _STANDS_OUT * chance)
+    return torch.where(offsets > 0, changing, sinogram_noise(b, coverage)), offsets
+
+
+def noisy_coils(b: Tensor, radius: Tensor) -> Tensor:
+    """`(N, coils)`: each one's noise over the usual, or 1 where the anatomy may explain that."""
+    levels = kspace_noise(b.detach().flatten(0, 1), radius).view(b.shape[:2])
+    relative = ratio(levels, median(levels, levels > 0)[:, None], 1.0)
+    return torch.where((relative > 0) & (relative.log().abs() > math.log(_UNEVEN)), relative, 1)
 
 
 def coarse_noise(b: Tensor, used: Tensor, angles: Tensor) -> Tensor:

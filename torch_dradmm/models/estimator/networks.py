@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -30,13 +31,19 @@ class _Convolution(nn.Module):
 
 
 class _Residual(nn.Module):
-    def __init__(self, width: int, dilation: int = 1) -> None:
+    def __init__(self, width: int, dilation: int = 1, normalised: bool = False) -> None:
         super().__init__()
+        self.normalised = normalised
         self.first = _Convolution(width, width, 3, 1.4, dilation)
         self.second = _Convolution(width, width, 3, 0.3)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.second(self.first(x).relu_()).add_(x)
+        return self.second(self.first(_normalised(x) if self.normalised else x).relu_()).add_(x)
+
+
+def _normalised(x: Tensor) -> Tensor:
+    """Each pixel's channels. It keeps a classifier's features from growing with its weights."""
+    return F.layer_norm(x.movedim(1, -1), x.shape[1:2]).movedim(-1, 1)
 
 
 class _Context(nn.Module):
@@ -63,17 +70,25 @@ class PictureNetwork(nn.Module):
     Without `facts` about the whole picture, each output depends only on its surroundings.
     """
 
-    def __init__(self, inputs: int, outputs: int, facts: int | None, widths: Sequence[int]) -> None:
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        facts: int | None,
+        widths: Sequence[int],
+        normalised: bool = False,
+    ) -> None:
         super().__init__()
+        block, self.normalised = partial(_Residual, normalised=normalised), normalised
         self.stride = 2 ** len(widths)
         self.head = _Convolution(4 * inputs, widths[0], 3)
         self.facts = None if facts is None else nn.Linear(facts, widths[0])
-        self.encode = nn.ModuleList(_Residual(width) for width in widths[:-1])
+        self.encode = nn.ModuleList(block(width) for width in widths[:-1])
         self.down = nn.ModuleList(_Convolution(a, b, 2) for a, b in pairwise(widths))
         self.context = None if facts is None else _Context(widths[-1], facts)
-        self.bottom = _Residual(widths[-1])
+        self.bottom = block(widths[-1])
         self.up = nn.ModuleList(_Convolution(b, 4 * a, 1, 0.4) for a, b in pairwise(widths))
-        self.decode = nn.ModuleList(_Residual(width) for width in widths[:-1])
+        self.decode = nn.ModuleList(block(width) for width in widths[:-1])
         self.tail = _Convolution(widths[0], 4 * outputs, 3, 0.01)
 
     def forward(self, x: Tensor, facts: Tensor | None = None) -> tuple[Tensor, list[Tensor]]:
@@ -88,7 +103,7 @@ class PictureNetwork(nn.Module):
         for block, up in zip(self.decode[::-1], self.up[::-1], strict=True):
             x = block(_unpacked(up(x)) + skips.pop())
             decoded.insert(0, x)
-        return _unpacked(self.tail(x)), decoded
+        return _unpacked(self.tail(_normalised(x) if self.normalised else x)), decoded
 
 
 class EdgeFeatures(nn.Module):
@@ -97,11 +112,11 @@ class EdgeFeatures(nn.Module):
     def __init__(self, inputs: int, others: int, width: int) -> None:
         super().__init__()
         self.fine, self.down = _Convolution(4 * inputs, 16, 3, 1.4), _Convolution(16, width, 2)
-        self.others, self.block = _Convolution(others, width, 1), _Residual(width)
+        self.others, self.block = _Convolution(others, width, 1), _Residual(width, 1, True)
 
     def forward(self, x: Tensor, others: Tensor) -> Tensor:
         x = self.fine(F.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last))
-        return self.block(self.down(x.relu_()) + self.others(others))
+        return _normalised(self.block(self.down(x.relu_()) + self.others(others)))
 
 
 class KernelNetwork(nn.Module):

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._checks import require, require_choice
+from ..._floats import full_scale
 from ..._tensors import per_sample
 from ...estimates.statistics import median
 from ..arrays import Layout, per_sample_value
@@ -41,7 +42,12 @@ def noise_model(
         if gain is not None:
             require(gain > 0, "gain must be positive; leave it out to have it estimated.")
         read_noise = None if read_noise is None else layout.counts(read_noise, b, "read_noise")
-        return Counts(background=background, gain=gain, read_noise=read_noise)
+        return Counts(
+            background=background,
+            gain=gain,
+            read_noise=read_noise,
+            full_scale=full_scale(layout.original),
+        )
     if background.any():
         raise ValueError('background= goes with noise="poisson"; otherwise subtract it yourself.')
     if not (gain is None and read_noise is None):

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
@@ -43,3 +44,13 @@ class NoiseModel:
     def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
         """The noise under that much of the scene's `light`, relative to the scene's level."""
         return 1.0
+
+    def debiased(
+        self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]
+    ) -> Tensor | None:
+        """A factor for an automatic result, if the prior has taken from its flux."""
+        return None
+
+    def findings(self) -> dict[str, Any]:
+        """The fields of `Findings` that it knows."""
+        return {}

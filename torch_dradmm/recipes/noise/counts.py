@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from ..measurement import Measurement
 from .base import NoiseModel
 
 _MANY_ZEROS = 0.01  # of the pixels: only counts without read noise are exactly zero so often
+_SCALINGS = 4
 _LOW_COUNTS = 5  # below this mean, medians of whole numbers say little
 
 
@@ -33,6 +35,7 @@ class Counts(NoiseModel):
     gain: Tensor | None = None
     read_noise: Tensor | None = None
     shift: Tensor | float = 0.0
+    full_scale: int = 1  # the counts that a value of 1 stands for
     counts = True
 
     def fitted(self, data: Measurement) -> NoiseModel:
@@ -88,11 +91,22 @@ class Counts(NoiseModel):
         shift = per_sample(self.shift + light.new_zeros(1), light.ndim)
         return ratio(light + self.background + shift, typical, 1.0).clamp_min(0.01).sqrt()
 
+    def debiased(self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]) -> Tensor:
+        """A prior costs the likelihood's optimum as many photons as its own value, which for a few
+        counts is most of them. So each channel gets its most likely scale, by EM."""
+        shift, axes = per_sample(self.shift + b.new_zeros(1), b.ndim), tuple(range(2, b.ndim))
+        light, dark = predicted().relu() * (1 if mask is None else mask), self.background + shift
+        weighted, total = light * (b + shift).relu(), light.sum(axes, keepdim=True)
+        scale = torch.ones_like(total)
+        for _ in range(_SCALINGS):
+            scale = scale * ratio(ratio(weighted, scale * light + dark).sum(axes, True), total, 1.0)
+        return scale
+
     def findings(self) -> dict[str, Any]:
         if self.gain is None:
             return {}
         variance = self.gain * (sample_mean(self.background) + self.shift)
-        return {"gain": self.gain, "read_noise": root(variance)}
+        return {"gain": self.gain * self.full_scale, "read_noise": root(variance) * self.full_scale}
 
 
 def _require_below(background: Tensor, b: Tensor, mask: Tensor) -> None:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._tensors import per_sample
+from ..._tensors import per_sample, widened
+from ...estimates.noise.level import has_bright_sources
 from ...estimates.noise.white import windows
-from ...estimates.outliers import has_outliers, without_impulses
+from ...estimates.outliers import crowded, has_outliers, without_impulses
 from ...estimates.scene import Scene
+from ...estimates.statistics import median, ordinary
 from ...ops.blur import kernel_energy
 from ...prox import L1, Equality, LeastSquares, Prox, RobustLeastSquares
 from ...prox.robust import UnevenRobustLeastSquares
@@ -21,6 +23,7 @@ _NEVER = 1e30  # a Huber limit that no residual reaches
 # The Huber limit in units of the noise: at least the first, and the second without any blur, where
 # fine detail of the scene would pass for outliers.
 _LEAST_LIMIT, _LIMIT_WITHOUT_BLUR = 2.5, 6
+_HALO = 2  # pixels around those of a star that tower
 _LEAST_L1_WEIGHT = 0.6  # times the kernel's norm: below it, TV leaves impulses standing
 
 
@@ -33,7 +36,18 @@ class Gaussian(NoiseModel):
 
     robust: bool | None = False
     relative: Tensor | None = None  # a map of the noise, in units of `sigma`
+    sources: Tensor | None = None  # stars, which tower over the noise but came through the lens
     gaussian = True
+
+    def fitted(self, data: Measurement) -> NoiseModel:
+        b, coverage = data.b.detach(), data.coverage
+        if self.robust is False or data.explicit.sets_objective or data.physics.kernel is None:
+            return self
+        if not (starry := has_bright_sources(b, coverage)).any():
+            return self
+        bright = (b > per_sample(median(b), b.ndim)) & ~ordinary(b, coverage.informative)
+        lit = widened(crowded(bright & coverage.mask), _HALO) & per_sample(starry, b.ndim)
+        return replace(self, sources=lit)
 
     def fidelity(self, data: Measurement, split: bool) -> Prox:
         squares = LeastSquares(weight=1.0 if self.relative is None else self.relative**-2)
@@ -48,6 +62,7 @@ class Gaussian(NoiseModel):
                 return squares
             delta = torch.where(needed, delta, _NEVER)
         delta, white = per_sample(delta, b.ndim), coverage.white - clipping_margin(data)
+        delta = delta if self.sources is None else torch.where(self.sources, _NEVER, delta)
         if self.relative is None:
             return RobustLeastSquares(delta=delta, white=white)
         return UnevenRobustLeastSquares(self.relative, delta, white)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..._tensors import ratio
 from ...estimates.noise.level import noise_level, patchy_noise
+from ...estimates.scene import weight_for_patterns
 from ...ops import LinearOperator, Mask
 from ...prox import NonNegative, Prox
 from ...prox.light import Light
@@ -16,6 +17,7 @@ from ..measurement import Measurement
 from .misfit import FitCheck, KernelCheck
 
 RTOL = 1e-3
+_SEARCHED = 2**24  # values, above which a picture is not all one fine pattern
 _FAINTEST_SHARE = 0.01  # of a signal's spread: the finest detail that must settle
 
 
@@ -77,7 +79,11 @@ class Physics:
 
     def tv_weight(self, data: Measurement) -> Tensor:
         """TV's automatic weight against least squares, `(N,)`."""
-        return data.scene.tv_weight(data.kernel) * data.sampled().sqrt()
+        scene, kernel = data.scene, data.kernel
+        weight = scene.tv_weight(kernel) * data.sampled().sqrt()
+        if not self.only_blurs or data.b.ndim < 4 or data.b[0].numel() > _SEARCHED:
+            return weight
+        return weight.minimum(weight_for_patterns(data.b, data.coverage.informative, scene, kernel))
 
     def constraints(self, data: Measurement) -> list[Prox]:
         if not data.nonnegative:

@@ -1,4 +1,4 @@
-"""A Cartesian MRI scan, with one coil or several."""
+"""An MRI scan with one coil or several, and how a Cartesian one is set up."""
 
 from __future__ import annotations
 
@@ -8,12 +8,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from ..._tensors import magnitude_squared, per_sample, ratio, root
-from ...estimates.coil_maps import coil_maps
-from ...estimates.noise.scanners import kspace_noise
+from ..._diagnostics import Diagnostic, emit
+from ..._tensors import magnitude_squared, per_sample, ratio, root, sample_mean, total
+from ...estimates.coil_maps import coil_maps, echo_offsets
+from ...estimates.noise.scanners import cartesian_radius, kspace_noise, noisy_coils
 from ...estimates.statistics import typical_size
-from ...ops import LinearOperator, Mask, MaskedFourier
+from ...ops import FFT, LinearOperator, Mask, MaskedFourier
 from ...ops.base import Structured
 from ...ops.gram import Gram
 from ...ops.linear_map import LinearMap
@@ -24,33 +26,36 @@ from ..noise.gaussian import Gaussian
 from .base import RTOL, FixedOperator
 
 _EVENED_RTOL = 3e-3
+_FOLDED = 0.02  # of the pixels; a second set finds fewer by chance
+Maps = Tensor | str | None
 
 
 @dataclass(frozen=True, eq=False)
-class CartesianScan(FixedOperator):
-    """Its operator holds the sampling."""
+class CoilScan(FixedOperator):
+    """Its operator holds the sampling. Each set of maps has its own channel of the image."""
 
-    zero_filled: Tensor  # the adjoint's image, which is about Σ|maps|² · x
-    maps: Tensor | None
+    zero_filled: Tensor  # the image of the samples as they are, which is about Σ|maps|² · x
+    power: Tensor | float  # (N,): the most of Σ|maps|², times the density of the samples
     noise: Tensor
-    support: Tensor | None  # where estimated maps have found a signal
-    evened: bool
+    support: Tensor | None = None  # where estimated maps have found a signal
+    ramp: Tensor | None = None  # the phase that the image was solved without
+    evened: bool = False
     measures_pictures = False
 
     def channels(self, b: Tensor) -> int:
         return self.zero_filled.shape[1]
 
     def picture(self, x: Tensor, b: Tensor) -> Tensor:
-        return x if self.support is None else x * self.support
+        x = x if self.support is None else x * self.support
+        if x.shape[1] > 1:
+            x = torch.sgn(x[:, :1]) * root(magnitude_squared(x).sum(1, keepdim=True))
+        return x if self.ramp is None else x * self.ramp
 
     def tv_weight(self, data: Measurement) -> Tensor:
         """A power law in the noise relative to the zero-filled image."""
-        gain: Tensor | float = 1.0
-        if self.maps is not None:
-            gain = magnitude_squared(self.maps).sum(-3).flatten(-2).amax(-1).flatten()
-        magnitude = root(magnitude_squared(self.zero_filled))
+        magnitude = root(magnitude_squared(self.zero_filled).sum(1))
         size = typical_size(magnitude, magnitude > 0)
-        return 0.45 * size * ratio(self.noise * gain**0.5, size).clamp(2e-3, 1) ** 1.25
+        return 0.45 * size * ratio(self.noise * self.power**0.5, size).clamp(2e-3, 1) ** 1.25
 
     def rtol(self, data: Measurement) -> float:
         return _EVENED_RTOL if self.evened else RTOL
@@ -62,46 +67,135 @@ class CartesianScan(FixedOperator):
         return {"noise": self.noise}
 
 
+def whitened(b: Tensor, maps: Maps, radius: Tensor, explicit: Explicit) -> tuple[Tensor, Maps]:
+    """With each coil divided by its own noise, where they differ and the objective is open."""
+    levels = noisy_coils(b, radius)
+    if (levels == 1).all():
+        return b, maps
+    if explicit.sets_objective:
+        finding = "Coil {} has {:.1f} times the noise of the others, and counts as much."
+        remedy = "Whiten k-space and the maps, or leave out weight and noise."
+        found = enumerate(zip(*levels.max(1), strict=True))
+        emit(
+            [
+                Diagnostic("coils", finding.format(int(c), float(x)), remedy, row)
+                for row, (x, c) in found
+                if x > 1
+            ],
+            len(b),
+        )
+        return b, maps
+    levels = levels.reshape(*b.shape[:2], *[1] * (b.ndim - 2))
+    return b / levels, maps / levels if isinstance(maps, Tensor) else maps
+
+
+def most_power(maps: Tensor | None) -> Tensor | float:
+    return 1.0 if maps is None else magnitude_squared(maps).sum(1).flatten(1).amax(1)
+
+
 def cartesian_scan(
-    b: Tensor,
-    mask: Tensor,
-    maps: Tensor | str | None,
-    centered: bool,
-    sigma: Tensor | None,
-    explicit: Explicit,
+    b: Tensor, mask: Tensor, maps: Maps, centered: bool, sigma: Tensor | None, explicit: Explicit
 ) -> Measurement:
     """That of k-space `(N, coils, H, W)`. With a string for the `maps`, they are estimated."""
-    support = None
+    if isinstance(maps, Tensor):
+        MaskedFourier(mask, maps, centered)._bind(
+            Space.of(b).like((len(b), 1, *b.shape[2:]))
+        )  # it explains any mismatch
+        maps = Space.of(b).align(maps, "sensitivities")
+    b, mask, ramp = _about_the_echo(b, mask, maps, centered, explicit)
+    radius, support = cartesian_radius(b, centered), None
+    b, maps = whitened(b, maps, radius, explicit)
+    noise = kspace_noise(b, radius) if sigma is None else sigma
+    evened = maps is not None and not explicit.options.keys() & {"beta", "tol", "schedule"}
     if isinstance(maps, str):
-        maps = _estimated_maps(b, mask, centered)
-        support = (maps != 0).any(1, keepdim=True)
-    operator: LinearOperator = MaskedFourier(mask, maps, centered)
-    zero_filled, noise = operator.adjoint(b), kspace_noise(b, centered) if sigma is None else sigma
-    evened = False
-    if maps is not None and not explicit.options.keys() & {"beta", "tol", "schedule"}:  # per block
-        (operator, b), evened = _evened(b, mask, maps, centered), True
-    physics = CartesianScan(operator, zero_filled, maps, noise, support, evened)
+        sets = _estimated_maps(b, mask, centered, evened and not explicit.sets_objective)
+        support = (sets != 0).any(2)
+    else:
+        sets = None if maps is None else maps[:, None]
+    each = [None] if sets is None else sets.unbind(1)
+    zero_filled = torch.cat([MaskedFourier(mask, own, centered).adjoint(b) for own in each], 1)
+    operator: LinearOperator = MaskedFourier(mask, each[0], centered)
+    if evened and sets is not None:
+        operator, b = _evened(b, mask, sets, centered)
+    physics = CoilScan(operator, zero_filled, most_power(each[0]), noise, support, ramp, evened)
     return Measurement(b, None, physics, Gaussian(sigma), explicit)
 
 
-def _estimated_maps(b: Tensor, mask: Tensor, centered: bool) -> Tensor:
+def _about_the_echo(
+    b: Tensor, mask: Tensor, maps: Maps, centered: bool, explicit: Explicit
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """An early echo winds the image's phase, which a prior takes for detail. So the samples are
+    moved to have it in their middle, and the result is wound up again by the ramp."""
+    combined = b
+    if isinstance(maps, Tensor):  # they may hold that ramp themselves
+        combined = FFT(centered=centered)(
+            MaskedFourier(mask, maps.detach(), centered).adjoint(b.detach())
+        )
+    offsets = echo_offsets(combined if centered else torch.fft.fftshift(combined, (2, 3)))
+    if not offsets.any():
+        return b, mask, None
+    sizes = offsets.new_tensor(b.shape[2:])
+    cornered = bool((4 * offsets.abs() > sizes).all())
+    if cornered or (explicit.sets_objective and not isinstance(maps, str)):
+        finding = f"The peak of k-space is {int(offsets.abs().max())} samples off centre."
+        remedy = (
+            f"Pass centered={not centered}."
+            if cornered
+            else "Roll it there, or leave out weight and noise."
+        )
+        emit([Diagnostic("echo", finding, remedy)])
+        return b, mask, None
+    rows = zip(b, mask.expand(b.shape), (-offsets).tolist(), strict=True)
+    b, mask = map(
+        torch.stack,
+        zip(*[[x.roll(back, (1, 2)) for x in pair] for *pair, back in rows], strict=True),
+    )
+    down, across = (
+        (torch.arange(size, device=b.device) - centered * (size // 2))
+        * own[:, None]
+        % size
+        / b.real.new_tensor(size)
+        for size, own in zip(b.shape[2:], offsets.T, strict=True)
+    )
+    ramp = torch.exp(2j * math.pi * (down[:, None, :, None] + across[:, None, None]))
+    return b, mask, None if isinstance(maps, str) else ramp
+
+
+def _estimated_maps(b: Tensor, mask: Tensor, centered: bool, may_unfold: bool) -> Tensor:
+    """`(N, sets, coils, H, W)`."""
     pairs = zip(b, mask.expand(b.shape), strict=True)
     if centered:
-        return torch.stack([coil_maps(*pair) for pair in pairs])
-    maps = [coil_maps(*(torch.fft.fftshift(x, (1, 2)) for x in pair)) for pair in pairs]
-    return torch.fft.ifftshift(torch.stack(maps), (2, 3))
+        sets = torch.stack([coil_maps(*pair) for pair in pairs])
+    else:
+        shifted = [coil_maps(*(torch.fft.fftshift(x, (1, 2)) for x in pair)) for pair in pairs]
+        sets = torch.fft.ifftshift(torch.stack(shifted), (3, 4))
+    folds = sample_mean((sets[:, 1] != 0).any(1).to(b.real.dtype)) > _FOLDED
+    if may_unfold and folds.any():
+        return torch.stack([sets[:, 0], sets[:, 1] * per_sample(folds, 4)], 1)
+    finding = "The body folds over the field of view, which can leave a ghost."
+    remedy = "For a second set of maps, leave out weight, noise, beta, tol and schedule."
+    emit(
+        [
+            Diagnostic("fold-over", finding, remedy, row)
+            for row, x in enumerate(folds.tolist())
+            if x
+        ],
+        len(b),
+    )
+    return sets[:, :1]
 
 
-def _evened(b: Tensor, mask: Tensor, maps: Tensor, centered: bool) -> tuple[LinearOperator, Tensor]:
+def _evened(b: Tensor, mask: Tensor, sets: Tensor, centered: bool) -> tuple[LinearOperator, Tensor]:
     """An operator and data with `MaskedFourier`'s misfit, for steps without inner iterations.
 
-    One more coil, which is never sampled, makes the maps' power the same everywhere. The map to all
-    coils' k-space is then a multiple of an isometry, and gets a block of its own.
+    One more coil for each set, which is never sampled, makes the maps' power the same everywhere.
+    The map to all coils' k-space is then a multiple of an isometry, and gets a block of its own.
     """
-    maps = Space.of(b).align(maps, "sensitivities").expand(-1, *b.shape[1:]).to(b.dtype)
-    power = magnitude_squared(maps).sum(1, keepdim=True)
+    sets, count = sets.expand(-1, -1, *b.shape[1:]).to(b.dtype), sets.shape[1]
+    power = magnitude_squared(sets).sum(2, keepdim=True)
     most = 1.01 * power.flatten(1).amax(1)
-    maps = torch.cat([maps, root(per_sample(most, 4) - power)], 1)
+    own = torch.eye(count, dtype=b.dtype, device=b.device)[..., None, None]
+    sets = torch.cat([sets, own * root(per_sample(most, 5) - power)], 2)
     for axis in (-2, -1) if centered else ():  # centring is a phase ramp on each side of an FFT
         size = b.shape[axis]
         turns = torch.arange(size, device=b.device) * (size // 2)
@@ -109,9 +203,9 @@ def _evened(b: Tensor, mask: Tensor, maps: Tensor, centered: bool) -> tuple[Line
             along(torch.exp(2j * math.pi / size * (x % size).to(b.real.dtype)), axis)
             for x in (turns, (size // 2) ** 2 - turns)
         )
-        maps, b = maps * before, b * after
-    b, mask = (torch.cat([x, torch.zeros_like(x[:, :1])], 1) for x in (b, mask.expand(b.shape)))
-    return _Samples(mask) @ _AllCoils(maps, most), b
+        sets, b = sets * before, b * after
+    b, mask = (F.pad(x, (0, 0, 0, 0, 0, count)) for x in (b, mask.expand(b.shape)))
+    return _Samples(mask) @ _AllCoils(sets, most), b
 
 
 class _Samples(Mask):
@@ -127,23 +221,24 @@ class _AllCoils(Structured):
         super().__init__()
         self.register_buffer("maps", maps)
         self.register_buffer("power", power)
-        self.coils = maps.shape[1]
+        self.sets, self.coils = maps.shape[1:3]
 
     def _bind(self, space: Space) -> LinearMap:
         codomain = space.like((space.shape[0], self.coils, *space.shape[2:]))
-        maps, power = codomain.take(self, "maps"), space.rows(space.fetch(self, "power"), "power")
-        conjugate = maps.conj().resolve_conj()
+        maps, power = (space.rows(space.fetch(self, name), name) for name in ("maps", "power"))
+        sets, conjugates = maps.unbind(1), maps.conj().resolve_conj().unbind(1)
+
+        def forward(x: Tensor) -> Tensor:
+            return torch.fft.fft2(total(map(torch.mul, x.split(1, 1), sets)), norm="ortho")
+
+        def adjoint(y: Tensor) -> Tensor:
+            images = torch.fft.ifft2(y, norm="ortho")
+            return torch.stack([(images * own).sum(1) for own in conjugates], 1)
 
         def pullback(gram: Gram) -> Gram:
             return gram.diagonal("scalar", codomain).times(power)
 
-        return LinearMap(
-            space,
-            codomain,
-            lambda x: torch.fft.fft2(x * maps, norm="ortho"),
-            lambda y: (torch.fft.ifft2(y, norm="ortho") * conjugate).sum(1, keepdim=True),
-            pullback,
-        )
+        return LinearMap(space, codomain, forward, adjoint, pullback)
 
     def _domain(self, codomain: Space) -> Space:
-        return codomain.like((codomain.shape[0], 1, *codomain.shape[2:]))
+        return codomain.like((codomain.shape[0], self.sets, *codomain.shape[2:]))

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..._diagnostics import Diagnostic
 from ..._tensors import widened
+from ...estimates.noise.counts import gain_of, variance_curve
 from ...estimates.noise.level import noise_without_kernel
 from ...estimates.statistics import median, quantiles
 from ..measurement import Measurement
@@ -17,6 +18,7 @@ _TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which 
 _NEGLIGIBLE = 2e-3  # of the scale
 _OF_CURVES = 1e-2  # of the scale: a tone curve is never known better
 _OF_STACKS = 5e-3  # of the peak: a microscope's kernel is never known better
+_COUNTS = "The noise grows with the brightness, as that of photons does.", 'Pass noise="poisson".'
 _REMEDY = (
     "Check its size, its orientation, that it belongs to this picture, and any noise level that "
     "you gave."
@@ -59,8 +61,21 @@ class KernelCheck(FitCheck):
             "The result fits the data {:.1f} times worse than the noise explains, so the kernel is "
             "probably wrong."
         )
+        excess = misfit / noise.maximum(least)
+        rows = (excess > _TOLERATED).nonzero()[:, 0].tolist()
+        counted = self._are_counts(misfit).tolist() if rows else []
         return [
-            Diagnostic("misfit", finding.format(excess), _REMEDY, row)
-            for row, excess in enumerate((misfit / noise.maximum(least)).tolist())
-            if excess > _TOLERATED
+            Diagnostic("counts", *_COUNTS, row, "Add --noise poisson.")
+            if counted[row]
+            else Diagnostic("misfit", finding.format(float(excess[row])), _REMEDY, row)
+            for row in rows
         ]
+
+    def _are_counts(self, misfit: Tensor) -> Tensor:
+        """Whether the noise of the bright parts explains the misfit. A camera's file has none."""
+        data = self.data
+        means, variances, usable = variance_curve(data.b, data.coverage.informative)
+        gain, top = gain_of(means, variances, usable), (means * usable).amax(1)
+        bright = (variances[:, 0] + gain * (top - means[:, 0])).sqrt()
+        raw = ~data.source.has_eight_bits(data.b) & (data.noise.sigma is None)
+        return raw & (gain > 0) & (misfit < bright)

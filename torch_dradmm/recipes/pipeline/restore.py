@@ -13,7 +13,6 @@ from ..._diagnostics import emit
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
 from ..measurement import Measurement
-from ..noise.counts import Counts
 from ..physics.camera import camera_of
 from ..priors.base import Prior
 from .findings import Restoration, TiledSolution
@@ -47,7 +46,9 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
             # A run that the caller cut short says nothing.
             finished = restored.solution.converged | ("max_iter" not in explicit.options)
             misfits.append(finished * check.misfit(b, mask, restored.predicted()))
-        return restored.picture, restored.solution
+        automatic = settles and not explicit.keeps_iterates
+        scale = local.noise.debiased(b, mask, restored.predicted) if automatic else None
+        return restored.picture if scale is None else scale * restored.picture, restored.solution
 
     solution: Solution | TiledSolution
     if explicit.tile is None:
@@ -61,7 +62,7 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
 
     def findings() -> dict[str, Any]:
         found = data.physics.findings(data) | ({} if weight is None else {"weight": weight})
-        return found | (data.noise.findings() if isinstance(data.noise, Counts) else {})
+        return found | data.noise.findings()
 
     return Restoration(x, solution, findings)
 

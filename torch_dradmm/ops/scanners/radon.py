@@ -10,14 +10,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._checks import as_tensor, require_finite
-from .._tensors import outside_transforms
-from .base import Structured
-from .gram import Gram
-from .linear_map import Apply, LinearMap, differentiable
-from .matrix import csr_matrix, refuse_export, sparse_product
-from .space import Space
-from .transforms import fourier
+from ..._checks import as_tensor, require_finite
+from ..._tensors import outside_transforms
+from ..base import Structured
+from ..gram import Gram
+from ..linear_map import Apply, LinearMap, differentiable
+from ..matrix import csr_matrix, refuse_export, sparse_product
+from ..space import Space
+from ..transforms import fourier
 
 
 class Radon(Structured):
@@ -45,7 +45,8 @@ class Radon(Structured):
     def _bind(self, space: Space) -> LinearMap:
         size = space.shape[-1]
         if space.spatial(2, self) != (size, size):
-            raise ValueError(f"Radon needs square images, not shape {space.shape}; pad them.")
+            raise ValueError(f"Projections need square images, not shape {space.shape}; pad them.")
+        codomain = space.like((*space.shape[:-2], self._detectors(size), len(self.angles)))
         refuse_export()
         forward, adjoint = self._products(space)
         tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
@@ -62,8 +63,10 @@ class Radon(Structured):
             scalar = Gram("scalar", gram.mean(), exact=False)
             return scalar.diagonal("fourier", space, 2).weighted(symbols[0])
 
-        codomain = space.like((*space.shape[:-1], len(self.angles)))
         return LinearMap(space, codomain, *tracked, pullback)
+
+    def _detectors(self, size: int) -> int:
+        return size
 
     def _products(self, space: Space) -> tuple[Apply, Apply]:
         """The projection and its adjoint."""

@@ -1,0 +1,1 @@
+"""The geometries of CT and MRI."""

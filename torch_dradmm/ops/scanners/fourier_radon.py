@@ -1,0 +1,77 @@
+"""The Radon transform by the Fourier slice theorem, for slices whose matrix would not fit."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from ..linear_map import Apply
+from ..space import Space
+from ..transforms import fast_size
+from .gridding import Gridding, constant
+from .radon import Radon
+
+
+class FourierRadon(Radon):
+    """`Radon` for images that vanish outside their circle, in 400 bytes a value of the sinogram."""
+
+    def _products(self, space: Space) -> tuple[Apply, Apply]:
+        size = space.shape[-1]
+        lines = _projections(self.angles, size, space.real, space.device)
+        return (
+            lambda x: lines.project(x)[..., :size].mT.contiguous(),
+            lambda y: lines.smear(y.mT),
+        )
+
+
+@functools.lru_cache(maxsize=1)
+def _projections(
+    angles: tuple[float, ...], size: int, dtype: torch.dtype, device: torch.device
+) -> Projections:
+    """The lines go on to twice the detector's Nyquist frequency, and fold as sampling folds them."""
+    like = Space.of(torch.empty(1, 1, dtype=dtype, device=device))
+    return Projections(np.radians(angles), size, like, fast_size(size + 4), 1, 1.0, size // 2)
+
+
+class Projections:
+    """Parallel ones of real square images, `(…, n, n)` to `(…, angles, period · density)`.
+
+    Their spectra are lines through the image's, out to `band` cycles a pixel. They repeat after
+    `period` pixels, have `density` samples in each, and begin `first` pixels before the `axis`,
+    which is in the image at that place along both of its axes; by default at n // 2.
+    """
+
+    def __init__(
+        self,
+        radians: ArrayLike,
+        size: int,
+        like: Space,
+        period: int,
+        density: int,
+        band: float,
+        first: float,
+        axis: float | None = None,
+    ) -> None:
+        radial, turn = np.arange(math.ceil(band * period)) / period, np.asarray(radians)[:, None]
+        down, across = -radial * np.sin(turn), radial * np.cos(turn)
+        self.gridding = Gridding(np.stack([down.ravel(), across.ravel()], 1), (size, size), like)
+        # Pixels are joined bilinearly. Only half of each line is taken, whose real part counts twice.
+        response = (np.sinc(down) * np.sinc(across)) ** 2 * np.where(radial, 2, 1) / period
+        offset = 0 if axis is None else size // 2 - axis
+        delay = radial * first + offset * (down + across)
+        self.response = constant(response * np.exp(-2j * np.pi * delay), like)
+        self.length = period * density
+
+    def project(self, x: Tensor) -> Tensor:
+        lines = self.gridding.sample(x).unflatten(-1, self.response.shape) * self.response
+        return torch.fft.ifft(lines, self.length, norm="forward").real
+
+    def smear(self, y: Tensor) -> Tensor:
+        """The adjoint. Projections that are too short end in zeros."""
+        lines = torch.fft.fft(y, self.length)[..., : self.response.shape[1]] * self.response.conj()
+        return self.gridding.spread(lines.flatten(-2)).real
