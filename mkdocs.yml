@@ -44,6 +44,7 @@ nav:
       - architecture.md
   - Reference:
       - reference/torch_dradmm.md
+      - reference/io.md
       - reference/kernels.md
       - reference/ops.md
       - reference/prox.md

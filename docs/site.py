@@ -45,7 +45,7 @@ def reference(module):
 def on_files(files, config):
     made = {name: (ROOT / source).read_text("utf-8") for name, source in PAGES.items()}
     made |= {f"demos/{path.name}": path.read_text("utf-8") for path in ROOT.glob("demos/*.py")}
-    for module in (dr, dr.kernels, dr.ops, dr.prox, dr.hpe):
+    for module in (dr, dr.io, dr.kernels, dr.ops, dr.prox, dr.hpe):
         made[f"reference/{module.__name__.split('.')[-1]}.md"] = reference(module)
     for name, content in made.items():
         files.append(File.generated(config, name, content=content))

@@ -2,6 +2,7 @@
 
 import torch
 
+import torch_dradmm as dr
 from torch_dradmm import ops, prox
 
 
@@ -43,6 +44,10 @@ def operators(shape, dtype):
         found["VaryingBlur per sample"] = ops.VaryingBlur(grids)
     if len(spatial) == 2 and spatial[0] == spatial[1]:
         found["Radon"] = ops.Radon([0, 25, 90, 140])
+        lengths = {"source_to_axis": 20, "source_to_detector": 30, "detector_pixel": 1}
+        found["FanBeam"] = ops.FanBeam([0, 25, 200], dr.Geometry(size=shape[-1], **lengths), 7, 2.7)
+    if dtype.is_complex and len(spatial) > 1:
+        found["NUFFT"] = ops.NUFFT(torch.rand(2, 5, len(spatial)) - 0.5, spatial)
     return found
 
 

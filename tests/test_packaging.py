@@ -22,6 +22,7 @@ from torch_dradmm.cli.main import main
 assert torch_dradmm.__file__.startswith(sys.argv[1]), torch_dradmm.__file__
 for prior in ("tv", "learned"):
     assert main(["deblur", "a.npy", "--psf", "disk:2", "--prior", prior, "-o", prior + ".npy"]) == 0
+assert main(["deblur", "a.npy", "-o", "blind.npy"]) == 0
 """
 
 
@@ -75,12 +76,13 @@ def test_deblurring_imports_nothing_heavy():
 
 
 PUBLIC = {
-    dr: "ConvergenceWarning DRADMM LearnedDeblurrer ModelWarning Reconstruction Schedule Solution "
-    "deblur denoise estimate_psf hpe inpaint kernels ops prox reconstruct_ct reconstruct_mri "
-    "sparse_recover superresolve",
-    dr.kernels: "disk gaussian motion",
-    dr.ops: "Blur Crop DCT Downsample FFT Gradient Identity LinearOperator Mask MaskedFourier "
-    "Matrix Radon Stack VaryingBlur "
+    dr: "ConvergenceWarning DRADMM Geometry LearnedDeblurrer ModelWarning Reconstruction Schedule "
+    "Solution deblur denoise estimate_psf hpe inpaint io kernels ops prox reconstruct_ct "
+    "reconstruct_mri sparse_recover superresolve",
+    dr.kernels: "disk gaussian motion widefield",
+    dr.io: "Picture read read_psf write",
+    dr.ops: "Blur Crop DCT Downsample FFT FanBeam Gradient Identity LinearOperator Mask "
+    "MaskedFourier Matrix NUFFT Radon Stack VaryingBlur "
     "Wavelet as_operator check_adjoint",
     dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "
     "LeastSquares NonNegative "

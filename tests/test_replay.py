@@ -82,7 +82,8 @@ def test_steps_that_cannot_be_captured_run_as_they_are(graphs, monkeypatch):
 def test_the_check_of_a_device_prints_its_table(capsys):
     assert main(["check", "--device", "cpu", "--batch", "1", "--size", "32"]) == 0
     printed = capsys.readouterr().out
-    assert "gradient, implicit" in printed and "All jobs agree" in printed
+    assert "gradient, implicit" in printed
+    assert "All jobs agree" in printed
 
 
 @pytest.mark.parametrize(("job", "word"), [(lambda b: 1.1 * b, "DIFFERS"), (len, "FAILED")])

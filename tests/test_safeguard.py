@@ -37,7 +37,8 @@ def early_turns(monkeypatch):
 def test_a_stuck_default_still_ends_within_the_theorems_count(early_turns):
     found = lasso(schedule=Stuck(), beta=1.0, theta=0.9, tol=TOL)
     optimum = torch.nn.functional.softshrink(DATA, WEIGHT)
-    assert found.converged.all() and (found.residual <= TOL).all()
+    assert found.converged.all()
+    assert (found.residual <= TOL).all()
     close(found.s - DATA - found.x, found.certificate.r_s, 1e-12)
     close(found.y, optimum, 2 * TOL)
     d0 = float((optimum.square() + (optimum - DATA).square() / 0.9).sum(1).max() / 2)

@@ -15,7 +15,7 @@ __version__ = "0.1.0"
 _sys.meta_path.insert(0, _FormerNames())
 
 if _typing.TYPE_CHECKING:
-    from . import hpe, kernels, ops, prox
+    from . import hpe, io, kernels, ops, prox
     from ._diagnostics import ModelWarning
     from .layer.reconstruction import Reconstruction
     from .ops.scanners.fan_beam import Geometry
@@ -46,6 +46,7 @@ __all__ = [
     "estimate_psf",
     "hpe",
     "inpaint",
+    "io",
     "kernels",
     "ops",
     "prox",

@@ -34,6 +34,12 @@ def full_scale(array: Any) -> int:
     return _FULL_SCALES.get(name.removeprefix("torch."), 1)
 
 
+def bits_of(array: Any) -> int | None:
+    """Those of the values that `as_floats` scales, less any sign."""
+    full = full_scale(array)
+    return full.bit_length() if full > 1 else None
+
+
 def as_fraction(level: Tensor, full: int) -> Tensor:
     """A level in the units of the scaled image. One of 1 or more can only be in counts."""
     return level / full if full > 1 and level.max() >= 1 else level

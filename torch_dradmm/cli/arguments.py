@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import argparse
-import math
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
 from ..io import kinds
-
-MAX_PIXELS = 500_000_000
+from ..io.kinds import MAX_PIXELS
+from . import values
 
 _EXAMPLES = {
     "deblur": [
-        "photo.jpg -o sharp.png --plot --save-psf psf.npy",
+        "photo.jpg -o sharp.png --compare --save-psf psf.npy",
         "photo.jpg --psf disk:4 --refine-psf -o sharp.png",
         "photos/ --psf psf.tif -o restored/ --prior learned --report report.jsonl",
         "stack.tif --psf gaussian:2,1,1 --noise poisson --background 140 -o restored/",
+        "stack.ome.tif --psf widefield --numerical-aperture 1.4 --wavelength 520 -o restored/",
     ],
     "denoise": ["'night/*.png' -o clean/ --prior learned"],
     "inpaint": ["scan.png --mask scratches.png --invert-mask -o mended.png"],
     "superresolve": ["small.png --factor 2 -o large.png"],
+    "ct": [
+        "scan.h5 -o slices/",
+        "views/ --flat flats/ --dark darks/ --angles 0:360 -o slices/ --source-to-axis 410 "
+        "--source-to-detector 553 --detector-pixel 0.2",
+    ],
+    "mri": ["knee.h5 -o slices/ --slices 10:20"],
     "train": ["learned -o run/", "learned -o run/ --from shipped --images my_photos/"],
     "check": ["--device cuda --batch 32"],
 }
@@ -31,6 +36,8 @@ _SUMMARIES = {
     "denoise": "remove noise",
     "inpaint": "fill in missing pixels",
     "superresolve": "enlarge by a whole factor",
+    "ct": "reconstruct slices from projections: Data Exchange HDF5, a TIFF stack or a folder",
+    "mri": "reconstruct slices from k-space: ISMRMRD or fastMRI HDF5",
     "train": "train a prior; run it again to resume",
     "check": "compare a GPU's results and speed with the CPU's",
 }
@@ -41,40 +48,10 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
 
-def _at_least(kind: type, least: float, strictly: bool = False) -> Callable[[str], Any]:
-    def parse(text: str) -> Any:
-        try:
-            value = kind(text)
-        except ValueError:
-            value = math.nan
-        if not least <= value < math.inf or (strictly and value == least):
-            noun = "a whole number" if kind is int else "a number"
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not {noun} {'above' if strictly else 'of at least'} {least}"
-            )
-        return value
-
-    return parse
-
-
-_count, _amount, _positive = _at_least(int, 1), _at_least(float, 0), _at_least(float, 0, True)
-
-
-def _amount_or_map(text: str) -> float | Path:
-    return Path(text) if Path(text).is_file() else _amount(text)
-
-
-def _noise(text: str) -> float | str | Path:
-    return text if text in ("poisson", "impulse") else _amount_or_map(text)
-
-
-def _dark_level(text: str) -> float | str:
-    return text if text == "auto" else _amount(text)
-
-
 def _examples(*commands: str) -> str:
     lines = [f"  dradmm {name} {example}" for name in commands for example in _EXAMPLES[name]]
-    return "\n".join([kinds.HELP, "", "examples:", *lines])
+    formats = [kinds.HELP, ""] * bool({*commands} - {"ct", "mri", "check"})
+    return "\n".join([*formats, "examples:", *lines])
 
 
 def parser() -> argparse.ArgumentParser:
@@ -98,14 +75,22 @@ def parser() -> argparse.ArgumentParser:
         if name == "train":
             _training(command)
         elif name == "check":
-            command.add_argument("--batch", type=_count, default=8, help="pictures (default: 8)")
             command.add_argument(
-                "--size", type=_at_least(int, 32), default=256, help="their side (default: 256)"
+                "--batch", type=values.count, default=8, help="pictures (default: 8)"
             )
+            command.add_argument(
+                "--size",
+                type=values.at_least(int, 32),
+                default=256,
+                help="their side (default: 256)",
+            )
+        elif name in ("ct", "mri"):
+            _scans(command, name)
+            _run(command, "slices")
         else:
             _model(command, name)
             _files(command)
-            _solver(command)
+            _run(command, "pictures")
         command.add_argument("--device", default="auto", help="auto (default), cpu, cuda or cuda:N")
     return top
 
@@ -121,7 +106,9 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         add(
             "--psf",
             help="a kernel file, gaussian:SIGMA, gaussian:Z,Y,X, disk:RADIUS or "
-            "motion:LENGTH,ANGLE" + " (default: estimated for each picture)" * (name == "deblur"),
+            "motion:LENGTH,ANGLE"
+            + "; or widefield (default: estimated for each picture)"
+            * (name == "deblur"),
         )
         add(
             "--psf-key",
@@ -130,7 +117,7 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
         )
         add(
             "--psf-background",
-            type=_dark_level,
+            type=values.amount_or_auto,
             metavar="LEVEL",
             help="take this dark level, or `auto`, off a measured kernel",
         )
@@ -166,27 +153,32 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
             action="store_true",
             help="treat pixels at the largest value as missing",
         )
+        _microscope(command)
     if name in ("deblur", "denoise"):
         add(
             "--background",
-            type=_amount_or_map,
+            type=values.amount_or_map,
             default=0.0,
             help="with --noise poisson: the dark level, or a picture of it",
         )
-        add("--gain", type=_positive, help="likewise the counts for a photon (default: estimated)")
-        add("--read-noise", type=_amount, help="likewise the noise in the dark, in counts")
+        add(
+            "--gain",
+            type=values.positive,
+            help="likewise the counts for a photon (default: estimated)",
+        )
+        add("--read-noise", type=values.amount, help="likewise the noise in the dark, in counts")
     if name == "superresolve":
-        add("--factor", type=_count, default=2, help="default: 2")
+        add("--factor", type=values.count, default=2, help="default: 2")
     add(
         "--prior",
         default=None if name == "deblur" else prior,
         help=f"tv, tgv, smooth, wavelet, points, convex, learned or a weight file (default: "
         f"{prior}{', but learned without --psf' * (name == 'deblur')})",
     )
-    add("--weight", type=_amount, help="the prior's weight (default: chosen from the noise)")
+    add("--weight", type=values.amount, help="the prior's weight (default: chosen from the noise)")
     add(
         "--noise",
-        type=_noise,
+        type=values.noise,
         help="poisson, impulse, sigma or a picture of it (default: estimated); for 8 and 16-bit "
         "files, "
         "this and --background are counts from 1 up, and else fractions of full scale",
@@ -213,40 +205,92 @@ def _files(command: argparse.ArgumentParser) -> None:
         "--format", choices=kinds.WRITTEN, help="of the files in the folder (default: each input's)"
     )
     add("--depth", choices=("8", "16", "float"), help="of the output (default: each input's)")
-    existing = command.add_mutually_exclusive_group()
-    existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")
-    existing.add_argument(
-        "--resume", action="store_true", help="skip the outputs that exist and have converged"
-    )
-    add("--report", type=Path, metavar="FILE", help="write a line of JSON for each file")
     add("--plot", action="store_true", help="write OUTPUT.plot.png: before, after and the residual")
     add(
+        "--compare",
+        action="store_true",
+        help="write OUTPUT.compare.html: a before/after slider, the kernel and the report",
+    )
+    add(
         "--max-pixels",
-        type=_count,
+        type=values.count,
         default=MAX_PIXELS,
         metavar="N",
         help=f"refuse larger files (default: {MAX_PIXELS:,})",
     )
+    add(
+        "--tile",
+        type=values.at_least(int, 0),
+        metavar="SIZE",
+        help="0 for no tiles (default: tiles for large pictures)",
+    )
+
+
+def _microscope(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group(
+        "optics for --psf widefield (default: the file's)"
+    ).add_argument
+    add("--numerical-aperture", type=values.positive, metavar="NA")
+    add("--wavelength", type=values.positives, metavar="NM", help="emitted; one for each channel")
+    add("--immersion-index", type=values.positive, metavar="N", help="1.515 for oil")
+    add("--sample-index", type=values.positive, metavar="N", help="default: the immersion's")
+    add("--voxel-size", type=values.voxel, metavar="Z,Y,X", help="in micrometres")
+
+
+def _scans(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    add("inputs", nargs="+", metavar="SCAN")
+    add("-o", "--output", required=True, help="a folder, which gets a file for each slice")
+    add("--format", choices=kinds.SCIENTIFIC, default="tif", help="of those files (default: tif)")
+    add("--slices", type=values.span, default=slice(None), metavar="START:STOP", help="only these")
+    add("--prior", choices=("tv", "tgv", "wavelet"), default="tv", help="default: tv")
+    add("--weight", type=values.amount, help="the prior's weight (default: chosen from the noise)")
+    add("--noise", type=values.amount, help="its standard deviation (default: estimated)")
+    if name == "mri":
+        add("--complex", action="store_true", help="write real and imaginary parts, not magnitudes")
+        return
+    add(
+        "--flat", type=values.amount_or_frames, help="the open beam: a TIFF, a folder or its counts"
+    )
+    add("--dark", type=values.amount_or_frames, help="likewise without a beam")
+    add(
+        "--angles",
+        help="in degrees: a text file, or START:STOP without STOP itself, or START:STOP:STEP "
+        "(default: the file's, or 0:180, or 0:360 for a fan beam)",
+    )
+    add("--center", type=values.amount_or_auto, default="auto", help="the axis on the detector")
+    add("--no-nonnegative", action="store_true", help="allow values below zero")
+    add = command.add_argument_group("a fan beam, in any one unit of length").add_argument
+    for distance in ("source-to-axis", "source-to-detector", "detector-pixel"):
+        add(f"--{distance}", type=values.positive, metavar="LENGTH")
+    add(
+        "--image-pixel",
+        type=values.positive,
+        metavar="LENGTH",
+        help="default: the detector's, at the axis",
+    )
+    add("--size", type=values.count, help="the slice's side in pixels (default: the detector's)")
+
+
+def _run(command: argparse.ArgumentParser, things: str) -> None:
+    group = command.add_argument_group("the run")
+    existing, add = group.add_mutually_exclusive_group(), group.add_argument
+    existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")
+    existing.add_argument(
+        "--resume", action="store_true", help="skip the outputs that exist and have converged"
+    )
+    add("--report", type=Path, metavar="FILE", help="write a line of JSON for each output")
     add("--quiet", action="store_true", help="print only failures and warnings")
-
-
-def _solver(command: argparse.ArgumentParser) -> None:
+    add("--batch", type=values.count, metavar="N", help=f"{things} solved at once")
     add = command.add_argument_group("solver").add_argument
-    add("--rtol", type=_positive, help="the relative tolerance")
-    add("--tol", type=_positive, help="the absolute tolerance")
-    add("--max-iter", type=_count, metavar="N", help="default: 10,000")
+    add("--rtol", type=values.positive, help="the relative tolerance")
+    add("--tol", type=values.positive, help="the absolute tolerance")
+    add("--max-iter", type=values.count, metavar="N", help="default: 10,000")
     add(
         "--compile",
         action="store_true",
         help="use torch.compile from the first file on; it can pay on a GPU",
     )
-    add(
-        "--tile",
-        type=_at_least(int, 0),
-        metavar="SIZE",
-        help="0 for no tiles (default: tiles for large pictures)",
-    )
-    add("--batch", type=_count, metavar="N", help="pictures solved at once (default: what fits)")
 
 
 def _training(command: argparse.ArgumentParser) -> None:
@@ -257,19 +301,27 @@ def _training(command: argparse.ArgumentParser) -> None:
     add("--images", type=Path, help="a folder of sharp pictures (default: scikit-image's samples)")
     add(
         "--leaves",
-        type=_at_least(int, 0),
+        type=values.at_least(int, 0),
         default=600,
         help="synthetic pictures to add (default: 600)",
     )
     add(
-        "--length", type=_positive, default=1.0, help="a factor on the number of steps (default: 1)"
+        "--length",
+        type=values.positive,
+        default=1.0,
+        help="a factor on the number of steps (default: 1)",
     )
     add(
         "--rate",
-        type=_positive,
+        type=values.positive,
         default=1.0,
         help="a factor on the learning rates of the stages on cameras (default: 1)",
     )
-    add("--batch", type=_count, default=8, help="patches a step, over all processes (default: 8)")
-    add("--seed", type=_at_least(int, 0), default=0)
+    add(
+        "--batch",
+        type=values.count,
+        default=8,
+        help="patches a step, over all processes (default: 8)",
+    )
+    add("--seed", type=values.at_least(int, 0), default=0)
     add("--float32", action="store_true", help="no bfloat16, even on a device that has it")

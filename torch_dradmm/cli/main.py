@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from .messages import one_line
 def main(argv: Sequence[str] | None = None) -> int:
     """Return 0 on success, 1 if some files failed or did not converge, 2 if nothing ran."""
     options = parser().parse_args(argv)
+    logging.getLogger("tifffile").setLevel(logging.CRITICAL)  # its errors are raised as well
     try:
         from .ranks import joined_ranks
 
@@ -24,9 +26,13 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from .check import check
 
                 return check(options, ranks.device)
-            from .batch.job import run
+            if options.command in ("ct", "mri"):
+                from .scans.slices import reconstruct_scans
 
-            return run(options, ranks)
+                return reconstruct_scans(options, ranks)
+            from .batch.pictures import restore_pictures
+
+            return restore_pictures(options, ranks)
     except KeyboardInterrupt:
         again = "Run it again" if options.command in ("train", "check") else "Add --resume"
         print(f"dradmm: interrupted. {again} to do what is left.", file=sys.stderr)

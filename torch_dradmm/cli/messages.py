@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 _KEYWORD = re.compile(
-    r"\b(prior|noise|weight|mask|background|gain|read_noise|robust|nonnegative|boundary|tile|psf_background)"
+    r"\b(prior|noise|weight|mask|background|gain|read_noise|robust|nonnegative|boundary|tile|psf_background|center)"
     r"""=(?:True|"(\w+)"|(\d+))?"""
 )
 

@@ -10,6 +10,7 @@ import torch
 
 from .._precision import has_bfloat16
 from ..io.formats import read_picture
+from ..io.kinds import MAX_PIXELS
 from ..io.picture import to_floats
 from ..models.weights import (
     ESTIMATORS,
@@ -22,7 +23,6 @@ from ..models.weights import (
 )
 from ..training.simulation.patches import Patches
 from ..training.stages import Training
-from .arguments import MAX_PIXELS
 from .batch.search import pictures_in, summary
 from .ranks import Ranks
 

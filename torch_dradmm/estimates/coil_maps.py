@@ -1,8 +1,8 @@
 """Coil sensitivities from the fully sampled middle of k-space.
 
 The method is that of Uecker et al., "ESPIRiT: an eigenvalue approach to autocalibrating parallel
-MRI" (2014). Where a body folds over the field of view, two of its parts share a pixel, and each has its
-own set of maps.
+MRI" (2014). Where a body folds over the field of view, two of its parts share a pixel, and each has
+its own set of maps.
 """
 
 from __future__ import annotations
@@ -112,7 +112,8 @@ def _waves(count: int, size: int, like: Tensor) -> Tensor:
 
 
 def _strongest(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
-    """Eigenvectors and values, by power iteration. The coils' own coarse images are close to the answer."""
+    """Eigenvectors and values, by power iteration. The coils' own coarse images are close to the
+    answer."""
     tiny = torch.finfo(vectors.real.dtype).tiny
     for _ in range(_ROUNDS):
         vectors = (matrices * vectors[..., None, :]).sum(-1)

@@ -22,7 +22,7 @@ def is_full_turn(angles: np.ndarray) -> bool:
 
 
 def overhang(sinogram: np.ndarray, noise: float, ends: tuple[int, ...] = (1, -1)) -> float:
-    """The level at those of the detector's ends, as a share of a view's typical peak; 0 if it is air."""
+    """The level at those ends, as a share of a view's typical peak; 0 if it is air."""
     if len(sinogram) < _NARROWEST:
         return 0.0
     rims = np.concatenate([sinogram[::end][:_RIM].mean(0) for end in ends])

@@ -11,12 +11,15 @@ import numpy as np
 from PIL import Image
 
 from .._files import atomic_path
+from ..kernels.measured import resampled
 from .formats import read_picture
 from .kernel_text import parse_kernel
 from .kinds import kind_of
 from .picture import require_within
 
 _LONGEST_NUMBER = 64  # bytes, in UTF-16
+_SAME_SIZE, _MOST_CHANGE = 0.01, 20  # between two files' pixels: a share, and a factor
+VoxelSize = tuple[float, float, float] | None
 
 
 def save_kernel(kernel: np.ndarray, path: Path) -> None:
@@ -57,18 +60,19 @@ def read_grid(path: Path, max_pixels: int) -> np.ndarray | None:
     return np.array(array, float)
 
 
-def read_kernel(path: Path, key: str | None, max_pixels: int) -> np.ndarray:
+def read_kernel(path: Path, key: str | None, max_pixels: int) -> tuple[np.ndarray, VoxelSize]:
+    """With the size of its pixels, if the file states that."""
     suffix = path.suffix.lower()
     if suffix == ".npz" or (suffix == ".mat" and _is_binary_mat(path)):
         arrays = _npz(path, max_pixels) if suffix == ".npz" else _mat(path, max_pixels)
-        return as_planes(_pick(arrays, key))
+        return as_planes(_pick(arrays, key)), None
     if key is not None:
         raise ValueError("--psf-key is for .npz and .mat files, which can hold several kernels.")
     if kind_of(path) is None:
         require_within(path.stat().st_size // _LONGEST_NUMBER, max_pixels)
         array = parse_kernel(path.read_bytes())
         require_within(array.size, max_pixels)
-        return as_planes(array, channels_last=False)
+        return as_planes(array, channels_last=False), None
     picture = read_picture(path, max_pixels)
     if len(picture.pixels) > 1:
         raise ValueError(
@@ -83,7 +87,24 @@ def read_kernel(path: Path, key: str | None, max_pixels: int) -> np.ndarray:
         raise ValueError(
             "It is stored with 0 as white, and so upside down; save it with 0 as black."
         )
-    return kernel[:1] if (kernel == kernel[:1]).all() else kernel
+    return kernel[:1] if (kernel == kernel[:1]).all() else kernel, picture.voxel_size
+
+
+def fitted_kernel(
+    kernel: np.ndarray, own: VoxelSize, wanted: VoxelSize
+) -> tuple[np.ndarray, list[str]]:
+    """On the `wanted` pixels, along each axis for which both sizes are known; with a note."""
+    changes = []
+    for axis, (name, old, new) in enumerate(zip("zyx", own or (), wanted or (), strict=False), 1):
+        if old and new and kernel.shape[axis] > 1 and abs(math.log(new / old)) > _SAME_SIZE:
+            if abs(math.log(new / old)) > math.log(_MOST_CHANGE):
+                raise ValueError(
+                    f"The PSF's file states pixels of {old:g} µm along {name}, and the picture's "
+                    f"{new:g} µm. Correct the one that is wrong."
+                )
+            kernel = resampled(kernel, axis, new / old, integrated=name != "z")
+            changes.append(f"from {old:.4g} to {new:.4g} µm along {name}")
+    return kernel, [f"The PSF was resampled {' and '.join(changes)}."] * bool(changes)
 
 
 def as_planes(array: np.ndarray, channels_last: bool = True) -> np.ndarray:

@@ -11,31 +11,39 @@ _NAMES = {
     "jpg": "jpg jpeg jfif jpe",
     "webp": "webp",
     "avif": "avif",
-    "heic": "heic heif",
+    "heic": "heic heif hif",
     "bmp": "bmp",
     "gif": "gif",
-    "tif": "tif tiff",
+    "pnm": "pbm pgm ppm pnm",
+    "tga": "tga",
+    "jp2": "jp2 j2k jpf jpx",
+    "tif": "tif tiff btf tf2 tf8",
     "npy": "npy",
     "fits": "fits fit fts",
+    "fits.gz": "fits.gz fit.gz fts.gz",
+    "fits.fz": "fz",
     "nii.gz": "nii.gz",
     "nii": "nii",
     "raw": _RAW,
 }
 _KINDS = {f".{suffix}": kind for kind, names in _NAMES.items() for suffix in names.split()}
-READ_ONLY = {"gif": "png", "raw": "tif"}  # with what is written for them
+# With what is written for them.
+READ_ONLY = dict.fromkeys(("gif", "pnm", "tga", "jp2"), "png") | {"raw": "tif", "fits.fz": "fits"}
 WRITTEN = tuple(kind for kind in _NAMES if kind not in READ_ONLY)
-SCIENTIFIC = ("tif", "npy", "fits", "nii", "nii.gz")  # these hold any values, and stacks
+SCIENTIFIC = ("tif", "npy", "fits", "fits.gz", "nii", "nii.gz")  # these hold any values and stacks
+MAX_PIXELS = 500_000_000
 # kind ↦ (the module that it needs, the extra that installs that, its name on PyPI)
 _EXTRAS = {
     "heic": ("pillow_heif", "heic", "pillow-heif"),
     "raw": ("rawpy", "raw", "rawpy"),
     "fits": ("astropy", "fits", "astropy"),
     "nii": ("nibabel", "nifti", "nibabel"),
+    "ISMRMRD": ("ismrmrd", "mri", "ismrmrd"),
 }
 HELP = """formats:
   read and written  PNG, JPEG, WebP, AVIF, BMP, TIFF (also ImageJ, OME and GeoTIFF), .npy
   with an extra     HEIC [heic], FITS [fits], NIfTI [nifti]
-  only read         still GIF; camera RAW [raw], in linear light"""
+  only read         still GIF, PNM, TGA, JPEG 2000; camera RAW [raw], in linear light"""
 
 
 def kind_of(path: Path) -> str | None:
@@ -44,7 +52,7 @@ def kind_of(path: Path) -> str | None:
 
 
 def require_extra(kind: str) -> None:
-    module, extra, package = _EXTRAS.get(kind.removesuffix(".gz"), (None, "", ""))
+    module, extra, package = _EXTRAS.get(kind.partition(".")[0], (None, "", ""))
     if module is not None and importlib.util.find_spec(module) is None:
         raise ValueError(
             f"A {kind} file needs the extra [{extra}]; install it with `pip install {package}`."

@@ -2,20 +2,41 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from .._floats import as_floats
+from .._floats import as_floats, bits_of
 from .._tone import to_linear, to_srgb
 
+_LEAST_DEPTH = 5  # slices; fewer are restored one by one
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Picture:
-    """`pixels` is `(frames, channels, depth, height, width)`, in the file's dtype."""
+    """A picture with what its file says about it. Any recipe takes one in place of an array.
 
+    | attribute | is |
+    |---|---|
+    | `values`, `shape` | the upright pixels in the file's type, as `([frames,] [Z,] Y, X[, C])` |
+    | `channel_axis` | -1, or None for a single channel |
+    | `mask` | like `values`, and False where they are transparent or undefined; or None |
+    | `bit_depth` | that of its counts; None for floats and wide integers |
+    | `linear` | whether the file says that it is in linear light |
+    | `spacing` | the distances along z, y and x, relative to x; or None |
+    | `voxel_size` | those in micrometres, each 0 if it is unknown; or None |
+    | `notes` | what reading has passed over or changed |
+
+    Its other attributes are for `write`, and may change.
+
+    >>> dr.io.write("ramp.png", np.linspace(0, 1, 12).reshape(3, 4))
+    >>> dr.io.read("ramp.png")
+    Picture(shape=(3, 4), dtype=uint8)
+    """
+
+    # (frames, channels, depth, height, width), in the file's dtype
     pixels: np.ndarray
     axes: str  # the file's own order, in tifffile's letters
     frame_shape: tuple[int, ...] = ()  # of the axes that are neither channels nor space
@@ -31,6 +52,95 @@ class Picture:
     linear: bool = False  # it is known to be in linear light
     bits: int | None = None  # of its counts, if they were stretched to fill the type
     magnification: int = 1  # along x and y, against the picture that the rest describes
+    voxel_size: tuple[float, float, float] | None = None
+    optics: dict[str, Any] = field(default_factory=dict)  # by the keywords of `kernels.widefield`
+    keeps_missing: bool = False  # its missing pixels are written back as they were
+    mosaic: tuple[int, int] | None = (
+        None  # the size of the Bayer mosaic whose sites are its channels
+    )
+
+    def __repr__(self) -> str:
+        return f"Picture(shape={self.shape}, dtype={self.pixels.dtype})"
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return self.values.astype(dtype or self.pixels.dtype, copy=bool(copy))
+
+    @property
+    def values(self) -> np.ndarray:
+        return np.moveaxis(self.pixels, 1, -1).reshape(self.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        frames, channels, depth, height, width = self.pixels.shape
+        outer = [size for size in (frames, depth) if size > 1]
+        return (*outer, *[height] * ("Y" in self.axes), width, *[channels] * (channels > 1))
+
+    @property
+    def channel_axis(self) -> int | None:
+        return -1 if self.pixels.shape[1] > 1 else None
+
+    @property
+    def bit_depth(self) -> int | None:
+        return self.bits or bits_of(self.pixels)
+
+    @property
+    def is_volume(self) -> bool:
+        return self.pixels.shape[2] >= _LEAST_DEPTH
+
+    @property
+    def transparent(self) -> np.ndarray | None:
+        """None if it hides nothing, or all of a slice: that alpha channel means something else."""
+        if self.alpha is None or self.alpha.all() or not self.alpha.any((3, 4)).all():
+            return None
+        return np.broadcast_to(self.alpha == 0, self.pixels.shape)
+
+    @property
+    def known(self) -> np.ndarray | None:
+        """`mask`, laid out as `pixels`."""
+        hidden = [x for x in (self.missing, self.transparent) if x is not None]
+        return ~np.logical_or.reduce(hidden) if hidden else None
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        known = self.known
+        return None if known is None else np.moveaxis(known, 1, -1).reshape(self.shape)
+
+
+def with_missing(picture: Picture, marker: float | None = None, kept: bool = True) -> Picture:
+    """With NaN, and the file's own `marker`, as its missing pixels."""
+    missing = picture.pixels != picture.pixels
+    missing = missing if marker is None else missing | (picture.pixels == marker)
+    if not missing.any():
+        return picture
+    notes = (f"{np.count_nonzero(missing):,} undefined pixels (NaN) were filled in.",) * (not kept)
+    return replace(picture, missing=missing, keeps_missing=kept, notes=picture.notes + notes)
+
+
+def straightened(picture: Picture) -> Picture:
+    """Of one whose colours are stored times their alpha."""
+    assert picture.alpha is not None
+    pixels, share = picture.pixels, to_floats(picture.alpha).numpy()
+    colours = to_floats(pixels) / as_floats(np.where(share > 0, share, 1))
+    return replace(picture, pixels=from_floats(colours, pixels.dtype)[0])
+
+
+def split_mosaic(picture: Picture) -> Picture:
+    """With each of the four sites of a Bayer pattern as a channel of half the size."""
+    size = picture.pixels.shape[3:]
+    even = np.pad(picture.pixels, [(0, 0)] * 3 + [(0, n % 2) for n in size], "reflect")
+    sites = [even[..., row::2, column::2] for row, column in np.ndindex(2, 2)]
+    return replace(picture, pixels=np.concatenate(sites, 1), mosaic=(size[0], size[1]))
+
+
+def joined_mosaic(picture: Picture) -> Picture:
+    if picture.mosaic is None:
+        return picture
+    frames, _, depth, height, width = picture.pixels.shape
+    sites = picture.pixels.reshape(frames, 2, 2, depth, height, width).transpose(0, 3, 4, 1, 5, 2)
+    whole = sites.reshape(frames, 1, depth, 2 * height, 2 * width)
+    return replace(
+        picture, pixels=whole[..., : picture.mosaic[0], : picture.mosaic[1]], mosaic=None
+    )
 
 
 def _order(axes: str) -> list[int]:

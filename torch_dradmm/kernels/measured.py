@@ -43,6 +43,20 @@ def without_background(kernel: np.ndarray, level: Any) -> np.ndarray:
     return np.stack(planes)
 
 
+def resampled(kernel: np.ndarray, axis: int, step: float, integrated: bool) -> np.ndarray:
+    """With samples `step` apart about its centre, at the same height. A camera's pixel is
+    `integrated` over its width, while a slice is a single plane."""
+    from scipy.interpolate import PchipInterpolator
+
+    size = kernel.shape[axis]
+    half, places = int((size - 1) / 2 / step + 1e-6), np.arange(size) - size // 2
+    wanted = step * np.arange(-half, half + 1)
+    parts = int(np.ceil(step)) if integrated else 1
+    within = ((np.arange(parts) + 0.5) / parts - 0.5) * np.sqrt(max(step**2 - 1, 0))
+    curve = PchipInterpolator(places, kernel, axis)
+    return np.mean([curve((wanted + x).clip(places[0], places[-1])) for x in within], 0)
+
+
 def widths_to_pad(kernel: Tensor) -> tuple[int, ...]:
     """For each axis of `(N, C, *size)`, the width that holds nearly all of the kernel's energy.
 

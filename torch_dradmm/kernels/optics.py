@@ -119,5 +119,6 @@ def _require_optics(
         or max(spacing[0], depth) > 1e4 * wavelength
     ):
         raise ValueError(
-            f"A wavelength of {wavelength:g} does not go with a spacing of {tuple(spacing)}. {_ONE_UNIT}"
+            f"A wavelength of {wavelength:g} does not go with a spacing of {tuple(spacing)}. "
+            + _ONE_UNIT
         )

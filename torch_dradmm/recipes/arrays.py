@@ -3,20 +3,24 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from .._checks import as_tensor, require, require_finite
 from .._diagnostics import emit
-from .._floats import as_floats, as_fraction, full_scale
+from .._floats import as_floats, as_fraction, bits_of
 from .._tensors import per_sample, plain
 from ..kernels.measured import flaws, without_background
 from ..ops.blur import require_fit, require_nonzero_sum
 from ..ops.transforms import fourier, last_axes
+from . import files
+from .measurement import Recording, Source
 
 _LEAST_MEAN = 0.03  # of a kernel's strongest response: that at zero frequency
 
@@ -68,10 +72,24 @@ class Layout:
     ndim: int  # spatial axes
     channel_axis: int | None
     stack: tuple[int, ...] = ()  # the sizes of the leading axes, if they hold independent slices
+    source: Source = field(default_factory=Source)
+    valid: np.ndarray | None = None  # where a file has values
+    spacing: tuple[float, ...] | None = None  # that of a file's stack
+    alpha: np.ndarray | None = None  # that of a PIL image, which has no file to go back into
 
     @staticmethod
-    def of(image: Any, channel_axis: int | None, ndim: int | None = None) -> Layout:
-        """NumPy arrays follow scikit-image. Tensors are `([N,] [C,] *spatial)`, by default 2-D."""
+    def of(
+        image: Any, channel_axis: int | None, ndim: int | None = None, planar: bool = False
+    ) -> Layout:
+        """NumPy arrays follow scikit-image. Tensors are `([N,] [C,] *spatial)`, by default 2-D.
+
+        A file knows its own layout; with `planar`, its stack's slices are taken one by one.
+        """
+        image = files.opened(image)
+        if isinstance(image, Recording):
+            return replace(Layout.of(image.values, channel_axis, ndim), source=image.source)
+        if files.is_picture(image):
+            return Layout._of_picture(image, ndim or files.spatial_axes(image, planar))
         shape = tuple(np.shape(image))
         if channel_axis is not None and not -len(shape) <= channel_axis < len(shape):
             raise ValueError(f"channel_axis={channel_axis} is not an axis of shape {shape}.")
@@ -92,7 +110,20 @@ class Layout:
                 f"The image has shape {shape}, which looks like colour; pass channel_axis=-1. "
                 "If it is a stack, put its short axis first."
             )
-        return Layout(image, ndim, channel_axis, stack)
+        return Layout(image, ndim, channel_axis, stack, Source(bits_of(image)))
+
+    @staticmethod
+    def _of_picture(picture: Any, ndim: int) -> Layout:
+        own = picture.shape[: picture.channel_axis]
+        if not 1 <= ndim <= min(len(own), 3):
+            raise ValueError(f"The picture has shape {picture.shape}, and not {ndim} spatial axes.")
+        spacing, source = picture.spacing if ndim == 3 else None, files.source_of(picture)
+        layout = Layout(picture.values, ndim, picture.channel_axis, own[:-ndim], source)
+        alpha = picture.alpha if picture.extras.get("in memory") else None
+        return replace(layout, valid=picture.mask, spacing=spacing, alpha=alpha)
+
+    def spacing_or(self, given: Sequence[float] | None) -> Sequence[float] | None:
+        return self.spacing if given is None else given
 
     def batch(self, x: Tensor) -> Tensor:
         """An array with the image's axes, or its spatial ones alone, as `(N, C, *spatial)`."""
@@ -109,14 +140,18 @@ class Layout:
     def restore(self, x: Tensor) -> Any:
         if self.stack:
             x = x.unflatten(0, self.stack)
-            x = x.squeeze(-3) if self.channel_axis is None else x
+            x = x.squeeze(-1 - self.ndim) if self.channel_axis is None else x
         x = x[(0,) * (x.ndim - len(np.shape(self.original)))]
         x = x if self.channel_axis is None else x.movedim(-1 - self.ndim, self.channel_axis)
+        if self.alpha is not None:
+            alpha = F.interpolate(as_floats(self.alpha[0]).to(x), x.shape[:2], mode="bicubic")
+            x = torch.dstack([x, alpha[0, 0].clamp(0, 1)])
         return same_kind(x.contiguous(), self.original)
 
     def values(self, mask: Any = None) -> tuple[Tensor, Tensor | None]:
         """The image and its mask as batches. What the mask hides may be NaN, and becomes zero."""
         b, known = unmasked(self.original)
+        known = known if self.valid is None else as_tensor(self.valid)
         b, known = self.batch(b), None if known is None else self.batch(known)
         if b.is_complex():
             raise ValueError(
@@ -139,7 +174,7 @@ class Layout:
 
     def level(self, value: Any, b: Tensor, name: str) -> Tensor:
         """A number, one for each sample, or a map, in the units of `b` and ready to broadcast."""
-        x = as_fraction(companion(value, b, name), full_scale(self.original))
+        x = as_fraction(companion(value, b, name), self.source.full_scale)
         if x.numel() == 1 or (x.numel() == len(b) == max(x.shape)) or (x.ndim == 1 < self.ndim):
             return per_sample(per_sample_value(x, b, name), b.ndim)
         x = self.batch(x)
@@ -154,7 +189,7 @@ class Layout:
 
     def counts(self, value: Any, b: Tensor, name: str) -> Tensor:
         """A figure that is always given in counts, as `(N,)` in the units of `b`."""
-        return per_sample_value(value, b, name) / full_scale(self.original)
+        return per_sample_value(value, b, name) / self.source.full_scale
 
     def kernel(
         self, psf: Any, b: Tensor, factor: int = 1, background: Any = None, framed: bool = False
@@ -163,7 +198,10 @@ class Layout:
 
         If a stack is `framed`, with a scene beyond it, the kernel may be the larger.
         """
-        kernel = self.batch(companion(psf, b, "The kernel"))
+        kernel = companion(psf, b, "The kernel")
+        if self.source.is_file and self.channel_axis is not None and kernel.ndim == self.ndim + 1:
+            kernel = kernel[(None,) * len(self.stack)]
+        kernel = self.batch(kernel)
         if kernel.ndim != b.ndim or not _broadcasts(kernel, b):
             raise ValueError(
                 f"The kernel has shape {tuple(np.shape(psf))} but the image has "
@@ -205,6 +243,9 @@ def _broadcasts(x: Tensor, b: Tensor) -> bool:
 
 def kernel_axes(image: Any, psf: Any, channel_axis: int | None) -> int:
     """How many axes of `psf` are spatial."""
+    if files.is_picture(image):
+        return files.kernel_axes(image, psf)
+    image = image.values if isinstance(image, Recording) else image
     shape, size = tuple(np.shape(image)), tuple(np.shape(psf))
     if channel_axis is not None:
         return len(size) - (len(size) == len(shape))

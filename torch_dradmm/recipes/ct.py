@@ -21,7 +21,7 @@ from .physics.tomography import scan_of
 from .pipeline.restore import restore
 from .priors import as_prior
 
-_RADIANS = 2.02 * math.pi  # angles that span less were probably not given in degrees
+LEAST_SPAN = 2.02 * math.pi  # angles that span less were probably not given in degrees
 
 
 @overload
@@ -89,7 +89,7 @@ def reconstruct_ct(
         raise TypeError(f"geometry must be a dr.Geometry, not {type(geometry).__name__}.")
     layout = Layout.of(sinogram, None, 2)
     if mask is not None and np.ndim(mask) == 1:
-        mask = as_tensor(mask)[:, None].expand(-1, np.shape(sinogram)[-1])
+        mask = as_tensor(mask)[:, None].expand(-1, np.shape(layout.original)[-1])
     b, known = layout.values(mask)
     views = b.shape[-1]
     angles = (
@@ -102,7 +102,7 @@ def reconstruct_ct(
             f"The sinogram has {views} views but angles has shape {tuple(angles.shape)}; "
             "it must be (detectors, angles), so transpose it if need be."
         )
-    if views > 3 and 0 < (span := angles.max() - angles.min()) < _RADIANS:
+    if views > 3 and 0 < (span := angles.max() - angles.min()) < LEAST_SPAN:
         finding = f"The angles span only {span:.2f}°, so they seem to be radians;"
         if geometry is not None:
             raise ValueError(f"{finding} pass them in degrees.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
@@ -15,7 +16,18 @@ from ..ops.varying_blur import middle_of, require_grid
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout, companion, kernel_axes
-from .keywords import Amount, Boundary, DeblurKeywords, Given, Noise, PicturePrior, Values
+from .files import kernel_for, opened
+from .keywords import (
+    Amount,
+    Array,
+    Boundary,
+    DeblurKeywords,
+    Given,
+    Noise,
+    PictureFile,
+    PicturePrior,
+    Values,
+)
 from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.any_operator import AnyOperator, fitted_operator
@@ -24,13 +36,13 @@ from .physics.camera import BlurField, Camera
 from .pipeline.photographs import Knowledge, restore_photographs
 from .priors import as_prior
 from .priors.trained import OBSERVING_OPTIONS
-from .unknown_blur import is_estimate, photograph_layout, source_of
+from .unknown_blur import is_estimate, photograph_layout
 
 
 @overload
 def deblur(
     image: Given,
-    psf: Values | LinearOperator | None = None,
+    psf: Values | os.PathLike[str] | LinearOperator | None = None,
     *,
     return_solution: Literal[False] = False,
     **keywords: Unpack[DeblurKeywords],
@@ -38,7 +50,7 @@ def deblur(
 @overload
 def deblur(
     image: Given,
-    psf: Values | LinearOperator | None = None,
+    psf: Values | os.PathLike[str] | LinearOperator | None = None,
     *,
     return_solution: Literal[True],
     **keywords: Unpack[DeblurKeywords],
@@ -46,14 +58,30 @@ def deblur(
 @overload
 def deblur(
     image: Given,
-    psf: Values | LinearOperator | None = None,
+    psf: Values | os.PathLike[str] | LinearOperator | None = None,
     *,
     return_solution: bool,
     **keywords: Unpack[DeblurKeywords],
 ) -> Given | tuple[Given, Solution]: ...
+@overload
 def deblur(
-    image: Values | Recording,
-    psf: Values | LinearOperator | None = None,
+    image: PictureFile,
+    psf: Values | os.PathLike[str] | LinearOperator | None = None,
+    *,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[DeblurKeywords],
+) -> Array: ...
+@overload
+def deblur(
+    image: PictureFile,
+    psf: Values | os.PathLike[str] | LinearOperator | None = None,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[DeblurKeywords],
+) -> tuple[Array, Solution]: ...
+def deblur(
+    image: Values | PictureFile | Recording,
+    psf: Values | os.PathLike[str] | LinearOperator | None = None,
     *,
     refine_psf: bool = False,
     psf_background: float | Literal["auto"] | None = None,
@@ -77,11 +105,13 @@ def deblur(
     """Undo a blur: minimise ½‖psf ∗ x − image‖² + weight · Σ‖∇x‖₂, or a variant of it.
 
     Args:
-        image: A signal, picture or stack. A NumPy array follows scikit-image; a tensor is
-            `([N,] [C,] *spatial)`. 8 and 16-bit integers are scaled to [0, 1]. A masked array
-            brings its own mask, and a NumPy stack with a 2-D kernel is restored slice by slice.
-        psf: The kernel, centred at `size // 2`; it is scaled to sum to 1. It may have a channel
-            axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
+        image: A signal, picture or stack; or a path, a PIL image or what `io.read` returns, whose
+            axes, spacing and valid pixels are then known. A NumPy array follows scikit-image; a
+            tensor is `([N,] [C,] *spatial)`. 8 and 16-bit integers are scaled to [0, 1]. A masked
+            array brings its own mask, and a NumPy stack with a 2-D kernel is restored slice by
+            slice.
+        psf: The kernel or its file, centred at `size // 2`; it is scaled to sum to 1. It may have a
+            channel axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
             photograph's own is found by `estimate_psf`, and the certificate is for that. It may
             also be any of `ops` from pictures to pictures, which then is the whole model, borders
             included. But a lone `Blur` that sums to 1 stands for its kernel, and so does a
@@ -125,8 +155,8 @@ def deblur(
     (32, 40, 3)
     """
     require_known(deblur, options)
-    source = image.source if isinstance(image, Recording) else source_of(image)
-    image = image.values if isinstance(image, Recording) else image
+    image = opened(image)
+    psf = kernel_for(image, psf)
     if psf is None:
         layout = photograph_layout(image, channel_axis)
     elif isinstance(psf, LinearOperator):
@@ -138,7 +168,9 @@ def deblur(
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
     if knowledge == "kernel" and is_estimate(psf) and b.ndim == 4:
         knowledge = "estimate"
-    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
+    explicit = Explicit(
+        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
+    )
     if prior is None:
         prior = default_prior(
             explicit, knowledge in ("nothing", "estimate") and not b.requires_grad
@@ -169,9 +201,9 @@ def deblur(
         )
     elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
-    data = Measurement(b, known, physics, model, explicit, source)
+    data = Measurement(b, known, physics, model, explicit, layout.source)
     result = restore_photographs(
-        data, as_prior(prior, b), knowledge, False if source.linear else linear
+        data, as_prior(prior, b), knowledge, False if layout.source.linear else linear
     )
     return result.delivered(layout.restore, return_solution)
 

@@ -8,12 +8,22 @@ from typing import Any, Literal, Unpack, overload
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout
-from .keywords import Amount, Boundary, DenoiseKeywords, Given, Noise, PicturePrior, Values
-from .measurement import Explicit, Measurement
+from .keywords import (
+    Amount,
+    Array,
+    Boundary,
+    DenoiseKeywords,
+    Given,
+    Noise,
+    PictureFile,
+    PicturePrior,
+    Values,
+)
+from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.camera import Camera
 from .pipeline.restore import restore
-from .priors import as_prior
+from .priors import as_prior, is_planar
 
 
 @overload
@@ -28,8 +38,19 @@ def denoise(
 def denoise(
     image: Given, *, return_solution: bool, **keywords: Unpack[DenoiseKeywords]
 ) -> Given | tuple[Given, Solution]: ...
+@overload
 def denoise(
-    image: Values,
+    image: PictureFile,
+    *,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[DenoiseKeywords],
+) -> Array: ...
+@overload
+def denoise(
+    image: PictureFile, *, return_solution: Literal[True], **keywords: Unpack[DenoiseKeywords]
+) -> tuple[Array, Solution]: ...
+def denoise(
+    image: Values | PictureFile | Recording,
     *,
     prior: PicturePrior = "tv",
     weight: Amount | None = None,
@@ -55,9 +76,13 @@ def denoise(
     torch.Size([3, 32, 32])
     """
     require_known(denoise, options)
-    layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
+    layout = Layout.of(
+        image, channel_axis, None if spacing is None else len(spacing), is_planar(prior)
+    )
     b, known = layout.values(mask)
     model = noise_model(noise, b, layout, background, gain, read_noise)
-    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
-    data = Measurement(b, known, Camera(boundary=boundary), model, explicit)
+    explicit = Explicit(
+        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
+    )
+    data = Measurement(b, known, Camera(boundary=boundary), model, explicit, layout.source)
     return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

@@ -11,13 +11,23 @@ import numpy as np
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout
-from .keywords import Amount, Boundary, Given, Noise, PictureKeywords, PicturePrior, Values
-from .measurement import Explicit, Measurement
+from .keywords import (
+    Amount,
+    Array,
+    Boundary,
+    Given,
+    Noise,
+    PictureFile,
+    PictureKeywords,
+    PicturePrior,
+    Values,
+)
+from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .noise.gaussian import Exact
 from .physics.camera import Camera
 from .pipeline.restore import restore
-from .priors import as_prior
+from .priors import as_prior, is_planar
 
 
 @overload
@@ -44,8 +54,24 @@ def inpaint(
     return_solution: bool,
     **keywords: Unpack[PictureKeywords],
 ) -> Given | tuple[Given, Solution]: ...
+@overload
 def inpaint(
-    image: Values,
+    image: PictureFile,
+    mask: Values | None = None,
+    *,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[PictureKeywords],
+) -> Array: ...
+@overload
+def inpaint(
+    image: PictureFile,
+    mask: Values | None = None,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[PictureKeywords],
+) -> tuple[Array, Solution]: ...
+def inpaint(
+    image: Values | PictureFile | Recording,
     mask: Values | None = None,
     *,
     prior: PicturePrior = "smooth",
@@ -71,15 +97,20 @@ def inpaint(
     array([1., 1., 1.])
     """
     require_known(inpaint, options)
-    if mask is None and not isinstance(image, np.ma.MaskedArray):
+    layout = Layout.of(
+        image, channel_axis, None if spacing is None else len(spacing), is_planar(prior)
+    )
+    if mask is None and layout.valid is None and not isinstance(image, np.ma.MaskedArray):
         raise TypeError("inpaint needs mask=, True at the known pixels, or a masked array.")
-    layout = Layout.of(image, channel_axis, None if spacing is None else len(spacing))
     b, known = layout.values(mask)
     exact = isinstance(noise, int | float) and noise == 0
     model = Exact(b.new_zeros(len(b))) if exact else noise_model(noise, b, layout)
-    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
+    explicit = Explicit(
+        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
+    )
     result = restore(
-        Measurement(b, known, Camera(boundary=boundary), model, explicit), as_prior(prior, b)
+        Measurement(b, known, Camera(boundary=boundary), model, explicit, layout.source),
+        as_prior(prior, b),
     )
     if exact:
         result = replace(result, picture=b if known is None else b.where(known, result.picture))

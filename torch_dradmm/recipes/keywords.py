@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Protocol, TypedDict, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +14,22 @@ from ..ops.scanners.fan_beam import Geometry
 from ..prox import Prox
 from ..solver.options import SolverOptions
 
+
+class Described(Protocol):
+    """A PIL image, whose library need not be imported to say so."""
+
+    def getexif(self) -> Any: ...
+
+
+class Stored(Protocol):
+    """An `io.Picture`."""
+
+    @property
+    def pixels(self) -> np.ndarray[Any, Any]: ...
+
+
+PictureFile = str | os.PathLike[str] | Described | Stored
+Array = np.ndarray[Any, Any]
 # A result is of the kind that was given.
 Given = TypeVar("Given", Tensor, np.ndarray[Any, Any])
 Values = Tensor | ArrayLike
@@ -56,8 +72,15 @@ class DeblurKeywords(DenoiseKeywords, total=False):
 
 
 class SuperresolveKeywords(PictureKeywords, total=False):
-    psf: Values | None
+    psf: Values | os.PathLike[str] | None
     mask: Values | None
+
+
+class EstimateKeywords(TypedDict, total=False):
+    channel_axis: int | None
+    mask: Values | None
+    linear: bool | None
+    progress: bool
 
 
 class SparseKeywords(SolverOptions, total=False):

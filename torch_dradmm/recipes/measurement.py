@@ -56,6 +56,12 @@ class Source:
 
     bits: int | None = None  # of its integers
     linear: bool = False  # it is in linear light
+    is_file: bool = False
+
+    @property
+    def full_scale(self) -> int:
+        """The count that a value of 1 stands for."""
+        return 1 if self.bits is None else 2**self.bits - 1
 
     @torch.no_grad()
     def has_eight_bits(self, b: Tensor) -> Tensor:
@@ -72,7 +78,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A batch of floats with its `Source`. `deblur` takes one in place of an image."""
+    """A batch of floats with its `Source`. A recipe takes one in place of an image."""
 
     values: Tensor
     source: Source

@@ -2,15 +2,29 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
+
+import numpy as np
 
 from .._checks import require_count
 from ..solver.options import SolverOptions, require_known
 from ..solver.solution import Solution
 from .arrays import Layout, kernel_axes
-from .keywords import Amount, Boundary, Given, Noise, PicturePrior, SuperresolveKeywords, Values
-from .measurement import Explicit, Measurement
+from .files import is_picture, kernel_for, opened, require_no_mosaic
+from .keywords import (
+    Amount,
+    Array,
+    Boundary,
+    Given,
+    Noise,
+    PictureFile,
+    PicturePrior,
+    SuperresolveKeywords,
+    Values,
+)
+from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.camera import Camera
 from .pipeline.restore import restore
@@ -37,11 +51,27 @@ def superresolve(
 def superresolve(
     image: Given, factor: int, *, return_solution: bool, **keywords: Unpack[SuperresolveKeywords]
 ) -> Given | tuple[Given, Solution]: ...
+@overload
 def superresolve(
-    image: Values,
+    image: PictureFile,
     factor: int,
     *,
-    psf: Values | None = None,
+    return_solution: Literal[False] = False,
+    **keywords: Unpack[SuperresolveKeywords],
+) -> Array: ...
+@overload
+def superresolve(
+    image: PictureFile,
+    factor: int,
+    *,
+    return_solution: Literal[True],
+    **keywords: Unpack[SuperresolveKeywords],
+) -> tuple[Array, Solution]: ...
+def superresolve(
+    image: Values | PictureFile | Recording,
+    factor: int,
+    *,
+    psf: Values | os.PathLike[str] | None = None,
     prior: PicturePrior = "tgv",
     weight: Amount | None = None,
     noise: Noise = None,
@@ -65,16 +95,30 @@ def superresolve(
     """
     require_known(superresolve, options)
     require_count(factor, "factor")
-    ndim = None if spacing is None else len(spacing)
-    layout = Layout.of(
-        image, channel_axis, ndim if psf is None else kernel_axes(image, psf, channel_axis)
-    )
+    image = opened(image)
+    psf, ndim = kernel_for(image, psf), None if spacing is None else len(spacing)
+    if is_picture(image):
+        require_no_mosaic(image, "Enlarging")
+    ndim = ndim if psf is None else kernel_axes(image, psf, channel_axis)
+    layout = Layout.of(image, channel_axis, ndim, planar=True)
+    if (
+        layout.ndim == 3
+        and channel_axis is None
+        and np.shape(layout.original)[-1] <= 2
+        and not ndim
+    ):
+        raise ValueError(
+            f"The image has shape {np.shape(layout.original)}, whose last axis looks like channels "
+            "and would be enlarged too; pass channel_axis=-1, or spacing=(1, 1, 1) for a stack."
+        )
     b, known = layout.values(mask)
     if psf is None:
         block = b.new_full([1, 1] + [factor] * layout.ndim, factor**-layout.ndim)
         camera = Camera(block, factor, boundary, offset=(factor - 1) // 2)
     else:
         camera = Camera(layout.kernel(psf, b, factor), factor, boundary)
-    explicit = Explicit(prior, weight, noise, nonnegative, spacing, tile, options)
-    data = Measurement(b, known, camera, noise_model(noise, b, layout), explicit)
+    explicit = Explicit(
+        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
+    )
+    data = Measurement(b, known, camera, noise_model(noise, b, layout), explicit, layout.source)
     return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal
+from typing import Any, Literal, Unpack, overload
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -10,29 +10,41 @@ from torch import Tensor
 
 from .._checks import require_choice, require_count
 from .._diagnostics import emit
-from .._floats import full_scale
 from ..estimates.blur import estimation
 from ..estimates.blur.finding import MODELS
 from ..estimates.blur.photographs import PhotoBatch
 from .arrays import Layout, same_kind
-from .keywords import Given, Values
-from .measurement import Source
+from .files import is_picture, opened
+from .keywords import Array, EstimateKeywords, Given, PictureFile, Values
+from .measurement import Recording
 from .pipeline.photographs import diagnostics_of, progressive, stacked, stages, without_bars
 
 # A subclass would mark them too, but `nn.Parameter` and stored data need the plain types.
 _ESTIMATES = WeakValueDictionary[int, Any]()
+Model = Literal["auto", "shake", "defocus", "motion", "gaussian"]
 
 
+@overload
 def estimate_psf(
-    photo: Given,
+    photo: Given, size: int | None = ..., model: Model = ..., **keywords: Unpack[EstimateKeywords]
+) -> Given: ...
+@overload
+def estimate_psf(
+    photo: PictureFile,
+    size: int | None = ...,
+    model: Model = ...,
+    **keywords: Unpack[EstimateKeywords],
+) -> Array: ...
+def estimate_psf(
+    photo: Values | PictureFile,
     size: int | None = None,
-    model: Literal["auto", "shake", "defocus", "motion", "gaussian"] = "auto",
+    model: Model = "auto",
     *,
     channel_axis: int | None = None,
     mask: Values | None = None,
     linear: bool | None = None,
     progress: bool = False,
-) -> Given:
+) -> Any:
     """The kernel that blurred a photograph: `(h, w)`, or `(N, 1, h, w)` for a batch `(N, C, H, W)`.
 
     It is centred, sums to 1, and has a single entry if the picture is sharp. A `ModelWarning` says
@@ -54,7 +66,8 @@ def estimate_psf(
     >>> dr.estimate_psf(photo, model="defocus").shape
     (9, 9)
     """
-    layout = photograph_layout(photo, channel_axis)
+    layout = photograph_layout(opened(photo), channel_axis)
+    photo = layout.original
     if layout.stack:
         raise ValueError(
             f"The photograph has shape {np.shape(photo)}; pass one picture, or a batch as a tensor "
@@ -66,11 +79,11 @@ def estimate_psf(
         require_count(size, "size", least=3)
         if 2 * size > min(b.shape[2:]):
             raise ValueError(f"size={size} is over half the picture's side; use a smaller one.")
-    eight_bits = source_of(photo).has_eight_bits(b)
+    eight_bits = layout.source.has_eight_bits(b)
     photos = PhotoBatch(progressive(b), without_bars(b, known)[0], eight_bits, linear)
     with stages(progress) as report:
         found = estimation.estimate(photos, model, None if size is None else (size - 1) | 1, report)
-    emit(diagnostics_of(found, fades=True), len(b))
+    emit(diagnostics_of(found.each, fades=True), len(b))
     kernels = stacked(found.each, b, size)
     psf = same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
     _ESTIMATES[id(psf)] = psf
@@ -82,14 +95,12 @@ def is_estimate(psf: Any) -> bool:
     return id(psf) in _ESTIMATES and not getattr(psf, "requires_grad", False)
 
 
-def source_of(image: Any) -> Source:
-    return Source(8 if full_scale(image) == 255 else None)
-
-
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
     """With no kernel to tell the axes apart, three values at each pixel are taken as colour."""
-    shape = np.shape(photo)
-    if len(shape) < 2 or (len(shape) > 4 and isinstance(photo, Tensor)):
+    shape = np.shape(photo.values if isinstance(photo, Recording) else photo)
+    if is_picture(photo) and photo.is_volume:
+        raise ValueError("Only a 2-D picture's blur can be estimated, not a stack's; give psf.")
+    if len(shape) < 2 or (len(shape) > 4 and isinstance(photo, Tensor | Recording)):
         raise ValueError(
             f"Only a 2-D picture's blur can be estimated, not shape {shape}; give psf."
         )

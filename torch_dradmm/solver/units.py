@@ -89,8 +89,8 @@ class ConstraintUnits:
         variables, powers = (s, y), list[Tensor | None]()
         for each in variables:
             (linear,), gram = each.maps, each.maps[0].gram()
-            rows = linear.codomain.shape[-1]
-            if gram and gram.kind == "dense" and gram.exact and gram.values.shape[1] == rows:
+            count = linear.codomain.shape[-1]
+            if gram and gram.kind == "dense" and gram.exact and gram.values.shape[1] == count:
                 powers.append(magnitude_squared(gram.values))
             elif linear.scale is not None and each.function.separable:
                 powers.append(None)

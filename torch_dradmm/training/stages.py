@@ -24,7 +24,7 @@ from .photographing import ConvexPhotographing, LearnedPhotographing
 from .simulation.patches import Patches
 from .white_noise import ConvexDeblurring, Denoising, UnrolledDeblurring
 
-_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 11000
+_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 9000
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 

@@ -10,15 +10,16 @@ import numpy as np
 import torch
 
 from ..._diagnostics import Diagnostic, collecting
-from ..._floats import as_fraction, full_scale
 from ...io.formats import read_picture
 from ...recipes.deblurring import deblur
 from ...recipes.denoising import denoise
 from ...recipes.inpainting import inpaint
 from ...recipes.measurement import Explicit
 from ...recipes.pipeline.tiling import overlap_for
+from .psf import WIDEFIELD
 
 _OF_THE_KERNEL = ("refine_psf", "psf_key", "center_psf", "psf_background")
+_OPTICS = ("numerical_aperture", "wavelength", "immersion_index", "sample_index")
 
 
 def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnostic]:
@@ -26,6 +27,9 @@ def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnost
     given = [name for name in _OF_THE_KERNEL if getattr(options, name, None) not in (None, False)]
     if given and options.psf is None:
         raise ValueError(f"--{given[0].replace('_', '-')} needs --psf; give it, or leave this out.")
+    optics = [name for name in _OPTICS if getattr(options, name, None) is not None]
+    if optics and options.psf != WIDEFIELD:
+        raise ValueError(f"--{optics[0].replace('_', '-')} needs --psf {WIDEFIELD}.")
     if options.invert_mask and options.mask is None:
         raise ValueError("--invert-mask needs --mask; give it, or leave this out.")
     if options.tile and options.boundary == "periodic":
@@ -80,21 +84,15 @@ class Levels:
             raise ValueError(f"--{name} {value} holds {len(pixels)} frames; average them first.")
         return pixels.astype("float64")
 
-    def keywords(self, frames: np.ndarray, bits: int | None) -> dict[str, Any]:
-        """Those for the floats of `frames`, `(N, C, *spatial)`, whose counts had so many `bits`."""
-        full, found = full_scale(frames) if bits is None else 2**bits - 1, {}
-        for name, level in self.levels.items():
-            if isinstance(level, np.ndarray):
-                level = _fitted(name, level, frames.shape)
-            if level is not None and not isinstance(level, str):
-                level = as_fraction(torch.as_tensor(level, dtype=torch.float64), full)
-            found[name] = level
-        for name in ("gain", "read_noise"):
-            if (value := getattr(self.options, name)) is not None:
-                found[name] = value / full
+    def keywords(self, frames: np.ndarray) -> dict[str, Any]:
+        """Those for `frames`, `(N, C, *spatial)`."""
+        found = {
+            name: _fitted(name, level, frames.shape) if isinstance(level, np.ndarray) else level
+            for name, level in self.levels.items()
+        }
         if self.options.command not in ("deblur", "denoise"):
-            del found["background"]
-        return found
+            return {"noise": found["noise"]}
+        return found | {name: getattr(self.options, name) for name in ("gain", "read_noise")}
 
 
 def _fitted(name: str, level: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -21,6 +21,11 @@ class Assignment:
     target: Path
     refusal: str | None = None  # why it must not or cannot be done
     psf: Path | None = None  # where its kernel is saved
+    index: int | None = None  # of the slice, where the source is a scan
+
+    @property
+    def name(self) -> str:
+        return str(self.source) if self.index is None else f"{self.source}#{self.index}"
 
     @property
     def kind(self) -> str:
@@ -36,6 +41,10 @@ class Assignment:
     @property
     def plot(self) -> Path:
         return self.target.with_name(self.target.name + ".plot.png")
+
+    @property
+    def comparison(self) -> Path:
+        return self.target.with_name(self.target.name + ".compare.html")
 
 
 def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
@@ -71,9 +80,9 @@ def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
             for s in sources
         ]
 
-    protected = _identities([*sources, *aids])
-    if options.report is not None and _identities([options.report]) & (
-        protected | _identities(targets)
+    protected = identities([*sources, *aids])
+    if options.report is not None and identities([options.report]) & (
+        protected | identities(targets)
     ):
         raise ValueError(
             f"--report {options.report} is also an input or output; choose another name."
@@ -83,8 +92,9 @@ def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
     kernels = _kernel_paths(options.save_psf, targets, output.parent if to_file else output)
     for source, target, psf in zip(sources, targets, kernels, strict=True):
         written = [target, *([Assignment(source, target).plot] if options.plot else [])]
+        written += [Assignment(source, target).comparison] * options.compare
         written += [] if psf is None else [psf]
-        refusal = _refusal(source, written, protected, taken, options)
+        refusal = refusal_of(source, written, protected, taken, options)
         tasks.append(Assignment(source, target, refusal, psf))
         taken.update(written)
     return tasks, found.left_out
@@ -115,7 +125,7 @@ def _renamed(target: Path, kind: str | None) -> Path:
     return target.with_name(f"{target.name}.{kind or READ_ONLY.get(own or '', 'tif')}")
 
 
-def _identities(paths: Iterable[Path]) -> set[object]:
+def identities(paths: Iterable[Path]) -> set[object]:
     """What makes files the same, whatever links and letter case hide."""
     found: set[object] = set()
     for path in paths:
@@ -125,13 +135,13 @@ def _identities(paths: Iterable[Path]) -> set[object]:
     return found
 
 
-def _refusal(
+def refusal_of(
     source: Path, written: list[Path], protected: set[object], taken: set[Path], options: Namespace
 ) -> str | None:
-    if not source.is_file():
+    if not source.exists():
         return "There is no such file."
     for path in written:
-        if _identities([path]) & protected:
+        if identities([path]) & protected:
             return f"Its output {path} is an input, which is never overwritten; choose another -o."
         if path in taken:
             return f"Another input also becomes {path}; rename one of them."

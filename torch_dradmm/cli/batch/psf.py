@@ -13,8 +13,8 @@ import torch
 
 from ... import kernels
 from ..._checks import require_finite
-from ...io.kernel_files import as_planes, read_grid, read_kernel
-from ...io.picture import require_within
+from ...io.kernel_files import VoxelSize, as_planes, read_grid, read_kernel
+from ...io.picture import Picture, require_within
 from ...kernels.measured import flaws, offset, without_background
 from ...ops.blur import require_nonzero_sum
 from ...ops.varying_blur import require_grid
@@ -30,6 +30,7 @@ _MAKERS: dict[str, tuple[Callable[..., torch.Tensor], tuple[int, ...], str]] = {
 }
 
 
+WIDEFIELD = "widefield"
 _LARGEST_PARAMETER = 500
 
 
@@ -38,16 +39,18 @@ _WIDTHS = {"gaussian": 8, "disk": 2, "motion": 1}  # of the array, in units of t
 
 def load_kernel(
     spec: str, key: str | None, center: bool, max_pixels: int, background: Any = None
-) -> tuple[np.ndarray, list[str]]:
-    """The kernel as `(channels, depth, height, width)`, and any warnings about it."""
+) -> tuple[np.ndarray, VoxelSize, list[str]]:
+    """The kernel as `(channels, depth, height, width)`, its pixels' size, and any warnings."""
     path, name = Path(spec), spec.partition(":")[0].lower()
     try:
         if not path.is_file() and name not in _MAKERS:
             raise ValueError(
-                "There is no such file; give one, or gaussian:2, disk:4 or motion:15,30."
+                "There is no such file; give one, or gaussian:2, disk:4, motion:15,30 or widefield."
             )
-        kernel = (
-            read_kernel(path, key, max_pixels) if path.is_file() else _made(name, spec, max_pixels)
+        kernel, voxel_size = (
+            read_kernel(path, key, max_pixels)
+            if path.is_file()
+            else (_made(name, spec, max_pixels), None)
         )
         kernel = kernel.astype(float)
         if not np.isfinite(kernel).all():
@@ -58,7 +61,42 @@ def load_kernel(
         raise ValueError(f"--psf {spec}: {error}") from error
     if center:
         kernel = np.roll(kernel, [-round(x) for x in offset(kernel)], (1, 2, 3))
-    return kernel, [f"{flaw.finding} {flaw.command_remedy}" for flaw in flaws(kernel)]
+    return kernel, voxel_size, [f"{flaw.finding} {flaw.command_remedy}" for flaw in flaws(kernel)]
+
+
+def computed_kernel(options: Namespace, picture: Picture) -> np.ndarray:
+    """That of `--psf widefield`, for each channel. The flags overrule the file."""
+    optics = dict(picture.optics)
+    for name in ("numerical_aperture", "immersion_index", "sample_index"):
+        optics |= {} if getattr(options, name) is None else {name: getattr(options, name)}
+    if options.wavelength is not None:
+        optics["wavelength"] = tuple(x * 1e-3 for x in options.wavelength)
+    (_, channels, depth, *frame), (z, y, x) = picture.pixels.shape, picture.voxel_size or (0, 0, 0)
+    known = {**optics, **({"voxel_size": True} if y and x and (z or depth == 1) else {})}
+    needed = "numerical_aperture", "wavelength", "immersion_index", "voxel_size"
+    if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in known]:
+        raise ValueError(f"Its file does not state the optics; give {' and '.join(missing)}.")
+    wavelengths = optics.pop("wavelength")
+    if len(wavelengths) not in (1, channels) or not all(0.1 < each < 3 for each in wavelengths):
+        raise ValueError(
+            f"--wavelength takes one in nanometres, or one for each of {channels} channels."
+        )
+    aperture, spacing = optics.pop("numerical_aperture"), (z or x, y, x)
+    if x * aperture > 20 * min(wavelengths):
+        raise ValueError(
+            f"A pixel of {x:g} µm is no microscope's; give --voxel-size in micrometres."
+        )
+    # Each plane sheds as much light on any other, so the kernel spans the whole stack.
+    slope = min(math.tan(math.asin(min(aperture / optics["immersion_index"], 1))), 1.2)
+    reach = max((depth - 1) * z * slope, 4 * max(wavelengths) / aperture)
+    sides = [
+        2 * min(math.ceil(reach / step), (n - 1) // 2) + 1
+        for step, n in zip((y, x), frame, strict=True)
+    ]
+    shape = (2 * depth - 1, *sides)
+    return np.stack(
+        [kernels.widefield(aperture, each, spacing, shape=shape, **optics) for each in wavelengths]
+    )
 
 
 def load_grid(options: Namespace) -> np.ndarray | None:

@@ -15,19 +15,20 @@ from ..._checks import is_out_of_memory, require_finite
 from ..._diagnostics import Diagnostic, collecting
 from ...estimates.blur.finding import LARGEST
 from ...io.formats import read_picture
+from ...io.kernel_files import VoxelSize, fitted_kernel
 from ...io.picture import Picture, to_floats
 from ...kernels.measured import widths_to_pad
 from ...ops import VaryingBlur
 from ...recipes.deblurring import deblur, default_prior
 from ...recipes.denoising import denoise
+from ...recipes.files import require_no_mosaic, source_of, spatial_axes
 from ...recipes.inpainting import inpaint
 from ...recipes.measurement import Recording
-from ...recipes.priors.trained import Trained
+from ...recipes.priors import is_planar
 from ...recipes.superresolution import superresolve
-from ...recipes.unknown_blur import source_of
 from .budget import Budget
 from .keywords import Levels, explicit_keywords, require_usable
-from .psf import load_grid, load_kernel
+from .psf import WIDEFIELD, computed_kernel, load_grid, load_kernel
 
 # The status is in each file's record, and a kernel's flaws are said once for the whole run.
 _SAID_ELSEWHERE = ("convergence", "pedestal", "offset")
@@ -50,6 +51,7 @@ class Restorer:
         self.explicit = explicit_keywords(options)
         options.prior = options.prior or default_prior(self.explicit, options.psf is None)
         self.kernel: np.ndarray | None = None
+        self.voxel_size: VoxelSize = None
         self.mask: np.ndarray | None = None
         self.warnings: list[str] = []
         self.budget = Budget(options, device)  # a bad prior or weight file stops the run now
@@ -59,14 +61,15 @@ class Restorer:
         self.grid = None if options.psf is None else load_grid(options)
         if self.grid is not None:
             self.kernel = self.grid.mean((0, 1))[None, None]  # it tells the widths of the PSFs
-        elif options.psf is not None:
-            self.kernel, self.warnings = load_kernel(
+        elif options.psf not in (None, WIDEFIELD):
+            self.kernel, self.voxel_size, self.warnings = load_kernel(
                 options.psf,
                 options.psf_key,
                 options.center_psf,
                 options.max_pixels,
                 options.psf_background,
             )
+        self.given = self.kernel
         if options.mask is not None:
             self.mask = self._read_mask()
         ndim = 3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2
@@ -94,15 +97,12 @@ class Restorer:
     def _axes(self, picture: Picture) -> int:
         """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
         channels, depth = picture.pixels.shape[1:3]
-        if self.blind and ("Y" not in picture.axes or depth > 4):
+        if self.blind and ("Y" not in picture.axes or picture.is_volume):
             raise ValueError("Only a 2-D picture's blur can be estimated; give --psf.")
-        if "Y" not in picture.axes:
-            return 1
-        if self.kernel is None:
-            volumetric = self.options.command != "superresolve" and not isinstance(
-                self.prior, Trained
+        if self.kernel is None or "Y" not in picture.axes:
+            return spatial_axes(
+                picture, self.options.command == "superresolve" or is_planar(self.prior)
             )
-            return 3 if depth > 4 and volumetric else 2
         if self.kernel.shape[1] == 1 or (depth == 1 and self.kernel.shape[:2] == (1, channels)):
             return 2
         if depth == 1 or self.options.command == "superresolve":
@@ -129,8 +129,8 @@ class Restorer:
                     f"{pixels.shape[2:]}; make them agree."
                 )
             known = np.broadcast_to(self.mask, pixels.shape)
-        if picture.missing is not None:
-            known = ~picture.missing if known is None else known & ~picture.missing
+        if (own := picture.known) is not None:
+            known = own if known is None else known & own
         if self.options.ignore_saturated:
             below = pixels < np.nanmax(pixels)
             known = below if known is None else known & below
@@ -140,7 +140,7 @@ class Restorer:
         self, pictures: Sequence[Picture], progress: bool
     ) -> list[tuple[Tensor, list[Outcome]]]:
         """For pictures that are alike: each one's floats, laid out as `pixels`, and outcomes."""
-        first = pictures[0]
+        first, changes = self._fit_kernel_to(pictures[0])
         ndim = self._axes(first)
         frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
         masks = [self._frames(m, ndim) for m in map(self._known, pictures) if m is not None]
@@ -170,8 +170,29 @@ class Restorer:
                 x = x.reshape(
                     len(first.pixels), -1, x.shape[1], *(1,) * (2 - ndim), *x.shape[2:]
                 ).transpose(1, 2)
+            own[0].facts["diagnostics"] += [
+                {"kind": "psf", "finding": text, "remedy": ""} for text in changes
+            ]
             results.append((x, own))
         return results
+
+    def _fit_kernel_to(self, picture: Picture) -> tuple[Picture, list[str]]:
+        """The picture with any `--voxel-size`, and what was done to the kernel."""
+        options = self.options
+        if (size := getattr(options, "voxel_size", None)) is not None:
+            picture = replace(
+                picture, voxel_size=size, spacing=(size[0] / size[2], size[1] / size[2], 1.0)
+            )
+        if options.psf is not None or options.factor > 1:
+            require_no_mosaic(picture, "A kernel" if options.factor == 1 else "Enlarging")
+        if options.psf == WIDEFIELD and options.command == "deblur":
+            self.kernel = computed_kernel(options, picture)
+        elif options.psf == WIDEFIELD:
+            raise ValueError(f"--psf {WIDEFIELD} is for deblur.")
+        elif self.given is not None and options.factor == 1:
+            self.kernel, changes = fitted_kernel(self.given, self.voxel_size, picture.voxel_size)
+            return picture, changes
+        return picture, []
 
     def _widths(self, ndim: int, if_blind: int) -> tuple[int, ...]:
         """Those of the kernel that the grid makes room for, without its rim of zeros."""
@@ -196,15 +217,15 @@ class Restorer:
         _require_solvable(b, known)
         b = b.to(self.device)
         keywords = {name: getattr(o, name) for name in ("prior", "weight", "boundary")}
-        keywords |= {**self.explicit.options, **self.levels.keywords(frames, like.bits)}
+        keywords |= {**self.explicit.options, **self.levels.keywords(frames)}
         keywords |= {"nonnegative": self.explicit.nonnegative, "tile": tile}
         keywords |= {"return_solution": True, "progress": progress, "history": o.plot and not tile}
         keywords["spacing"] = (1.0,) if ndim == 1 else like.spacing if ndim == 3 else None
         psf: Any = None if self.kernel is None else self._psf(b)
         psf = psf if self.grid is None else VaryingBlur(self.grid)
+        image: Any = Recording(b, source_of(like))
         with collecting() as said:
             if o.command == "deblur":
-                image: Any = Recording(b, replace(source_of(frames), linear=like.linear))
                 keywords |= {
                     "robust": o.robust,
                     "refine_psf": o.refine_psf,
@@ -212,13 +233,12 @@ class Restorer:
                 }
                 x, solution = deblur(image, psf, mask=known, **keywords)
             elif o.command == "inpaint":
-                x, solution = inpaint(b, known, **keywords)
+                x, solution = inpaint(image, known, **keywords)
             elif o.command == "superresolve":
-                x, solution = superresolve(b, o.factor, psf=psf, mask=known, **keywords)
+                x, solution = superresolve(image, o.factor, psf=psf, mask=known, **keywords)
             else:
-                x, solution = denoise(b, mask=known, **keywords)
-        said = [each for each in said if each.kind not in _SAID_ELSEWHERE]
-        return [_outcome(image, solution, row, said) for row, image in enumerate(x.cpu())]
+                x, solution = denoise(image, mask=known, **keywords)
+        return [outcome_of(own, solution, row, said) for row, own in enumerate(x.cpu())]
 
     def _psf(self, b: Tensor) -> np.ndarray:
         assert self.kernel is not None
@@ -249,7 +269,7 @@ def _require_solvable(b: Tensor, known: np.ndarray | None) -> None:
         raise ValueError(f"Its values reach {largest:.2g}, whose squares overflow; rescale them.")
 
 
-def _outcome(image: Tensor, solution: Any, row: int, said: list[Diagnostic]) -> Outcome:
+def outcome_of(image: Tensor, solution: Any, row: int, said: list[Diagnostic]) -> Outcome:
     """With tiles, the figures are those of the tile that is furthest from its tolerance."""
     residual, tolerance = solution.residual[row].reshape(-1), solution.tolerance[row].reshape(-1)
     worst, tiled = int((residual / tolerance).nan_to_num(0).argmax()), solution.residual.ndim > 1
@@ -271,7 +291,7 @@ def _outcome(image: Tensor, solution: Any, row: int, said: list[Diagnostic]) -> 
     psf = None if solution.psf is None else solution.psf[row % len(solution.psf)].cpu()
     history = getattr(solution, "history", None)
     curve = history and (history.iteration.tolist(), history.residual[:, row].tolist())
-    own = [each for each in said if each.sample in (None, row)]
+    own = [each for each in said if each.sample in (None, row) and each.kind not in _SAID_ELSEWHERE]
     facts["diagnostics"] = [
         {"kind": each.kind, "finding": each.finding, "remedy": each.command_remedy or each.remedy}
         for each in own

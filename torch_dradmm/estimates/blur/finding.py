@@ -16,12 +16,16 @@ LARGEST = 101  # pixels
 class Finding:
     """The blur of one picture.
 
-    `model` is `"shake"`, `"defocus"`, `"motion"`, `"gaussian"`, `"given"` or `"none"`, and
+    `model` is `"shake"`, `"defocus"`, `"motion"`, `"gaussian"`, `"map"`, `"given"` or `"none"`, and
     `parameters` are its sizes in pixels and degrees. `verdict` is `"trusted"`, `"sharp"`, or why
     the kernel is in doubt: `"flat"`, `"varies"` or `"unclear"`. With `linear`, it acts on linear
     light and not on the file's values. `strength` is the share of the restoration in the result,
     on average over the picture's edges; the rest is the input. If the camera also rolled, the
     `parameters` have that `roll`, and `grid` has the kernels of which `kernel` is the middle one.
+
+    A `"map"` has such a grid too. Its `map` is `(2, rows, columns)` at about every fourth pixel:
+    the width of the blur, which is 0 where the picture is sharp, and a motion's angle, which is NaN
+    for defocus. Its `strength` is the share of the picture that was restored.
     """
 
     model: str
@@ -31,6 +35,7 @@ class Finding:
     kernel: Tensor = field(repr=False)
     strength: float = 1.0
     grid: Tensor | None = field(default=None, repr=False)  # (rows, columns, side, side)
+    map: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)

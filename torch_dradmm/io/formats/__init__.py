@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 
 from ..kinds import kind_of, require_extra
-from ..picture import Picture, require_within
+from ..picture import Picture, joined_mosaic, require_within
 from . import bitmap, fits, heic, labels, nifti, npy, raw, tiff
 
 _MODULES = {"tif": tiff, "npy": npy, "heic": heic, "raw": raw, "fits": fits, "nii": nifti}
@@ -19,6 +19,8 @@ _SIGNATURES = {
     "bmp": (b"BM",),
     "gif": (b"GIF8",),
     "tif": (b"II*", b"MM\0*", b"II+", b"MM\0+"),
+    "pnm": tuple(b"P%d%c" % (number, gap) for number in range(1, 7) for gap in b"\n\r "),
+    "jp2": (b"\0\0\0\x0cjP  ", b"\xff\x4f\xff\x51"),
     "npy": (b"\x93NUMPY",),
     "fits": (b"SIMPLE  =",),
 }
@@ -26,7 +28,7 @@ _SIGNATURES = {
 
 def _module(kind: str) -> ModuleType:
     require_extra(kind)
-    return _MODULES.get(kind.removesuffix(".gz"), bitmap)
+    return _MODULES.get(kind.partition(".")[0], bitmap)
 
 
 def _kind_of_content(path: Path) -> str:
@@ -35,13 +37,16 @@ def _kind_of_content(path: Path) -> str:
     if start[8:12] == b"WEBP":
         return "webp"
     named = kind_of(path)
-    if named in ("raw", "nii", "nii.gz"):  # most RAW files begin like a TIFF
+    # Most RAW files begin like a TIFF, and the others with nothing of their own.
+    if named in ("raw", "nii", "nii.gz", "fits.gz"):
         return named
     if start[4:8] == b"ftyp":
         return "avif" if b"avif" in start or b"avis" in start else "heic"
     for kind, signatures in _SIGNATURES.items():
         if start.startswith(signatures):
             return kind
+    if named == "tga":
+        return named
     raise ValueError("It is damaged, or in none of the formats that --help lists.")
 
 
@@ -74,7 +79,7 @@ def read_picture(path: Path, max_pixels: int) -> Picture:
 
 def write_picture(path: Path, picture: Picture, kind: str) -> list[str]:
     """Write a file of the format `kind`, and say what that could not keep."""
-    kept, notes = _module(kind).write(path, picture, kind)
+    kept, notes = _module(kind).write(path, joined_mosaic(picture), kind)
     present = {
         labels.PROFILE: picture.profile,
         labels.ALPHA: picture.alpha is not None,

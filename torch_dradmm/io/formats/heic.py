@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from PIL import ExifTags, Image
 
-from ..picture import Picture
+from ..picture import Picture, straightened
 from . import labels
-from .photo import details, flattened, photograph
+from .photo import colour_tags, details, flattened, photograph
 
 
 def _open(path: Path) -> Any:
@@ -30,7 +30,10 @@ def read(path: Path, kind: str) -> Picture:
     exif.pop(ExifTags.Base.Orientation, None)
     others = len(file) - 1 + len(file.info.get("depth_images", ())) + len(file.info.get("aux", ()))
     notes = ("Only its main picture was restored and kept, without depth or gain maps.",)
-    return replace(photograph(np.array(file), exif, file.info), notes=notes * bool(others))
+    picture, own = photograph(np.array(file), exif, file.info), file.info.get("nclx_profile")
+    tags = colour_tags(own and (own["color_primaries"], own["transfer_characteristics"]))
+    picture = replace(picture, metadata=picture.metadata | tags, notes=notes * bool(others))
+    return straightened(picture) if file.premultiplied_alpha else picture
 
 
 def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
@@ -38,6 +41,20 @@ def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]
 
     array, picture, notes = flattened(picture, kind, alpha=True)
     mode = ("L", "LA", "RGB", "RGBA")[array.size // array.shape[0] // array.shape[1] - 1]
-    file = pillow_heif.from_bytes(mode, array.shape[1::-1], array.tobytes())
-    file.save(path, quality=95, chroma=444, **details(picture))
-    return {labels.PROFILE, labels.ALPHA, labels.EXIF, labels.EXPOSURE, labels.XMP}, notes
+    mode += ";16" * (array.dtype == np.uint16)  # which is stored with 10 bits
+    file, options = (
+        pillow_heif.from_bytes(mode, array.shape[1::-1], array.tobytes()),
+        details(picture),
+    )
+    if points := picture.metadata.get(labels.CICP):
+        options |= {"color_primaries": points[0], "transfer_characteristics": points[1]}
+        options |= {"matrix_coefficients": 6, "full_range_flag": 1}
+    file.save(path, quality=95, chroma=444, **options)
+    return {
+        labels.PROFILE,
+        labels.ALPHA,
+        labels.EXIF,
+        labels.EXPOSURE,
+        labels.XMP,
+        labels.CICP,
+    }, notes

@@ -4,6 +4,7 @@ PROFILE, ALPHA, PIXEL_SIZE = "the colour profile", "the alpha channel", "the pix
 EXIF, EXPOSURE = "EXIF", "EXIF's camera settings and place"
 XMP, IPTC, COMMENT = "XMP", "IPTC", "the comment"
 PNG_TEXT, PNG_COLOUR = "the PNG text", "the gamma and primaries"
+CICP = "the colour primaries and the HDR or other transfer curve"
 TIFF_IPTC, GEOTIFF = "the TIFF's IPTC", "the GeoTIFF tags"
 OME, OME_REST = "the OME channel names and sizes", "the other OME metadata"
 IMAGEJ, PALETTE = "ImageJ's LUTs, labels and units", "ImageJ's LUT"

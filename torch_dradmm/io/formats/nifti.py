@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..picture import Picture, arranged, in_file_order
+from ..picture import Picture, arranged, in_file_order, with_missing
 from . import labels
 
 
@@ -31,7 +31,11 @@ def read(path: Path, kind: str) -> Picture:
     x, y, z = (*map(float, image.header.get_zooms()), 0, 0)[:3]
     spacing = (z / x, y / x, 1.0) if min(x, y, z) > 0 else None
     metadata = {labels.NIFTI: (type(image), image.header.copy(), image.affine)}
-    return Picture(pixels, axes, frames, spacing=spacing, metadata=metadata)
+    scaling = float(image.dataobj.slope), float(image.dataobj.inter)
+    extras = {"scaled": (pixels.dtype, *scaling)} if scaling != (1, 0) else {}
+    return with_missing(
+        Picture(pixels, axes, frames, spacing=spacing, metadata=metadata, extras=extras)
+    )
 
 
 def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
@@ -44,6 +48,18 @@ def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]
     step = 1 / picture.magnification
     finer = nibabel.affines.from_matvec(np.diag([step, step, 1]), [(step - 1) / 2] * 2 + [0])
     array = in_file_order(picture).T
-    content = image_type(array, affine @ finer, own, dtype=array.dtype).to_bytes()
+    dtype, slope, level = picture.extras.get("scaled", (None, 1, 0))
+    scaled = own is not None and dtype is not None and dtype == array.dtype
+    stored = own.get_data_dtype() if scaled else array.dtype
+    if fits := scaled and stored.kind in "iu":  # else NiBabel finds a slope at which they do
+        counts, limits = np.rint((array - level) / slope), np.iinfo(stored)
+        fits = limits.min <= counts.min() and counts.max() <= limits.max
+    image = image_type(counts.astype(stored) if fits else array, affine @ finer, own, dtype=stored)
+    if fits:
+        image.header.set_slope_inter(slope, level)
+    if own is not None and picture.magnification > 1:  # a new affine resets both spaces
+        image.set_qform(own.get_qform() @ finer, int(own["qform_code"]))
+        image.set_sform(own.get_sform() @ finer, int(own["sform_code"]))
+    content = image.to_bytes()
     path.write_bytes(gzip.compress(content, 3) if kind == "nii.gz" else content)
     return {labels.NIFTI, *[labels.PIXEL_SIZE] * (picture.dpi is None)}, []

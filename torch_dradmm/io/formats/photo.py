@@ -40,6 +40,12 @@ def photograph(
     )
 
 
+def colour_tags(points: tuple[int, int] | None) -> dict[str, Any]:
+    """The metadata for code points of ITU-T H.273, unless they mean what no tag would: sRGB."""
+    usual = points is None or (points[0] in (0, 1, 2) and points[1] in (0, 1, 2, 6, 13))
+    return {} if usual else {labels.CICP: points}
+
+
 def without_orientation(xmp: bytes) -> bytes:
     """The picture has been turned upright."""
     return re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", xmp)

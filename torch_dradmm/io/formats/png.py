@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import struct
 import zlib
+from typing import Any
 
 import imagecodecs
 import numpy as np
@@ -12,7 +13,7 @@ from ..picture import Picture
 from . import labels
 
 _CARRIED = {
-    **dict.fromkeys((b"gAMA", b"cHRM", b"sRGB", b"cICP"), labels.PNG_COLOUR),
+    **dict.fromkeys((b"gAMA", b"cHRM", b"sRGB"), labels.PNG_COLOUR),
     **dict.fromkeys((b"tEXt", b"zTXt", b"iTXt"), labels.PNG_TEXT),
 }
 _XMP = b"XML:com.adobe.xmp\0"
@@ -26,14 +27,16 @@ def decoded(content: bytes, size: tuple[int, int]) -> np.ndarray:
     return array[..., 0] if array.shape[2] == 1 else array
 
 
-def carried_chunks(content: bytes) -> dict[str, bytes]:
+def carried_chunks(content: bytes) -> dict[str, Any]:
     """Those that go into the output as they are, by their label."""
-    found: dict[str, bytes] = {}
+    found: dict[str, Any] = {}
     at = _END_OF_HEADER
     while (name := content[at + 4 : at + 8]) not in (b"IEND", b""):
         end = at + 12 + int.from_bytes(content[at : at + 4])
         if name in _CARRIED and not content.startswith(_XMP, at + 8):
             found[_CARRIED[name]] = found.get(_CARRIED[name], b"") + content[at:end]
+        if name == b"cICP":
+            found[labels.CICP] = content[at + 8], content[at + 9]
         at = end
     return found
 
@@ -42,6 +45,8 @@ def encoded(array: np.ndarray, picture: Picture) -> bytes:
     chunks, metadata = {}, picture.metadata
     if picture.profile:
         chunks[b"iCCP"] = b"ICC profile\0\0" + zlib.compress(picture.profile)
+    if labels.CICP in metadata:
+        chunks[b"cICP"] = bytes([*metadata[labels.CICP], 0, 1])  # RGB, at its full range
     if picture.dpi:
         per_metre = (min(round(dots / _INCH), 2**31 - 1) for dots in picture.dpi)
         chunks[b"pHYs"] = struct.pack(">IIB", *per_metre, 1)

@@ -19,8 +19,13 @@ def read(path: Path, kind: str) -> Picture:
     import rawpy
 
     with rawpy.imread(str(path)) as file:
+        # By default, a frame whose brightest pixel is near white is scaled to make that white.
         array = file.postprocess(
-            gamma=(1, 1), no_auto_bright=True, output_bps=16, use_camera_wb=True
+            gamma=(1, 1),
+            no_auto_bright=True,
+            adjust_maximum_thr=0,
+            output_bps=16,
+            use_camera_wb=True,
         )
     colour = "rgb" if array.shape[2] == 3 else "grey"
     pixels, _ = arranged(array, "YXS")

@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from ..picture import Picture, arranged, in_file_order, upright, widened_to_type
+from ..picture import (
+    Picture,
+    arranged,
+    from_floats,
+    in_file_order,
+    straightened,
+    to_floats,
+    upright,
+    widened_to_type,
+    with_missing,
+)
 from . import labels
+from .microscopes import optics, voxel_size
 from .tiff_metadata import extra_tags, read_metadata
 
 _COLOURS = {0: "inverted", 1: "grey", 2: "rgb", 3: "rgb", 5: "cmyk", 6: "rgb"}
 _PHOTOMETRIC = {"inverted": "miniswhite", "grey": "minisblack", "rgb": "rgb", "cmyk": "separated"}
 _PER_INCH = {2: 1.0, 3: 2.54, 4: 25.4, 5: 25400.0}
+_PREMULTIPLIED, _NO_DATA = 1, 42113  # a kind of extra sample, and GDAL's tag
 _KEPT = {labels.PROFILE, labels.ALPHA, labels.PIXEL_SIZE, labels.EXIF, labels.XMP}
 _KEPT |= {labels.GEOTIFF, labels.TIFF_IPTC}
 
@@ -90,25 +103,40 @@ def read(path: Path, kind: str) -> Picture:
         colour = _COLOURS[page.photometric] if "S" in axes or page.photometric == 0 else "grey"
         per_inch = _PER_INCH.get(unit) if "XResolution" in page.tags else None
         dpi = None if per_inch is None else (resolution[0] * per_inch, resolution[1] * per_inch)
-        spacing, profile = _spacing(metadata, *resolution), page.iccprofile
-        return Picture(
-            pixels, axes, frames, alpha, colour, profile, dpi, spacing, metadata, extras, bits=bits
+        voxel, profile = voxel_size(file, metadata, *resolution), page.iccprofile
+        picture = Picture(
+            pixels,
+            axes,
+            frames,
+            alpha,
+            colour,
+            profile,
+            dpi,
+            _spacing(metadata, voxel, *resolution),
+            metadata,
+            extras,
+            bits=bits,
+            voxel_size=voxel,
+            optics=optics(file),
         )
+        picture = straightened(picture) if extras.get("alpha") == _PREMULTIPLIED else picture
+        return with_missing(picture, float(page.tags.valueof(_NO_DATA, "nan")))
 
 
 def _spacing(
-    metadata: dict[str, Any], per_x: float, per_y: float
+    metadata: dict[str, Any], voxel: tuple[float, float, float] | None, per_x: float, per_y: float
 ) -> tuple[float, float, float] | None:
-    ome = metadata.get(labels.OME, {})
-    sizes = [ome.get(f"PhysicalSize{axis}") for axis in "ZYX"]
-    if all(sizes) and len({ome.get(f"PhysicalSize{axis}Unit", "µm") for axis in "ZYX"}) == 1:
-        return sizes[0] / sizes[2], sizes[1] / sizes[2], 1.0
+    if voxel is not None and all(voxel):
+        return voxel[0] / voxel[2], voxel[1] / voxel[2], 1.0
     step = abs(metadata.get(labels.IMAGEJ, {}).get("spacing", 0))
     return (step * per_x, per_x / per_y, 1.0) if step and per_x and per_y else None
 
 
 def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
     extras, metadata, factor = picture.extras, picture.metadata, picture.magnification
+    if picture.alpha is not None and extras.get("alpha") == _PREMULTIPLIED:
+        light = to_floats(picture.pixels) * to_floats(picture.alpha)
+        picture = replace(picture, pixels=from_floats(light, picture.pixels.dtype)[0])
     axes, array = picture.axes, in_file_order(picture)
     imagej = labels.IMAGEJ in metadata and array.dtype.char in ("B" if "S" in axes else "BHhf")
     ome, finer = labels.OME in metadata, ("PhysicalSizeX", "PhysicalSizeY")

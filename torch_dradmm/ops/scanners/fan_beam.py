@@ -62,8 +62,8 @@ class Geometry:
             )
         if self.size * self.pixel >= 2 * self.source_to_axis:
             raise ValueError(
-                f"The slice is {self.size * self.pixel:g} wide, so a source at {self.source_to_axis:g}"
-                f" from its middle would be inside it. {_ONE_UNIT}"
+                f"The slice is {self.size * self.pixel:g} wide, so a source at "
+                f"{self.source_to_axis:g} from its middle would be inside it. {_ONE_UNIT}"
             )
 
     @property

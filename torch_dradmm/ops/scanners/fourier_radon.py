@@ -33,7 +33,7 @@ class FourierRadon(Radon):
 def _projections(
     angles: tuple[float, ...], size: int, dtype: torch.dtype, device: torch.device
 ) -> Projections:
-    """The lines go on to twice the detector's Nyquist frequency, and fold as sampling folds them."""
+    """The lines go on to twice the Nyquist frequency, and fold as sampling folds them."""
     like = Space.of(torch.empty(1, 1, dtype=dtype, device=device))
     return Projections(np.radians(angles), size, like, fast_size(size + 4), 1, 1.0, size // 2)
 
@@ -60,7 +60,8 @@ class Projections:
         radial, turn = np.arange(math.ceil(band * period)) / period, np.asarray(radians)[:, None]
         down, across = -radial * np.sin(turn), radial * np.cos(turn)
         self.gridding = Gridding(np.stack([down.ravel(), across.ravel()], 1), (size, size), like)
-        # Pixels are joined bilinearly. Only half of each line is taken, whose real part counts twice.
+        # Pixels are joined bilinearly. Only half of each line is taken, whose real part counts
+        # twice.
         response = (np.sinc(down) * np.sinc(across)) ** 2 * np.where(radial, 2, 1) / period
         offset = 0 if axis is None else size // 2 - axis
         delay = radial * first + offset * (down + across)

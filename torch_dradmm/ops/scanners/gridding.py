@@ -103,12 +103,14 @@ def interpolation(
     for place, weight, size in zip(places, weights, grid, strict=True):
         columns = (size * columns[..., None] + place.astype(index)[:, None]).reshape(count, -1)
         values = (values[..., None] * weight.astype(precision)[:, None]).reshape(count, -1)
-    starts = np.arange(0, values.size + 1, values.shape[1], index)
+    starts = np.arange(0, values.size + 1, values.shape[1]).astype(index)
     matrix = sparse.csr_array((values.ravel(), columns.ravel(), starts), (count, math.prod(grid)))
     matrix.sum_duplicates()
     with torch.inference_mode(False), outside_transforms():
         first, second = (
-            csr_matrix(*map(torch.from_numpy, (m.indptr, m.indices, m.data)), m.shape).to(device)
+            csr_matrix(
+                as_tensor(m.indptr), as_tensor(m.indices), torch.from_numpy(m.data), m.shape
+            ).to(device)
             for m in (matrix, matrix.T.tocsr())
         )
     return first, second

@@ -89,7 +89,7 @@ class NUFFT(Structured):
             return unit * gridding.spread(y.flatten(-len(self.samples)))
 
         def lags(weight: Tensor) -> Tensor:
-            """The kernel of A*WA on a periodic grid of twice the size, in halves along each axis."""
+            """The kernel of A*WA on a periodic grid of twice the size, half by half."""
             flat = weight.expand(*weight.shape[:2], *self.samples).flatten(2)
             points = torch.tensor(gridding.frequencies, device=space.device)
 

@@ -7,7 +7,6 @@ from typing import Any
 from torch import Tensor
 
 from ..._checks import require, require_choice
-from ..._floats import full_scale
 from ..._tensors import per_sample
 from ...estimates.statistics import median
 from ..arrays import Layout, per_sample_value
@@ -46,7 +45,7 @@ def noise_model(
             background=background,
             gain=gain,
             read_noise=read_noise,
-            full_scale=full_scale(layout.original),
+            full_scale=layout.source.full_scale,
         )
     if background.any():
         raise ValueError('background= goes with noise="poisson"; otherwise subtract it yourself.')

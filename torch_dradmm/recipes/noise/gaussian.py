@@ -40,9 +40,9 @@ class Gaussian(NoiseModel):
     gaussian = True
 
     def fitted(self, data: Measurement) -> NoiseModel:
-        b, coverage = data.b.detach(), data.coverage
         if self.robust is False or data.explicit.sets_objective or data.physics.kernel is None:
             return self
+        b, coverage = data.b.detach(), data.coverage
         if not (starry := has_bright_sources(b, coverage)).any():
             return self
         bright = (b > per_sample(median(b), b.ndim)) & ~ordinary(b, coverage.informative)

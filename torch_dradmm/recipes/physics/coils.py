@@ -107,6 +107,7 @@ def cartesian_scan(
     b, maps = whitened(b, maps, radius, explicit)
     noise = kspace_noise(b, radius) if sigma is None else sigma
     evened = maps is not None and not explicit.options.keys() & {"beta", "tol", "schedule"}
+    sets: Tensor | None
     if isinstance(maps, str):
         sets = _estimated_maps(b, mask, centered, evened and not explicit.sets_objective)
         support = (sets != 0).any(2)

@@ -1,4 +1,4 @@
-"""A CT scan. A parallel one is on a wider, virtual detector whose middle is the axis of rotation."""
+"""A CT scan. A parallel one is on a wider, virtual detector, whose middle is the axis."""
 
 from __future__ import annotations
 
@@ -123,7 +123,7 @@ def scan_of(
     noise = sinogram_noise(b, coverage) if noise is None else noise
     share, turns = coverage.mask.to(b), angles.double().numpy(force=True)
     bridged = b if mask is None else filled(b * share, share)
-    pairs = list(zip(bridged.mean(1).double().numpy(force=True), noise.tolist(), strict=True))
+    pairs = _scans(bridged, noise)
     center = _on_detector(_axes(center, pairs, turns, geometry, automatic), b)
     size = detectors = b.shape[2]
     shifts = (center - (detectors // 2 if geometry is None else center[0])).tolist()
@@ -165,6 +165,16 @@ def scan_of(
         operator, angles, bridged, coverage, noise, center, b.new_tensor(levels) > 0, **own
     )
     return Measurement(b, mask, physics, Gaussian(sigma), explicit)
+
+
+def axis_of(b: Tensor, mask: Tensor, angles: np.ndarray, geometry: Geometry | None) -> list[float]:
+    """What `center="auto"` would find for each sample."""
+    noise, share = stripes(b, Coverage.of(b, mask))[0], mask.to(b)
+    return _axes("auto", _scans(filled(b * share, share), noise), angles, geometry, True)
+
+
+def _scans(bridged: Tensor, noise: Tensor) -> list[Scan]:
+    return list(zip(bridged.mean(1).double().numpy(force=True), noise.tolist(), strict=True))
 
 
 def _fan(

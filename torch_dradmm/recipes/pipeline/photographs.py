@@ -17,7 +17,9 @@ from ..._tensors import map_tensors, widened
 from ..._tone import to_linear, to_srgb
 from ...estimates.blur import estimation, shapes
 from ...estimates.blur.finding import LARGEST, BlurFindings, Finding
+from ...estimates.blur.mapping import mapped
 from ...estimates.blur.photographs import PhotoBatch
+from ...estimates.blur.trust import PARTLY
 from ...estimates.video import between_bars, is_interlaced, one_field
 from ..measurement import KernelUncertainty, Measurement, Source
 from ..noise.gaussian import Gaussian
@@ -47,6 +49,7 @@ _DIAGNOSTICS = {
         "Give the kernel, or its model and size, if you know them.",
     ),
 }
+_LEAST_MAPPED = 96  # pixels along a side
 _INTERLACED = (
     "The picture is interlaced: its odd lines are from another moment.",
     "Only the even ones were used; for both, deinterlace the video first.",
@@ -80,7 +83,12 @@ def restore_photographs(
     result = restore(data, prior) if found is None else _with_estimate(data, prior, found)
     x = result.picture
     if found is not None:
-        plain = _faded(x, data.b, found.strength)
+        rest, each = data.b, found.each
+        if knowledge == "nothing" and prior.maps_blur and not data.physics.wraps:
+            rest, each = _by_maps(photos, found)
+            result = _with_findings(result, each, found.each)
+        emit(diagnostics_of(each, True) * (knowledge != "estimate"), len(b))
+        plain = _faded(x, rest, found.strength)
         x = plain if used is None else torch.where(used, plain, x)  # a hole has no input to show
     if inside is not None:
         x = torch.where(inside if mask is None else inside | ~mask, x, b)
@@ -96,6 +104,7 @@ def _as_given(data: Measurement, prior: Prior, knowledge: Knowledge, linear: boo
     else:
         photos = PhotoBatch(data.b, data.mask, data.source.has_eight_bits(data.b), False)
         found, fades = _findings(data, photos, knowledge), not data.explicit.sets_objective
+        emit(diagnostics_of(found.each, fades), len(data.b))
         each = [
             replace(f, linear=linear, strength=f.strength if fades else 1.0) for f in found.each
         ]
@@ -123,7 +132,6 @@ def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> Bl
             found = estimation.refine(photos, kernel, report)
         else:
             found = estimation.estimate(photos, "auto", None, report, not data.physics.wraps)
-    emit(diagnostics_of(found, not data.explicit.sets_objective), len(b))
     return found
 
 
@@ -131,13 +139,7 @@ def _with_estimate(data: Measurement, prior: Prior, found: BlurFindings) -> Rest
     kernel = stacked(found.each, data.b)
     doubt = data.b.new_tensor([each.verdict in _DIAGNOSTICS for each in found.each])
     physics, noise = replace(camera_of(data, "An estimate"), kernel=kernel), data.noise
-    grids = [each.grid for each in found.each if each.grid is not None]
-    if grids:
-        rows = [
-            k.expand(*grids[0].shape[:2], -1, -1) if each.grid is None else each.grid.to(k)
-            for k, each in zip(kernel, found.each, strict=True)
-        ]
-        grid = torch.stack([shapes.framed(row, kernel.shape[-1] // 2) for row in rows])
+    if (grid := _grids(found.each, kernel)) is not None:
         physics = replace(physics, field=BlurField(grid, tuple(data.b.shape[2:])))
     unused = data.mask is None and not found.strength.any()
     if unused and isinstance(noise, Gaussian) and not data.explicit.sets_objective:
@@ -148,10 +150,49 @@ def _with_estimate(data: Measurement, prior: Prior, found: BlurFindings) -> Rest
     return replace(result, findings=lambda: result.findings() | {"blur": found.each, "psf": kernel})
 
 
-def diagnostics_of(found: BlurFindings, fades: bool) -> list[Diagnostic]:
+def _grids(findings: list[Finding], kernel: Tensor) -> Tensor | None:
+    """One for each sample, if any has its own."""
+    grids = [each.grid for each in findings if each.grid is not None]
+    if not grids:
+        return None
+    counts, rows = max(grid.shape[:2] for grid in grids), []
+    for own, each in zip(kernel, findings, strict=True):
+        grid = shapes.framed(
+            own[None] if each.grid is None else each.grid.to(own), kernel.shape[-1] // 2
+        )
+        cells = F.interpolate(grid.flatten(2).movedim(2, 0)[None], counts, mode="bilinear")
+        rows.append(cells[0].movedim(0, 2).unflatten(2, kernel.shape[2:]))
+    return torch.stack(rows)
+
+
+def _by_maps(photos: PhotoBatch, found: BlurFindings) -> tuple[Tensor, list[Finding]]:
+    """The photographs as their blur maps restore them, where their kernels leave much undone."""
+    b, each = photos.b, list(found.each)
+    if min(b.shape[2:]) < _LEAST_MAPPED:
+        return b, each
+    rows, ordinary = list(b), photos.eight_bits.tolist()
+    for row, old in enumerate(each):
+        wanted = ordinary[row] and old.strength < 1 - PARTLY and old.verdict != "flat"
+        if wanted and (own := mapped(b[row].float())) is not None:
+            rows[row] = own.picture.to(b)
+            each[row] = own.finding(old) if old.strength < 0.5 else old
+    return torch.stack(rows), each
+
+
+def _with_findings(result: Restoration, each: list[Finding], before: list[Finding]) -> Restoration:
+    """No certificate covers what a map has restored."""
+    if all(new is old for new, old in zip(each, before, strict=True)):
+        return result
+    kernel = stacked(each, result.picture)
+    changed = {"blur": each, "psf": kernel, "psf_grid": _grids(each, kernel)}
+    solution = replace(result.solution, certified=False)
+    return Restoration(result.picture, solution, lambda: result.findings() | changed)
+
+
+def diagnostics_of(findings: list[Finding], fades: bool) -> list[Diagnostic]:
     return [
         Diagnostic(each.verdict, f"{finding}{outcome * fades}.", remedy, row)
-        for row, each in enumerate(found.each)
+        for row, each in enumerate(findings)
         if each.verdict in _DIAGNOSTICS
         for finding, outcome, remedy in [_DIAGNOSTICS[each.verdict]]
     ]

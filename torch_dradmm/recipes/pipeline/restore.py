@@ -10,10 +10,12 @@ from torch import Tensor
 
 from ..._checks import checked_together
 from ..._diagnostics import emit
+from ..._tensors import per_sample
+from ...estimates.statistics import quantiles
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
-from ..measurement import Measurement
-from ..physics.camera import camera_of
+from ..measurement import Measurement, Source
+from ..physics.camera import Camera, camera_of
 from ..priors.base import Prior
 from .findings import Restoration, TiledSolution
 from .linear_light import solver_for
@@ -21,10 +23,16 @@ from .tiling import Window, solve_tiled, within
 from .trial_solve import with_trial_solve
 
 _BELOW_ZERO = 6  # times the noise: a stack that dips further is not light
+_PEDESTAL = 20  # times the range of a picture
 
 
 @checked_together()
 def restore(data: Measurement, prior: Prior) -> Restoration:
+    if (pedestal := _pedestal(data)) is not None:
+        result = restore(
+            replace(data.with_values(data.b - pedestal, data.mask), source=Source()), prior
+        )
+        return replace(result, picture=result.picture + pedestal)
     explicit = data.explicit
     if explicit.tile is not None:  # the progress bar then counts the tiles, and not their steps
         options = {name: x for name, x in explicit.options.items() if name != "progress"}
@@ -65,6 +73,20 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
         return found | data.noise.findings()
 
     return Restoration(x, solution, findings)
+
+
+def _pedestal(data: Measurement) -> Tensor | None:
+    """A file's bias, where it dwarfs the picture and would take all its digits.
+
+    A kernel that sums to 1 and a prior of differences pass a constant through unchanged.
+    """
+    explicit, b = data.explicit, data.b
+    plain = isinstance(data.physics, Camera) and data.noise.gaussian and data.tone is None
+    if not (data.source.is_file and plain and explicit.prior in ("tv", "tgv", "smooth")):
+        return None
+    low, high = quantiles(b, [0.001, 0.999], data.mask)
+    towers = (low > _PEDESTAL * (high - low)) & (high > low) & ("tol" not in explicit.options)
+    return per_sample(towers * (2 * low - high), b.ndim) if towers.any() else None
 
 
 def _is_light(data: Measurement) -> bool:

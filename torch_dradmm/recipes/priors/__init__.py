@@ -25,7 +25,7 @@ from .base import Prior
 from .classical import GeneralisedVariation, Smooth, TotalVariation, Wavelets
 from .own import PlugAndPlay, Proxes
 from .points import Points
-from .trained import Convex, FixedFilters, Learned, Unrolled
+from .trained import Convex, FixedFilters, Learned, Trained, Unrolled
 
 _TRAINED: dict[tuple[int, str], Callable[[Any], Prior]] = {
     (1, "learned"): Unrolled,
@@ -62,6 +62,13 @@ PRIORS: dict[str, Callable[[Tensor], Prior]] = {
     "convex": lambda like: of_model(load_model(shipped_path("convex"), like)),
     "learned": _learned,
 }
+
+
+def is_planar(prior: Any) -> bool:
+    """Whether it is a trained one, and so for pictures alone."""
+    if isinstance(prior, str):
+        return prior in ("learned", "convex") or prior.endswith(".safetensors")
+    return isinstance(prior, os.PathLike | PriorModule | Trained)
 
 
 def as_prior(prior: Any, like: Tensor) -> Prior:

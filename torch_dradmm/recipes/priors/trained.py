@@ -117,7 +117,7 @@ class Convex(_Framed):
 class Learned(_Framed):
     model: CameraDeblurrer
     shipped: bool = False  # then there are other weights for pictures behind a tone curve
-    bytes_per_value = 400
+    bytes_per_value, maps_blur = 400, True
 
     def solver(self, data: Measurement, weight: None) -> Solver:
         solver = super().solver(data, weight)

@@ -77,7 +77,7 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     def reverse() -> ReverseSteps | None:
         suits = theta is None and isinstance(problem.s, Spectral)
         fused = FusedStepper.of(problem) if suits else None
-        return fused and ReverseSteps(fused, parameters)
+        return None if fused is None else ReverseSteps(fused, parameters)
 
     if probe and not any(tensor.requires_grad for tensor in outputs(z)[1]):
         return solution

@@ -1,6 +1,6 @@
 """The adjoint of the fused step, for θ = 1. A bar marks the gradient of a vector of `solver.step`.
 
-With J the Jacobian of the prox at r, m = μ/(1 + μ), and M the matrix of step (a), a step backwards is
+With J the prox's Jacobian at r, m = μ/(1 + μ), and M the matrix of step (a), a step backwards is
 
     h̄ = (1 − m)·J(v̄⁺ + ū⁺) − ū⁺          through the prox
     ζ = M⁻¹(s̄ + Σ D*·ακ·h̄),  t̄ = βκ·Dζ     through the system
@@ -63,7 +63,7 @@ class ReverseSteps:
             more = [x[i] if x else None for x in (to_v, to_u, to_h)]
             more = [None if x is None else x.resolve_neg() for x in more]
             wanted.to_v, wanted.to_u, wanted.to_h = map(block.array, more)
-            block.reverse(self.scalars, solved and solved.images[i], r[i], wanted)
+            block.reverse(self.scalars, solved.images[i] if solved else None, r[i], wanted)
 
     def end(self, solved: Minimiser) -> tuple[list[Tensor], list[Tensor]]:
         """v̄ and ū of the state before this step."""

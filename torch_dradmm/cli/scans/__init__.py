@@ -1,0 +1,1 @@
+"""`dradmm ct` and `dradmm mri`."""

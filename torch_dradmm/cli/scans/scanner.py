@@ -1,0 +1,36 @@
+"""What the run over slices asks of a kind of scan."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class Scanner:
+    """One input file. Opening it refuses whatever would fail for every slice."""
+
+    count: int  # of its slices
+
+    def __init__(self, path: Path, options: Namespace, device: torch.device) -> None:
+        self.device, self.warnings = device, list[str]()
+        names = "prior", "weight", "noise", "rtol", "tol", "max_iter"
+        self.keywords: dict[str, Any] = {
+            n: x for n in names if (x := getattr(options, n)) is not None
+        }
+        self.keywords |= {"compile": True} if options.compile else {}
+
+    def load(self, index: int) -> Any:
+        raise NotImplementedError
+
+    def kind(self, loaded: Any) -> Any:
+        """Slices of one kind are solved together."""
+        return None
+
+    def solve(self, loaded: Sequence[Any]) -> tuple[Tensor, Any]:
+        """The slices `(N, 1, …)`, and their solution."""
+        raise NotImplementedError

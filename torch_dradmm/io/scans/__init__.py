@@ -1,0 +1,1 @@
+"""The raw files of CT and MRI scanners."""
