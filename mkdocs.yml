@@ -31,7 +31,9 @@ nav:
       - choosing.md
       - unknown-blur.md
       - varying-blur.md
+      - files.md
       - command-line.md
+      - migrating.md
   - Instruments: [microscopy.md, astronomy.md, ct.md, mri.md]
   - Build:
       - operators-and-priors.md

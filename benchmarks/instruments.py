@@ -1,11 +1,12 @@
 """Measured beads, stars, sinograms and k-space, beside what each field uses today."""
 
+import functools
 import resource
 import sys
 
 import numpy as np
 from scipy import ndimage
-from skimage import data, restoration, transform
+from skimage import data, filters, restoration, transform
 
 import torch_dradmm as dr
 from torch_dradmm.training.scores import psnr
@@ -48,7 +49,7 @@ def bead_rows(folder):
         yield "widefield", name, f"{seconds:.1f}", f"middle {hollow:.2f} of the rim"
     stack, raw = lattice["stack"], lattice["psf_raw"]
     light, psf = ((x - 140.0).clip(0).astype("float32") for x in (stack, raw))
-    counts = {"noise": "poisson", "background": 140, "psf_background": "auto"}
+    counts = {"noise": "poisson", "background": 140, "psf_background": 140}
     methods = {
         "measured": lambda: light,
         "Richardson–Lucy, 200 steps": lambda: restoration.richardson_lucy(
@@ -63,6 +64,27 @@ def bead_rows(folder):
         share = 27 * ndimage.uniform_filter(x, 3).max() / (stack - 140.0).sum()
         yield "lattice", name, f"{seconds:.1f}", f"{share:.0%} of the light in 3³ voxels"
     show("beads", pictures)
+
+
+def nucleus_rows(folder):
+    """There is no truth, so look at the picture. Sharpness is the mean gradient over the mean."""
+    stack, pictures = np.load(folder / "widefield_nucleus.npz")["stack"], {}
+    voxel = 300, 130, 130
+    psf = dr.kernels.widefield(1.45, 461, voxel, immersion_index=1.512).numpy()
+    mirrored = np.pad(stack.astype("float32"), 16, "reflect")
+    methods = {
+        "measured": lambda: stack.astype("float32"),
+        "Richardson–Lucy, 50 steps": lambda: restoration.richardson_lucy(mirrored, psf, 50, False)[
+            16:-16, 16:-16, 16:-16
+        ],
+        "deblur": lambda: dr.deblur(stack, psf, spacing=voxel),
+    }
+    for name, method in methods.items():
+        x, seconds = timed(method)
+        pictures[name] = plane = x[len(x) // 2]
+        sharpness = np.hypot(*np.gradient(plane)).mean() / plane.mean()
+        yield "nucleus", name, f"{seconds:.1f}", f"sharpness {sharpness:.3f}"
+    show("nucleus", pictures)
 
 
 def star_rows(_):
@@ -128,6 +150,23 @@ def ct_rows(folder):
     result = f"axis at {found.center.item():.2f}, of {scan['centre']:.2f}"
     yield "raw neutrons, 153 views", "reconstruct_ct", f"{seconds:.1f}", result
     show("ct", pictures)
+
+
+def fan_rows(folder):
+    """Every sixteenth view, split at Otsu's threshold, against the published segmentation."""
+    scan = np.load(folder / "fan_beam_disc.npz")
+    geometry = dr.Geometry(
+        size=512,
+        source_to_axis=410.66,
+        source_to_detector=553.74,
+        detector_pixel=0.2,
+        image_pixel=scan["image_pixel_mm"],
+    )
+    views = scan["sinogram"][:, :720:16], scan["angles"][:720:16]
+    x, seconds = timed(lambda: dr.reconstruct_ct(*views, geometry=geometry, center="auto"))
+    agree = ((x > filters.threshold_otsu(x)) == scan["segmentation"]).mean()
+    yield "fan beam, 45 views", "reconstruct_ct", f"{seconds:.1f}", f"{agree:.2%} of pixels agree"
+    show("fan", {"45 views": x, "segmentation": scan["segmentation"].astype(float)})
 
 
 def large_ct_rows(_):
@@ -201,12 +240,49 @@ def mri_rows(folder):
     )
 
 
+def spiral_rows(folder):
+    """Three of every four arms, against the same method's result from all sixteen."""
+    import sigpy.mri
+
+    scan, pictures = np.load(folder / "spiral_phantom.npz"), {}
+    kspace, trajectory = scan["kspace"][0] / abs(scan["kspace"][0]).max(), scan["trajectory"]
+    some, every, shape = np.arange(16) % 4 != 3, slice(None), (160, 160)
+
+    def ours(arms):
+        return dr.reconstruct_mri(kspace[arms], trajectory=trajectory[arms], shape=shape)
+
+    def sigpy_tv(arms, weight, steps):
+        options = {"coord": 160 * trajectory[arms], "max_iter": steps, "show_pbar": False}
+        maps = np.ones((1, *shape), "complex64")
+        return sigpy.mri.app.TotalVariationRecon(kspace[None, arms], maps, weight, **options).run()
+
+    def error(x, reference):
+        return np.linalg.norm(x - reference) / np.linalg.norm(reference)
+
+    truth = ours(every)
+    weights = abs(truth).mean() * np.array([0.01, 0.03, 0.1, 0.3])
+    weight = min(weights, key=lambda w: error(sigpy_tv(some, w, 300), truth))
+    methods = {"reconstruct_mri": (lambda: ours(some), truth)}
+    theirs = sigpy_tv(every, weight, 1000)
+    for steps in (100, 300, 1000):
+        run = functools.partial(sigpy_tv, some, weight, steps)
+        methods[f"SigPy's TV, best weight, {steps} steps"] = run, theirs
+    for name, (method, reference) in methods.items():
+        x, seconds = timed(method)
+        pictures[name] = abs(x)
+        yield "spiral, 12 arms", name, f"{seconds:.1f}", f"{error(x, reference):.1%} from all arms"
+    show("spiral", pictures)
+
+
 JOBS = {
     "large-ct": large_ct_rows,
     "beads": bead_rows,
+    "nucleus": nucleus_rows,
     "stars": star_rows,
     "ct": ct_rows,
+    "fan": fan_rows,
     "mri": mri_rows,
+    "spiral": spiral_rows,
 }
 
 

@@ -1,7 +1,8 @@
-"""Undo a lens's soft corners from a grid of its PSFs, and a rolled shot with nothing given."""
+"""Undo soft corners from a grid of PSFs; and with nothing given, a roll and a soft background."""
 
 import numpy as np
 import torch
+from scipy import ndimage
 from skimage import data
 
 import torch_dradmm as dr
@@ -33,10 +34,23 @@ def roll(scene):
     return {"a rolled shot": photo / 255, "nothing given": sharp, "its kernels": mosaic}
 
 
+def depth(subject, background):
+    rows, columns = np.indices(subject.shape)
+    cover = np.hypot(rows - 128, columns - 190) < 100
+    far = ndimage.convolve(background, dr.kernels.disk(3.5))
+    photo = stored(noisy(np.where(cover, subject, far), 0.004))
+    sharp, solution = dr.deblur(photo, return_solution=True)
+    print(blur := solution.blur[0])
+    widths = torch.zeros(1, 1) if blur.map is None else blur.map[0] / blur.map[0].max()
+    return {"a soft background": photo / 255, "nothing given": sharp, "the blur's width": widths}
+
+
 def main():
     scene = data.coffee().mean(2).astype("float32") / 255  # CC0, Rachel Michetti
     save(panels(lens(scene), scene)[0], "soft_corners")
     save(panels(roll(data.gravel()[:330, :480] / 255), None)[0], "roll")
+    cat, street = data.chelsea()[20:276, 40:424].mean(2) / 255, data.camera()[80:336, 100:484] / 255
+    save(panels(depth(cat, street), None)[0], "depth")
 
 
 if __name__ == "__main__":

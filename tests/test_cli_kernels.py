@@ -18,7 +18,7 @@ KERNEL = np.array([[0.5, 1.25, 0], [2, 4.5, 1]])
 
 
 def load(path, key=None, center=False):
-    kernel, warnings = load_kernel(str(path), key, center, 10**6)
+    kernel, _, warnings = load_kernel(str(path), key, center, 10**6)
     return kernel.squeeze(), warnings
 
 
@@ -166,7 +166,7 @@ ROWS = ["1 2.5 1", "2 4 -0.5", "1 2 1", "0 1e-3 0"]
 @pytest.mark.parametrize("suffix", ["txt", "mat"])
 def test_printed_kernels(tmp_path, text, expected, suffix):
     (tmp_path / f"k.{suffix}").write_text(text)
-    kernel, _ = load_kernel(str(tmp_path / f"k.{suffix}"), None, False, 999)
+    kernel, _, _ = load_kernel(str(tmp_path / f"k.{suffix}"), None, False, 999)
     assert kernel.squeeze() == pytest.approx(expected)
 
 

@@ -14,7 +14,7 @@ import torch
 from PIL import Image
 
 import torch_dradmm as dr
-from torch_dradmm.cli.batch import budget, job, output, restorer
+from torch_dradmm.cli.batch import budget, output, pictures, restorer
 from torch_dradmm.cli.main import main
 from torch_dradmm.training.simulation.sensor import stored
 
@@ -181,7 +181,7 @@ def test_files_of_one_shape_are_batched_and_halved_when_memory_runs_out(photos, 
 
 
 def test_only_a_few_pictures_are_in_memory_at_once(photos, monkeypatch):
-    alive, counts, read = weakref.WeakSet(), [], job.read_picture
+    alive, counts, read = weakref.WeakSet(), [], pictures.read_picture
     for index in range(20):
         np.save(f"photos/{index}.npy", np.zeros((8, 8)))
 
@@ -191,7 +191,7 @@ def test_only_a_few_pictures_are_in_memory_at_once(photos, monkeypatch):
         counts.append(len(alive))
         return picture
 
-    monkeypatch.setattr(job, "read_picture", counting)
+    monkeypatch.setattr(pictures, "read_picture", counting)
     assert main([*photos, "-o", "out", "--batch", "1"]) == 0
     assert len(counts) == 26
     assert max(counts) <= 4

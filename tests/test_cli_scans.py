@@ -93,6 +93,7 @@ def test_a_folder_of_fan_beam_projections(rng, tmp_path):
     [
         ("", "in degrees"),
         ("--angles 0:90:10", "36 views"),
+        ("--flat flats/", "no file or folder flats"),
         ("--source-to-axis 3", "--detector-pixel"),
     ],
 )

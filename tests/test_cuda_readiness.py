@@ -81,9 +81,11 @@ def on_fake_gpu(layer, b):
         return layer.solve(torch.empty(b.shape, dtype=b.dtype, device="cuda"))
 
 
-# Fake tensors have no sparse products; those two operators are covered by the tests above.
+# Fake tensors have no sparse products; those operators are covered by the tests above.
 @needs_fake_gpu
-@pytest.mark.parametrize("name", [name for name in NAMES if name not in ("Radon", "Matrix sparse")])
+@pytest.mark.parametrize(
+    "name", [name for name in NAMES if name not in ("Radon", "FanBeam", "Matrix sparse")]
+)
 def test_no_cpu_tensor_strays_into_a_cuda_solve(name):
     solution = on_fake_gpu(*build(name, unroll=2))
     assert solution.s.is_cuda

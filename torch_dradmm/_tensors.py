@@ -61,6 +61,11 @@ class Memo(Generic[T]):
         return self._values[recorded]
 
 
+def new_memo() -> Memo[Any]:
+    """For a dataclass's field: torch.compile cannot trace a class as its factory."""
+    return Memo()
+
+
 def outside_transforms() -> AbstractContextManager[Any]:
     """For making constants that `torch.func` cannot wrap, such as sparse matrices."""
     return torch._C._DisableFuncTorch() if is_transformed() else nullcontext()

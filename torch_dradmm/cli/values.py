@@ -41,6 +41,10 @@ def amount_or_auto(text: str) -> float | str:
 
 
 def amount_or_frames(text: str) -> float | Path:
+    try:
+        float(text)
+    except ValueError:
+        return Path(text)
     return Path(text) if Path(text).exists() else amount(text)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import Memo, is_transformed, per_sample, ratio, squared_norm
+from .._tensors import Memo, is_transformed, new_memo, per_sample, ratio, squared_norm
 from .gram import Gram
 from .space import Space
 
@@ -41,7 +41,7 @@ class LinearMap:
     differences: Differences | None = None  # A takes these
     adjoint_of: LinearMap | None = None
     normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
-    _gram: Memo[Gram | None] = field(default_factory=Memo, init=False)
+    _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.forward(x)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._tensors import Memo, magnitude_squared, sample_sum
+from .._tensors import Memo, magnitude_squared, new_memo, sample_sum
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
 from .formulas import Formula
@@ -25,9 +25,9 @@ class SquaredError:
     map: LinearMap
     data: Tensor
     weight: Tensor
-    _pull: Memo[Tensor] = field(default_factory=Memo, init=False)
-    _normal: Memo[TensorMap] = field(default_factory=Memo, init=False)
-    _gram: Memo[Gram | None] = field(default_factory=Memo, init=False)
+    _pull: Memo[Tensor] = field(default_factory=new_memo, init=False)
+    _normal: Memo[TensorMap] = field(default_factory=new_memo, init=False)
+    _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
 
     def gram(self) -> Gram | None:
         """The structure of the Hessian."""

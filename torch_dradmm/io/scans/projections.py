@@ -144,6 +144,8 @@ def _tiffs(path: Path, of_views: bool) -> Frames:
     def by_number(file: Path) -> list[str | int]:
         return [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", file.name)]
 
+    if not path.exists():
+        raise ValueError(f"There is no file or folder {path}; check its name.")
     files = [path]
     if path.is_dir():
         files = sorted(
