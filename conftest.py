@@ -21,6 +21,12 @@ def _seed_and_names(doctest_namespace, request, monkeypatch):
 
 
 @pytest.fixture
+def _few_inner_steps(monkeypatch):
+    """A tiny problem gets the conjugate-gradient steps of a large one, not one for each unknown."""
+    monkeypatch.setattr("torch_dradmm.solver.adaptation.inner_iterations.EXACT_CG", 0)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(0)
 

@@ -85,6 +85,7 @@ def test_a_slice_of_low_contrast_is_solved():
     assert default == pytest.approx(tight, rel=0.01)
 
 
+@pytest.mark.usefixtures("_few_inner_steps")
 @pytest.mark.parametrize(
     "name", [name for name in (*catalogue.priors(), *catalogue.fidelities()) if name != "Denoiser"]
 )

@@ -10,6 +10,7 @@ from torch_dradmm import ops, prox
 from . import catalogue
 from .watchers import Waits
 
+pytestmark = pytest.mark.usefixtures("_few_inner_steps")
 SHAPE = (2, 1, 6, 6)
 OPERATORS = list(catalogue.operators(SHAPE, torch.complex64))
 NAMES = [*OPERATORS, *catalogue.priors(), *catalogue.fidelities()]

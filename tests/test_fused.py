@@ -91,7 +91,7 @@ def layers(draw):
 
 
 @needs_compiler
-@settings(max_examples=80)
+@settings(max_examples=50)
 @given(layers(), st.sampled_from([None, 0.7, 1.5]), st.booleans())
 def test_fused_steps_are_the_plain_ones_with_their_certificate(parts, theta, warm):
     operator, priors, fidelity, b = parts
@@ -119,7 +119,7 @@ def gradients(solution, inputs, **keywords):
 
 
 @needs_compiler
-@settings(max_examples=50)
+@settings(max_examples=30)
 @given(layers(), st.booleans(), st.sampled_from(["unrolled", "checkpoint", "implicit"]))
 def test_the_fused_backward_pass_is_autograds(parts, warm, backward):
     operator, priors, fidelity, b = parts

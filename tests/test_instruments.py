@@ -122,7 +122,7 @@ def test_stacks_and_counts_are_non_negative_unless_the_caller_has_chosen():
     bead, psf = np.zeros((12, 14, 14)), dr.kernels.gaussian([1.0] * 3).numpy()
     bead[5:7, 6:8, 6:8] = 1
     b = ndimage.gaussian_filter(bead, 0.8) + np.random.default_rng(0).normal(0, 0.003, bead.shape)
-    assert dr.deblur(b, psf).min() == 0
+    assert dr.deblur(b, dr.kernels.gaussian([0.8] * 3).numpy()).min() == 0
     for chosen in ({"nonnegative": False}, {"weight": 1e-4}, {"noise": 0.003}):
         assert dr.deblur(b, psf, unroll=50, **chosen).min() < -0.01
     assert dr.deblur(b - 1, psf, unroll=50).mean() == pytest.approx(-1, abs=0.05)

@@ -228,9 +228,10 @@ def test_no_edge_leaks_into_the_opposite_one(prior):
     scene = np.where(np.arange(96)[:, None] < 64, 0.9, 0.1) * np.ones(48)
     known = np.ones(scene.shape, bool)
     known[:6, 10:38] = False
-    close(dr.inpaint(scene * known, known, prior=prior, noise=0.01)[:6].mean(1), 0.9, 0.04)
-    denoised = dr.denoise(scene, prior=prior, noise=0.05)
-    deblurred = dr.deblur(ndimage.convolve(scene, SOFT), SOFT, prior=prior, noise=0.02)
+    options = {"prior": prior} | ({"unroll": 150} if prior == "wavelet" else {})  # it is slow here
+    close(dr.inpaint(scene * known, known, noise=0.01, **options)[:6].mean(1), 0.9, 0.04)
+    denoised = dr.denoise(scene, noise=0.05, **options)
+    deblurred = dr.deblur(ndimage.convolve(scene, SOFT), SOFT, noise=0.02, **options)
     for result in denoised, deblurred:
         close(result[[0, -1]], result[[8, -9]], 0.02)
 

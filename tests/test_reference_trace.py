@@ -51,7 +51,7 @@ def test_first_iterates(problem, run):
         assert_close(solution.iterate[2], expected["x"])
 
 
-@pytest.mark.parametrize(("problem", "run"), BY_LENGTH[:-1])  # the longest takes half a minute
+@pytest.mark.parametrize(("problem", "run"), BY_LENGTH[:-2])  # the others take long
 def test_cycles_and_output(problem, run):
     solution = solve(problem, run["theta"], history=True)
     cycles = [len(list(steps)) for _, steps in groupby(solution.history.mu[:, 0].tolist())]

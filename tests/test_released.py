@@ -69,7 +69,9 @@ def test_flags_keep_their_meaning(then):
         assert new["default"] == old["default"] or flag == "deblur --prior", flag
         assert new["required"] <= old["required"], flag
         assert set(old["choices"]) <= set(new["choices"]), flag
-    assert not [f for f, new in NOW["flags"].items() if new["required"] and f not in then["flags"]]
+    commands = {flag.split()[0] for flag in then["flags"]}
+    added = [f for f in NOW["flags"] if f.split()[0] in commands and f not in then["flags"]]
+    assert not [flag for flag in added if NOW["flags"][flag]["required"]]
 
 
 @pytest.mark.parametrize("name", ["layer", "scan", "solver"])

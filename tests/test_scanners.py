@@ -93,7 +93,7 @@ def coils(shape=(56, 55)):
 
 def test_coil_maps_are_found_up_to_a_phase():
     maps, image, kspace = coils()
-    found = coil_maps(torch.tensor(kspace), torch.tensor(kspace != 0)).numpy()
+    found = coil_maps(torch.tensor(kspace), torch.tensor(kspace != 0))[0].numpy()
     assert abs((found.conj() * maps).sum(0))[image > 0.05].min() > 0.99
     known, estimated = (dr.reconstruct_mri(kspace, sensitivities=x) for x in (maps, "auto"))
     assert psnr(abs(estimated), image) > max(psnr(abs(known), image) - 1, 40)

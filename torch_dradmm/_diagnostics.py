@@ -63,6 +63,7 @@ def emit(
 
 def _frames_to_caller() -> int:
     frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torch_dradmm", "torch"):
+    passed = "torch_dradmm", "torch", "contextlib"
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in passed:
         frame, level = frame.f_back, level + 1
     return level

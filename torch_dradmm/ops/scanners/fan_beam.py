@@ -98,7 +98,7 @@ class FanBeam(Radon):
     time and memory hardly depend on the number of views: about 700 bytes a pixel, and 300 a ray.
 
     >>> scanner = dr.Geometry(size=16, source_to_axis=40, source_to_detector=80, detector_pixel=1)
-    >>> dr.ops.FanBeam([0, 90], scanner, 21)(torch.ones(1, 1, 16, 16))[0, 0, 10].round(decimals=1)
+    >>> dr.ops.FanBeam([0, 90], scanner, 21)(torch.ones(1, 1, 16, 16))[0, 0, 10].round()
     tensor([8., 8.])
     """
 

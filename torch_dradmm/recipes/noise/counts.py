@@ -21,6 +21,7 @@ from .base import NoiseModel
 
 _MANY_ZEROS = 0.01  # of the pixels: only counts without read noise are exactly zero so often
 _SCALINGS = 4
+_MOST_SAY = 10  # times the ordinary light
 _LOW_COUNTS = 5  # below this mean, medians of whole numbers say little
 
 
@@ -93,10 +94,13 @@ class Counts(NoiseModel):
 
     def debiased(self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]) -> Tensor:
         """A prior costs the likelihood's optimum as many photons as its own value, which for a few
-        counts is most of them. So each channel gets its most likely scale, by EM."""
+        counts is most of them. So each channel gets its most likely scale, by EM. No pixel has more
+        say in that than a fairly bright one, or a single line would rescale all the rest."""
         shift, axes = per_sample(self.shift + b.new_zeros(1), b.ndim), tuple(range(2, b.ndim))
         light, dark = predicted().relu() * (1 if mask is None else mask), self.background + shift
-        weighted, total = light * (b + shift).relu(), light.sum(axes, keepdim=True)
+        level = statistics.mean(light, statistics.ordinary(light, light > 0))
+        say = light.minimum(_MOST_SAY * per_sample(level, b.ndim))
+        weighted, total = say * (b + shift).relu(), say.sum(axes, keepdim=True)
         scale = torch.ones_like(total)
         for _ in range(_SCALINGS):
             scale = scale * ratio(ratio(weighted, scale * light + dark).sum(axes, True), total, 1.0)
