@@ -228,7 +228,7 @@ def test_no_edge_leaks_into_the_opposite_one(prior):
     scene = np.where(np.arange(96)[:, None] < 64, 0.9, 0.1) * np.ones(48)
     known = np.ones(scene.shape, bool)
     known[:6, 10:38] = False
-    options = {"prior": prior} | ({"unroll": 150} if prior == "wavelet" else {})  # it is slow here
+    options = {"prior": prior} | ({"rtol": 0.02} if prior == "wavelet" else {})  # it is slow here
     close(dr.inpaint(scene * known, known, noise=0.01, **options)[:6].mean(1), 0.9, 0.04)
     denoised = dr.denoise(scene, noise=0.05, **options)
     deblurred = dr.deblur(ndimage.convolve(scene, SOFT), SOFT, noise=0.02, **options)
