@@ -38,8 +38,11 @@ _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as wel
 # Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
 # tiles; and that by which a field must do better on the tiles.
 _EXPLAINED, _EXPLAINED_TILES, _WORTH = 0.35, 0.17, 0.025
-# Log-odds for a field that explains more than a kernel which is not trusted. Simulated ones helped
-# down to that much less than a kernel needs, since tiles show less than a whole picture.
+# A camera's motion marks the spectrum of every tile, and a pattern of the scene, such as a railing,
+# only that of its own. So kernels must gain on this share of the tiles, by their weights.
+_MOST = 2 / 3
+# Log-odds for a field that does. Simulated ones helped down to that much less than a kernel needs,
+# since tiles show less than a whole picture.
 _POOLED = 2.0
 
 
@@ -81,6 +84,9 @@ class Tiles:
         view = scales.view_at(tiles.values, mask, tone, 0)
         weights = scales.promise(view.values, view.mask, size).flatten().sqrt() + 1e-6
         return Tiles(tiles, tone, corners + _TILE / 2, weights / weights.sum(), counts, frame)
+
+    def agree(self, gains: Tensor) -> Tensor:
+        return (gains > _WORTH).to(self.weights) @ self.weights > _MOST
 
     def motion(self, rounds: Rounds, kernel: Tensor) -> Motion | None:
         """From the whole picture's rough `kernel`; None as soon as the roll proves slight."""
@@ -134,17 +140,22 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         evidence = BlurEvidence.of(
             Rounds(tiles.photographs, rounds.largest, tiles.tone.gamma > 1), tiles.tone
         )
-        before = evidence.gain(one.candidate) @ tiles.weights
+        single = evidence.gain(one.candidate)
+        before = single @ tiles.weights
         motion = tiles.motion(evidence.rounds, start) if before < _EXPLAINED_TILES else None
         if motion is None:
             continue
         local = evidence.assessed(
             Candidate.of("shake", motion.kernels(tiles.places), motion.side)
         ).signs
-        # Most tiles are too dull to speak for any kernel, and all share one motion.
+        if not tiles.agree(local.gain):
+            if each[row].model in ("shake", "motion") and not tiles.agree(single):
+                each[row], strength[row] = replace(each[row], verdict="unclear", strength=0.0), 0
+            continue
+        # Most tiles are too dull to say whether a restoration helps, and all share one motion.
         odds = local.odds(trust.HELPS).topk(len(tiles.places) // 3)[0].mean()
         explains, unused = local.gain @ tiles.weights > before + _WORTH, each[row].strength == 0
-        overall = trust.strength(odds + _POOLED * (explains & unused))
+        overall = trust.strength(odds + _POOLED)
         if not ((explains or unused) and overall > each[row].strength / 2):
             continue
         blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
