@@ -8,7 +8,8 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from skimage import data
+from scipy import ndimage
+from skimage import data, registration
 
 import torch_dradmm as dr
 from torch_dradmm import ops
@@ -149,5 +150,5 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     assert 0.35 < solution.blur[0].parameters["roll"] / time.std() < 1.2  # it reads low
     top, bottom = solution.psf_grid[0, [0, -1], 3, None]
     assert abs(shapes.spread(top[None]) - shapes.spread(bottom[None])) > 0.3
-    shifts = [np.roll(x, (i, j), (0, 1)) for i in range(-3, 4) for j in range(-3, 4)]
-    assert max(psnr(each, scene) for each in shifts) > psnr(photo / 255, scene) + 1.5
+    offset = registration.phase_cross_correlation(scene, x, upsample_factor=8, normalization=None)
+    assert psnr(ndimage.shift(x, offset[0], mode="reflect"), scene) > psnr(photo / 255, scene) + 1.5
