@@ -129,6 +129,16 @@ def test_stacks_and_counts_are_non_negative_unless_the_caller_has_chosen():
     assert dr.deblur(camera(200 * b[6]), SOFT, noise="poisson").min() == 0
 
 
+@pytest.mark.parametrize("prior", ["tv", "tgv"])
+def test_an_automatic_weight_takes_the_spacing_in_any_unit(prior, rng):
+    b = ndimage.gaussian_filter(rng.random((8, 12, 12)), 1) + rng.normal(0, 0.02, (8, 12, 12))
+    pixels, nanometres = (
+        dr.denoise(b, prior=prior, spacing=x, unroll=20) for x in ((2, 1, 1), (260, 130, 130))
+    )
+    np.testing.assert_allclose(nanometres, pixels)
+    assert np.std(pixels - b) > 0.01
+
+
 def test_a_kernel_may_be_deeper_than_the_stack_and_is_padded_for_its_energy():
     scene = ndimage.gaussian_filter(
         np.random.default_rng(0).random((40, 36, 36)) > 0.97, 0.8, output=float

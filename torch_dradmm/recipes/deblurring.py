@@ -140,7 +140,8 @@ def deblur(
         read_noise: Likewise the noise, in counts, where there is only `background`.
         nonnegative: Keep the result at or above zero. By default it does for counts, stacks and
             linear light, unless you state the objective with `weight`, a numeric `noise` or a prox.
-        spacing: The distance between samples along each axis, relative to one pixel.
+        spacing: The distance between samples along each axis. Without a `weight`, only their
+            ratios count.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
         return_solution: Also return the `Solution`, on the solver's own, larger grid. With
             `tile` it has no vectors, and its `residual`, `converged` and `iterations` are

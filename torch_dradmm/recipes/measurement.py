@@ -39,6 +39,14 @@ class Explicit:
         return self.weight is not None or isinstance(self.prior, Prox | list | tuple)
 
     @property
+    def steps(self) -> Sequence[float] | None:
+        """The `spacing` for a prior. An automatic weight is for columns one apart, in any unit."""
+        spacing = self.spacing
+        if spacing is None or self.weight is not None or not min(spacing, default=0) > 0:
+            return spacing
+        return [step / spacing[-1] for step in spacing]
+
+    @property
     def sets_objective(self) -> bool:
         """Such a call keeps its objective in every release, so nothing may be added to it."""
         named = self.noise is None or isinstance(self.noise, str) or is_dataclass(self.noise)

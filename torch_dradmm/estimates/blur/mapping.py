@@ -74,7 +74,8 @@ class Mapped:
     def _grid(self) -> Tensor:
         """The likeliest entry in each cell that is mostly restored."""
         frame = self.shares.shape[1:]
-        counts = [max(round(n * math.sqrt(_CELLS / frame.numel())), 1) for n in frame]
+        rows, columns = (max(round(n * math.sqrt(_CELLS / frame.numel())), 1) for n in frame)
+        counts = rows, columns
         votes = F.adaptive_avg_pool2d(self.shares[1:] * self.strength, counts)
         kernels = dictionary_kernels()[0].to(votes)[votes.argmax(0)]
         point = F.pad(votes.new_ones(1, 1), [SIDE // 2] * 4)
@@ -113,7 +114,7 @@ def mapped(values: Tensor) -> Mapped | None:
     if not worth:
         return None
     change = change if reduction == 1 else F.interpolate(change, values.shape[1:], mode="bicubic")
-    shown = (..., *(slice(-(-n // STEP)) for n in frame))
+    shown: Any = (..., *(slice(-(-n // STEP)) for n in frame))
     return Mapped(
         values + worth * change[:, 0], shares[0][shown], (worth * strength)[0, 0][shown], reduction
     )

@@ -43,7 +43,8 @@ class Gaussian(NoiseModel):
         if self.robust is False or data.explicit.sets_objective or data.physics.kernel is None:
             return self
         b, coverage = data.b.detach(), data.coverage
-        if not (starry := has_bright_sources(b, coverage)).any():
+        # A stack's kernel errs by more than the noise at a bright bead, which must stay robust.
+        if b.ndim > 4 or not (starry := has_bright_sources(b, coverage)).any():
             return self
         bright = (b > per_sample(median(b), b.ndim)) & ~ordinary(b, coverage.informative)
         lit = widened(crowded(bright & coverage.mask), _HALO) & per_sample(starry, b.ndim)

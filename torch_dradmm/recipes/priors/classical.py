@@ -21,7 +21,7 @@ def _boundary(physics: Physics) -> str:
 
 def _tv(data: Measurement, weight: Tensor, b: Tensor) -> TV:
     kind = "coupled" if data.physics.channels(b) > 1 else "isotropic"
-    return TV(weight, kind, boundary=_boundary(data.physics), spacing=data.explicit.spacing)
+    return TV(weight, kind, boundary=_boundary(data.physics), spacing=data.explicit.steps)
 
 
 class TotalVariation(Prior):
@@ -42,7 +42,7 @@ class Smooth(Prior):
         require_pictures(data)
         weight = per_sample(weight, b.ndim) * data.physics.seam(b, self.margin(data.physics))
         plate = ElasticNet(0.0, ridge=weight / per_sample(data.scene.scale, b.ndim))
-        gradient = Gradient(boundary=_boundary(data.physics), spacing=data.explicit.spacing)
+        gradient = Gradient(boundary=_boundary(data.physics), spacing=data.explicit.steps)
         return [_tv(data, weight / 10, b), Analysis(gradient.H @ gradient, plate)]
 
 
@@ -60,9 +60,7 @@ class GeneralisedVariation(Prior):
         balance = 2.0 if physics.only_blurs else 0.6
         # A seam that costs nothing at all would leave its pixels drifting.
         weight = per_sample(weight, b.ndim) * physics.seam(b, self.margin(physics)).clamp_min(0.05)
-        return [
-            TGV(weight, balance, coupled=physics.channels(b) > 1, spacing=data.explicit.spacing)
-        ]
+        return [TGV(weight, balance, coupled=physics.channels(b) > 1, spacing=data.explicit.steps)]
 
 
 class Wavelets(Prior):
