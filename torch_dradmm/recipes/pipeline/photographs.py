@@ -84,7 +84,7 @@ def restore_photographs(
     x = result.picture
     if found is not None:
         rest, each = data.b, found.each
-        if knowledge == "nothing" and prior.maps_blur and not data.physics.wraps:
+        if knowledge != "guess" and prior.maps_blur and not data.physics.wraps:
             rest, each = _by_maps(photos, found)
             result = _with_findings(result, each, found.each)
         emit(diagnostics_of(each, True) * (knowledge != "estimate"), len(b))
