@@ -53,3 +53,12 @@ def test_tiles_leave_no_seam(rng, monkeypatch):
     whole = mapping.mapped(photo).picture
     monkeypatch.setattr(mapping, "_TILE", 128)
     assert psnr(mapping.mapped(photo).picture.numpy(), whole.numpy()) > 42
+
+
+def test_a_soft_patch_in_a_sharp_picture_is_left_as_it_was_meant(rng, monkeypatch):
+    monkeypatch.setattr(mapping, "_WORTH", (0, 1e-9))  # however little it would change
+    scene = SCENE.copy()
+    scene[:80, :64] = ndimage.convolve(scene, dr.kernels.disk(3))[:80, :64]
+    photo = stored(with_noise(scene, rng, 0.003))
+    assert mapping.mapped(torch.tensor(photo / 255).float()[None]) is not None
+    close(dr.deblur(photo), photo / 255, 1e-6)

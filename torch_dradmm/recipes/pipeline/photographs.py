@@ -173,7 +173,9 @@ def _by_maps(photos: PhotoBatch, found: BlurFindings) -> tuple[Tensor, list[Find
     rows, ordinary = list(b), photos.eight_bits.tolist()
     for row, old in enumerate(each):
         wanted = ordinary[row] and old.strength < 1 - PARTLY and old.verdict != "flat"
-        if wanted and (own := mapped(b[row].float())) is not None:
+        own = mapped(b[row].float()) if wanted else None
+        # In a sharp picture, a soft patch or two are the photographer's own.
+        if own is not None and (old.verdict != "sharp" or own.strength.mean() > PARTLY):
             rows[row] = own.picture.to(b)
             each[row] = own.finding(old) if old.strength < 0.5 else old
     return torch.stack(rows), each
