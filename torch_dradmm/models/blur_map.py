@@ -20,7 +20,7 @@ from torch.nn import functional as F
 
 from .. import kernels
 from ..ops.transforms import fast_size
-from .estimator.fits import joined, roughness, transfer
+from .estimator.fits import joined, local_mean, roughness, transfer
 from .estimator.networks import EdgeFeatures, PictureNetwork
 
 STEP, STRIDE = 4, 32  # pixels between the map's entries; that of which a side is a multiple
@@ -113,7 +113,7 @@ class BlurMapper(nn.Module):
         """Of the map, `(N, 1 + entries, H / STEP, W / STEP)`."""
         detail = _detail(grey)
         powers = F.avg_pool2d(torch.cat([first_steps, detail], 1).square_(), STEP)
-        levels = (_local_mean(powers, 3) + _FAINT**2).log()
+        levels = (local_mean(powers, 3) + _FAINT**2).log()
         # Against their mean they say little of the contrast, and much of the blur.
         mean = levels.mean(1, keepdim=True)
         levels = torch.cat([1.5 * (levels - mean), mean / 2 + 4], 1)
@@ -139,9 +139,5 @@ class BlurMapper(nn.Module):
         return x
 
 
-def _local_mean(x: Tensor, side: int) -> Tensor:
-    return F.avg_pool2d(F.pad(x, [side // 2] * 4, mode="replicate"), side, 1)
-
-
 def _detail(x: Tensor) -> Tensor:
-    return x - _local_mean(x, 5)
+    return x - local_mean(x, 5)

@@ -20,6 +20,7 @@ from ...models.blur_map import (
     Subproblems,
     dictionary_kernels,
 )
+from ...models.estimator.fits import local_mean
 from ...models.weights import load_model, shipped_path
 from ...ops.varying_blur import middle_of
 from . import shapes
@@ -121,7 +122,7 @@ def mapped(values: Tensor) -> Mapped | None:
 
 
 def _strength(shares: Tensor) -> Tensor:
-    chance = F.avg_pool2d(F.pad(1 - shares[:, :1], [1] * 4, mode="replicate"), 3, 1)
+    chance = local_mean(1 - shares[:, :1], 3)
     return ((chance - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
 
 

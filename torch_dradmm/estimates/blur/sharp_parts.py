@@ -15,7 +15,7 @@ from torch.nn import functional as F
 
 from ..._tensors import magnitude_squared, map_tensors, per_sample, region, sample_mean, sample_sum
 from ..._tone import ToneCurve
-from ...models.estimator.fits import joined, local_maximum, roughness, transfer
+from ...models.estimator.fits import joined, local_maximum, local_mean, roughness, transfer
 from ...models.estimator.round import CELL, View
 from ...ops.transforms import fast_size
 from ..statistics import quantiles
@@ -23,6 +23,7 @@ from . import scales
 from .photographs import Photographs
 
 _TILE, _DIP = 1024, 0.01
+_NEAR = 5  # cells along a side, over which the evidence is pooled
 _SHARP = (0.35, 0.7)  # an edge's amplitude in the dips, over that of an edge without any blur
 
 
@@ -73,13 +74,9 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
 
     in_dips, in_all = cells(dips * band, 1 - local_maximum(cut, side)), cells(band, 1)
     noise = per_sample(quantiles(in_dips, [0.3], in_dips > 0)[0], 4) + 1e-8
-    expected = per_sample(unblurred, 4) * _smoothed(in_all) + 8 * noise
-    amplitude = (_smoothed((in_dips - 3 * noise).relu()) / expected).sqrt()
-    return _smoothed(((amplitude - _SHARP[0]) / (_SHARP[1] - _SHARP[0])).clamp(0, 1))
-
-
-def _smoothed(x: Tensor) -> Tensor:
-    return F.avg_pool2d(F.pad(x, [2] * 4, mode="replicate"), 5, 1)
+    expected = per_sample(unblurred, 4) * local_mean(in_all, _NEAR) + 8 * noise
+    amplitude = (local_mean((in_dips - 3 * noise).relu(), _NEAR) / expected).sqrt()
+    return local_mean(((amplitude - _SHARP[0]) / (_SHARP[1] - _SHARP[0])).clamp(0, 1), _NEAR)
 
 
 def _spans(size: int) -> list[slice]:

@@ -67,6 +67,10 @@ def few_edges(
     return x, torch.cat([across, down], 1)
 
 
+def local_mean(x: Tensor, side: int) -> Tensor:
+    return F.avg_pool2d(F.pad(x, [side // 2] * 4, mode="replicate"), side, 1)
+
+
 def local_maximum(x: Tensor, side: int) -> Tensor:
     """Over squares of about that side, on the periodic grid."""
     for axis in (-2, -1):

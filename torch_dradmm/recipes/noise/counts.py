@@ -74,8 +74,11 @@ class Counts(NoiseModel):
         return Scene.of(b, informative, noise, False)
 
     def fidelity(self, data: Measurement, split: bool) -> Prox:
-        shift = per_sample(self.shift + data.b.new_zeros(1), data.b.ndim)
+        shift = self._shift_for(data.b)
         return ShiftedPoisson(self.background, shift)
+
+    def _shift_for(self, x: Tensor) -> Tensor:
+        return per_sample(self.shift + x.new_zeros(1), x.ndim)
 
     def _typical(self, scene: Scene) -> Tensor:
         """The mean + shift at which the noise is the scene's."""
@@ -89,14 +92,14 @@ class Counts(NoiseModel):
 
     def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
         typical = per_sample(self._typical(scene), light.ndim)
-        shift = per_sample(self.shift + light.new_zeros(1), light.ndim)
+        shift = self._shift_for(light)
         return ratio(light + self.background + shift, typical, 1.0).clamp_min(0.01).sqrt()
 
     def debiased(self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]) -> Tensor:
         """A prior costs the likelihood's optimum as many photons as its own value, which for a few
         counts is most of them. So each channel gets its most likely scale, by EM. No pixel has more
         say in that than a fairly bright one, or a single line would rescale all the rest."""
-        shift, axes = per_sample(self.shift + b.new_zeros(1), b.ndim), tuple(range(2, b.ndim))
+        shift, axes = self._shift_for(b), tuple(range(2, b.ndim))
         light, dark = predicted().relu() * (1 if mask is None else mask), self.background + shift
         level = statistics.mean(light, statistics.ordinary(light, light > 0))
         say = light.minimum(_MOST_SAY * per_sample(level, b.ndim))
