@@ -10,7 +10,7 @@ import torch_dradmm as dr
 from torch_dradmm.estimates.coil_maps import coil_maps
 from torch_dradmm.estimates.noise.scanners import coarse_noise
 from torch_dradmm.ops.scanners.fourier_radon import FourierRadon
-from torch_dradmm.recipes.physics import tomography
+from torch_dradmm.recipes.physics import sinograms
 
 from .helpers import close, psnr
 
@@ -34,8 +34,8 @@ def test_the_fourier_projector_is_scikit_images(size):
 
 def test_a_large_slice_needs_no_matrix(monkeypatch):
     expected = dr.reconstruct_ct(scan(HALF), HALF)
-    monkeypatch.setattr(tomography, "_LARGEST", 0)
-    monkeypatch.setattr(tomography, "Radon", None)
+    monkeypatch.setattr(sinograms, "_LARGEST", 0)
+    monkeypatch.setattr(sinograms, "Radon", None)
     assert psnr(dr.reconstruct_ct(scan(HALF), HALF), PHANTOM) > psnr(expected, PHANTOM) - 1.5
 
 

@@ -41,6 +41,7 @@ class LinearMap:
     differences: Differences | None = None  # A takes these
     adjoint_of: LinearMap | None = None
     normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
+    norm_bound: Callable[[], Tensor] | None = None  # on ‖A‖², if quicker than power iteration
     _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
 
     def __call__(self, x: Tensor) -> Tensor:
@@ -66,7 +67,9 @@ class LinearMap:
         """A bound on ‖A‖² for each sample: exact from structure, else by power iteration."""
         with torch.no_grad():
             gram = self.gram()
-            if gram is None or not gram.exact or gram.kind in ("dense", "coupled"):
+            if self.norm_bound is not None:
+                bound = self.norm_bound()
+            elif gram is None or not gram.exact or gram.kind in ("dense", "coupled"):
                 bound = 1.02 * largest_eigenvalue(lambda x: self.transposed(self(x)), self.domain)
             else:
                 bound = gram.values.reshape(gram.values.shape[0], -1).amax(1)

@@ -88,7 +88,21 @@ class FramedBlur(VaryingBlur):
         self.frame, self.origin, self.shown = frame, origin, shown
 
     def _bind(self, space: Space) -> LinearMap:
-        grid, sizes = self._fetched(space), space.shape[2:]
+        def by_schurs_test() -> Tensor:
+            """The largest sum of a row, times that of a column."""
+            sizes = grid.abs()
+            ones = sizes.new_ones(space.shape[0], 1, *space.shape[2:])
+            return self._maps(sizes, space)[0](ones).amax((1, 2, 3)) * sizes.sum((3, 4)).amax(
+                (1, 2)
+            )
+
+        grid = self._fetched(space)
+        return replace(
+            _linear_map(space, grid, *self._maps(grid, space)), norm_bound=by_schurs_test
+        )
+
+    def _maps(self, grid: Tensor, space: Space) -> tuple[Apply, Apply]:
+        sizes = space.shape[2:]
         # The opposite edges meet in the middle of the margin.
         lead = [(size - shown) // 2 for size, shown in zip(sizes, self.shown, strict=True)]
         starts = [origin - own for origin, own in zip(self.origin, lead, strict=True)]
@@ -106,7 +120,7 @@ class FramedBlur(VaryingBlur):
             full = F.pad(y.roll(lag, (2, 3)), (0, w - 1, 0, h - 1), "circular")
             return cells.gathered(full).roll((-lead[0], -lead[1]), (2, 3))
 
-        return _linear_map(space, grid, forward, adjoint)
+        return forward, adjoint
 
 
 def middle_of(grid: Tensor) -> Tensor:

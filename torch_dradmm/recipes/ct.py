@@ -17,7 +17,7 @@ from .arrays import Layout
 from .keywords import Amount, CTKeywords, Given, ScannerPrior, Values
 from .measurement import Explicit
 from .noise import given_level
-from .physics.tomography import scan_of
+from .physics.sinograms import scan_of
 from .pipeline.restore import restore
 from .priors import as_prior
 

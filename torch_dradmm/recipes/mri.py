@@ -20,7 +20,7 @@ from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
 from .keywords import Amount, Given, MRIKeywords, ScannerPrior, Values
 from .measurement import Explicit, Measurement
 from .noise import given_level
-from .physics.coils import cartesian_scan
+from .physics.cartesian import cartesian_scan
 from .physics.trajectories import trajectory_scan
 from .pipeline.restore import restore
 from .priors import as_prior

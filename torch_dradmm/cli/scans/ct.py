@@ -16,7 +16,7 @@ from ...io.kernel_text import parse_kernel
 from ...io.scans.projections import open_projections
 from ...ops.scanners.fan_beam import Geometry
 from ...recipes.ct import LEAST_SPAN, reconstruct_ct
-from ...recipes.physics.tomography import axis_of
+from ...recipes.physics.sinograms import axis_of
 from .scanner import Scanner
 
 _DISTANCES = ("source_to_axis", "source_to_detector", "detector_pixel")

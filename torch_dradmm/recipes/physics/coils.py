@@ -1,32 +1,21 @@
-"""An MRI scan with one coil or several, and how a Cartesian one is set up."""
+"""An MRI scan with one coil or several, whatever its trajectory."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from ..._diagnostics import Diagnostic, emit
-from ..._tensors import magnitude_squared, per_sample, ratio, root, sample_mean, total
-from ...estimates.coil_maps import coil_maps, echo_offsets
-from ...estimates.noise.scanners import cartesian_radius, kspace_noise, noisy_coils
+from ..._tensors import magnitude_squared, ratio, root
+from ...estimates.noise.scanners import noisy_coils
 from ...estimates.statistics import typical_size
-from ...ops import FFT, LinearOperator, Mask, MaskedFourier
-from ...ops.base import Structured
-from ...ops.gram import Gram
-from ...ops.linear_map import LinearMap
-from ...ops.space import Space
-from ...ops.transforms import along
 from ..measurement import Explicit, Measurement
-from ..noise.gaussian import Gaussian
 from .base import RTOL, FixedOperator
 
 _EVENED_RTOL = 3e-3
-_FOLDED = 0.02  # of the pixels; a second set finds fewer by chance
 Maps = Tensor | str | None
 
 
@@ -91,155 +80,3 @@ def whitened(b: Tensor, maps: Maps, radius: Tensor, explicit: Explicit) -> tuple
 
 def most_power(maps: Tensor | None) -> Tensor | float:
     return 1.0 if maps is None else magnitude_squared(maps).sum(1).flatten(1).amax(1)
-
-
-def cartesian_scan(
-    b: Tensor, mask: Tensor, maps: Maps, centered: bool, sigma: Tensor | None, explicit: Explicit
-) -> Measurement:
-    """That of k-space `(N, coils, H, W)`. With a string for the `maps`, they are estimated."""
-    if isinstance(maps, Tensor):
-        MaskedFourier(mask, maps, centered)._bind(
-            Space.of(b).like((len(b), 1, *b.shape[2:]))
-        )  # it explains any mismatch
-        maps = Space.of(b).align(maps, "sensitivities")
-    b, mask, ramp = _about_the_echo(b, mask, maps, centered, explicit)
-    radius, support = cartesian_radius(b, centered), None
-    b, maps = whitened(b, maps, radius, explicit)
-    noise = kspace_noise(b, radius) if sigma is None else sigma
-    evened = maps is not None and not explicit.options.keys() & {"beta", "tol", "schedule"}
-    sets: Tensor | None
-    if isinstance(maps, str):
-        sets = _estimated_maps(b, mask, centered, evened and not explicit.sets_objective)
-        support = (sets != 0).any(2)
-    else:
-        sets = None if maps is None else maps[:, None]
-    each = [None] if sets is None else sets.unbind(1)
-    zero_filled = torch.cat([MaskedFourier(mask, own, centered).adjoint(b) for own in each], 1)
-    operator: LinearOperator = MaskedFourier(mask, each[0], centered)
-    if evened and sets is not None:
-        operator, b = _evened(b, mask, sets, centered)
-    physics = CoilScan(operator, zero_filled, most_power(each[0]), noise, support, ramp, evened)
-    return Measurement(b, None, physics, Gaussian(sigma), explicit)
-
-
-def _about_the_echo(
-    b: Tensor, mask: Tensor, maps: Maps, centered: bool, explicit: Explicit
-) -> tuple[Tensor, Tensor, Tensor | None]:
-    """An early echo winds the image's phase, which a prior takes for detail. So the samples are
-    moved to have it in their middle, and the result is wound up again by the ramp."""
-    combined = b
-    if isinstance(maps, Tensor):  # they may hold that ramp themselves
-        combined = FFT(centered=centered)(
-            MaskedFourier(mask, maps.detach(), centered).adjoint(b.detach())
-        )
-    offsets = echo_offsets(combined if centered else torch.fft.fftshift(combined, (2, 3)))
-    if not offsets.any():
-        return b, mask, None
-    sizes = offsets.new_tensor(b.shape[2:])
-    cornered = bool((4 * offsets.abs() > sizes).all())
-    if cornered or (explicit.sets_objective and not isinstance(maps, str)):
-        finding = f"The peak of k-space is {int(offsets.abs().max())} samples off centre."
-        remedy = (
-            f"Pass centered={not centered}."
-            if cornered
-            else "Roll it there, or leave out weight and noise."
-        )
-        emit([Diagnostic("echo", finding, remedy)])
-        return b, mask, None
-    rows = zip(b, mask.expand(b.shape), (-offsets).tolist(), strict=True)
-    b, mask = map(
-        torch.stack,
-        zip(*[[x.roll(back, (1, 2)) for x in pair] for *pair, back in rows], strict=True),
-    )
-    down, across = (
-        (torch.arange(size, device=b.device) - centered * (size // 2))
-        * own[:, None]
-        % size
-        / b.real.new_tensor(size)
-        for size, own in zip(b.shape[2:], offsets.T, strict=True)
-    )
-    ramp = torch.exp(2j * math.pi * (down[:, None, :, None] + across[:, None, None]))
-    return b, mask, None if isinstance(maps, str) else ramp
-
-
-def _estimated_maps(b: Tensor, mask: Tensor, centered: bool, may_unfold: bool) -> Tensor:
-    """`(N, sets, coils, H, W)`."""
-    pairs = zip(b, mask.expand(b.shape), strict=True)
-    if centered:
-        sets = torch.stack([coil_maps(*pair) for pair in pairs])
-    else:
-        shifted = [coil_maps(*(torch.fft.fftshift(x, (1, 2)) for x in pair)) for pair in pairs]
-        sets = torch.fft.ifftshift(torch.stack(shifted), (3, 4))
-    folds = sample_mean((sets[:, 1] != 0).any(1).to(b.real.dtype)) > _FOLDED
-    if may_unfold and folds.any():
-        return torch.stack([sets[:, 0], sets[:, 1] * per_sample(folds, 4)], 1)
-    finding = "The body folds over the field of view, which can leave a ghost."
-    remedy = "For a second set of maps, leave out weight, noise, beta, tol and schedule."
-    emit(
-        [
-            Diagnostic("fold-over", finding, remedy, row)
-            for row, x in enumerate(folds.tolist())
-            if x
-        ],
-        len(b),
-    )
-    return sets[:, :1]
-
-
-def _evened(b: Tensor, mask: Tensor, sets: Tensor, centered: bool) -> tuple[LinearOperator, Tensor]:
-    """An operator and data with `MaskedFourier`'s misfit, for steps without inner iterations.
-
-    One more coil for each set, which is never sampled, makes the maps' power the same everywhere.
-    The map to all coils' k-space is then a multiple of an isometry, and gets a block of its own.
-    """
-    sets, count = sets.expand(-1, -1, *b.shape[1:]).to(b.dtype), sets.shape[1]
-    power = magnitude_squared(sets).sum(2, keepdim=True)
-    most = 1.01 * power.flatten(1).amax(1)
-    own = torch.eye(count, dtype=b.dtype, device=b.device)[..., None, None]
-    sets = torch.cat([sets, own * root(per_sample(most, 5) - power)], 2)
-    for axis in (-2, -1) if centered else ():  # centring is a phase ramp on each side of an FFT
-        size = b.shape[axis]
-        turns = torch.arange(size, device=b.device) * (size // 2)
-        before, after = (
-            along(torch.exp(2j * math.pi / size * (x % size).to(b.real.dtype)), axis)
-            for x in (turns, (size // 2) ** 2 - turns)
-        )
-        sets, b = sets * before, b * after
-    b, mask = (F.pad(x, (0, 0, 0, 0, 0, count)) for x in (b, mask.expand(b.shape)))
-    return _Samples(mask) @ _AllCoils(sets, most), b
-
-
-class _Samples(Mask):
-    """What was not sampled starts at zero, not at the mean of k-space."""
-
-    def _bind(self, space: Space) -> LinearMap:
-        linear = super()._bind(space)
-        return replace(linear, extend=linear.transposed)
-
-
-class _AllCoils(Structured):
-    def __init__(self, maps: Tensor, power: Tensor) -> None:
-        super().__init__()
-        self.register_buffer("maps", maps)
-        self.register_buffer("power", power)
-        self.sets, self.coils = maps.shape[1:3]
-
-    def _bind(self, space: Space) -> LinearMap:
-        codomain = space.like((space.shape[0], self.coils, *space.shape[2:]))
-        maps, power = (space.rows(space.fetch(self, name), name) for name in ("maps", "power"))
-        sets, conjugates = maps.unbind(1), maps.conj().resolve_conj().unbind(1)
-
-        def forward(x: Tensor) -> Tensor:
-            return torch.fft.fft2(total(map(torch.mul, x.split(1, 1), sets)), norm="ortho")
-
-        def adjoint(y: Tensor) -> Tensor:
-            images = torch.fft.ifft2(y, norm="ortho")
-            return torch.stack([(images * own).sum(1) for own in conjugates], 1)
-
-        def pullback(gram: Gram) -> Gram:
-            return gram.diagonal("scalar", codomain).times(power)
-
-        return LinearMap(space, codomain, forward, adjoint, pullback)
-
-    def _domain(self, codomain: Space) -> Space:
-        return codomain.like((codomain.shape[0], self.sets, *codomain.shape[2:]))

@@ -28,7 +28,7 @@ _PEDESTAL = 20  # times the range of a picture
 
 @checked_together()
 def restore(data: Measurement, prior: Prior) -> Restoration:
-    if (pedestal := _pedestal(data)) is not None:
+    if prior.ignores_offset and (pedestal := _pedestal(data)) is not None:
         result = restore(
             replace(data.with_values(data.b - pedestal, data.mask), source=Source()), prior
         )
@@ -82,7 +82,7 @@ def _pedestal(data: Measurement) -> Tensor | None:
     """
     explicit, b = data.explicit, data.b
     plain = isinstance(data.physics, Camera) and data.noise.gaussian and data.tone is None
-    if not (data.source.is_file and plain and explicit.prior in ("tv", "tgv", "smooth")):
+    if not (data.source.is_file and plain):
         return None
     low, high = quantiles(b, [0.001, 0.999], data.mask)
     towers = (low > _PEDESTAL * (high - low)) & (high > low) & ("tol" not in explicit.options)

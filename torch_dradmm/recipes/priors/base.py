@@ -31,6 +31,7 @@ class Prior:
 
     bytes_per_value: ClassVar[int] = 1200  # the peak of a float32 solve, for each value of a result
     reads_tone: ClassVar[bool] = False  # its solver sees to a tone curve itself
+    ignores_offset: ClassVar[bool] = False  # a constant added to the picture costs nothing
     maps_blur: ClassVar[bool] = False  # where no kernel fits, the blur map's network may stand in
 
     def terms(self, data: Measurement, weight: Any, b: Tensor) -> list[Any]:

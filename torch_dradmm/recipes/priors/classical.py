@@ -27,7 +27,7 @@ def _tv(data: Measurement, weight: Tensor, b: Tensor) -> TV:
 class TotalVariation(Prior):
     """Rudin, Osher and Fatemi's, coupled over the channels."""
 
-    bytes_per_value = 220
+    bytes_per_value, ignores_offset = 220, True
 
     def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
         return [_tv(data, per_sample(weight, b.ndim), b)]
@@ -36,7 +36,7 @@ class TotalVariation(Prior):
 class Smooth(Prior):
     """weight · (TV / 10 + ‖Δx‖² / (2·scale)): a thin plate that may bend sharply at edges."""
 
-    bytes_per_value = 280
+    bytes_per_value, ignores_offset = 280, True
 
     def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
         require_pictures(data)
@@ -49,7 +49,7 @@ class Smooth(Prior):
 class GeneralisedVariation(Prior):
     """The TGV of Bredies, Kunisch and Pock, whose borders are always periodic."""
 
-    bytes_per_value = 520
+    bytes_per_value, ignores_offset = 520, True
 
     def margin(self, physics: Physics) -> Margin | None:
         return None if physics.wraps else Margin()
