@@ -24,7 +24,7 @@ from .cameras import registered_psnr
 from .common import arguments, table
 
 # (photographs, their side, the share of those with blur that is kept)
-GROUPS = (190, 320, 1.0), (110, 160, 0.25)
+GROUPS = (150, 320, 1.0), (90, 160, 0.25)
 HELPS = 0.2  # dB
 OF_THE_PICTURE = [3, 4]  # features that differ between two of its kernels only by chance
 

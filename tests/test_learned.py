@@ -234,8 +234,8 @@ def test_the_gradient_of_the_learned_prior_is_that_of_its_result():
 
 
 def test_the_shipped_files_are_small_and_describe_themselves():
-    paths = [shipped_path(name) for name in ("learned", "convex", "handheld", "estimator")]
-    assert sum(path.stat().st_size for path in paths) < 20e6
+    paths = list(shipped_path("learned").parent.glob("*.safetensors"))
+    assert 0 < sum(path.stat().st_size for path in paths) < 20e6
     for path in paths:
         with safe_open(path, "pt") as file:
             assert file.metadata().keys() == {"format_version", "model", "architecture", "sha256"}

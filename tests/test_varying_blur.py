@@ -152,3 +152,14 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     assert abs(shapes.spread(top[None]) - shapes.spread(bottom[None])) > 0.3
     offset = registration.phase_cross_correlation(scene, x, upsample_factor=8, normalization=None)
     assert psnr(ndimage.shift(x, offset[0], mode="reflect"), scene) > psnr(photo / 255, scene) + 1.5
+
+
+@given(st.integers(0, 99))
+def test_the_quick_bound_holds_for_the_norm_on_a_periodic_grid(seed):
+    grid = torch.tensor(np.random.default_rng(seed).uniform(-0.2, 1, (2, 2, 3, 3)))
+    blur, eye = (
+        FramedBlur(grid, (7, 7), (0, 0), (7, 7)),
+        torch.eye(100).double().view(-1, 1, 10, 10),
+    )
+    exact = np.linalg.norm(blur(eye).flatten(1), 2)
+    assert exact <= blur.norm(eye[:1]) <= 2 * exact

@@ -48,7 +48,7 @@ class Episode:
         self.values = self._tensor(np.atleast_3d(shot.picture).transpose(2, 0, 1)) / 255
         self.light = self._tensor(np.atleast_3d(shot.light).mean(2)[None])
         side = max(max(kernel.shape) for kernel in shot.kernels)
-        self.kernels = torch.cat([self._tensor(_squared(k, side)[None]) for k in shot.kernels])
+        self.kernels = torch.cat([self._tensor(squared(k, side)[None]) for k in shot.kernels])
         self.tone_given = shot.camera.response.is_linear and rng.random() < 0.25
         tone = ToneCurve.of(self.values) if self.tone_given else scales.first_tone(self.values)
         self.level, start = (
@@ -63,7 +63,7 @@ class Episode:
         unrelated = choice > (0.5 if shot.kernels[0].size == 1 else 0.8)
         if unrelated:
             self.level, other = 0, handheld_blur(rng, 31)
-            start = self._tensor(_squared(other, max(other.shape))[None])
+            start = self._tensor(squared(other, max(other.shape))[None])
         self._enter(Estimate(start, tone), 1)
         self.rounds = int(rng.integers(1, 3)) if unrelated else self.rounds
 
@@ -127,5 +127,5 @@ class Episode:
         return True
 
 
-def _squared(kernel: np.ndarray, side: int) -> np.ndarray:
+def squared(kernel: np.ndarray, side: int) -> np.ndarray:
     return np.pad(kernel, [((side - n) // 2,) * 2 for n in kernel.shape])

@@ -16,24 +16,22 @@ from .candidates import FREEDOM, KINDS, Candidate
 from .evidence import Assessed, BlurEvidence
 from .finding import LARGEST, BlurFindings, Finding
 from .photographs import PhotoBatch, Photographs
-from .polish import COLLAPSE, cleaned, polished, regrown, thinned
+from .polish import polish, refitted
 from .pyramid import Rounds
 from .roll import with_fields
 from .sharp_parts import SharpParts
 from .tone_curve import curvature, curve_where
 
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
-_SMALL = 300**2  # pixels, up to which a polish with the learned prior takes little time
+_SMALL = 300**2  # pixels, up to which fits against the learned prior take little time
 # Least `curvature`s. An estimated kernel's errors hide a curve, and most photographs have one.
 _MAYBE_CURVED, _CLEARLY_CURVED = -0.03, 0.03
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
 _BEATEN = 0.06  # the gain by which the simpler model may fall short, and still be the better
-_UNSEEN = 0.04  # the loss of gain that polishing may cause, and still help
 _ROUNDING = 0.1  # the mass by which two drawings of one formula differ
 _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
 Report = Callable[[], object]
-Polish = Callable[[Photographs, ToneCurve, Tensor], Tensor]
 
 
 def _rounds(photos: PhotoBatch, largest: int) -> Rounds:
@@ -59,16 +57,6 @@ def _tone(
     )
 
 
-def _polished(rounds: Rounds, start: Estimate, *steps: Polish) -> Tensor:
-    def polish(group: Rounds, old: Estimate) -> Tensor:
-        kernel = old.kernel
-        for step in steps or (regrown, polished):
-            kernel = step(group.photographs, old.tone, kernel)
-        return shapes.centred(kernel, scales.SUPPORTS[-1])
-
-    return rounds.by_support(start, 0, 1, polish)
-
-
 @torch.no_grad()
 def estimate(
     photos: PhotoBatch, model: str, largest: int | None, report: Report, fields: bool = False
@@ -90,12 +78,11 @@ def estimate(
     tone = best.tone
     for other in others:
         best = choose_rows(trust.is_better(other.signs, best.signs), other, best)
+    kernel = best.candidate.kernel
     free = (best.candidate.kind == KINDS.index("shake")) & (best.signs.odds(trust.HELPS) > 0)
     if b[0, 0].numel() <= _SMALL and free.any():
-        kernel = _polished(rounds, Estimate(best.candidate.kernel, best.tone), thinned)
-        thin = BlurEvidence.of(rounds, best.tone).assessed(replace(best.candidate, kernel=kernel))
-        best = choose_rows(free, thin, best)
-    fitting = replace(best.candidate, kernel=shapes.framed(best.candidate.kernel, largest // 2))
+        kernel = choose_rows(free, _refitted(rounds, Estimate(kernel, best.tone)), kernel)
+    fitting = replace(best.candidate, kernel=shapes.framed(kernel, largest // 2))
     found = _findings(b, rounds, replace(best, candidate=fitting), named=model != "auto")
     return with_fields(found, rounds, rough, replace(best, tone=tone)) if fields else found
 
@@ -108,22 +95,22 @@ def candidates_for(
     rounds: Rounds, rough: Tensor, model: str, linear: bool | None, report: Report
 ) -> list[Assessed]:
     """That of the `model`. For "auto" one of any shape, and then any that might be better."""
-    kernel = _polished(rounds, Estimate(rough, _tone(rounds, rough, True)))
+    kernel = polish(rounds, Estimate(rough, _tone(rounds, rough, True)))
     report()
     evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, True))
-    kernel, gain = _better(evidence, kernel, rough)
+    gain = evidence.spectrum.gains(kernel)[:, 0]
     # All that assumed a curve. An inexact kernel hides one, so "none" must also explain as much.
     if (doubted := rounds.curved & ~_is_curved(rounds, kernel, linear, _MAYBE_CURVED)).any():
         plain = BlurEvidence.of(rounds, ToneCurve.of(gain))
         again = replace(rounds, curved=torch.zeros_like(doubted)).descend(lambda: None).kernel
-        other, own = _better(plain, _polished(rounds, Estimate(again, plain.tone)), again)
+        other = polish(rounds, Estimate(again, plain.tone))
         kernel, rough, tone = choose_rows(
-            doubted & (own > gain - _BEATEN),
+            doubted & (plain.spectrum.gains(other)[:, 0] > gain - _BEATEN),
             (other, again, plain.tone),
             (kernel, rough, evidence.tone),
         )
         evidence = BlurEvidence.of(rounds, tone)
-    free = Candidate.of("shake", kernel, side := kernel.shape[-1])
+    free = Candidate.of("shake", kernel, kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
     if model != "auto":
@@ -133,17 +120,16 @@ def candidates_for(
     found = [first]
     if (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
         found.append(choose_rows(rival, _with_own_curve(rounds, formula, linear), first))
-    if (collapsed := shapes.spread(rough) > COLLAPSE * first.signs.spread).any():
-        trail = Candidate.of("shake", shapes.centred(cleaned(rough), side), side)
-        found.append(choose_rows(collapsed, _with_own_curve(rounds, trail, linear), first))
     return found
 
 
-def _better(evidence: BlurEvidence, polished: Tensor, rough: Tensor) -> tuple[Tensor, Tensor]:
-    """The polished kernel unless the spectrum speaks against it, and its gain."""
-    rough = shapes.centred(rough, polished.shape[-1])
-    after, before = evidence.spectrum.gains(torch.cat([polished, rough], 1)).T
-    return choose_rows(after > before - _UNSEEN, (polished, after), (rough, before))
+def _refitted(rounds: Rounds, start: Estimate) -> Tensor:
+    def fit(group: Rounds, old: Estimate) -> Tensor:
+        return shapes.centred(
+            refitted(group.photographs, old.tone, old.kernel), start.kernel.shape[-1]
+        )
+
+    return rounds.by_support(start, 0, 1, fit)
 
 
 def _findings(b: Tensor, rounds: Rounds, best: Assessed, named: bool = False) -> BlurFindings:
@@ -210,7 +196,7 @@ def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
     before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
     start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
     report()
-    kernel = _polished(rounds, Estimate(start, tone), polished, thinned)
+    kernel = _refitted(rounds, Estimate(polish(rounds, Estimate(start, tone), regrow=False), tone))
     kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
     free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
     formula = evidence.best_formula("auto", rounds.largest)

@@ -23,7 +23,7 @@ from ...models.blur_map import (
 from ...models.estimator.fits import local_mean
 from ...models.weights import load_model, shipped_path
 from ...ops.varying_blur import middle_of
-from . import shapes
+from . import scales, shapes
 from .finding import Finding
 
 _LARGEST = 3e6  # pixels; a larger picture has wider blurs, and is mapped at a fraction of its size
@@ -74,9 +74,7 @@ class Mapped:
 
     def _grid(self) -> Tensor:
         """The likeliest entry in each cell that is mostly restored."""
-        frame = self.shares.shape[1:]
-        rows, columns = (max(round(n * math.sqrt(_CELLS / frame.numel())), 1) for n in frame)
-        counts = rows, columns
+        counts = scales.cell_counts(self.shares.shape[1:], _CELLS)
         votes = F.adaptive_avg_pool2d(self.shares[1:] * self.strength, counts)
         kernels = dictionary_kernels()[0].to(votes)[votes.argmax(0)]
         point = F.pad(votes.new_ones(1, 1), [SIDE // 2] * 4)
@@ -128,13 +126,12 @@ def _strength(shares: Tensor) -> Tensor:
 
 def _spans(size: int) -> list[tuple[slice, slice, slice]]:
     """Each tile's pixels, those of them that are kept, and where those go."""
-    step, spans = STRIDE * math.ceil(size / math.ceil(size / _TILE) / STRIDE), []
-    for start in range(0, size, step):
-        first, stop = max(start - _MARGIN, 0), min(start + step, size)
-        spans.append(
-            (slice(first, stop + _MARGIN), slice(start - first, stop - first), slice(start, stop))
-        )
-    return spans
+    found = []
+    for kept in scales.spans(size, _TILE, STRIDE):
+        first = max(kept.start - _MARGIN, 0)
+        inner = slice(kept.start - first, kept.stop - first)
+        found.append((slice(first, kept.stop + _MARGIN), inner, kept))
+    return found
 
 
 def _coarse(index: tuple[Any, ...]) -> tuple[Any, ...]:

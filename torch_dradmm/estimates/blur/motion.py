@@ -20,7 +20,6 @@ from ..._tensors import per_sample
 from ...models.estimator.fits import around_origin, roughness, transfer
 from ...ops.transforms import fast_size
 from . import shapes
-from .polish import cleaned
 
 _WIDEST = math.radians(1.3)  # the roll to either side
 _FURTHEST = 12  # pixels, by which that may move a corner
@@ -137,5 +136,7 @@ def _along_a_path(density: Tensor, faint: float) -> Tensor:
     """The camera passed most places once, and so at one angle. All else is the fit's noise."""
     near = F.avg_pool3d(F.pad(density, [1] * 6), 3, 1)
     density = density * (near > _BESIDE * near.amax(1, keepdim=True))
-    density = density * (cleaned(shapes.normalised(density.sum(1, keepdim=True)), faint) > 0)
+    whole = shapes.normalised(density.sum(1, keepdim=True))
+    least = (0.05 * whole.amax()).clamp(max=faint)
+    density = density * (F.avg_pool2d(whole, 3, 1, 1) > least)
     return density / density.sum()

@@ -109,7 +109,7 @@ class Sample:
         self, photographs: Photographs, tone: ToneCurve, side: int, pixels: int, level: int = 0
     ) -> None:
         view = photographs.regions(tone, level, max(4 * side, 144), max(pixels, (4 * side) ** 2))
-        frame = view.values.shape[2:]
+        self.view, frame = view, view.values.shape[2:]
         self.grid = [fast_size(n + side + 3) for n in frame]
         pads = (0, self.grid[1] - frame[1], 0, self.grid[0] - frame[0])
         self.tone, self.values = tone, joined(view.values, self.grid)

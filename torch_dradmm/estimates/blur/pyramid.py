@@ -78,14 +78,20 @@ class Rounds:
         return tuple(sample_sum(edges * each) / sample_sum(edges) for each in errors.unbind(2))
 
     def by_support(
-        self, old: Estimate, level: int, factor: int, step: Callable[[Rounds, Estimate], T]
+        self,
+        old: Estimate,
+        level: int,
+        factor: int,
+        step: Callable[[Rounds, Estimate], T],
+        growth: float = 1,
     ) -> T:
         """`step` for each group of samples whose kernels need the same room.
 
         So a picture's result does not depend on the others in its batch.
         """
         room = self.largest / 2**level + 4
-        sides = [scales.support_for(factor * n, room) for n in shapes.extent(old.kernel).tolist()]
+        lengths = (growth * factor * shapes.extent(old.kernel)).tolist()
+        sides = [scales.support_for(length, room) for length in lengths]
         groups = {side: [row for row, own in enumerate(sides) if own == side] for side in sides}
         results = []
         for side, rows in groups.items():

@@ -24,7 +24,7 @@ from .evidence import Assessed, BlurEvidence
 from .finding import BlurFindings, Finding
 from .motion import Motion
 from .photographs import Photographs
-from .polish import COLLAPSE, polished
+from .polish import polished
 from .pyramid import Rounds
 from .tone_curve import usual_curve
 
@@ -44,11 +44,6 @@ _MOST = 2 / 3
 # Log-odds for a field that does. Simulated ones helped down to that much less than a kernel needs,
 # since tiles show less than a whole picture.
 _POOLED = 2.0
-
-
-def _counts(frame: Sequence[int], total: int) -> list[int]:
-    """The rows and columns of about so many square cells."""
-    return [max(round(n * math.sqrt(total / math.prod(frame))), 2) for n in frame]
 
 
 def _centres(frame: Sequence[int], counts: Sequence[int], like: Tensor) -> Tensor:
@@ -71,7 +66,11 @@ class Tiles:
 
     @staticmethod
     def of(whole: Photographs, tone: ToneCurve) -> Tiles:
-        frame, size, counts = whole.frame, (_TILE, _TILE), _counts(whole.frame, _TILES)
+        frame, size, counts = (
+            whole.frame,
+            (_TILE, _TILE),
+            scales.cell_counts(whole.frame, _TILES, 2),
+        )
         places = _centres(frame, counts, whole.values)
         corners = (places - _TILE / 2).relu().minimum(places.new_tensor(frame) - _TILE).long()
 
@@ -103,20 +102,15 @@ class Tiles:
                 )
                 if motion.roll() < _NOTICEABLE:
                     return None
-        rough = motion
         for noises in _NOISES:
-            kernels = polished(self.photographs, self.tone, motion.kernels(self.places), noises)
+            kernels = polished(self.photographs, self.tone, motion.kernels(self.places), 0, noises)
             motion = motion.fitted(kernels, self.places, self.weights, _FAINT)
-        before, after = (
-            shapes.spread(each.kernels(self.places)).mean() for each in (rough, motion)
-        )
-        motion = rough if before > COLLAPSE * after else motion
         return motion if motion.roll() > _NOTICEABLE else None
 
 
 def _as_grid(motion: Motion) -> Tensor:
     """`(rows, columns, side, side)`, about the mean kernel's centre and without a rim of zeros."""
-    counts = _counts(motion.frame, _CELLS)
+    counts = scales.cell_counts(motion.frame, _CELLS, 2)
     kernels = motion.kernels(_centres(motion.frame, counts, motion.density))
     about = shapes.centroid(kernels.mean(0, keepdim=True)).round().expand(len(kernels), -1)
     kernels = shapes.resampled(kernels, 1, motion.side + 2 * int(about.abs().max()), about)

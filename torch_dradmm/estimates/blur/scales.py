@@ -83,6 +83,17 @@ def cut(x: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
     return windows[torch.arange(len(x), device=x.device), :, corners[:, 0], corners[:, 1]]
 
 
+def cell_counts(frame: Sequence[int], total: int, least: int = 1) -> list[int]:
+    """The rows and columns of about so many square cells."""
+    return [max(round(n * math.sqrt(total / math.prod(frame))), least) for n in frame]
+
+
+def spans(size: int, longest: int, multiple: int) -> list[slice]:
+    """An axis in parts of about one length, which all begin at a `multiple`."""
+    step = multiple * math.ceil(size / math.ceil(size / longest) / multiple)
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+
+
 def support_for(length: float, largest: float) -> int:
     """The side that leaves a kernel of this length room to grow."""
     wanted = min(1.2 * length + 8, largest)

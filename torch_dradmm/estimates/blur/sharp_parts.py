@@ -5,7 +5,6 @@ Edges that came through the kernel hold only noise at the frequencies that it do
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import torch
@@ -41,7 +40,7 @@ class SharpParts:
             view = scales.view_at(region(photographs.values, index), mask, tone, 0)
             return SharpParts(_sharp(view, tone, kernel), cell_contrast(view.values))
 
-        rows, columns = (_spans(n) for n in photographs.frame)
+        rows, columns = (scales.spans(n, _TILE, CELL) for n in photographs.frame)
         return _side_by_side([_side_by_side([of_tile(r, c) for c in columns], 3) for r in rows], 2)
 
     def mean(self, x: Tensor) -> Tensor:
@@ -77,11 +76,6 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     expected = per_sample(unblurred, 4) * local_mean(in_all, _NEAR) + 8 * noise
     amplitude = (local_mean((in_dips - 3 * noise).relu(), _NEAR) / expected).sqrt()
     return local_mean(((amplitude - _SHARP[0]) / (_SHARP[1] - _SHARP[0])).clamp(0, 1), _NEAR)
-
-
-def _spans(size: int) -> list[slice]:
-    step = CELL * math.ceil(size / math.ceil(size / _TILE) / CELL)
-    return [slice(start, start + step) for start in range(0, size, step)]
 
 
 def _side_by_side(parts: list[SharpParts], axis: int) -> SharpParts:

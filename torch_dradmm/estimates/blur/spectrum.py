@@ -15,6 +15,7 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from ..._tensors import choose_rows, magnitude_squared, total, widened
+from ...models.estimator.fits import around_origin, transfer
 from ...models.estimator.round import View
 from . import shapes
 
@@ -79,13 +80,14 @@ class Spectrum:
         scatter = torch.arange(radius.numel(), device="cpu").view_as(radius) * 0.618034 % 1
         keep = _FREQUENCIES / (0.45 * math.pi * side**2 * radius)
         index = (usable & (scatter < keep)).flatten().nonzero()[:, 0]
-        r, a, down, across = (x.flatten()[index].to(power) for x in (radius, angle, down, across))
-        self.index, self.radius, one = index.to(power.device), radius.to(power), torch.ones_like(r)
-        self.target = self.logs.flatten(1)[:, self.index]
+        self.index, self.usable = index.to(power.device), usable.flatten().to(power.device)
+        self.radius, self.target = radius.to(power), self.logs.flatten(1)[:, self.index]
+        r, a, down, across = (x.flatten().to(power) for x in (radius, angle, down, across))
+        r, one = r.clamp_min(1 / side), torch.ones_like(r)
         turns = [wave(n * a) for n in (2, 4) for wave in (torch.cos, torch.sin)]
-        self.scene = torch.stack([one, (r / 0.1).log(), -r.square(), *turns])
-        self.noise = torch.stack([one, r - 0.3, (r - 0.3).square()])
-        self.slope = total(torch.sin(math.pi * x).square() for x in (down, across)).log()
+        slope = (total(torch.sin(math.pi * x).square() for x in (down, across)) + 1e-9).log()
+        scene = torch.stack([one, (r / 0.1).log(), -r.square(), *turns])
+        self.everywhere = scene, torch.stack([one, r - 0.3, (r - 0.3).square()]), slope
         overlap = irfft2(magnitude_squared(rfft2(_window(side, power))))
         self.overlap = overlap / overlap[0, 0]
 
@@ -114,19 +116,38 @@ class Spectrum:
     def misfits(self, kernels: Tensor, stride: int = 1) -> Tensor:
         """`(N, K)` for kernels `(N or 1, K, side, side)`: the mean squared error in the logarithm,
         on every `stride`th frequency."""
-        kernels = shapes.framed(kernels, min(kernels.shape[-1], self.side - 1) // 2)
-        # log |kernel|², as a windowed tile shows it
-        power = magnitude_squared(rfft2(kernels, (self.side, self.side)))
-        smeared = rfft2(irfft2(power) * self.overlap).real.flatten(2)[..., self.index[::stride]]
+        index = self.index[::stride]
         passed, target = torch.broadcast_tensors(
-            smeared.clamp_min(1e-7).log(), self.target[:, None, ::stride]
+            self._passed(kernels)[1][..., index].log(), self.target[:, None, ::stride]
         )
-        return self._fitted(passed.flatten(0, 1), target.flatten(0, 1), stride).view(
+        return self._fitted(passed.flatten(0, 1), target.flatten(0, 1), index)[1].view(
             len(target), -1
         )
 
-    def _fitted(self, passed: Tensor, target: Tensor, stride: int) -> Tensor:
-        scene, noise, slope = (x[..., ::stride] for x in (self.scene, self.noise, self.slope))
+    def steps(self, kernel: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The change that would fit each frequency's magnitude; the slope of the misfit at each
+        entry, in standard errors; and two numbers `(N,)` for how well and how much is seen."""
+        spread, passed = self._passed(kernel)
+        theta, misfit = self._fitted(passed[:, 0, self.index].log(), self.target, self.index)
+        signal, floor = _powers(theta, passed[:, 0].log(), *self.everywhere)
+        share = torch.sigmoid(signal - floor) * self.usable
+        error = (self.logs.flatten(1) - torch.logaddexp(signal, floor)).clamp(-3, 3)
+        weight = share / passed[:, 0]
+        weight = weight * self.side / ((share * weight).mean(1, keepdim=True) + 1e-12).sqrt()
+        changes = (error[:, None] * torch.stack([share, weight], 1)).unflatten(2, spread.shape[2:])
+        step, score = around_origin(irfft2(spread * changes), kernel.shape[-1]).split(1, 1)
+        return step, score, [(misfit + 1e-3).log() + 1.5, share[:, self.index].mean(1) * 4 - 2]
+
+    def _passed(self, kernels: Tensor) -> tuple[Tensor, Tensor]:
+        """Their transfer functions, and their powers as a windowed tile shows them."""
+        kernels = shapes.framed(kernels, min(kernels.shape[-1], self.side - 1) // 2)
+        spread = transfer(kernels, (self.side, self.side))
+        smeared = rfft2(irfft2(magnitude_squared(spread)) * self.overlap).real
+        return spread, smeared.flatten(2).clamp_min(1e-7)
+
+    def _fitted(self, passed: Tensor, target: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
+        """The parameters of the scene and the noise, and the misfit that remains."""
+        scene, noise, slope = (x[..., index] for x in self.everywhere)
         usual, pull = target.new_tensor(_USUAL), _PRIOR_WEIGHT / target.new_tensor(_SPREAD) ** 2
         theta, split = usual.repeat(len(passed), 1), len(scene)
         low, high = (
@@ -137,7 +158,7 @@ class Spectrum:
         theta[:, split] = (target - slope) @ high - 0.3
 
         def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            signal, floor = theta[:, :split] @ scene + passed, theta[:, split:] @ noise + slope
+            signal, floor = _powers(theta, passed, scene, noise, slope)
             error = target - torch.logaddexp(signal, floor)
             loss = error.square().mean(1) + (pull * (theta - usual).square()).sum(1)
             return loss, error, torch.sigmoid(signal - floor)
@@ -155,4 +176,11 @@ class Spectrum:
             better = found[0] < state[0]
             theta, state = choose_rows(better, (trial, found), (theta, state))
             damping = torch.where(better, damping / 5, damping * 10)
-        return state[0]
+        return theta, state[0]
+
+
+def _powers(
+    theta: Tensor, passed: Tensor, scene: Tensor, noise: Tensor, slope: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The logarithms of those of the blurred scene and of the noise."""
+    return theta[:, : len(scene)] @ scene + passed, theta[:, len(scene) :] @ noise + slope

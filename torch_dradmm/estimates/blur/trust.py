@@ -19,9 +19,41 @@ from .sharp_parts import SharpParts
 
 # Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
 # is for the difference of two kernels' features: that the first is the better.
-HELPS = (-0.16, 0.7, -0.59, -0.89, -0.14, 0.88, 3.08, -1.97, 0.45, 0.08, -1.31, -5.38)
-SHARP = (-0.78, -0.93, -0.06, 2.63, 0.17, -0.67, -2.21, 0.57, 0.32, -0.48, 0.43, -0.6)
-BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46)
+HELPS = (
+    -2.42,
+    0.24,
+    -0.36,
+    -1.04,
+    -0.31,
+    0.46,
+    4.58,
+    -1.14,
+    0.87,
+    1.43,
+    -1.26,
+    -3.8,
+    -1.52,
+    -0.23,
+    1.73,
+)
+SHARP = (
+    2.2,
+    -0.16,
+    -0.08,
+    3.46,
+    0.45,
+    -1.42,
+    -1.38,
+    1.04,
+    -0.37,
+    -1.03,
+    1.03,
+    1.15,
+    0.52,
+    0.08,
+    -0.64,
+)
+BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46, 0.0, 0.0, 0.0)
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
 _CLEAR = 0.3  # a gain that no chance produces
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
@@ -42,6 +74,8 @@ class Signs:
     error_after: Tensor
     misfit_at_edges: Tensor  # the `restoration_signs`
     added_variation: Tensor
+    error_ratio: Tensor  # the polish's forecasts
+    distance: Tensor
 
     @property
     def features(self) -> Tensor:
@@ -55,7 +89,8 @@ class Signs:
             (width - 0.5).relu() * unexplained.square() * ~bell,  # wide, with little to show
             formula.to(gain.dtype),  # it has few ways to overfit the spectrum
             formula * gain.clamp(max=_CLEAR / 2),
-            *(self.misfit_at_edges, self.added_variation),
+            *(self.misfit_at_edges, self.added_variation, self.error_ratio, self.distance),
+            bell * (3 * (width - 0.5)).clamp(0, 1),  # more than a sharp picture's softness
         )
         return torch.stack(columns, 1)
 

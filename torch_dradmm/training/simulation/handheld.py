@@ -77,7 +77,7 @@ def handheld_blur(rng: np.random.Generator, longest: int) -> np.ndarray:
         kernel = kernels.motion(length, rng.uniform(0, 180)).numpy()
     else:
         kernel = camera_shake(rng, max(side, 5)) if choice < 0.62 else tremor(rng, side)
-    if rng.random() < 0.3:
+    if rng.random() < (0.3 if choice < 0.28 else 0.07):
         kernel = ndimage.gaussian_filter(np.pad(kernel, 3), log_uniform(rng, 0.4, 1.3))
     return kernel / kernel.sum()
 

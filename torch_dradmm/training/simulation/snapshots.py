@@ -5,10 +5,13 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from . import streets
 from .handheld import LONGEST, Processing, Response, blurred, elsewhere, handheld_blur
 from .patches import Patches
+
+_WIDER_THAN_A_LENS = 9  # a kernel's side
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +31,21 @@ class Snapshot:
 def snapshot(rng: np.random.Generator, patches: Patches, size: int, colour: bool) -> Snapshot:
     response = Response.linear() if rng.random() < 0.3 else Response.drawn(rng)
     choice = rng.random() if patches.leaf_count else 1.0
-    drawn, mix = choice < 0.13, rng.dirichlet([3, 5, 2]).astype(np.float32)
-    if choice < 0.035:
+    drawn, mix = choice < 0.09, rng.dirichlet([3, 5, 2]).astype(np.float32)
+    if choice < 0.025:
         light = streets.sky(rng, size)
         light = light if colour else light @ mix
     else:
         scene = streets.screen(rng, size, size) if drawn else streets.outdoors(rng, patches, size)
         light = response.to_light(scene if colour else scene @ mix)
         if not drawn:
-            night = rng.random() < (0.2 if response.is_linear else 0.5)
+            night = rng.random() < (0.08 if response.is_linear else 0.36)
             light = streets.by_night(rng, light) if night else streets.by_day(rng, light)
     sharp = np.ones((1, 1))
     kernel = sharp if drawn and rng.random() < 0.35 else handheld_blur(rng, min(size // 4, LONGEST))
+    # A still camera would show the lens's softness too. Undoing it with the shake oversharpens.
+    if max(kernel.shape) >= _WIDER_THAN_A_LENS and rng.random() < 0.5:
+        light = ndimage.gaussian_filter(light, rng.uniform(0.45, 1.15), axes=(0, 1))
     camera = Processing.drawn(
         rng, response, clean=drawn and kernel.size == 1 and rng.random() < 0.7
     )

@@ -17,18 +17,23 @@ _LETTERS = list(3 * string.ascii_lowercase + 2 * string.ascii_uppercase + string
 def outdoors(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
     """`(size, size, 3)` in [0, 1]: one or two photographs, now and then with signs on them."""
     scene = _busy_view(rng, patches, size)
-    if rng.random() < 0.35:
+    if rng.random() < 0.3:
         other = _busy_view(rng, patches, size)
+        if rng.random() < 0.5:  # a background out of focus
+            other = ndimage.gaussian_filter(other, log_uniform(rng, 1, 8), axes=(0, 1), truncate=3)
         scene = scene + silhouette(rng, size)[..., None] * (other - scene)
     if patches.leaf_count and rng.random() < 0.1:
         leaves = patches.dead_leaves(int(rng.integers(min(patches.leaf_count, 150))))[0].numpy()
         leaves = np.pad(leaves, (0, max(size - len(leaves), 0)), "reflect")[:size, :size]
         scene = 0.3 * scene + 0.7 * leaves[..., None]
-    for _ in range(rng.integers(1, 4) if patches.leaf_count and rng.random() < 0.25 else 0):
+    for _ in range(rng.integers(1, 4) if patches.leaf_count and rng.random() < 0.12 else 0):
         height, width = rng.integers(size // 10, size // 2, 2)
         top, left = rng.integers(size - height), rng.integers(size - width)
         scene[top : top + height, left : left + width] = screen(rng, height, width)
     scene = scene.clip(0, 1)[..., rng.permutation(3) if rng.random() < 0.3 else slice(None)]
+    if rng.random() < 0.15:  # fog, or dusk
+        haze = rng.uniform(0.05, 0.7) + 0.08 * smooth_field(rng, size, 3)[..., None]
+        scene = (haze + np.float32(rng.uniform(0.2, 0.6)) * (scene - haze)).clip(0, 1)
     if rng.random() < 0.3:  # optics soften edges
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.3, 0.6), axes=(0, 1))
     return scene ** np.float32(log_uniform(rng, 0.7, 1.4))
