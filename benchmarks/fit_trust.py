@@ -48,7 +48,7 @@ def trials(patches, side, kept, index):
     rounds = estimation._rounds(photos, side // 3)
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
     for each in estimation.candidates_for(
-        rounds, rounds.descend(lambda: None).kernel, "auto", None, lambda: None
+        rounds, estimation.rough_kernel(rounds, lambda: None), "auto", None, lambda: None
     ):
         kernel, gain = each.candidate.kernel, -np.inf
         if not sharp:

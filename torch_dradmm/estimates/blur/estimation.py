@@ -20,7 +20,7 @@ from .polish import polish, refitted
 from .pyramid import Rounds
 from .roll import with_fields
 from .sharp_parts import SharpParts
-from .tone_curve import curvature, curve_where
+from .tone_curve import curvature, curve_where, usual_curve
 
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
 _SMALL = 300**2  # pixels, up to which fits against the learned prior take little time
@@ -73,7 +73,7 @@ def estimate(
             model, largest
         )
         return _findings(b, rounds, _with_own_curve(rounds, formula, photos.linear), named=True)
-    rough = rounds.descend(report).kernel
+    rough = rough_kernel(rounds, report)
     best, *others = candidates_for(rounds, rough, model, photos.linear, report)
     tone = best.tone
     for other in others:
@@ -85,6 +85,17 @@ def estimate(
     fitting = replace(best.candidate, kernel=shapes.framed(kernel, largest // 2))
     found = _findings(b, rounds, replace(best, candidate=fitting), named=model != "auto")
     return with_fields(found, rounds, rough, replace(best, tone=tone)) if fields else found
+
+
+def rough_kernel(rounds: Rounds, report: Report) -> Tensor:
+    """Of two from the trained round, the one that is likelier to help."""
+    evidence = BlurEvidence.of(rounds, rounds.allowed(usual_curve(rounds.photographs.values)))
+    kernels = rounds.descend_twice(report)
+    first, second = (
+        evidence.assessed(Candidate.of("shake", k, k.shape[-1])).signs.odds(trust.HELPS)
+        for k in kernels
+    )
+    return choose_rows(first >= second, *kernels)
 
 
 def _with_own_curve(rounds: Rounds, candidate: Candidate, linear: bool | None) -> Assessed:
@@ -102,7 +113,7 @@ def candidates_for(
     # All that assumed a curve. An inexact kernel hides one, so "none" must also explain as much.
     if (doubted := rounds.curved & ~_is_curved(rounds, kernel, linear, _MAYBE_CURVED)).any():
         plain = BlurEvidence.of(rounds, ToneCurve.of(gain))
-        again = replace(rounds, curved=torch.zeros_like(doubted)).descend(lambda: None).kernel
+        again = rough_kernel(replace(rounds, curved=torch.zeros_like(doubted)), lambda: None)
         other = polish(rounds, Estimate(again, plain.tone))
         kernel, rough, tone = choose_rows(
             doubted & (plain.spectrum.gains(other)[:, 0] > gain - _BEATEN),

@@ -14,7 +14,14 @@ from torch.nn import functional as F
 
 from ..._tensors import magnitude_squared, map_tensors, per_sample, region, sample_mean, sample_sum
 from ..._tone import ToneCurve
-from ...models.estimator.fits import joined, local_maximum, local_mean, roughness, transfer
+from ...models.estimator.fits import (
+    gradient,
+    joined,
+    local_maximum,
+    local_mean,
+    roughness,
+    transfer,
+)
 from ...models.estimator.round import CELL, View
 from ...ops.transforms import fast_size
 from ..statistics import quantiles
@@ -59,7 +66,10 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     grid = [fast_size(n + side) for n in (height, width)]
     values, rough = joined(view.values, grid), roughness(grid, kernel)
     dips = _DIP * rough / (magnitude_squared(transfer(kernel, grid)) + _DIP * rough + 1e-12)
-    band, spectrum = torch.exp(-0.5 * rough), rfft2(tone.to_light(values))
+    # A clipped lamp would ring far into the dark around it.
+    lamps = F.pad((view.clipped > 0.3).to(values.dtype), (0, grid[1] - width, 0, grid[0] - height))
+    slopes = gradient(tone.to_light(values)) * (1 - local_maximum(lamps, max(side // 2, 7)))
+    band, spectrum = torch.exp(-0.5 * rough), rfft2(slopes)
     unblurred = sample_mean((dips * band).square()) / band.square().mean()
     # Clipping, gaps and the frame cut edges short, which leaves the same trace.
     cut = ((view.clipped > 0.3) | (view.mask < 0.7)).to(values.dtype)
@@ -68,7 +78,7 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     gain = local_maximum(tone.gain(values), side)
 
     def cells(passed: Tensor, counted: Tensor | float) -> Tensor:
-        power = (irfft2(spectrum * (passed * rough.sqrt()), grid) / gain).square() * counted
+        power = (irfft2(spectrum * passed, grid) / gain).square().sum(1, keepdim=True) * counted
         return F.avg_pool2d(power[..., :height, :width], CELL, ceil_mode=True)
 
     in_dips, in_all = cells(dips * band, 1 - local_maximum(cut, side)), cells(band, 1)
