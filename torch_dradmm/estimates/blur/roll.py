@@ -61,7 +61,7 @@ class Tiles:
     tone: ToneCurve
     places: Tensor  # (K, 2): their middles
     weights: Tensor  # (K,): how much each shows
-    counts: list[int]
+    counts: tuple[int, int]
     frame: Sequence[int]  # of the whole
 
     @staticmethod

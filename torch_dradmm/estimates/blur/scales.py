@@ -83,9 +83,10 @@ def cut(x: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
     return windows[torch.arange(len(x), device=x.device), :, corners[:, 0], corners[:, 1]]
 
 
-def cell_counts(frame: Sequence[int], total: int, least: int = 1) -> list[int]:
+def cell_counts(frame: Sequence[int], total: int, least: int = 1) -> tuple[int, int]:
     """The rows and columns of about so many square cells."""
-    return [max(round(n * math.sqrt(total / math.prod(frame))), least) for n in frame]
+    rows, columns = (max(round(n * math.sqrt(total / math.prod(frame))), least) for n in frame)
+    return rows, columns
 
 
 def spans(size: int, longest: int, multiple: int) -> list[slice]:
