@@ -207,7 +207,7 @@ def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
     before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
     start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
     report()
-    kernel = _refitted(rounds, Estimate(polish(rounds, Estimate(start, tone), regrow=False), tone))
+    kernel = _refitted(rounds, Estimate(start, tone))
     kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
     free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
     formula = evidence.best_formula("auto", rounds.largest)

@@ -28,8 +28,8 @@ _LENS, _SHARPENINGS = 0.55, 12  # its σ
 _REFIT_NOISES, _REFIT_PIXELS = (0.028, 0.017, 0.01), 288**2
 
 
-def polish(rounds: Rounds, start: Estimate, regrow: bool = True) -> Tensor:
-    """The kernels, centred on the largest support. With `regrow`, also their missing tails."""
+def polish(rounds: Rounds, start: Estimate) -> Tensor:
+    """The kernels, centred on the largest support."""
 
     def regrown(group: Rounds, old: Estimate) -> Tensor:
         return halfway(old.kernel, polished(group.photographs, old.tone, halved(old.kernel), 1))
@@ -38,7 +38,7 @@ def polish(rounds: Rounds, start: Estimate, regrow: bool = True) -> Tensor:
         kernel = polished(group.photographs, old.tone, old.kernel)
         return shapes.centred(kernel, scales.SUPPORTS[-1])
 
-    if regrow and min(rounds.photographs.frame) >= _LEAST_TO_HALVE:
+    if min(rounds.photographs.frame) >= _LEAST_TO_HALVE:
         start = Estimate(rounds.by_support(start, 0, 1, regrown, GROWTH), start.tone)
     return rounds.by_support(start, 0, 1, finished)
 
