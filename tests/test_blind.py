@@ -17,7 +17,7 @@ from benchmarks.cameras import registered_psnr
 from torch_dradmm._tone import ToneCurve
 from torch_dradmm.cli.batch.psf import load_kernel
 from torch_dradmm.cli.main import main
-from torch_dradmm.estimates.blur import shapes
+from torch_dradmm.estimates.blur import candidates, shapes
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs
 from torch_dradmm.estimates.blur.sharp_parts import SharpParts
 from torch_dradmm.estimates.video import between_bars
@@ -198,6 +198,13 @@ def test_the_batched_line_is_the_public_one(length, angle):
     move = length * torch.tensor([[[-np.sin(np.radians(angle)), np.cos(np.radians(angle))]]])
     public = shapes.framed(dr.kernels.motion(length, angle, dtype=torch.float64), 16)
     assert (shapes.lines(move, 33)[0, 0] - public).abs().sum() < 0.04
+
+
+@given(st.integers(12, 160), st.integers(-160, 160), st.floats(2, 30))
+def test_an_estimates_formula_is_recognised_from_its_kernel(down, across, radius):
+    line = shapes.lines(torch.tensor([[[down / 4, across / 4]]]), 65)
+    kernels = torch.cat([line, shapes.framed(dr.kernels.disk(radius)[None, None], 32)])
+    assert (candidates.nearest_formula(kernels).kernel - kernels).abs().sum((2, 3)).max() < 0.1
 
 
 def test_the_fit_finds_the_kernel_that_made_a_picture():

@@ -186,7 +186,7 @@ def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
     kernel, rounds = _square(kernels, b), _rounds(photos, scales.SUPPORTS[-1])
     evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, linear))
     given = Candidate.of("given", kernel, kernel.shape[-1])
-    formula = evidence.best_formula("auto", min(LARGEST, min(b.shape[2:]) // 3) | 1)
+    formula = candidates.nearest_formula(kernel)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
     given = choose_rows(alike, formula, given)
     return _findings(b, rounds, evidence.assessed(given))
