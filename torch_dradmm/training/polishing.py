@@ -19,9 +19,9 @@ from ..estimates.blur.photographs import PhotoBatch, Photographs
 from ..estimates.blur.pyramid import Rounds
 from ..models.estimator.polisher import Fits, KernelPolisher
 from .episodes import TONES, squared
+from .estimating import gentle_optimisers, stacked
 from .kernel_errors import TrueBlur
 from .loop import Objective
-from .muon import Muon
 from .simulation.cameras import mistaken
 from .simulation.handheld import Response, handheld_blur
 from .simulation.patches import Patches
@@ -63,15 +63,7 @@ class Polishing(Objective):
         return (torch.randint(2**31, ()),)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        named, rate = dict(self.model.named_parameters()), 1.2e-3 * self.pace
-        last = [named.pop(n) for n in list(named) if ".tail." in n]
-        hidden = [n for n, p in named.items() if p.ndim == 2 and n != "forecast.2.weight"]
-        matrices = [named.pop(name) for name in hidden]
-        return [
-            Muon(matrices, rate, weight_decay=0.1),
-            torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
-            torch.optim.Adam(last, rate / 5, (0.9, 0.98)),
-        ]
+        return gentle_optimisers(self.model, 1.2e-3 * self.pace, 0.1, 5, ("forecast.2.weight",))
 
     def rate(self, step: int, steps: float) -> float:
         # While there are few examples, it must not learn them by heart.
@@ -92,7 +84,7 @@ class Polishing(Objective):
         alike = [each for each in self.memory if each.truth.shape == shape]
         count = min(max(_PIXELS // (shape[-1] // 2) ** 2, _LEAST), _MOST, len(alike))
         chosen = [alike[i].turned(rng) for i in rng.choice(len(alike), count, replace=False)]
-        return map_tensors(lambda *rows: torch.cat(rows), *chosen)
+        return stacked(chosen)
 
     def _episode(self, rng: np.random.Generator, device: torch.device) -> Iterator[_Example]:
         def tensor(kernel: np.ndarray) -> Tensor:
