@@ -15,13 +15,19 @@ from torch import Tensor
 
 from .. import kernels
 from .._tone import ToneCurve
+from ..estimates.blur import scales, shapes
+from ..estimates.blur.likelihood import likeliest
+from ..estimates.blur.photographs import Photographs
+from ..estimates.blur.pyramid import Rounds
 from ..models.conditions import Conditions
+from ..models.estimator.round import Estimate
 from ..models.frame import Frame
 from ..ops import Crop, Downsample, LinearOperator
 from ..recipes.measurement import KernelUncertainty, Measurement
 from ..recipes.noise.gaussian import Gaussian
 from ..recipes.physics.camera import Camera
 from ..recipes.priors.framing import Framing
+from .kernel_errors import TrueBlur
 from .simulation import streets
 from .simulation.cameras import (
     KERNEL_SIZE,
@@ -39,6 +45,7 @@ from .simulation.scenes import log_uniform, overexposed, random_scene, star_fiel
 _SCENE_SIZE = 168
 _RENEWAL, _ALIVE = 32, 12  # a slot gets a new capture after so many steps, and draws from so many
 _BORDER_SHARE = 0.25
+_LOST = 0.4  # a distance between kernels
 _LONGEST = 43  # pixels; it has to fit a patch
 
 
@@ -207,11 +214,29 @@ def handheld_capture(
     while (kernel := handheld_blur(rng, _LONGEST)).size == 1 or max(kernel.shape) > KERNEL_SIZE:
         pass
     kernel = believed = centred(kernel)
-    if rng.random() < 0.75:
+    choice, tone = rng.random(), _rough_curve(rng, response)
+    if choice < 0.75:
         kernel, believed = mistaken(rng, kernel)
     processing = Processing.drawn(rng, response)
     camera = HandheldCamera(kernel, believed, 0, eight_bits=True, processing=processing)
-    return light, camera, _rough_curve(rng, response)
+    if choice < 0.45:
+        picture = camera.photograph(light, rng)
+        camera = replace(camera, believed=_estimated(picture, tone, believed))
+    return light, camera, tone
+
+
+@torch.no_grad()
+def _estimated(picture: np.ndarray, tone: ToneCurve, start: np.ndarray) -> np.ndarray:
+    """What the estimator's last round and fit make of a kernel, with the errors that they leave."""
+    kernel, yes = _tensor(start), torch.tensor([True])
+    rounds = Rounds(Photographs(_tensor(picture), None, yes), KERNEL_SIZE, yes)
+    side = scales.support_for(int(shapes.extent(kernel)), KERNEL_SIZE)
+    old = Estimate(scales.entered(kernel, 1, side), tone)
+    rough = rounds.once(rounds.view(old, 0), old).estimate.kernel
+    found = shapes.centred(shapes.thinned(likeliest(rounds.photographs, tone, rough)), KERNEL_SIZE)
+    # One that lost its shape would not be trusted, and would teach the prior to ignore any kernel.
+    true = TrueBlur(shapes.framed(kernel, KERNEL_SIZE))
+    return start if true.distance(found, true.shift_to(found)) > _LOST else found[0, 0].numpy()
 
 
 def _rough_curve(rng: np.random.Generator, response: Response) -> ToneCurve:

@@ -12,20 +12,20 @@ from ..._tensors import choose_rows
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
 from . import candidates, scales, shapes, trust
+from .attempts import rough_kernel
 from .candidates import FREEDOM, KINDS, Candidate
 from .evidence import Assessed, BlurEvidence
 from .finding import LARGEST, BlurFindings, Finding
+from .fitting import refitted
+from .likelihood import likeliest
+from .linearity import fitted_curve, is_clearly_curved, is_curved
 from .photographs import PhotoBatch, Photographs
-from .polish import polish, refitted
 from .pyramid import Rounds
 from .roll import with_fields
 from .sharp_parts import SharpParts
-from .tone_curve import curvature, curve_where, usual_curve
 
 SMALLEST, STAGES = 32, 8  # a picture's side; the calls of `report`
-_SMALL = 300**2  # pixels, up to which fits against the learned prior take little time
-# Least `curvature`s. An estimated kernel's errors hide a curve, and most photographs have one.
-_MAYBE_CURVED, _CLEARLY_CURVED = -0.03, 0.03
+_HOPELESS = -1.5  # log-odds, below which a rough kernel is not worth its last fit
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
 _BEATEN = 0.06  # the gain by which the simpler model may fall short, and still be the better
@@ -39,24 +39,6 @@ def _rounds(photos: PhotoBatch, largest: int) -> Rounds:
     return Rounds(photographs, largest, photographs.from_file & (photos.linear is not False))
 
 
-def _is_curved(rounds: Rounds, kernel: Tensor, linear: bool | None, least: float) -> Tensor:
-    if linear is not None or not rounds.curved.any():
-        return rounds.curved
-    found = rounds.by_support(
-        rounds.start(kernel), 0, 1, lambda r, e: curvature(r.photographs, e.kernel)
-    )
-    return rounds.curved & (found > least)
-
-
-def _tone(
-    rounds: Rounds, kernel: Tensor, linear: bool | None, least: float = _MAYBE_CURVED
-) -> ToneCurve:
-    rounds = replace(rounds, curved=_is_curved(rounds, kernel, linear, least))
-    return rounds.by_support(
-        rounds.start(kernel), 0, 1, lambda r, e: curve_where(r.curved, r.photographs, e.kernel)
-    )
-
-
 @torch.no_grad()
 def estimate(
     photos: PhotoBatch, model: str, largest: int | None, report: Report, fields: bool = False
@@ -68,79 +50,66 @@ def estimate(
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
     rounds = _rounds(photos, largest)
+    usual = BlurEvidence.usual(rounds)
     if model in ("defocus", "motion"):
-        formula = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values)).best_formula(
-            model, largest
-        )
-        return _findings(b, rounds, _with_own_curve(rounds, formula, photos.linear), named=True)
-    rough = rough_kernel(rounds, report)
-    best, *others = candidates_for(rounds, rough, model, photos.linear, report)
+        formula = usual.best_formula(model, largest)
+        return _findings(b, rounds, _with_own_curve(usual, formula, photos.linear), named=True)
+    rough, (best, *others) = candidates_for(usual, model, photos.linear, report)
     tone = best.tone
     for other in others:
         best = choose_rows(trust.is_better(other.signs, best.signs), other, best)
     kernel = best.candidate.kernel
-    free = (best.candidate.kind == KINDS.index("shake")) & (best.signs.odds(trust.HELPS) > 0)
-    if b[0, 0].numel() <= _SMALL and free.any():
-        kernel = choose_rows(free, _refitted(rounds, Estimate(kernel, best.tone)), kernel)
+    kernel = choose_rows(
+        best.candidate.kind == KINDS.index("shake"), shapes.thinned(kernel), kernel
+    )
     fitting = replace(best.candidate, kernel=shapes.framed(kernel, largest // 2))
     found = _findings(b, rounds, replace(best, candidate=fitting), named=model != "auto")
     return with_fields(found, rounds, rough, replace(best, tone=tone)) if fields else found
 
 
-def rough_kernel(rounds: Rounds, report: Report) -> Tensor:
-    """Of two from the trained round, the one that is likelier to help."""
-    evidence = BlurEvidence.of(rounds, rounds.allowed(usual_curve(rounds.photographs.values)))
-    kernels = rounds.descend_twice(report)
-    first, second = (
-        evidence.assessed(Candidate.of("shake", k, k.shape[-1])).signs.odds(trust.HELPS)
-        for k in kernels
-    )
-    return choose_rows(first >= second, *kernels)
-
-
-def _with_own_curve(rounds: Rounds, candidate: Candidate, linear: bool | None) -> Assessed:
-    return BlurEvidence.of(rounds, _tone(rounds, candidate.kernel, linear)).assessed(candidate)
+def _with_own_curve(usual: BlurEvidence, candidate: Candidate, linear: bool | None) -> Assessed:
+    kernel, rounds = candidate.kernel, usual.rounds
+    tone = fitted_curve(rounds, kernel, is_curved(usual, kernel, linear))
+    return BlurEvidence.of(rounds, tone).assessed(candidate)
 
 
 def candidates_for(
-    rounds: Rounds, rough: Tensor, model: str, linear: bool | None, report: Report
-) -> list[Assessed]:
-    """That of the `model`. For "auto" one of any shape, and then any that might be better."""
-    kernel = polish(rounds, Estimate(rough, _tone(rounds, rough, True)))
+    usual: BlurEvidence, model: str, linear: bool | None, report: Report
+) -> tuple[Tensor, list[Assessed]]:
+    """The rough kernel, and the `model`'s own. For "auto" that is one of any shape, and then any
+    that might be better."""
+    rounds = usual.rounds
+    formula = usual.best_formula(model, rounds.largest) if model == "auto" else None
+    promise = torch.zeros_like(usual.tone.gamma) if formula is None else usual.gain(formula)
+    attempt = rough_kernel(usual, promise, report)
+    kernel = rough = attempt.candidate.kernel
+    # A fit under the wrong curve would hide that it is wrong.
+    curved = is_curved(usual, rough, linear)
+    if (hopeful := attempt.signs.odds(trust.HELPS) > _HOPELESS).any():
+        start = Estimate(rough, fitted_curve(rounds, rough, curved))
+        kernel = choose_rows(hopeful, _by_support(likeliest, rounds, start), rough)
     report()
-    evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, True))
-    gain = evidence.spectrum.gains(kernel)[:, 0]
-    # All that assumed a curve. An inexact kernel hides one, so "none" must also explain as much.
-    if (doubted := rounds.curved & ~_is_curved(rounds, kernel, linear, _MAYBE_CURVED)).any():
-        plain = BlurEvidence.of(rounds, ToneCurve.of(gain))
-        again = rough_kernel(replace(rounds, curved=torch.zeros_like(doubted)), lambda: None)
-        other = polish(rounds, Estimate(again, plain.tone))
-        kernel, rough, tone = choose_rows(
-            doubted & (plain.spectrum.gains(other)[:, 0] > gain - _BEATEN),
-            (other, again, plain.tone),
-            (kernel, rough, evidence.tone),
-        )
-        evidence = BlurEvidence.of(rounds, tone)
+    evidence = BlurEvidence.of(rounds, fitted_curve(rounds, kernel, curved))
     free = Candidate.of("shake", kernel, kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
-    if model != "auto":
-        return [evidence.assessed(free if model == "shake" else bell)]
-    first = evidence.assessed(choose_rows(alike, bell, free))
-    formula = evidence.best_formula(model, rounds.largest)
-    found = [first]
+    if formula is None:
+        return rough, [evidence.assessed(free if model == "shake" else bell)]
+    found = [first := evidence.assessed(choose_rows(alike, bell, free))]
+    if (plain := rounds.curved & ~curved).any():
+        formula = choose_rows(plain, evidence.best_formula(model, rounds.largest), formula)
     if (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
-        found.append(choose_rows(rival, _with_own_curve(rounds, formula, linear), first))
-    return found
+        found.append(choose_rows(rival, _with_own_curve(usual, formula, linear), first))
+    return rough, found
 
 
-def _refitted(rounds: Rounds, start: Estimate) -> Tensor:
-    def fit(group: Rounds, old: Estimate) -> Tensor:
-        return shapes.centred(
-            refitted(group.photographs, old.tone, old.kernel), start.kernel.shape[-1]
-        )
+def _by_support(
+    fit: Callable[[Photographs, ToneCurve, Tensor], Tensor], rounds: Rounds, start: Estimate
+) -> Tensor:
+    def centred(group: Rounds, old: Estimate) -> Tensor:
+        return shapes.centred(fit(group.photographs, old.tone, old.kernel), start.kernel.shape[-1])
 
-    return rounds.by_support(start, 0, 1, fit)
+    return rounds.by_support(start, 0, 1, centred)
 
 
 def _findings(b: Tensor, rounds: Rounds, best: Assessed, named: bool = False) -> BlurFindings:
@@ -171,6 +140,10 @@ def _nothing(b: Tensor, kernels: Tensor | None = None) -> BlurFindings:
     return BlurFindings(each, ToneCurve.of(b), b.new_full((len(b), 1, 1, 1), kernels is not None))
 
 
+def _given_curve(rounds: Rounds, kernel: Tensor, linear: bool | None) -> ToneCurve:
+    return fitted_curve(rounds, kernel, is_clearly_curved(rounds, kernel, linear))
+
+
 def _square(kernels: Tensor, b: Tensor) -> Tensor:
     """Those of the caller, as the estimator takes them."""
     kernels = kernels.detach().mean(1, keepdim=True).float().relu().expand(len(b), -1, -1, -1)
@@ -184,12 +157,11 @@ def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b, kernels)
     kernel, rounds = _square(kernels, b), _rounds(photos, scales.SUPPORTS[-1])
-    evidence = BlurEvidence.of(rounds, _tone(rounds, kernel, linear))
     given = Candidate.of("given", kernel, kernel.shape[-1])
     formula = candidates.nearest_formula(kernel)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
     given = choose_rows(alike, formula, given)
-    return _findings(b, rounds, evidence.assessed(given))
+    return _findings(b, rounds, _with_own_curve(BlurEvidence.usual(rounds), given, linear))
 
 
 @torch.no_grad()
@@ -201,13 +173,14 @@ def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
         return as_given
     given, side = _square(kernels, b), scales.SUPPORTS[-1]
     rounds = _rounds(photos, min(side, min(b.shape[2:]) // 2))
-    evidence = BlurEvidence.of(rounds, tone := _tone(rounds, given, linear, _CLEARLY_CURVED))
+    tone = _given_curve(rounds, given, linear)
+    evidence = BlurEvidence.of(rounds, tone)
     stretched = torch.cat([shapes.resampled(given, factor, side) for factor in _STRETCHES], 1)
     gains = evidence.spectrum.gains(stretched)
     before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
     start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
     report()
-    kernel = _refitted(rounds, Estimate(start, tone))
+    kernel = _by_support(refitted, rounds, Estimate(start, tone))
     kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
     free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
     formula = evidence.best_formula("auto", rounds.largest)
@@ -235,5 +208,5 @@ def tone_curve(photos: PhotoBatch, kernels: Tensor) -> ToneCurve | None:
     tone = ToneCurve.of(b.new_empty(len(b), dtype=torch.float32), _SRGB if linear else 1)
     if files.any():
         rounds = _rounds(photos, scales.SUPPORTS[-1])
-        tone = choose_rows(files, _tone(rounds, _square(kernels, b), linear, _CLEARLY_CURVED), tone)
+        tone = choose_rows(files, _given_curve(rounds, _square(kernels, b), linear), tone)
     return tone if linear or (files.any() and (tone.gamma > 1).any()) else None

@@ -14,6 +14,7 @@ from .candidates import Candidate
 from .photographs import Sample
 from .pyramid import Rounds
 from .spectrum import Spectrum
+from .tone_curve import usual_curve
 from .trust import Signs
 
 _SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
@@ -41,6 +42,11 @@ class BlurEvidence:
     def of(rounds: Rounds, tone: ToneCurve) -> BlurEvidence:
         view = rounds.photographs.regions(tone, 0, 448, _SPECTRUM_PIXELS)
         return BlurEvidence(rounds, tone, view, Spectrum(tone.to_light(view.values), view))
+
+    @staticmethod
+    def usual(rounds: Rounds) -> BlurEvidence:
+        """Under a camera's usual curve, where there may be one."""
+        return BlurEvidence.of(rounds, rounds.allowed(usual_curve(rounds.photographs.values)))
 
     def gain(self, candidate: Candidate) -> Tensor:
         return self.spectrum.gains(candidate.kernel)[:, 0]

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._tone import ToneCurve
 
 MODELS = ("auto", "shake", "defocus", "motion", "gaussian")
-LARGEST = 101  # pixels
+LARGEST = 137  # pixels
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,8 +8,9 @@ from functools import partial
 import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
 
-from ..._tensors import magnitude_squared, per_sample, sample_mean, sample_sum, widened
+from ..._tensors import choose_rows, magnitude_squared, per_sample, sample_mean, sample_sum, widened
 from ..._tone import ToneCurve
 from ...models.estimator.fits import (
     around_origin,
@@ -20,14 +21,18 @@ from ...models.estimator.fits import (
     transfer,
 )
 from ...models.estimator.polisher import Fits
+from ...models.frame import FEW_PIXELS
 from ...ops.transforms import fast_size
 from ...solver.subproblems.iterative import conjugate_gradients
 from ..statistics import quantiles
+from . import shapes
 from .photographs import Photographs, Sample
 from .spectrum import Spectrum
 
 _PIXELS = 352**2
 _SURE = 0.06  # the share of the pixels that count as edges
+_SEEN = 0.012  # an entry's surroundings, over a typical entry
+_REFIT_NOISES, _REFIT_PIXELS = (0.028, 0.017, 0.01), 288**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +151,9 @@ class Equations:
         damping = 0.3 + 0.3 * roughness(self.grid, self.pull)
         return self._times(1 / (self.power.abs() + damping), 1, self.pull)
 
-    def nonnegative(self, kernel: Tensor, ridge: Tensor, allowed: Tensor | float = 1) -> Tensor:
+    def nonnegative(
+        self, kernel: Tensor, ridge: Tensor | float, allowed: Tensor | float = 1
+    ) -> Tensor:
         right = self.pull + self._times(self.power, 1, kernel)
         k, free = kernel * allowed, torch.ones_like(kernel) * allowed
         for _ in range(2):  # the entries that come out negative are then held at zero
@@ -154,6 +161,25 @@ class Equations:
             k = k + conjugate_gradients(system, lambda v: v, right * free - system(k), 8)
             k, free = k.relu(), (k > 0).to(k.dtype)
         return k
+
+
+def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
+    """A caller's kernel, whose errors are mostly of single entries. Least squares against the
+    learned prior's guesses mends those best."""
+    unit = kernel.square().sum((2, 3), keepdim=True)
+    allowed = F.avg_pool2d(kernel, 3, 1, 1) > _SEEN * unit
+    sample = Sample(photographs, tone, kernel.shape[-1], _REFIT_PIXELS)
+    kernel = thin = shapes.thinned(kernel)
+    # Beside clipped lights that prior errs.
+    if (lit := sample_mean((sample.clipped & sample.mask).float()) > FEW_PIXELS).all():
+        return kernel
+    for noise in _REFIT_NOISES:
+        misfit = Misfit.of(sample, thin, noise, learned=True)
+        sure = misfit.equations(misfit.edges)
+        thin = shapes.normalised(
+            sure.nonnegative(thin, misfit.ridge(sure, 0.1), allowed) + 1e-9 * thin
+        )
+    return choose_rows(lit, kernel, thin)
 
 
 def _away_from_gaps(sample: Sample, slopes: Tensor, spread: Tensor) -> Tensor:

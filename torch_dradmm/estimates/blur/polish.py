@@ -6,26 +6,21 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
-from ..._tensors import choose_rows, sample_mean
 from ..._tone import ToneCurve
 from ...models.estimator.polisher import KernelPolisher
 from ...models.estimator.round import Estimate
-from ...models.frame import FEW_PIXELS
 from ...models.weights import load_model, shipped_path
 from . import scales, shapes
-from .fitting import Fitting, Misfit
-from .photographs import Photographs, Sample
+from .fitting import Fitting
+from .photographs import Photographs
 from .pyramid import Rounds
 
 # level ↦ the noise that each step assumes. At half the size a faint tail stands out from the noise.
 NOISES = {1: (0.05, 0.04, 0.03, 0.02, 0.013), 0: (0.028, 0.02, 0.014, 0.01, 0.007)}
 GROWTH = 1.5  # that a kernel has room for at half the size
 _LEAST_TO_HALVE = 128  # pixels along a side
-_NOTHING, _SEEN = 0.004, 0.012  # an entry over a typical one, and likewise its surroundings
-_LENS, _SHARPENINGS = 0.55, 12  # its σ
-_REFIT_NOISES, _REFIT_PIXELS = (0.028, 0.017, 0.01), 288**2
+_NOTHING = 0.004  # an entry over a typical one
 
 
 def polish(rounds: Rounds, start: Estimate) -> Tensor:
@@ -85,27 +80,3 @@ def forecast(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tenso
         return polisher(kernel)(
             Fitting.of(photographs, tone, kernel, 0).fits(kernel, NOISES[0][2])
         )[1]
-
-
-def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
-    """The network finds where a shake went, and least squares how long it stayed there.
-
-    TV's guesses make soft edges hard, and so add the lens's blur to the kernel. That is taken out
-    by Richardson and Lucy's method, and these fits are against the learned prior's guesses.
-    """
-    unit, lens = kernel.square().sum((2, 3), keepdim=True), kernel.new_tensor([[_LENS]])
-    allowed, lens = F.avg_pool2d(kernel, 3, 1, 1) > _SEEN * unit, shapes.gaussians(lens, 5)
-    sample, thin = Sample(photographs, tone, kernel.shape[-1], _REFIT_PIXELS), kernel
-    for _ in range(_SHARPENINGS):
-        thin = thin * F.conv2d(kernel / (F.conv2d(thin, lens, padding=2) + 1e-9), lens, padding=2)
-    kernel = thin = shapes.normalised(thin)
-    # Beside clipped lights that prior errs.
-    if (lit := sample_mean((sample.clipped & sample.mask).float()) > FEW_PIXELS).all():
-        return kernel
-    for noise in _REFIT_NOISES:
-        misfit = Misfit.of(sample, thin, noise, learned=True)
-        sure = misfit.equations(misfit.edges)
-        thin = shapes.normalised(
-            sure.nonnegative(thin, misfit.ridge(sure, 0.1), allowed) + 1e-9 * thin
-        )
-    return choose_rows(lit, kernel, thin)

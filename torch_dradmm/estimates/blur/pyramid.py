@@ -62,16 +62,6 @@ class Rounds:
             report()
         return estimate
 
-    def descend_twice(self, report: Callable[[], object]) -> tuple[Tensor, Tensor]:
-        """The kernels from each picture and from its half turn. The round seldom errs on both."""
-
-        def doubled(x: Tensor) -> Tensor:
-            return torch.cat([x, x.flip(2, 3) if x.ndim == 4 else x])
-
-        photographs, curved = map_tensors(doubled, (self.photographs, self.curved))
-        upright, turned = Rounds(photographs, self.largest, curved).descend(report).kernel.chunk(2)
-        return upright, turned.flip(2, 3)
-
     def on_level(self, old: Estimate, level: int, factor: int) -> Estimate:
         def advanced(rounds: Rounds, estimate: Estimate) -> Estimate:
             view = rounds.view(estimate, level)

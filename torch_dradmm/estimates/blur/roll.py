@@ -121,7 +121,8 @@ def _as_grid(motion: Motion) -> Tensor:
 def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assessed) -> BlurFindings:
     """With a field for each picture that one explains better than its `best` kernel."""
     signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
-    open_ = ~signs.flat & (signs.odds(trust.SHARP) < 1) & (signs.gain < _EXPLAINED)
+    open_ = signs.may_be_blurred & (signs.gain < _EXPLAINED)
+    open_ &= shapes.extent(rough) < _TILE / 3  # a tile must be able to show the kernel
     for row in open_.nonzero() if min(rounds.photographs.frame) >= _LEAST_SIDE else ():
         own, (one, start) = (
             rounds.photographs.rows(row),

@@ -14,7 +14,7 @@ from ...models.estimator.round import View
 from . import shapes
 
 # The sides on which kernels are drawn. With only a few, pictures can share a batch.
-SUPPORTS = (15, 23, 31, 45, 63, 81, 105)
+SUPPORTS = (15, 23, 31, 45, 63, 81, 105, 141)
 _COARSEST, _LEAST_SIDE = 4, 30  # halvings; pixels
 _NEAR_WHITE, _WHITE = 0.92, 0.98  # noise and JPEG pull clipped pixels a little below 1
 _STEP = 8  # pixels between the places that a region may have

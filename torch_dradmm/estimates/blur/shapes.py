@@ -6,6 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+_PIXEL = 1 / 6  # the variance that drawing a path between pixels adds
+_NOTHING = 0.004  # an entry over a typical one
+_SOFTEST_LENS, _SHARPENINGS = 0.6, 30  # its σ
+
 
 def offsets(side: int, like: Tensor) -> Tensor:
     """Each entry's place along an axis, from the middle."""
@@ -89,3 +93,30 @@ def resampled(kernel: Tensor, factor: float, side: int, about: Tensor | None = N
     distance = new[:, None] - factor * (old - about[..., None, None])
     down, across = (1 - distance.abs() / max(factor, 1)).relu().split(1, 1)
     return normalised(down @ kernel @ across.mT + 1e-20)
+
+
+def trace_width(kernel: Tensor) -> Tensor:
+    """`(N,)`: the σ across a trace, from the correlation of neighbouring entries."""
+    slopes = sum(kernel.diff(1, axis).square().sum((1, 2, 3)) for axis in (2, 3))
+    correlation = 1 - slopes / (2 * kernel.square().sum((1, 2, 3)))
+    return (-0.25 / correlation.clamp(0.01, 0.99).log()).sqrt()
+
+
+def thinned(kernel: Tensor) -> Tensor:
+    """A shake without the softness of the lens, which a still camera would show too.
+
+    That softness is what makes its trace wider than a pixel. Richardson and Lucy's method finds the
+    path on a finer grid, from which it is drawn again.
+    """
+    side, lens = kernel.shape[-1], 1.5 * (trace_width(kernel).square() - _PIXEL)
+    variance = _PIXEL + lens.clamp(0, _SOFTEST_LENS**2).view(-1, 1, 1, 1)
+    apart = offsets(side, kernel)[:, None] - offsets(3 * side, kernel) / 3
+    # Left out, the far tails would be denormal numbers, which are slow.
+    soft = F.normalize(torch.exp(-apart.square().clamp(max=9) / (2 * variance)), 1, -2)
+    soft, sharp = soft * (apart.abs() < 3), F.normalize((1 - apart.abs()).relu(), 1, -2)
+    path = sharp.T @ kernel @ sharp
+    for _ in range(_SHARPENINGS):
+        path = path * (soft.mT @ (kernel / (soft @ path @ soft.mT + 1e-12)) @ soft)
+        path = path * (path > 1e-9)
+    kernel = sharp @ path @ sharp.T
+    return normalised(kernel * (kernel > _NOTHING * kernel.square().sum((2, 3), keepdim=True)))

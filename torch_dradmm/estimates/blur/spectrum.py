@@ -23,7 +23,7 @@ _MOST_TILES, _FREQUENCIES, _ROUNDS = 48, 5000, 10
 # The scene's level, slope, softness and four harmonics of direction; the noise's level and colour.
 _USUAL = (0.0, -0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
 _SPREAD = (100.0, 0.5, 30.0, 0.6, 0.6, 0.4, 0.4, 100.0, 20.0, 40.0)
-_FADE = 6
+_FADE, _GLOW = 6, 6  # pixels; a clipped lamp has a bright rim that was cut off too
 _PRIOR_WEIGHT = 2e-3
 _SIGMAS = (0.1, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
 
@@ -68,7 +68,7 @@ class Spectrum:
 
     def __init__(self, light: Tensor, view: View) -> None:
         """`light` is what was blurred, in the regions of `view`."""
-        power = _periodogram(light, (view.clipped < 0.3) & (view.mask > 0.7))
+        power = _periodogram(light, ~widened(view.clipped > 0.3, _GLOW) & (view.mask > 0.7))
         self.side = side = power.shape[1]
         self.logs = (power / power.mean((1, 2), keepdim=True).clamp_min(1e-30) + 1e-9).log()
         down, across = torch.broadcast_tensors(
