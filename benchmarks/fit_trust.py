@@ -1,6 +1,7 @@
 """Fit the log-odds that restoring with an estimated kernel helps, on simulated photographs.
 
-Give `--scenes` that the estimator was not trained on. The coefficients go into `trust.py`.
+Give `--scenes` that the estimator was not trained on. The coefficients go into `trust.py` and
+`linearity.py`.
 """
 
 import multiprocessing
@@ -10,7 +11,9 @@ import torch
 from PIL import Image
 from scipy import optimize, special
 
-from torch_dradmm.estimates.blur import estimation, shapes
+from torch_dradmm.estimates.blur import estimation, linearity, shapes
+from torch_dradmm.estimates.blur.candidates import KINDS
+from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch
 from torch_dradmm.recipes.measurement import Explicit, Measurement
 from torch_dradmm.recipes.noise.gaussian import Gaussian
@@ -37,7 +40,8 @@ def scenes(folder):
 
 @torch.no_grad()
 def trials(patches, side, kept, index):
-    """For each candidate of one photograph: its features, if it is sharp, and what TV gains."""
+    """For each candidate of one photograph: its features, if it is sharp, and what TV gains.
+    Then the signs of a curve, and whether there is one."""
     torch.set_num_threads(1)
     rng = np.random.default_rng([side, index])
     shot = snapshot(rng, patches, side, colour=False)
@@ -45,13 +49,13 @@ def trials(patches, side, kept, index):
         shot = snapshot(rng, patches, side, colour=False)
     b, rows = torch.from_numpy(shot.picture)[None, None] / 255, []
     photos = PhotoBatch(b, None, torch.tensor([True]), None)
-    rounds = estimation._rounds(photos, side // 3)
+    usual = BlurEvidence.usual(estimation.rounds_for(photos, side // 3))
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
-    for each in estimation.candidates_for(
-        rounds, estimation.rough_kernel(rounds, lambda: None), "auto", None, lambda: None
-    ):
+    rough, found = estimation.candidates_for(usual, "auto", None, lambda: None)
+    for each in found:
         kernel, gain = each.candidate.kernel, -np.inf
         if not sharp:
+            kernel = shapes.thinned(kernel) if KINDS[each.candidate.kind] == "shake" else kernel
             camera = Camera(shapes.framed(kernel, int(shapes.reach(kernel))))
             tone, steps = (
                 each.tone if each.tone.gamma > 1 else None,
@@ -61,7 +65,8 @@ def trials(patches, side, kept, index):
             result = restore(data, TotalVariation()).picture[0, 0].numpy()
             gain = registered_psnr(result, shot.truth, 16) - before
         rows.append([] if each.signs.flat else [*each.signs.features[0].tolist(), sharp, gain])
-    return list(filter(None, rows))
+    curved = not shot.camera.response.is_linear
+    return list(filter(None, rows)), [*linearity.curve_signs(usual, rough)[0].tolist(), curved]
 
 
 def regression(features, margins):
@@ -72,6 +77,17 @@ def regression(features, margins):
         return 0.1 * c[1:] @ c[1:] - likelihood
 
     return optimize.minimize(loss, np.zeros(features.shape[1])).x
+
+
+def report_curve(photographs, curves):
+    """The curve matters where a restoration helps."""
+    helped = np.array(
+        [c for own, c in zip(photographs, curves, strict=True) if own and own[0][-1] > 0]
+    )
+    units = np.array([1, 10, 10, 1])  # the ridge is for features of about one size
+    fitted = units * regression(units * helped[:, :-1], 2 * helped[:, -1] - 1)
+    right = (helped[:, :-1] @ fitted > 0) == helped[:, -1]
+    print("CURVED =", tuple(fitted.round(2).tolist()), f"# right for {right.mean():.0%}")
 
 
 def report(photographs):
@@ -100,7 +116,9 @@ def main():
     patches = scenes(arguments(__doc__).scenes)
     cases = [(patches, side, kept, i) for count, side, kept in GROUPS for i in range(count)]
     with multiprocessing.get_context("spawn").Pool() as pool:
-        report(pool.starmap(trials, cases))
+        photographs, curves = zip(*pool.starmap(trials, cases), strict=True)
+    report_curve(photographs, curves)
+    report(photographs)
 
 
 if __name__ == "__main__":

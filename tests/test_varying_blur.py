@@ -15,8 +15,9 @@ import torch_dradmm as dr
 from torch_dradmm import ops
 from torch_dradmm.cli.main import main
 from torch_dradmm.estimates.blur import shapes
-from torch_dradmm.estimates.blur.motion import Motion
+from torch_dradmm.estimates.blur.motion import Motion, Traces
 from torch_dradmm.ops.varying_blur import FramedBlur
+from torch_dradmm.training.kernel_errors import TrueBlur
 from torch_dradmm.training.scores import psnr
 from torch_dradmm.training.simulation.rolling import rolled, soft_corners
 from torch_dradmm.training.simulation.sensor import stored, with_noise
@@ -133,13 +134,12 @@ def test_a_motion_follows_from_a_few_of_its_kernels_however_they_are_shifted():
     trails = torch.tensor(rolled(points, poses))
     seen = torch.stack([trails[i - 16 : i + 17, j - 16 : j + 17] for i, j in places])[:, None]
     shifted = torch.stack([k.roll((n % 3 - 1, 1 - n // 3), (1, 2)) for n, k in enumerate(seen)])
-    motion, places = Motion.still(seen[4:5], frame, 0), places + 0.5
-    for _ in range(2):
-        motion = motion.fitted(
-            shapes.framed(shifted, motion.side // 2), places, torch.ones(9), 1e-3
-        )
-    assert motion.roll() == pytest.approx(np.radians(time.std()) * 250, rel=0.25)
-    close(shapes.spread(motion.kernels(places)), shapes.spread(seen), 0.6)
+    shifted[0] = shapes.gaussians(torch.tensor([[5.0]]), 33)  # a tile that has failed
+    traces = Traces.of(shifted, places + 0.5, torch.ones(9) / 9, 0)
+    motion = Motion.through(traces, frame)
+    assert motion.roll() == pytest.approx(np.radians(time.std()) * 250, rel=0.1)
+    true, found = TrueBlur(seen), motion.kernels(traces.places, 33)
+    assert true.distance(found, true.shift_to(found)).max() < 0.25
 
 
 def test_a_rolled_shot_gets_a_field_of_kernels(rng):
@@ -147,7 +147,7 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     poses = np.stack([6 * time**2 - 2, 5 * time, time], 1)
     photo = stored(with_noise(rolled(scene**2.2, poses) ** (1 / 2.2), rng, 0.004))
     x, solution = dr.deblur(photo, unroll=8, return_solution=True)
-    assert 0.35 < solution.blur[0].parameters["roll"] / time.std() < 1.2  # it reads low
+    assert solution.blur[0].parameters["roll"] == pytest.approx(time.std(), rel=0.25)
     top, bottom = solution.psf_grid[0, [0, -1], 3, None]
     assert abs(shapes.spread(top[None]) - shapes.spread(bottom[None])) > 0.3
     offset = registration.phase_cross_correlation(scene, x, upsample_factor=8, normalization=None)

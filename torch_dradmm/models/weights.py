@@ -16,19 +16,12 @@ from .._files import atomic_path
 from .blur_map import BlurMapper
 from .convex import AdaptiveFilters
 from .deblurrer import LARGE, CameraDeblurrer
-from .estimator.polisher import KernelPolisher
 from .estimator.round import KernelRound
 from .format1 import FilterBank, UnrolledDeblurrer
 
 FORMAT_VERSION = 2
 Model = (
-    CameraDeblurrer
-    | AdaptiveFilters
-    | UnrolledDeblurrer
-    | FilterBank
-    | KernelRound
-    | KernelPolisher
-    | BlurMapper
+    CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank | KernelRound | BlurMapper
 )
 # (format, prior) ↦ its model
 MODELS: dict[tuple[int, str], type[Model]] = {
@@ -37,13 +30,11 @@ MODELS: dict[tuple[int, str], type[Model]] = {
     (2, "learned"): CameraDeblurrer,
     (2, "convex"): AdaptiveFilters,
     (2, "estimator"): KernelRound,
-    (2, "polish"): KernelPolisher,
     (2, "blur-map"): BlurMapper,
 }
 # The models that are no priors.
 ESTIMATORS = {
     "estimator": "the kernel's estimator",
-    "polish": "the kernel's polish",
     "blur-map": "the blur map's estimator",
 }
 
@@ -77,17 +68,17 @@ def described(model: Model) -> str:
     return ESTIMATORS.get(name, f"a {name} prior")
 
 
-def _stored_as(model: Model, name: str) -> torch.dtype:
+def _stored_as(name: str) -> torch.dtype:
     """A network that draws no picture can do with half the bytes."""
     of_pilot = name.startswith(("pilot.brightness.", "pilot.colour."))
-    return torch.float16 if of_pilot or isinstance(model, KernelPolisher) else torch.float32
+    return torch.float16 if of_pilot else torch.float32
 
 
 def save_model(model: Model, path: Path) -> None:
     from safetensors.torch import save
 
     tensors = {
-        name: x.detach().to("cpu", _stored_as(model, name)).contiguous()
+        name: x.detach().to("cpu", _stored_as(name)).contiguous()
         for name, x in model.state_dict().items()
     }
     if not all(x.isfinite().all() for x in tensors.values()):

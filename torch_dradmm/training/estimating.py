@@ -47,8 +47,18 @@ class Estimating(Objective):
         return (torch.randint(2**31, ()),)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
+        """The untrained round already works, and the noise of a larger step would undo that. So
+        its networks' tails learn more slowly."""
+        named, rate = dict(self.model.named_parameters()), 1.2e-3 * self.pace
+        tails = [named.pop(name) for name in list(named) if ".tail." in name]
         last = ("cells.2.weight", "tone.2.weight")
-        return gentle_optimisers(self.model, 1.2e-3 * self.pace, 0.03, 6, last)
+        hidden = [n for n, p in named.items() if p.ndim == 2 and not n.endswith(last)]
+        matrices = [named.pop(name) for name in hidden]
+        return [
+            Muon(matrices, rate, weight_decay=0.03),
+            torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
+            torch.optim.Adam(tails, rate / 6, (0.9, 0.98)),
+        ]
 
     def rate(self, step: int, steps: float) -> float:
         return min((step + 1) / 50, 1.0, (steps - step) / (_DECAY * steps))
@@ -66,7 +76,7 @@ class Estimating(Objective):
         group = [each for each in self.pool if each.shape == shape]
         group = group[: min(max(_PIXELS // shape[0] ** 2, 1), _MOST)]
         view, old, truth = (
-            stacked([getattr(each, name) for each in group])
+            _stacked([getattr(each, name) for each in group])
             for name in ("view", "estimate", "truth")
         )
         outcome = self.model(view, old, self.mixed_precision)
@@ -77,25 +87,6 @@ class Estimating(Objective):
                 self.pool.append(episode)
         # The few pixels of a coarse scale say little, and its gradient is mostly noise.
         return losses * min(shape[0] / 64, 1)
-
-
-def gentle_optimisers(
-    model: torch.nn.Module, rate: float, decay: float, slower: float, last: tuple[str, ...]
-) -> list[torch.optim.Optimizer]:
-    """Muon for the matrices but the `last` ones, and Adam for the rest.
-
-    The untrained model already works, and the noise of a larger step would undo that. So its
-    networks' tails learn so many times `slower`.
-    """
-    named = dict(model.named_parameters())
-    tails = [named.pop(name) for name in list(named) if ".tail." in name]
-    hidden = [n for n, p in named.items() if p.ndim == 2 and not n.endswith(last)]
-    matrices = [named.pop(name) for name in hidden]
-    return [
-        Muon(matrices, rate, weight_decay=decay),
-        torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
-        torch.optim.Adam(tails, rate / slower, (0.9, 0.98)),
-    ]
 
 
 class _SampleClipping:
@@ -115,7 +106,7 @@ class _SampleClipping:
         return gradient * per_sample(factor.to(gradient.dtype), 4)
 
 
-def stacked(parts: Sequence[T]) -> T:
+def _stacked(parts: Sequence[T]) -> T:
     return map_tensors(lambda *rows: torch.cat(rows), *parts)
 
 

@@ -51,12 +51,6 @@ class TrueBlur:
         softened = torch.cat([apart * torch.exp(-each * self.rough) for each in (0.3, 2.0)], 1)
         return irfft2(softened, self.grid).abs().sum((2, 3)).mean(1)
 
-    def hellinger(self, kernel: Tensor, shift: Tensor) -> Tensor:
-        """A distance between square roots, in which a faint tail counts for much."""
-        both = torch.cat([transfer(kernel, self.grid), self.spectrum * delay(shift, self.grid)], 1)
-        own, true = (irfft2(both * torch.exp(-0.3 * self.rough), self.grid).relu() + 1e-6).unbind(1)
-        return (own.sqrt() - true.sqrt()).square().sum((1, 2))
-
     def excess(self, kernel: Tensor, shift: Tensor) -> Tensor:
         """A relative ℓ2 error. Unlike `distance`, it makes a spike a poor answer to any doubt."""
         apart = transfer(kernel, self.grid) - self.spectrum * delay(shift, self.grid)

@@ -12,7 +12,6 @@ import torch
 from ..models.blur_map import BlurMapper
 from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
-from ..models.estimator.polisher import KernelPolisher
 from ..models.estimator.round import KernelRound
 from ..models.format1 import FilterBank, UnrolledDeblurrer
 from ..models.weights import Model, load_model, shipped_path
@@ -22,12 +21,11 @@ from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
 from .mapping import Mapping
 from .photographing import ConvexPhotographing, LearnedPhotographing
-from .polishing import Polishing
 from .simulation.patches import Patches
 from .white_noise import ConvexDeblurring, Denoising, UnrolledDeblurring
 
 _CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 9000
-_POLISH_STEPS, _TUNING_STEPS, _TUNING_PACE = 6000, 1000, 0.4
+_TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,6 @@ class Training:
             "handheld": self._handheld,
             "convex": self._convex,
             "estimator": self._estimator,
-            "polish": self._polish,
             "blur-map": self._blur_map,
         }
         return stages[name](start)
@@ -122,12 +119,6 @@ class Training:
         assert isinstance(model, KernelRound)
         objective = Estimating(model, self.patches, self.rate, self.mixed_precision)
         self._fit(objective, "estimator", _ESTIMATOR_STEPS, 1, 1)
-        return model
-
-    def _polish(self, model: Model | None) -> KernelPolisher:
-        model = model or KernelPolisher()
-        assert isinstance(model, KernelPolisher)
-        self._fit(Polishing(model, self.patches, self.rate), "polish", _POLISH_STEPS, 1, 1)
         return model
 
     def _blur_map(self, model: Model | None) -> BlurMapper:

@@ -16,11 +16,11 @@ from .attempts import rough_kernel
 from .candidates import FREEDOM, KINDS, Candidate
 from .evidence import Assessed, BlurEvidence
 from .finding import LARGEST, BlurFindings, Finding
-from .fitting import refitted
 from .likelihood import likeliest
 from .linearity import fitted_curve, is_clearly_curved, is_curved
 from .photographs import PhotoBatch, Photographs
 from .pyramid import Rounds
+from .refitting import refitted
 from .roll import with_fields
 from .sharp_parts import SharpParts
 
@@ -34,7 +34,7 @@ _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
 Report = Callable[[], object]
 
 
-def _rounds(photos: PhotoBatch, largest: int) -> Rounds:
+def rounds_for(photos: PhotoBatch, largest: int) -> Rounds:
     photographs = Photographs.of(photos)
     return Rounds(photographs, largest, photographs.from_file & (photos.linear is not False))
 
@@ -49,7 +49,7 @@ def estimate(
     largest = largest or min(LARGEST, min(b.shape[2:]) // 3) | 1
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b)
-    rounds = _rounds(photos, largest)
+    rounds = rounds_for(photos, largest)
     usual = BlurEvidence.usual(rounds)
     if model in ("defocus", "motion"):
         formula = usual.best_formula(model, largest)
@@ -156,7 +156,7 @@ def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
     b, linear = photos.b, photos.linear
     if min(b.shape[2:]) < SMALLEST:
         return _nothing(b, kernels)
-    kernel, rounds = _square(kernels, b), _rounds(photos, scales.SUPPORTS[-1])
+    kernel, rounds = _square(kernels, b), rounds_for(photos, scales.SUPPORTS[-1])
     given = Candidate.of("given", kernel, kernel.shape[-1])
     formula = candidates.nearest_formula(kernel)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
@@ -172,7 +172,7 @@ def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
     if min(b.shape[2:]) < SMALLEST:
         return as_given
     given, side = _square(kernels, b), scales.SUPPORTS[-1]
-    rounds = _rounds(photos, min(side, min(b.shape[2:]) // 2))
+    rounds = rounds_for(photos, min(side, min(b.shape[2:]) // 2))
     tone = _given_curve(rounds, given, linear)
     evidence = BlurEvidence.of(rounds, tone)
     stretched = torch.cat([shapes.resampled(given, factor, side) for factor in _STRETCHES], 1)
@@ -207,6 +207,6 @@ def tone_curve(photos: PhotoBatch, kernels: Tensor) -> ToneCurve | None:
     files = photos.eight_bits & (min(b.shape[2:]) >= 2 * SMALLEST) & (kernels[0, 0].numel() > 1)
     tone = ToneCurve.of(b.new_empty(len(b), dtype=torch.float32), _SRGB if linear else 1)
     if files.any():
-        rounds = _rounds(photos, scales.SUPPORTS[-1])
+        rounds = rounds_for(photos, scales.SUPPORTS[-1])
         tone = choose_rows(files, _given_curve(rounds, _square(kernels, b), linear), tone)
     return tone if linear or (files.any() and (tone.gamma > 1).any()) else None

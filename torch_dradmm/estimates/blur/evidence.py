@@ -9,7 +9,7 @@ from torch import Tensor
 from ..._tensors import choose_rows
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate, View
-from . import candidates, polish, scales, shapes, trust
+from . import candidates, scales, shapes, trust
 from .candidates import Candidate
 from .photographs import Sample
 from .pyramid import Rounds
@@ -54,8 +54,7 @@ class BlurEvidence:
     def assessed(self, candidate: Candidate) -> Assessed:
         def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
             sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
-            expected = polish.forecast(group.photographs, old.tone, old.kernel).unbind(1)
-            return *group.forecast(old), *trust.restoration_signs(sample, old.kernel), *expected
+            return *group.forecast(old), *trust.restoration_signs(sample, old.kernel)
 
         signs = Signs(
             trust.is_flat(self.view),

@@ -1,8 +1,8 @@
 """A shake in which the camera also rolls, so that each part of the picture has its own kernel.
 
-All of them follow from the time that the camera spent at each shift and angle: the motion density
-of Gupta et al.'s "Single Image Deblurring Using Motion Density Functions". A kernel is a projection
-of that, and so a few kernels give it back as a few views give a slice.
+All of them are views of one path through two shifts and an angle, as in Gupta et al.'s "Single
+Image Deblurring Using Motion Density Functions". The path is fitted to a few kernels as a chain of
+Gaussians, by the EM of Durbin and Willshaw's elastic net.
 """
 
 from __future__ import annotations
@@ -13,130 +13,143 @@ from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
-from torch.fft import irfft2
 from torch.nn import functional as F
 
-from ..._tensors import per_sample
-from ...models.estimator.fits import around_origin, roughness, transfer
-from ...ops.transforms import fast_size
 from . import shapes
 
-_WIDEST = math.radians(1.3)  # the roll to either side
-_FURTHEST = 12  # pixels, by which that may move a corner
-_STEP = 1.3  # pixels by which a corner moves between two angles
-_ALIGNMENTS, _ITERATIONS = 3, 25
-_BESIDE = 0.35  # of the density at the likeliest angle: the least that stays
+_POSES, _BETWEEN = 48, 8  # on a path; the points that are drawn from one to the next
+_ENTRIES, _STARTS = (
+    128,
+    24,
+)  # of a kernel that count; the random paths from which the first fit runs
+_STIFFNESS = 0.006, 0.03  # against bending in the shifts and in the roll, at a σ of one pixel
+_TENSION = 5e-5
+_EVENNESS = 0.85  # an exponent on the shares, since an estimate favours the brightest stretch
+_STRAY = 3e-4  # the density of a kernel's entries off the path, for each pixel
+_WIDTH = 0.65  # the σ of a trace as the estimator draws it
+
+
+@dataclass(frozen=True, eq=False)
+class Traces:
+    """The kernels of `K` places as weighted points. Each may be shifted, or wrong altogether."""
+
+    points: Tensor  # (K, entries, 2)
+    masses: Tensor  # (K, entries)
+    places: Tensor  # (K, 2), in the picture
+    weights: Tensor  # (K,)
+    level: int  # a kernel's pixel is 2^level of the picture's
+
+    @staticmethod
+    def of(kernels: Tensor, places: Tensor, weights: Tensor, level: int) -> Traces:
+        along = shapes.offsets(kernels.shape[-1], kernels)
+        masses, index = kernels.flatten(1).topk(min(_ENTRIES * 2 >> level, len(along) ** 2))
+        points = torch.cartesian_prod(along, along)[index]
+        return Traces(points, F.normalize(masses, 1), places, weights, level)
+
+    @property
+    def centroids(self) -> Tensor:
+        return (self.masses[:, None] @ self.points)[:, 0]
 
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """That of one picture, in pixels of 2^−level of its size."""
+    """That of one picture, in its pixels. The roll is measured by how far it moves a corner."""
 
-    density: Tensor  # (1, angles, side, side), summing to 1
-    frame: Sequence[int]  # the picture's full size
-    level: int
+    poses: Tensor  # (poses, 3): down, across and the roll
+    shares: Tensor  # (poses,), of the exposure
+    frame: Sequence[int]
 
     @staticmethod
-    def still(kernel: Tensor, frame: Sequence[int], level: int) -> Motion:
-        """Without a roll, but with room for one. `kernel` is that at this level."""
-        half = math.ceil(min(_WIDEST * math.hypot(*frame) / 2, _FURTHEST) / 2**level / _STEP)
-        side = int(1.1 * int(shapes.extent(kernel)) + 1.6 * _STEP * half + 7) | 1
-        kernel = shapes.resampled(kernel, 1, side, shapes.middle(kernel).round())
-        return Motion(F.pad(kernel, (0, 0, 0, 0, half, half)), frame, level)
+    def through(traces: Traces, frame: Sequence[int]) -> Motion:
+        """The best of many fits, each from a random bend at which the traces look wide."""
+        apart = traces.points - traces.centroids[:, None]
+        size = (traces.weights @ (traces.masses * apart.square().sum(2)).sum(1)).sqrt()
+        time = torch.linspace(0, math.pi, _POSES).to(apart)
+        waves = torch.stack([torch.cos(n * time) / n for n in (1, 2)], 1)
+        seeded = torch.Generator().manual_seed(0)
+        bends = torch.randn(_STARTS, 2, 3, generator=seeded, device="cpu").to(apart)
+        wide = (size / 2).clamp_min(_WIDTH)
+        widths = [_WIDTH * (wide / _WIDTH) ** max(1 - step / 24, 0) for step in range(30)]
+        return _fitted(traces, frame, 0.6 * size * waves @ bends, torch.ones_like(time), widths)
 
-    @property
-    def side(self) -> int:
-        return self.density.shape[-1]
-
-    @property
-    def _size(self) -> list[int]:
-        return [fast_size(2 * self.side - 1)] * 2
-
-    def _moves(self, places: Tensor) -> Tensor:
-        """`(places, angles, ·, ·)`: the transfer function of each angle's shift at each place."""
-        middle = places.new_tensor(self.frame) / 2
-        down, across = ((places - middle) / middle.norm()).T
-        angles = _STEP * shapes.offsets(self.density.shape[1], places)
-        lags = shapes.offsets(self._size[0], places).roll(-(self._size[0] // 2))
-        # Linear interpolation keeps the kernels from going negative.
-        vertical, horizontal = (
-            (1 - (lags - (x[:, None] * angles)[..., None]).abs()).relu() for x in (across, -down)
-        )
-        return torch.fft.fft(vertical)[..., None] * torch.fft.rfft(horizontal)[..., None, :]
-
-    def kernels(self, places: Tensor) -> Tensor:
-        """`(K, 1, side, side)` at `(K, 2)` places, in pixels of the full size."""
-        spectra = (self._moves(places) * transfer(self.density, self._size)).sum(1, keepdim=True)
-        kernels = around_origin(irfft2(spectra, self._size), self.side)
-        return shapes.normalised(kernels * (kernels > 1e-6))
-
-    def _angles(self) -> tuple[Tensor, Tensor]:
-        """The share of each angle, and its distance from their mean, in steps."""
-        shares = self.density.sum((0, 2, 3))
-        steps = shapes.offsets(len(shares), shares)
-        return shares, steps - shares @ steps
+    def refitted(self, traces: Traces) -> Motion:
+        widths = [_WIDTH * factor for factor in (2.5, 2.5, 2, 2, 1.5, 1.5, *[1] * 8)]
+        start = self.poses[None] / 2**traces.level
+        return _fitted(traces, self.frame, start, self.shares, widths)
 
     def roll(self) -> float:
-        """The standard deviation of a corner's move by the roll, in pixels of the full size."""
-        shares, steps = self._angles()
-        return _STEP * 2**self.level * float(shares @ steps.square()) ** 0.5
+        """Its standard deviation."""
+        return float(self.shares @ self.poses[:, 2].square()) ** 0.5
 
-    def doubled(self) -> Motion:
-        """For the next level, about its mean angle."""
-        whole = self.density.sum(1, keepdim=True)
-        room = Motion.still(
-            shapes.resampled(whole, 2, 2 * self.side + 1), self.frame, self.level - 1
-        )
-        new = shapes.offsets(room.density.shape[1], whole)[:, None] / 2
-        turned = torch.einsum(
-            "ba,nayx->nbyx", (1 - (new - self._angles()[1]).abs()).relu(), self.density
-        )
-        planes = shapes.resampled(turned, 2, room.side, shapes.middle(whole))
-        density = planes * turned.sum((2, 3), keepdim=True)
-        return replace(room, density=density / density.sum())
+    def extent(self, places: Tensor) -> float:
+        """The side that holds the kernels at all these places."""
+        return 2 * float(self._paths(places).abs().max()) + 2
 
-    def fitted(self, kernels: Tensor, places: Tensor, weights: Tensor, faint: float) -> Motion:
-        """The one nearest to these `kernels`, each of which may be shifted, or wrong altogether."""
-        size, moves, density = self._size, self._moves(places), self.density
-        given, rough = transfer(kernels, size)[:, 0], roughness(size, kernels)
-        smooth, by_frequency = torch.exp(-0.25 * rough), moves.permute(2, 3, 0, 1)
+    def kernels(self, places: Tensor, side: int, level: int = 0) -> Tensor:
+        """`(K, 1, side, side)` at `(K, 2)` places, in pixels of 2^level."""
+        points = _BETWEEN * _POSES
+        paths = F.interpolate(self._paths(places).mT / 2**level, points, mode="linear")
+        shares = F.interpolate(self.shares[None, None] ** _EVENNESS, points, mode="linear")
+        apart = shapes.offsets(side, paths)[:, None] - paths[:, :, None]
+        down, across = (1 - apart.abs()).relu().unbind(1)
+        return shapes.normalised((down * shares) @ across.mT + 1e-20)[:, None]
 
-        def products(first: Tensor, second: Tensor, band: Tensor) -> Tensor:
-            return irfft2(first * second.conj() * band, size).flatten(1)
-
-        for count in range(_ALIGNMENTS):
-            own, band = (moves * transfer(density, size)).sum(1), smooth if count else smooth**4
-            match, lag = products(given, own, band).max(1)
-            likeness = (
-                match.square() / (products(given, given, band) * products(own, own, band))[:, 0]
-            )
-            lag = torch.stack([lag // size[1], lag % size[1]], 1)
-            back = torch.fft.fftfreq(size[0]).to(rough)[:, None] * lag[:, :1, None]
-            back = back + torch.fft.rfftfreq(size[1]).to(rough) * lag[:, 1:, None]
-            shares = weights * likeness.square() / products(given, given, smooth)[:, 0]
-            shares = per_sample(shares / shares.sum(), 3) * smooth
-            right = (moves.conj() * (shares * given * torch.exp(2j * math.pi * back))[:, None]).sum(
-                0
-            )
-            normal = (by_frequency.mH * shares.permute(1, 2, 0)[..., None, :]) @ by_frequency
-            density = self._nonnegative_fit(density, normal.permute(2, 3, 0, 1).contiguous(), right)
-        return replace(self, density=_along_a_path(density, faint))
-
-    def _nonnegative_fit(self, x: Tensor, normal: Tensor, right: Tensor) -> Tensor:
-        """Beck and Teboulle's FISTA, on normal equations that couple the angles of a frequency."""
-        step, ahead, size = 1 / normal.abs().sum(1).amax(), x, self._size
-        for count in range(_ITERATIONS):
-            slope = (normal * transfer(ahead, size)).sum(1) - right
-            x, last = (ahead - step * around_origin(irfft2(slope, size), self.side)).relu(), x
-            ahead = x + count / (count + 3) * (x - last)
-        return x
+    def _paths(self, places: Tensor) -> Tensor:
+        """`(K, poses, 2)`, about the middle of the picture's own."""
+        middle = (self.poses[:, :2].amax(0) + self.poses[:, :2].amin(0)) / 2
+        return self.poses @ _views(places, self.frame).mT - middle
 
 
-def _along_a_path(density: Tensor, faint: float) -> Tensor:
-    """The camera passed most places once, and so at one angle. All else is the fit's noise."""
-    near = F.avg_pool3d(F.pad(density, [1] * 6), 3, 1)
-    density = density * (near > _BESIDE * near.amax(1, keepdim=True))
-    whole = shapes.normalised(density.sum(1, keepdim=True))
-    least = (0.05 * whole.amax()).clamp(max=faint)
-    density = density * (F.avg_pool2d(whole, 3, 1, 1) > least)
-    return density / density.sum()
+def _views(places: Tensor, frame: Sequence[int]) -> Tensor:
+    """`(K, 2, 3)`: how a pose moves each place."""
+    middle = places.new_tensor(frame) / 2
+    down, across = ((places - middle) / middle.norm()).T
+    shifts = torch.eye(2).to(places).expand(len(places), -1, -1)
+    return torch.cat([shifts, torch.stack([across, -down], 1)[..., None]], 2)
+
+
+def _fitted(
+    traces: Traces,
+    frame: Sequence[int],
+    poses: Tensor,
+    shares: Tensor,
+    widths: Sequence[Tensor | float],
+) -> Motion:
+    """From `poses`, `(starts, poses, 3)`. The Gaussians of each step have one of the `widths`."""
+    views, points, masses = _views(traces.places, frame), traces.points, traces.masses
+    shares = (shares / shares.sum()).expand(len(poses), -1)
+    entropy = -torch.special.xlogy(masses, masses).sum(1)
+    bending, stretching = _elasticity(poses)
+    paths = poses[:, None] @ views.mT
+    shifts = traces.centroids[:, None] - shares[:, None, None] @ paths
+    for width in widths:
+        near = torch.cdist(points, paths + shifts).square_().mul_(-0.5 / width**2)
+        near = near.clamp_(min=-30).exp_().mul_(shares[:, None, None] / (2 * math.pi * width**2))
+        density = near.sum(3) + _STRAY
+        likeness = ((masses * density.log()).sum(2) + entropy).clamp(max=0).exp()
+        claimed = (masses / density)[..., None]
+        counts, sums = (near.mT @ torch.cat([claimed, claimed * points], 3)).split([1, 2], 3)
+        weights = F.normalize(traces.weights * likeness.square(), 1)[..., None, None]
+
+        shifts = (sums - counts * paths).sum(2, keepdim=True) / (counts.sum(2, keepdim=True) + 1e-9)
+        blocks = torch.einsum("skt,kij->stij", (weights * counts)[..., 0], views.mT @ views)
+        normal = torch.einsum("stij,tu->stiuj", blocks, torch.eye(_POSES).to(poses))
+        normal = normal.reshape(len(poses), *bending.shape) + width**2 * bending + stretching
+        right = ((weights * (sums - counts * shifts)) @ views).sum(1).flatten(1)
+        poses = torch.linalg.solve_ex(normal, right)[0].view_as(poses)
+        paths = poses[:, None] @ views.mT
+        # Spread out, so that a pose that has lost its share can find one again.
+        shares = F.normalize((weights * counts).sum((1, 3)), 1)
+        shares = F.normalize(F.avg_pool1d(shares, 3, 1, 1, count_include_pad=False) + shares, 1)
+    best = (likeness @ traces.weights).argmax()
+    poses, shares = poses[best] * 2**traces.level, shares[best]
+    return Motion(poses - shares @ poses, shares, frame)
+
+
+def _elasticity(like: Tensor) -> tuple[Tensor, Tensor]:
+    """The quadratic forms of a path's bending, and of its stretching."""
+    eye = torch.eye(_POSES).to(like)
+    first, second = eye.diff(1, 0), eye.diff(2, 0)
+    stiffness = like.new_tensor([_STIFFNESS[0], *_STIFFNESS]).diag()
+    stretching = _TENSION * (first.T @ first + 1e-3 * eye)
+    return torch.kron(second.T @ second, stiffness), torch.kron(stretching, torch.eye(3).to(like))

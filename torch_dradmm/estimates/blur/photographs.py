@@ -105,10 +105,8 @@ class Sample:
     Its pictures are `(N, regions, H, W)`, on a periodic grid with room for the kernel's side.
     """
 
-    def __init__(
-        self, photographs: Photographs, tone: ToneCurve, side: int, pixels: int, level: int = 0
-    ) -> None:
-        view = photographs.regions(tone, level, max(4 * side, 144), max(pixels, (4 * side) ** 2))
+    def __init__(self, photographs: Photographs, tone: ToneCurve, side: int, pixels: int) -> None:
+        view = photographs.regions(tone, 0, max(4 * side, 144), max(pixels, (4 * side) ** 2))
         self.view, frame = view, view.values.shape[2:]
         self.grid = [fast_size(n + side + 3) for n in frame]
         pads = (0, self.grid[1] - frame[1], 0, self.grid[0] - frame[0])

@@ -1,7 +1,7 @@
 """A field of kernels for a camera that rolled.
 
-The trained round and the precise fit run on tiles from all over the picture. After every few
-rounds their kernels are pooled in one `Motion`, whose own kernels they go on from.
+The trained round runs on tiles from all over the picture. After every few rounds their kernels are
+pooled in one `Motion`, whose own kernels they go on from.
 """
 
 from __future__ import annotations
@@ -22,18 +22,17 @@ from . import scales, shapes, trust
 from .candidates import Candidate
 from .evidence import Assessed, BlurEvidence
 from .finding import BlurFindings, Finding
-from .motion import Motion
+from .motion import Motion, Traces
 from .photographs import Photographs
-from .polish import polished
 from .pyramid import Rounds
 from .tone_curve import usual_curve
 
 _LEAST_SIDE = 320  # pixels; a smaller picture has too few tiles
 _TILE, _TILES = 208, 12  # the side of one, in pixels; about how many there are
+_LONGEST = _TILE // 3  # the kernel that a tile can show
 _CELLS = 36  # of the field, about
-_ROUNDS = {1: (3, 3), 0: (2, 2)}  # level ↦ those between two poolings
-_NOISES = (0.03, 0.02), (0.013, 0.009)  # likewise for the precise fit
-_FAINT = 1e-3  # an entry of a kernel
+_ALONE = ((2, 6), (1, 5))  # (a level, its rounds), before the tiles are first pooled
+_POOLINGS = ((1, 2), (0, 2), (0, 2))  # likewise between two poolings
 _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as well
 # Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
 # tiles; and that by which a field must do better on the tiles.
@@ -89,31 +88,40 @@ class Tiles:
 
     def motion(self, rounds: Rounds, kernel: Tensor) -> Motion | None:
         """From the whole picture's rough `kernel`; None as soon as the roll proves slight."""
-        motion = Motion.still(shapes.resampled(kernel, 0.5, kernel.shape[-1]), self.frame, 1)
-        for level, runs in _ROUNDS.items():
-            motion = motion if motion.level == level else motion.doubled()
-            view = scales.view_at(self.photographs.values, self.photographs.mask, self.tone, level)
-            for count in runs:
-                estimate = Estimate(motion.kernels(self.places), self.tone)
-                for _ in range(count):
-                    estimate = replace(rounds.once(view, estimate).estimate, tone=self.tone)
-                motion = motion.fitted(
-                    estimate.kernel, self.places, self.weights, _FAINT / 2 * 2.5**level
-                )
-                if motion.roll() < _NOTICEABLE:
-                    return None
-        for noises in _NOISES:
-            kernels = polished(self.photographs, self.tone, motion.kernels(self.places), 0, noises)
-            motion = motion.fitted(kernels, self.places, self.weights, _FAINT)
+        length, kernels = float(shapes.extent(kernel)), kernel.expand(len(self.places), -1, -1, -1)
+        for (level, count), factor in zip(_ALONE, (0.5 ** _ALONE[0][0], 2), strict=True):
+            side = self._support(max(1.5 * length, _TILE / 5), level)
+            kernels = self._improved(rounds, scales.entered(kernels, factor, side), level, count)
+        motion = Motion.through(Traces.of(kernels, self.places, self.weights, level), self.frame)
+        for level, count in _POOLINGS:
+            if motion.roll() < _NOTICEABLE:
+                break
+            kernels = self._improved(rounds, self.kernels(motion, level), level, count)
+            motion = motion.refitted(Traces.of(kernels, self.places, self.weights, level))
         return motion if motion.roll() > _NOTICEABLE else None
+
+    def kernels(self, motion: Motion, level: int = 0) -> Tensor:
+        return motion.kernels(self.places, self._support(motion.extent(self.places), level), level)
+
+    @staticmethod
+    def _support(length: float, level: int) -> int:
+        return scales.support_for(length / 2**level, _LONGEST / 2**level)
+
+    def _improved(self, rounds: Rounds, kernels: Tensor, level: int, count: int) -> Tensor:
+        view = scales.view_at(self.photographs.values, self.photographs.mask, self.tone, level)
+        estimate = Estimate(kernels, self.tone)
+        for _ in range(count):
+            estimate = replace(rounds.once(view, estimate).estimate, tone=self.tone)
+        return estimate.kernel
 
 
 def _as_grid(motion: Motion) -> Tensor:
     """`(rows, columns, side, side)`, about the mean kernel's centre and without a rim of zeros."""
     counts = scales.cell_counts(motion.frame, _CELLS, 2)
-    kernels = motion.kernels(_centres(motion.frame, counts, motion.density))
+    places = _centres(motion.frame, counts, motion.poses)
+    kernels = motion.kernels(places, side := math.ceil(motion.extent(places)) | 1)
     about = shapes.centroid(kernels.mean(0, keepdim=True)).round().expand(len(kernels), -1)
-    kernels = shapes.resampled(kernels, 1, motion.side + 2 * int(about.abs().max()), about)
+    kernels = shapes.resampled(kernels, 1, side + 2 * int(about.abs().max()), about)
     kernels = kernels * (kernels > 1e-5)
     return shapes.framed(kernels, int(shapes.reach(kernels).max()))[:, 0].unflatten(0, counts)
 
@@ -122,7 +130,7 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
     """With a field for each picture that one explains better than its `best` kernel."""
     signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
     open_ = signs.may_be_blurred & (signs.gain < _EXPLAINED)
-    open_ &= shapes.extent(rough) < _TILE / 3  # a tile must be able to show the kernel
+    open_ &= shapes.extent(rough) < _LONGEST
     for row in open_.nonzero() if min(rounds.photographs.frame) >= _LEAST_SIDE else ():
         own, (one, start) = (
             rounds.photographs.rows(row),
@@ -140,9 +148,8 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         motion = tiles.motion(evidence.rounds, start) if before < _EXPLAINED_TILES else None
         if motion is None:
             continue
-        local = evidence.assessed(
-            Candidate.of("shake", motion.kernels(tiles.places), motion.side)
-        ).signs
+        kernels = tiles.kernels(motion)
+        local = evidence.assessed(Candidate.of("shake", kernels, kernels.shape[-1])).signs
         if not tiles.agree(local.gain):
             if each[row].model in ("shake", "motion") and not tiles.agree(single):
                 each[row], strength[row] = replace(each[row], verdict="unclear", strength=0.0), 0

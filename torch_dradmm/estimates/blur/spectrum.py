@@ -15,7 +15,7 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from ..._tensors import choose_rows, magnitude_squared, total, widened
-from ...models.estimator.fits import around_origin, transfer
+from ...models.estimator.fits import transfer
 from ...models.estimator.round import View
 from . import shapes
 
@@ -80,7 +80,7 @@ class Spectrum:
         scatter = torch.arange(radius.numel(), device="cpu").view_as(radius) * 0.618034 % 1
         keep = _FREQUENCIES / (0.45 * math.pi * side**2 * radius)
         index = (usable & (scatter < keep)).flatten().nonzero()[:, 0]
-        self.index, self.usable = index.to(power.device), usable.flatten().to(power.device)
+        self.index = index.to(power.device)
         self.radius, self.target = radius.to(power), self.logs.flatten(1)[:, self.index]
         r, a, down, across = (x.flatten().to(power) for x in (radius, angle, down, across))
         r, one = r.clamp_min(1 / side), torch.ones_like(r)
@@ -118,35 +118,19 @@ class Spectrum:
         on every `stride`th frequency."""
         index = self.index[::stride]
         passed, target = torch.broadcast_tensors(
-            self._passed(kernels)[1][..., index].log(), self.target[:, None, ::stride]
+            self._passed(kernels)[..., index].log(), self.target[:, None, ::stride]
         )
-        return self._fitted(passed.flatten(0, 1), target.flatten(0, 1), index)[1].view(
-            len(target), -1
-        )
+        return self._fitted(passed.flatten(0, 1), target.flatten(0, 1), index).view(len(target), -1)
 
-    def steps(self, kernel: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The change that would fit each frequency's magnitude; the slope of the misfit at each
-        entry, in standard errors; and two numbers `(N,)` for how well and how much is seen."""
-        spread, passed = self._passed(kernel)
-        theta, misfit = self._fitted(passed[:, 0, self.index].log(), self.target, self.index)
-        signal, floor = _powers(theta, passed[:, 0].log(), *self.everywhere)
-        share = torch.sigmoid(signal - floor) * self.usable
-        error = (self.logs.flatten(1) - torch.logaddexp(signal, floor)).clamp(-3, 3)
-        weight = share / passed[:, 0]
-        weight = weight * self.side / ((share * weight).mean(1, keepdim=True) + 1e-12).sqrt()
-        changes = (error[:, None] * torch.stack([share, weight], 1)).unflatten(2, spread.shape[2:])
-        step, score = around_origin(irfft2(spread * changes), kernel.shape[-1]).split(1, 1)
-        return step, score, [(misfit + 1e-3).log() + 1.5, share[:, self.index].mean(1) * 4 - 2]
-
-    def _passed(self, kernels: Tensor) -> tuple[Tensor, Tensor]:
-        """Their transfer functions, and their powers as a windowed tile shows them."""
+    def _passed(self, kernels: Tensor) -> Tensor:
+        """Their powers as a windowed tile shows them."""
         kernels = shapes.framed(kernels, min(kernels.shape[-1], self.side - 1) // 2)
         spread = transfer(kernels, (self.side, self.side))
         smeared = rfft2(irfft2(magnitude_squared(spread)) * self.overlap).real
-        return spread, smeared.flatten(2).clamp_min(1e-7)
+        return smeared.flatten(2).clamp_min(1e-7)
 
-    def _fitted(self, passed: Tensor, target: Tensor, index: Tensor) -> tuple[Tensor, Tensor]:
-        """The parameters of the scene and the noise, and the misfit that remains."""
+    def _fitted(self, passed: Tensor, target: Tensor, index: Tensor) -> Tensor:
+        """The misfit that remains with the best scene and noise."""
         scene, noise, slope = (x[..., index] for x in self.everywhere)
         usual, pull = target.new_tensor(_USUAL), _PRIOR_WEIGHT / target.new_tensor(_SPREAD) ** 2
         theta, split = usual.repeat(len(passed), 1), len(scene)
@@ -158,7 +142,7 @@ class Spectrum:
         theta[:, split] = (target - slope) @ high - 0.3
 
         def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            signal, floor = _powers(theta, passed, scene, noise, slope)
+            signal, floor = theta[:, :split] @ scene + passed, theta[:, split:] @ noise + slope
             error = target - torch.logaddexp(signal, floor)
             loss = error.square().mean(1) + (pull * (theta - usual).square()).sum(1)
             return loss, error, torch.sigmoid(signal - floor)
@@ -176,11 +160,4 @@ class Spectrum:
             better = found[0] < state[0]
             theta, state = choose_rows(better, (trial, found), (theta, state))
             damping = torch.where(better, damping / 5, damping * 10)
-        return theta, state[0]
-
-
-def _powers(
-    theta: Tensor, passed: Tensor, scene: Tensor, noise: Tensor, slope: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The logarithms of those of the blurred scene and of the noise."""
-    return theta[:, : len(scene)] @ scene + passed, theta[:, len(scene) :] @ noise + slope
+        return state[0]

@@ -12,48 +12,18 @@ from torch.nn import functional as F
 from ..._tensors import per_sample, sample_sum, widened
 from ...models.estimator.fits import gradient, local_maximum, transfer
 from ...models.estimator.round import View
-from ..statistics import quantiles
+from ..statistics import mean, quantiles
 from .candidates import KINDS
 from .photographs import Sample
 from .sharp_parts import SharpParts
 
 # Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
 # is for the difference of two kernels' features: that the first is the better.
-HELPS = (
-    -2.42,
-    0.24,
-    -0.36,
-    -1.04,
-    -0.31,
-    0.46,
-    4.58,
-    -1.14,
-    0.87,
-    1.43,
-    -1.26,
-    -3.8,
-    -1.52,
-    -0.23,
-    1.73,
-)
-SHARP = (
-    2.2,
-    -0.16,
-    -0.08,
-    3.46,
-    0.45,
-    -1.42,
-    -1.38,
-    1.04,
-    -0.37,
-    -1.03,
-    1.03,
-    1.15,
-    0.52,
-    0.08,
-    -0.64,
-)
+# fmt: off
+HELPS = (-1.6, 0.24, -1.3, -1.04, -0.31, 0.46, 5.5, -1.14, 0.87, 1.43, -1.26, -3.8, 0.0, 0.5, 1.73)
+SHARP = (2.0, -0.16, 0.2, 3.46, 0.45, -1.42, -1.38, 1.04, -0.37, -1.03, 1.03, 1.15, 0.0, 0.0, -0.64)
 BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46, 0.0, 0.0, 0.0)
+# fmt: on
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
 CLEAR = 0.3  # a gain that no chance produces
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
@@ -74,8 +44,8 @@ class Signs:
     error_after: Tensor
     misfit_at_edges: Tensor  # the `restoration_signs`
     added_variation: Tensor
-    error_ratio: Tensor  # the polish's forecasts
-    distance: Tensor
+    ripples: Tensor
+    lead: Tensor
 
     @property
     def features(self) -> Tensor:
@@ -89,7 +59,7 @@ class Signs:
             (width - 0.5).relu() * unexplained.square() * ~bell,  # wide, with little to show
             formula.to(gain.dtype),  # it has few ways to overfit the spectrum
             formula * gain.clamp(max=CLEAR / 2),
-            *(self.misfit_at_edges, self.added_variation, self.error_ratio, self.distance),
+            *(self.misfit_at_edges, self.added_variation, self.ripples, self.lead),
             bell * (3 * (width - 0.5)).clamp(0, 1),  # more than a sharp picture's softness
         )
         return torch.stack(columns, 1)
@@ -148,15 +118,17 @@ def crispness(view: View) -> Tensor:
     return (ratios.amin(0).log() / 3).clamp(-1.5, 0.3)
 
 
-def restoration_signs(sample: Sample, kernel: Tensor) -> tuple[Tensor, Tensor]:
-    """Two logarithms that a wrong kernel raises: the misfit at the edges over that elsewhere, and
-    the variation that the restoration adds."""
-    light, counted = sample.restored(kernel, 0.01), sample.mask & ~sample.clipped
+def restoration_signs(sample: Sample, kernel: Tensor) -> tuple[Tensor, ...]:
+    """Logarithms that a wrong kernel raises: the misfit at the edges over that elsewhere, the
+    variation that the restoration adds, and what it adds to the flat parts. The last is the
+    kernel's lead over its half turn, which passes the same frequencies."""
+    counted = sample.mask & ~sample.clipped
+    light, turned = (sample.restored(k, 0.01) for k in (kernel, kernel.flip(2, 3)))
     expected = sample.filtered(light, transfer(kernel, sample.grid))
     misfit = (sample.tone.to_values(expected) - sample.values).abs()
-    before, after = (
+    before, after, other = (
         gradient(F.avg_pool2d(x.clamp(0, 1), 3, 1, 1, count_include_pad=False)).abs()
-        for x in (sample.values, sample.tone.to_values(light))
+        for x in (sample.values, sample.tone.to_values(light), sample.tone.to_values(turned))
     )
     both = counted.repeat(1, 2, 1, 1)
     # A lamp magnifies the least error, so that beside one every kernel would look wrong.
@@ -165,5 +137,17 @@ def restoration_signs(sample: Sample, kernel: Tensor) -> tuple[Tensor, Tensor]:
     usual = quantiles(misfit, [0.5], counted)[0]
     floor = 0.003 * sample.scale
     added = (sample_sum(after * both) + 1e-6) / (sample_sum(before * both) + 1e-6)
-    # Stars raise the first beyond that whatever the kernel, and any sharpening adds that much.
-    return ((at_edges + floor) / (usual + floor)).log().clamp(max=1.5), (added.log() - 0.6).relu()
+    # In a mean of logarithms the flat parts count most.
+    plain, own, of_turned = (
+        mean(
+            (F.avg_pool2d(x, 4) + per_sample(floor, 4) / 2).log(), F.avg_pool2d(1.0 * both, 4) == 1
+        )
+        for x in (before, after, other)
+    )
+    return (
+        # Stars raise the first beyond that whatever the kernel, and any sharpening adds that much.
+        ((at_edges + floor) / (usual + floor)).log().clamp(max=1.5),
+        (added.log() - 0.6).relu(),
+        (own - plain).clamp(-0.5, 0.5),
+        (10 * (of_turned - own)).clamp(-1, 1),
+    )

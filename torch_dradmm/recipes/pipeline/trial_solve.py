@@ -32,7 +32,10 @@ def with_trial_solve(data: Measurement) -> Measurement:
     robust = isinstance(noise, Gaussian) and noise.robust is not False and noise.sigma is None
     if not (robust and isinstance(data.physics, Camera) and data.coverage.clips.any()):
         return data
-    at_lights = torch.where(data.coverage.clips, _excess(data), 1)
+    # An estimated field is never exact, and a trial with it would take longer than the solve.
+    rough = data.physics.field is not None and data.kernel_uncertainty.of_estimate is not None
+    excess = torch.full_like(data.scene.noise, _MOST) if rough else _excess(data)
+    at_lights = torch.where(data.coverage.clips, excess, 1)
     return replace(data, kernel_uncertainty=replace(data.kernel_uncertainty, at_lights=at_lights))
 
 

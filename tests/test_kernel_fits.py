@@ -1,0 +1,155 @@
+"""The steps from a rough kernel to a precise one: the attempts, the curve and the last fits."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage, stats
+
+import torch_dradmm as dr
+from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
+from torch_dradmm.estimates.blur import attempts, likelihood, linearity, shapes, trust
+from torch_dradmm.estimates.blur.evidence import BlurEvidence
+from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
+from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
+from torch_dradmm.estimates.blur.refitting import refitted
+from torch_dradmm.training.kernel_errors import TrueBlur
+from torch_dradmm.training.simulation import sensor
+from torch_dradmm.training.simulation.shake import tremor
+
+from .helpers import close, photograph
+
+LINEAR = ToneCurve.of(torch.ones(1))
+
+
+def kernel_with_a_tail(share):
+    """A short bright stroke, and a long faint one that leads away from it."""
+    head, tail = np.zeros((2, 31, 31))
+    head[8:14, 8], tail[14, 9:24] = 1 / 6, 1 / 15
+    kernel = ndimage.gaussian_filter((1 - share) * head + share * tail, 0.45)
+    return torch.tensor(kernel).float()[None, None]
+
+
+def taken(kernel, scene, curved=False):
+    scene = to_linear(torch.tensor(scene)).numpy() if curved else scene
+    blurred = sensor.exposed(scene, kernel[0, 0].numpy())[0]
+    blurred = to_srgb(torch.tensor(blurred)).numpy() if curved else blurred
+    picture = sensor.stored(sensor.with_noise(blurred, np.random.default_rng(0), 0.004))
+    b = torch.tensor(picture)[None, None] / 255
+    return Photographs.of(PhotoBatch(b, None, torch.tensor([True]), False))
+
+
+def usual(photographs):
+    return BlurEvidence.usual(Rounds(photographs, 31, torch.tensor([True])))
+
+
+TRUE = kernel_with_a_tail(0.25)
+
+
+@pytest.fixture(scope="module")
+def photographs():
+    return taken(TRUE, photograph(230))
+
+
+@pytest.mark.parametrize("share", [0.12, 0.25, 0.45])
+def test_the_fit_moves_a_tail_towards_its_true_share(photographs, share):
+    start = kernel_with_a_tail(share)
+    fit = likelihood.likeliest(photographs, LINEAR, start)
+    before, after = ((k - TRUE)[..., 12:].sum().abs() for k in (start, fit))
+    assert after < 0.6 * before + 0.02
+
+
+def test_a_faint_tail_is_found_with_its_true_share(photographs):
+    kernel = dr.estimate_psf(photographs.values, 31, "shake")
+    kernel = shapes.resampled(kernel, 1, 31, TrueBlur(TRUE).shift_to(kernel))
+    assert kernel[..., 12:].sum() == pytest.approx(0.2, abs=0.06)
+
+
+def test_the_score_is_the_slope_of_the_exact_log_likelihood(monkeypatch):
+    """On a tiny picture, as the mean over many draws, against SciPy's Gaussian density."""
+    monkeypatch.setattr(likelihood, "_INNER_ITERATIONS", 60)
+    torch.set_default_dtype(torch.float64)
+    try:
+        draws, side, noise = 400, 8, 0.2
+        kernel = shapes.normalised(torch.rand(1, 1, 3, 3))
+        sample = Sample.__new__(Sample)
+        sample.grid, sample.light = [side] * 2, torch.randn(side, side).expand(1, draws, -1, -1)
+        weights = torch.full_like(sample.light, noise**-2)
+        random = torch.randn(3, draws, side, side)
+        data = likelihood._Data(sample, torch.ones(1), torch.ones(1), weights, random)
+        across, down, mixed = torch.rand(3, 1, 1, side, side)
+        prior = likelihood._Prior(1 + across, 1 + down, mixed - 0.5)
+        mean, draw = data.posterior(kernel, prior, (0 * weights, 0 * weights))
+        eye = torch.eye(side**2).view(-1, 1, side, side)
+        covariance = np.linalg.inv(prior(eye).flatten(1).numpy() + 1e-8 * np.eye(side**2))
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+    def blurred(x, k):
+        return ndimage.convolve(x.numpy(), k.numpy(), mode="wrap")
+
+    def density(k):
+        blur = blurred(eye, k).reshape(side**2, -1).T
+        total = blur @ covariance @ blur.T + noise**2 * np.eye(side**2)
+        return stats.multivariate_normal(cov=total).logpdf(sample.light[0, 0].flatten())
+
+    change = torch.tensor([[[[0, 1, 0], [0, -1, 0], [0, 0, 0.0]]]], dtype=torch.float64)
+    exact = (density(kernel + 1e-3 * change) - density(kernel - 1e-3 * change)) / 2e-3
+    of_mean = blurred(mean, change) * (sample.light.numpy() - blurred(mean, kernel))
+    of_draw = blurred(draw, change) * blurred(draw, kernel)
+    assert (of_mean - of_draw).sum() / draws / noise**2 == pytest.approx(exact, rel=0.05, abs=1)
+
+
+def test_a_sample_is_fitted_as_if_it_were_alone(photographs):
+    values = photographs.values[..., :96, :96]
+    both = Photographs(torch.cat([values, 0.5 * values.flip(2)]), None, torch.ones(2, dtype=bool))
+    kernels = torch.cat([TRUE, TRUE.flip(2)])
+    together = likelihood.likeliest(both, ToneCurve.of(kernels), kernels, 2)
+    close(together[:1], likelihood.likeliest(both.rows(torch.tensor([0])), LINEAR, TRUE, 2), 1e-3)
+
+
+@given(st.integers(0, 99), st.floats(0.5, 0.7))
+def test_thinning_takes_the_lens_out_of_a_shake_and_spares_a_thin_one(seed, lens):
+    true = torch.tensor(np.pad(tremor(np.random.default_rng(seed), 25), 4)).float()[None, None]
+    thick = torch.tensor(ndimage.gaussian_filter(true, lens, axes=(2, 3)))
+    error = (thick - true).abs().sum()
+    assert (shapes.thinned(thick) - true).abs().sum() < 0.7 * error
+    assert (shapes.thinned(true) - true).abs().sum() < 0.7 * error
+
+
+def test_a_soft_lens_is_not_added_to_a_callers_kernel():
+    true = kernel_with_a_tail(0.4)
+    photographs = taken(true, ndimage.gaussian_filter(photograph(160), 0.8))
+    thick = torch.tensor(ndimage.gaussian_filter(true, 0.7, axes=(2, 3)))
+    thin = refitted(photographs, LINEAR, thick)
+    assert (thin - true).abs().sum() < 0.7 * (thick - true).abs().sum()
+
+
+def test_a_kernel_leads_its_half_turn(photographs):
+    sample = Sample(photographs, LINEAR, 31, 320**2)
+    right, wrong = (trust.restoration_signs(sample, k) for k in (TRUE, TRUE.flip(2, 3)))
+    assert right[3] > 0.1
+    assert right[2] < wrong[2]
+
+
+@pytest.mark.parametrize("curved", [False, True])
+def test_an_inexact_kernel_tells_whether_there_is_a_curve(curved):
+    evidence = usual(taken(TRUE, photograph(230), curved))
+    assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None) == curved
+
+
+@pytest.mark.parametrize(("flipped", "swapped"), [each[:2] for each in attempts._ATTEMPTS])
+def test_an_attempt_on_a_turned_picture_is_turned_back(monkeypatch, flipped, swapped):
+    monkeypatch.setattr(Rounds, "descend", lambda self, _: Estimate(self.photographs.values, None))
+    rounds = Rounds(Photographs(TRUE, None, torch.tensor([True])), 31, torch.tensor([True]))
+    assert torch.equal(attempts._turned(rounds, flipped, swapped), TRUE)
+
+
+def test_a_failed_attempt_is_made_again(photographs, monkeypatch):
+    monkeypatch.setattr(Rounds, "descend", lambda *_: Estimate(TRUE.mT, None))
+    monkeypatch.setattr(
+        attempts, "_turned", lambda _, flipped, __: TRUE if flipped == (2,) else TRUE.mT
+    )
+    best = attempts.rough_kernel(usual(photographs), torch.zeros(1), lambda: None)
+    close(best.candidate.kernel, TRUE, 1e-6)

@@ -1,0 +1,80 @@
+"""Improving a caller's kernel, whose errors are mostly of single entries.
+
+Least squares against the learned prior's edges mends those best.
+"""
+
+from __future__ import annotations
+
+from torch import Tensor
+from torch.fft import irfft2, rfft2
+from torch.nn import functional as F
+
+from ..._tensors import choose_rows, magnitude_squared, per_sample, sample_mean, widened
+from ..._tone import ToneCurve
+from ...models.estimator.fits import around_origin, gradient, roughness, transfer
+from ...models.frame import FEW_PIXELS
+from ...ops.transforms import fast_size
+from ..statistics import quantiles
+from . import shapes
+from .equations import Equations
+from .photographs import Photographs, Sample
+
+_PIXELS = 288**2
+_NOISES = (0.028, 0.017, 0.01)  # that the guesses assume; more moves a kernel further
+_SURE = 0.06  # the share of the pixels that count as edges
+_SEEN = 0.012  # an entry's surroundings, over a typical entry
+
+
+def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
+    allowed = F.avg_pool2d(kernel, 3, 1, 1) > _SEEN * kernel.square().sum((2, 3), keepdim=True)
+    sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
+    kernel = fit = shapes.thinned(kernel)
+    # Beside clipped lights that prior errs.
+    if (lit := sample_mean((sample.clipped & sample.mask).float()) > FEW_PIXELS).all():
+        return kernel
+    for noise in _NOISES:
+        equations = _equations(sample, fit, noise)
+        ridge = _ridge(sample, fit, noise, equations)
+        fit = shapes.normalised(equations.nonnegative(fit, ridge, allowed) + 1e-9 * fit)
+    return choose_rows(lit, kernel, fit)
+
+
+def _equations(sample: Sample, kernel: Tensor, noise: float) -> Equations:
+    """For the change that leaves the misfit uncorrelated with the strongest edges of a guess."""
+    guess, spread = sample.restored(kernel, noise, learned=True), transfer(kernel, sample.grid)
+    gain, counted = (
+        sample.tone.noise_gain(sample.values),
+        ~widened(~sample.mask | sample.clipped, 1),
+    )
+    gain, counted = (x.repeat(1, 2, 1, 1) for x in (gain, counted))
+    error = gradient(sample.light - sample.filtered(guess, spread)) * counted / gain.square()
+    gain = sample.filtered(gain, spread.conj())
+    edges = _strongest(_away_from_gaps(sample, gradient(guess) / gain, spread))
+    pull, lags = (
+        irfft2(product.sum(1, keepdim=True), sample.grid)
+        for product in (rfft2(edges * gain).conj() * rfft2(error), magnitude_squared(rfft2(edges)))
+    )
+    side, energy = kernel.shape[-1], lags[..., :1, :1].clamp_min(1e-12)
+    power = transfer(around_origin(lags, 2 * side - 1) / energy, (fast_size(2 * side - 1),) * 2)
+    return Equations(around_origin(pull, side) / energy, power.real, energy)
+
+
+def _ridge(sample: Sample, kernel: Tensor, noise: float, equations: Equations) -> Tensor:
+    """The guess is too smooth wherever it is unsure, and a fit would thin the kernel to match.
+    This stands for what it has lost."""
+    rough, pixels = roughness(equations.grid, kernel), sample.light[0].numel()
+    lost = per_sample(noise * sample.scale, 4).square() * rough * pixels / equations.energy
+    passed = magnitude_squared(transfer(kernel, equations.grid))
+    return 1e-3 + 0.2 * noise**1.2 * rough + 0.02 * lost / (lost + passed + 1e-12)
+
+
+def _away_from_gaps(sample: Sample, slopes: Tensor, spread: Tensor) -> Tensor:
+    # A clipped light's true brightness is a guess.
+    clear = sample.filtered(sample.clipped.to(slopes.dtype), spread.conj()) < 0.02
+    return slopes * (clear & ~widened(~sample.mask, 2)).repeat(1, 2, 1, 1)
+
+
+def _strongest(slopes: Tensor) -> Tensor:
+    power = slopes.square().unflatten(1, (2, -1)).sum(1)
+    (least,) = quantiles(power, [1 - _SURE])
+    return slopes * (power > per_sample(least, 4)).repeat(1, 2, 1, 1)
