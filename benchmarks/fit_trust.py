@@ -15,6 +15,7 @@ from torch_dradmm.estimates.blur import estimation, linearity, shapes
 from torch_dradmm.estimates.blur.candidates import KINDS
 from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch
+from torch_dradmm.estimates.blur.pyramid import Rounds
 from torch_dradmm.recipes.measurement import Explicit, Measurement
 from torch_dradmm.recipes.noise.gaussian import Gaussian
 from torch_dradmm.recipes.physics.camera import Camera
@@ -49,7 +50,7 @@ def trials(patches, side, kept, index):
         shot = snapshot(rng, patches, side, colour=False)
     b, rows = torch.from_numpy(shot.picture)[None, None] / 255, []
     photos = PhotoBatch(b, None, torch.tensor([True]), None)
-    usual = BlurEvidence.usual(estimation.rounds_for(photos, side // 3))
+    usual = BlurEvidence.usual(Rounds.of(photos, side // 3))
     before, sharp = registered_psnr(shot.picture / 255, shot.truth, 16), shot.kernels[0].size == 1
     rough, found = estimation.candidates_for(usual, "auto", None, lambda: None)
     for each in found:

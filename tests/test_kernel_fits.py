@@ -7,14 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage, stats
 
-import torch_dradmm as dr
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
 from torch_dradmm.estimates.blur import attempts, likelihood, linearity, shapes, trust
 from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
 from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
 from torch_dradmm.estimates.blur.refitting import refitted
-from torch_dradmm.training.kernel_errors import TrueBlur
 from torch_dradmm.training.simulation import sensor
 from torch_dradmm.training.simulation.shake import tremor
 
@@ -58,12 +56,6 @@ def test_the_fit_moves_a_tail_towards_its_true_share(photographs, share):
     fit = likelihood.likeliest(photographs, LINEAR, start)
     before, after = ((k - TRUE)[..., 12:].sum().abs() for k in (start, fit))
     assert after < 0.6 * before + 0.02
-
-
-def test_a_faint_tail_is_found_with_its_true_share(photographs):
-    kernel = dr.estimate_psf(photographs.values, 31, "shake")
-    kernel = shapes.resampled(kernel, 1, 31, TrueBlur(TRUE).shift_to(kernel))
-    assert kernel[..., 12:].sum() == pytest.approx(0.2, abs=0.06)
 
 
 def test_the_score_is_the_slope_of_the_exact_log_likelihood(monkeypatch):

@@ -53,7 +53,7 @@ def estimate_psf(
 
     Args:
         photo: A grey or colour picture as for `deblur`, or a tensor with a batch of them.
-        size: The kernel's side. By default it is found, up to 101 or a third of the picture.
+        size: The kernel's side. By default it is found, up to 137 or a third of the picture.
         model: `"shake"` (any shape), `"defocus"`, `"motion"`, `"gaussian"`, or `"auto"`.
         channel_axis: As for `deblur`.
         mask: Likewise.

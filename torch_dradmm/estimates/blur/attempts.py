@@ -5,27 +5,25 @@ The round makes other mistakes on a picture that is turned or mirrored.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 from torch import Tensor
 
 from ..._tensors import choose_rows, map_tensors
 from . import trust
 from .candidates import Candidate
 from .evidence import Assessed, BlurEvidence
-from .pyramid import Rounds
+from .pyramid import Report, Rounds
 
 # After the first: (the axes to flip, whether to swap them, the log-odds that make it needless).
 _ATTEMPTS = (
-    ((2, 3), False, 3.5),
-    ((2,), True, 2.5),
+    ((2, 3), False, 2.5),
+    ((2,), True, 2.0),
     ((2,), False, 2.0),
-    ((3,), True, 1.0),
-    ((3,), False, 0.5),
+    ((3,), True, 1.5),
+    ((3,), False, 1.0),
 )
 
 
-def rough_kernel(evidence: BlurEvidence, rival: Tensor, report: Callable[[], object]) -> Assessed:
+def rough_kernel(evidence: BlurEvidence, rival: Tensor, report: Report) -> Assessed:
     """`rival` is the gain of a kernel with a formula. Where that is clear, one attempt does."""
 
     def assessed(kernel: Tensor) -> Assessed:
@@ -33,8 +31,8 @@ def rough_kernel(evidence: BlurEvidence, rival: Tensor, report: Callable[[], obj
 
     best = assessed(evidence.rounds.descend(report).kernel)
     for flipped, swapped, enough in _ATTEMPTS:
-        odds, explained = best.signs.odds(trust.HELPS), rival > best.signs.gain + trust.CLEAR / 3
-        wanted = (odds < enough) & best.signs.may_be_blurred & ~explained
+        odds = best.signs.odds(trust.HELPS)
+        wanted = (odds < enough) & best.signs.is_open(rival)
         if not wanted.any():
             break
         new = assessed(_turned(evidence.rounds, flipped, swapped))

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
-from .evidence import BlurEvidence
+from .candidates import Candidate
+from .evidence import Assessed, BlurEvidence
 from .pyramid import Rounds
 from .tone_curve import curvature, curve_where
 
@@ -55,3 +56,9 @@ def fitted_curve(rounds: Rounds, kernel: Tensor, curved: Tensor) -> ToneCurve:
     return rounds.by_support(
         rounds.start(kernel), 0, 1, lambda r, e: curve_where(r.curved, r.photographs, e.kernel)
     )
+
+
+def with_own_curve(usual: BlurEvidence, candidate: Candidate, linear: bool | None) -> Assessed:
+    kernel, rounds = candidate.kernel, usual.rounds
+    tone = fitted_curve(rounds, kernel, is_curved(usual, kernel, linear))
+    return BlurEvidence.of(rounds, tone).assessed(candidate)

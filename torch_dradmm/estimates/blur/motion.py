@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -89,7 +89,7 @@ class Motion:
         """`(K, 1, side, side)` at `(K, 2)` places, in pixels of 2^level."""
         points = _BETWEEN * _POSES
         paths = F.interpolate(self._paths(places).mT / 2**level, points, mode="linear")
-        shares = F.interpolate(self.shares[None, None] ** _EVENNESS, points, mode="linear")
+        shares = F.interpolate(self.shares[None, None], points, mode="linear")
         apart = shapes.offsets(side, paths)[:, None] - paths[:, :, None]
         down, across = (1 - apart.abs()).relu().unbind(1)
         return shapes.normalised((down * shares) @ across.mT + 1e-20)[:, None]
@@ -142,7 +142,7 @@ def _fitted(
         shares = F.normalize((weights * counts).sum((1, 3)), 1)
         shares = F.normalize(F.avg_pool1d(shares, 3, 1, 1, count_include_pad=False) + shares, 1)
     best = (likeness @ traces.weights).argmax()
-    poses, shares = poses[best] * 2**traces.level, shares[best]
+    poses, shares = poses[best] * 2**traces.level, F.normalize(shares[best] ** _EVENNESS, 1, 0)
     return Motion(poses - shares @ poses, shares, frame)
 
 

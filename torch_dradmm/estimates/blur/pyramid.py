@@ -15,10 +15,11 @@ from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate, KernelRound, RoundResult, View
 from ...models.weights import load_model, shipped_path
 from . import scales, shapes
-from .photographs import Photographs
+from .photographs import PhotoBatch, Photographs
 from .sharp_parts import cell_contrast
 
 T = TypeVar("T")
+Report = Callable[[], object]  # called after each stage
 _ROUNDS = (3, 5, 8, 8, 8)  # on each level, from the finest
 _PIXELS = (288**2, 256**2)  # that they look at: on the finest level, and on the others
 
@@ -30,6 +31,11 @@ class Rounds:
     photographs: Photographs
     largest: int  # the side that no kernel may exceed
     curved: Tensor  # (N,): whether the values may have a tone curve at all
+
+    @staticmethod
+    def of(photos: PhotoBatch, largest: int) -> Rounds:
+        photographs = Photographs.of(photos)
+        return Rounds(photographs, largest, photographs.from_file & (photos.linear is not False))
 
     @property
     def model(self) -> KernelRound:
@@ -55,7 +61,7 @@ class Rounds:
         pixels = max(_PIXELS[level > 0], (4 * side) ** 2)
         return self.photographs.regions(estimate.tone, level, max(4 * side, 144), pixels)
 
-    def descend(self, report: Callable[[], object]) -> Estimate:
+    def descend(self, report: Report) -> Estimate:
         estimate, factor = self.start(), 1
         for level in range(scales.coarsest_level(self.photographs.frame), -1, -1):
             estimate, factor = self.on_level(estimate, level, factor), 2
@@ -77,20 +83,30 @@ class Rounds:
         edges, errors = cell_contrast(view.values), self.once(view, estimate).errors
         return tuple(sample_sum(edges * each) / sample_sum(edges) for each in errors.unbind(2))
 
+    def fitted(
+        self, fit: Callable[[Photographs, ToneCurve, Tensor], Tensor], start: Estimate
+    ) -> Tensor:
+        """The kernels that `fit` makes, each centred on the side of the `start`."""
+
+        def centred(group: Rounds, old: Estimate) -> Tensor:
+            kernel = fit(group.photographs, old.tone, old.kernel)
+            return shapes.centred(kernel, start.kernel.shape[-1])
+
+        return self.by_support(start, 0, 1, centred)
+
     def by_support(
         self,
         old: Estimate,
         level: int,
         factor: int,
         step: Callable[[Rounds, Estimate], T],
-        growth: float = 1,
     ) -> T:
         """`step` for each group of samples whose kernels need the same room.
 
         So a picture's result does not depend on the others in its batch.
         """
         room = self.largest / 2**level + 4
-        lengths = (growth * factor * shapes.extent(old.kernel)).tolist()
+        lengths = (factor * shapes.extent(old.kernel)).tolist()
         sides = [scales.support_for(length, room) for length in lengths]
         groups = {side: [row for row, own in enumerate(sides) if own == side] for side in sides}
         results = []

@@ -25,7 +25,7 @@ SHARP = (2.0, -0.16, 0.2, 3.46, 0.45, -1.42, -1.38, 1.04, -0.37, -1.03, 1.03, 1.
 BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46, 0.0, 0.0, 0.0)
 # fmt: on
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
-CLEAR = 0.3  # a gain that no chance produces
+_CLEAR = 0.3  # a gain that no chance produces
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
@@ -50,7 +50,7 @@ class Signs:
     @property
     def features(self) -> Tensor:
         gain, width = self.gain.clamp(-0.1, 0.4), (self.spread + 0.5).log()
-        unexplained, fall = (1 - gain / CLEAR).clamp(0, 1), self.fall.clamp(-6, 0)
+        unexplained, fall = (1 - gain / _CLEAR).clamp(0, 1), self.fall.clamp(-6, 0)
         bell = self.kind == KINDS.index("gaussian")  # it leaves no pattern in the spectrum
         formula = (self.kind == KINDS.index("defocus")) | (self.kind == KINDS.index("motion"))
         columns = (
@@ -58,7 +58,7 @@ class Signs:
             *(self.crispness, fall, width, gain),
             (width - 0.5).relu() * unexplained.square() * ~bell,  # wide, with little to show
             formula.to(gain.dtype),  # it has few ways to overfit the spectrum
-            formula * gain.clamp(max=CLEAR / 2),
+            formula * gain.clamp(max=_CLEAR / 2),
             *(self.misfit_at_edges, self.added_variation, self.ripples, self.lead),
             bell * (3 * (width - 0.5)).clamp(0, 1),  # more than a sharp picture's softness
         )
@@ -67,6 +67,10 @@ class Signs:
     @property
     def may_be_blurred(self) -> Tensor:
         return ~self.flat & (self.odds(SHARP) < 1)
+
+    def is_open(self, rival: Tensor) -> Tensor:
+        """Whether a shake is still in question, beside a formula with the gain `rival`."""
+        return self.may_be_blurred & (rival < self.gain + _CLEAR / 3)
 
     def odds(self, coefficients: Sequence[float]) -> Tensor:
         return self.features @ self.gain.new_tensor(coefficients)

@@ -15,7 +15,8 @@ from ..._checks import checked_together
 from ..._diagnostics import Diagnostic, emit
 from ..._tensors import map_tensors, widened
 from ..._tone import to_linear, to_srgb
-from ...estimates.blur import estimation, shapes
+from ...estimates.blur import estimation, given, shapes
+from ...estimates.blur.conclusion import SMALLEST
 from ...estimates.blur.finding import LARGEST, BlurFindings, Finding
 from ...estimates.blur.mapping import mapped
 from ...estimates.blur.photographs import PhotoBatch
@@ -70,7 +71,7 @@ def restore_photographs(
         between, inside = without_bars(b, mask)
         photos = replace(photos, mask=between)
     if knowledge == "kernel":
-        tone = estimation.tone_curve(photos, data.kernel)
+        tone = given.tone_curve(photos, data.kernel)
     else:
         photos = replace(photos, b=progressive(b))
         found = _findings(data, photos, knowledge)
@@ -119,7 +120,7 @@ def _as_given(data: Measurement, prior: Prior, knowledge: Knowledge, linear: boo
 def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> BlurFindings:
     b, kernel = photos.b, data.kernel
     if knowledge == "estimate":
-        return estimation.judge(photos, kernel)
+        return given.judge(photos, kernel)
     if torch.is_grad_enabled() and (b.requires_grad or kernel.requires_grad):
         raise ValueError(
             "No gradient passes through the estimate of a kernel. To hold it fixed, pass "
@@ -129,7 +130,7 @@ def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> Bl
         raise ValueError("refine_psf=True is for 2-D pictures, with one kernel for all channels.")
     with stages(data.explicit.options.get("progress", False)) as report:
         if knowledge == "guess":
-            found = estimation.refine(photos, kernel, report)
+            found = given.refine(photos, kernel, report)
         else:
             found = estimation.estimate(photos, "auto", None, report, not data.physics.wraps)
     return found
@@ -202,7 +203,7 @@ def diagnostics_of(findings: list[Finding], fades: bool) -> list[Diagnostic]:
 
 def without_bars(b: Tensor, mask: Tensor | None) -> tuple[Tensor | None, Tensor | None]:
     """`mask` less any bars around the pictures, and the pixels between those if there are some."""
-    inside = between_bars(b) if min(b.shape[2:]) >= estimation.SMALLEST else None
+    inside = between_bars(b) if min(b.shape[2:]) >= SMALLEST else None
     if inside is None or inside.all():
         return mask, None
     return inside if mask is None else mask & inside, inside
@@ -210,7 +211,7 @@ def without_bars(b: Tensor, mask: Tensor | None) -> tuple[Tensor | None, Tensor 
 
 def progressive(b: Tensor) -> Tensor:
     """`b` with one field of each interlaced frame."""
-    if min(b.shape[2:]) < estimation.SMALLEST:
+    if min(b.shape[2:]) < SMALLEST:
         return b
     woven = is_interlaced(b)
     rows = [row for row, found in enumerate(woven.tolist()) if found]
