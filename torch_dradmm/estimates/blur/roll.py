@@ -37,9 +37,10 @@ _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as wel
 # Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
 # tiles; and that by which a field must do better on the tiles.
 _EXPLAINED, _EXPLAINED_TILES, _WORTH = 0.35, 0.17, 0.025
-# A camera's motion marks the spectrum of every tile, and a pattern of the scene, such as a railing,
-# only that of its own. So kernels must gain on this share of the tiles, by their weights.
-_MOST = 2 / 3
+# A camera's motion shows in every tile, and a pattern of the scene, such as a railing, only in its
+# own. So kernels must show in this share of the tiles, by their weights: in the spectrum, or by
+# this lead over their half turns.
+_MOST, _LEAD = 2 / 3, 0.2
 # Log-odds for a field that does. Simulated ones helped down to that much less than a kernel needs,
 # since tiles show less than a whole picture.
 _POOLED = 2.0
@@ -83,8 +84,8 @@ class Tiles:
         weights = scales.promise(view.values, view.mask, size).flatten().sqrt() + 1e-6
         return Tiles(tiles, tone, corners + _TILE / 2, weights / weights.sum(), counts, frame)
 
-    def agree(self, gains: Tensor) -> Tensor:
-        return (gains > _WORTH).to(self.weights) @ self.weights > _MOST
+    def agree(self, shown: Tensor) -> Tensor:
+        return shown.to(self.weights) @ self.weights > _MOST
 
     def motion(self, rounds: Rounds, kernel: Tensor) -> Motion | None:
         """From the whole picture's rough `kernel`; None as soon as the roll proves slight."""
@@ -150,8 +151,8 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
             continue
         kernels = tiles.kernels(motion)
         local = evidence.assessed(Candidate.of("shake", kernels, kernels.shape[-1])).signs
-        if not tiles.agree(local.gain):
-            if each[row].model in ("shake", "motion") and not tiles.agree(single):
+        if not tiles.agree((local.gain > _WORTH) | (local.lead > _LEAD)):
+            if each[row].model in ("shake", "motion") and not tiles.agree(single > _WORTH):
                 each[row], strength[row] = replace(each[row], verdict="unclear", strength=0.0), 0
             continue
         # Most tiles are too dull to say whether a restoration helps, and all share one motion.
