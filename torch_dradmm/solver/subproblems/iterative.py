@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import dot, is_transformed, per_sample, ratio, total
+from ..._tensors import dot, is_traced, is_transformed, per_sample, ratio, total
 from ...ops.gram import Basis, Gram
 from ...ops.linear_map import largest_eigenvalue
 from .base import LinearSystem, Minimiser, Request, Subproblem, SubproblemParameters, Variable
@@ -22,6 +22,7 @@ from .spectral import spectral_inverse, spectral_multiply
 Operator = Callable[[Tensor], Tensor]
 EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
 _COSTLY, _SMALL = 24, 256
+_CARRIED = 4  # solves, after which the images are computed anew, so that no rounding piles up
 _LEAST_BACKWARD_STEPS = 30
 _INVERSE_STEPS = 8  # for a large system; on a small one, more cost little
 
@@ -79,6 +80,7 @@ class ConjugateGradients(LinearSystem):
         super().__init__(variable, grams)
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
         self.basis, self.inverted = None, False
+        self.last: tuple[Tensor, list[Tensor], int] | None = None
         if len(known) == len(grams):
             # A transform's eigenvalues vary the most, so the others are replaced by their means.
             best = max(
@@ -156,7 +158,7 @@ class ConjugateGradients(LinearSystem):
             self.variable.maps,
             parameters.inner_iterations,
         )
-        images = [linear(point) for linear in maps]
+        images, age = self._images(request.previous)
         residual = -self._gradient(parameters, request, point, images)
         direction = precondition(residual)
         size = dot(residual, direction)
@@ -182,7 +184,15 @@ class ConjugateGradients(LinearSystem):
                 preconditioned, previous = precondition(residual), size
                 size = dot(residual, preconditioned)
                 direction = preconditioned + self._scaled(active * ratio(size, previous), direction)
+        self.last = (point, images, age + 1) if age < _CARRIED and not is_traced() else None
         return point, images
+
+    def _images(self, point: Tensor) -> tuple[list[Tensor], int]:
+        """Those of the last solve if it ended here, and for how many solves they were carried."""
+        last, self.last = self.last, None
+        if last is not None and last[0] is point:
+            return last[1:]
+        return [linear(point.detach()) for linear in self.variable.maps], 0
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
         parameters, (system, precondition) = factors[0], self._operators(factors)
