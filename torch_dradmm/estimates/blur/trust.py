@@ -20,9 +20,9 @@ from .sharp_parts import SharpParts
 # Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
 # is for the difference of two kernels' features: that the first is the better.
 # fmt: off
-HELPS = (-1.6, 0.24, -1.3, -1.04, -0.31, 0.46, 5.5, -1.14, 0.87, 1.43, -1.26, -3.8, 0.0, 0.5, 1.73)
-SHARP = (2.0, -0.16, 0.2, 3.46, 0.45, -1.42, -1.38, 1.04, -0.37, -1.03, 1.03, 1.15, 0.0, 0.0, -0.64)
-BETTER = (0.0, -1.53, -0.81, 0.0, 0.0, 1.06, 1.63, -0.75, 1.19, 3.27, -1.36, -1.46, 0.0, 0.0, 0.0)
+HELPS = (-0.54, 0.94, -0.73, -1.75, -0.35, 0.35, 5.24, -1.8, 0.43, -0.25, -1.74, -1.55, -2.0, 2.25, 2.96)
+SHARP = (0.83, -0.63, -0.04, 3.85, 0.4, -1.29, -0.92, 1.36, -0.1, -0.4, 0.83, -0.83, 1.39, -0.36, -0.35)
+BETTER = (0.0, -1.23, -2.28, 0.0, 0.0, -0.4, 2.26, 0.38, 1.6, 1.46, -1.49, -0.9, -1.58, 0.43, -0.54)
 # fmt: on
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
 _CLEAR = 0.3  # a gain that no chance produces
