@@ -27,8 +27,12 @@ from torch_dradmm.training.simulation.snapshots import snapshot
 from .cameras import registered_psnr
 from .common import arguments, table
 
-# (photographs, their side, the share of those with blur that is kept)
-GROUPS = (150, 320, 1.0), (90, 160, 0.25)
+# (photographs, their side, the share of each sort of blur that is kept)
+GROUPS = (
+    (260, 320, {"none": 1, "regular": 1, "shake": 1}),
+    (90, 160, {"none": 1, "regular": 0.25, "shake": 0.25}),
+    (80, 400, {"none": 0, "regular": 1, "shake": 0}),
+)
 HELPS = 0.2  # dB
 OF_THE_PICTURE = [3, 4]  # features that differ between two of its kernels only by chance
 
@@ -39,6 +43,12 @@ def scenes(folder):
     return Patches([torch.from_numpy(x).permute(2, 0, 1) for x in pictures] or None, 20, 1)
 
 
+def sort_of(kernel):
+    solid = (kernel > kernel.max() / 3).mean() > 0.4
+    regular = solid or np.allclose(kernel, kernel[::-1, ::-1], atol=1e-6)
+    return "none" if kernel.size == 1 else "regular" if regular else "shake"
+
+
 @torch.no_grad()
 def trials(patches, side, kept, index):
     """For each candidate of one photograph: its features, if it is sharp, and what TV gains.
@@ -46,7 +56,7 @@ def trials(patches, side, kept, index):
     torch.set_num_threads(1)
     rng = np.random.default_rng([side, index])
     shot = snapshot(rng, patches, side, colour=False)
-    while shot.kernels[0].size > 1 and rng.random() > kept:
+    while (chance := kept[sort_of(shot.kernels[0])]) < 1 and rng.random() > chance:
         shot = snapshot(rng, patches, side, colour=False)
     b, rows = torch.from_numpy(shot.picture)[None, None] / 255, []
     photos = PhotoBatch(b, None, torch.tensor([True]), None)

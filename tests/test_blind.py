@@ -271,6 +271,15 @@ def test_the_part_that_a_kernel_did_not_blur_is_left_alone():
     assert parts.sharp[..., 22:].max() < 0.05
 
 
+def test_the_thin_trails_of_glints_are_not_taken_for_sharp_parts(rng):
+    kernel = np.zeros((23, 23))
+    kernel[np.arange(23), np.rint(11 + 4 * np.sin(np.arange(23) / 2.5)).astype(int)] = 1 / 23
+    glints = 0.02 + 10.0 * (rng.random((160, 160)) < 0.001)
+    b = torch.tensor(sensor.with_noise(ndimage.convolve(glints, kernel), rng, 0.003))[None, None]
+    parts = SharpParts.of(as_photographs(b), ToneCurve.of(b), torch.tensor(kernel)[None, None])
+    assert parts.mean(parts.sharp) < 0.1
+
+
 def test_blur_that_varies_does_no_harm():
     picture, truth = taken(dr.kernels.disk(5), data.camera()[60:330, 130:400] / 255)
     picture[:, :130] = sensor.stored(truth)[:, :130]

@@ -13,7 +13,7 @@ from skimage import data
 import torch_dradmm as dr
 from torch_dradmm._tone import ToneCurve, to_linear
 from torch_dradmm.cli.main import main
-from torch_dradmm.estimates.blur.estimation import tone_curve
+from torch_dradmm.estimates.blur.given import tone_curve
 from torch_dradmm.estimates.blur.photographs import PhotoBatch
 from torch_dradmm.training.simulation import sensor
 from torch_dradmm.training.simulation.shake import camera_shake

@@ -295,7 +295,7 @@ def _run(command: argparse.ArgumentParser, things: str) -> None:
 
 def _training(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("prior", choices=("learned", "convex", "handheld", "estimator", "blur-map"))
+    add("prior", choices=("learned", "convex", "handheld", "estimator", "blur-map", "subjects"))
     add("-o", "--output", type=Path, required=True, help="a folder for checkpoints and the weights")
     add("--from", dest="start", metavar="FILE", help="fine-tune a weight file, or `shipped`")
     add("--images", type=Path, help="a folder of sharp pictures (default: scikit-image's samples)")

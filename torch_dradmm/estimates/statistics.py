@@ -70,3 +70,8 @@ def ordinary(x: Tensor, valid: Tensor) -> Tensor:
 def typical_size(x: Tensor, valid: Tensor) -> Tensor:
     """The root mean square of the ordinary values among the `valid` ones."""
     return root(mean(x.square(), ordinary(x, valid)))
+
+
+def ramp(x: Tensor, between: tuple[float, float]) -> Tensor:
+    """From 0 at the first of two values to 1 at the second."""
+    return ((x - between[0]) / (between[1] - between[0])).clamp(0, 1)

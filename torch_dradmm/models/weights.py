@@ -18,10 +18,17 @@ from .convex import AdaptiveFilters
 from .deblurrer import LARGE, CameraDeblurrer
 from .estimator.round import KernelRound
 from .format1 import FilterBank, UnrolledDeblurrer
+from .subjects import SubjectRestorer
 
 FORMAT_VERSION = 2
 Model = (
-    CameraDeblurrer | AdaptiveFilters | UnrolledDeblurrer | FilterBank | KernelRound | BlurMapper
+    CameraDeblurrer
+    | AdaptiveFilters
+    | UnrolledDeblurrer
+    | FilterBank
+    | KernelRound
+    | BlurMapper
+    | SubjectRestorer
 )
 # (format, prior) ↦ its model
 MODELS: dict[tuple[int, str], type[Model]] = {
@@ -31,11 +38,13 @@ MODELS: dict[tuple[int, str], type[Model]] = {
     (2, "convex"): AdaptiveFilters,
     (2, "estimator"): KernelRound,
     (2, "blur-map"): BlurMapper,
+    (2, "subjects"): SubjectRestorer,
 }
 # The models that are no priors.
 ESTIMATORS = {
     "estimator": "the kernel's estimator",
     "blur-map": "the blur map's estimator",
+    "subjects": "the network for moving subjects",
 }
 
 
@@ -69,9 +78,9 @@ def described(model: Model) -> str:
 
 
 def _stored_as(name: str) -> torch.dtype:
-    """A network that draws no picture can do with half the bytes."""
-    of_pilot = name.startswith(("pilot.brightness.", "pilot.colour."))
-    return torch.float16 if of_pilot else torch.float32
+    """A network that draws no picture, or only a coarse one, can do with half the bytes."""
+    coarse = name.startswith(("pilot.brightness.", "pilot.colour.", "stilling."))
+    return torch.float16 if coarse else torch.float32
 
 
 def save_model(model: Model, path: Path) -> None:

@@ -11,23 +11,23 @@ from .._tensors import magnitude_squared, sample_mean, sample_sum
 from ..estimates.blur.shapes import framed
 from ..models.blur_map import SIDE, STEP, BlurMapper, Subproblems
 from ..models.estimator.fits import roughness, transfer
-from .loop import Objective
-from .muon import Muon
 from .simulation.layers import layered_shot
 from .simulation.patches import Patches
+from .steady import SteadyThenFalling
 
 _SIZE, _BORDER = 160, 6
 _NOISE = 0.003  # its power, over that of a scene's gradient
 _SOFTNESS = 0.08  # in the logarithm of an error: entries as close as that share a label
-_DECAY = 0.7  # the last share of the steps, in which the learning rate falls
 
 
-class Mapping(Objective):
+class Mapping(SteadyThenFalling):
     """A place's label is the entry of the dictionary that would restore it best."""
 
+    model: BlurMapper
+
     def __init__(self, model: BlurMapper, patches: Patches, pace: float) -> None:
-        super().__init__()
-        self.model, self.patches, self.pace = model, patches, pace
+        super().__init__(model, 1.2e-3 * pace)
+        self.patches = patches
         self.small = Subproblems(torch.zeros(1, 1, SIDE, SIDE))
 
     def example(self, step: int, slot: int) -> tuple[Tensor, ...]:
@@ -51,18 +51,6 @@ class Mapping(Objective):
         scene = 1 / (roughness(grid, filters) + 0.01)
         errors = magnitude_squared(filters * true - 1) * scene + _NOISE * filters.square()
         return (-errors.mean((2, 3)).log() / _SOFTNESS).softmax(1)
-
-    def optimisers(self) -> list[torch.optim.Optimizer]:
-        named, rate = dict(self.model.named_parameters()), 1.2e-3 * self.pace
-        hidden = [n for n, p in named.items() if n.endswith("weight") and ".tail." not in n]
-        matrices = [named.pop(name) for name in hidden]
-        return [
-            Muon(matrices, rate, weight_decay=0.08),
-            torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98)),
-        ]
-
-    def rate(self, step: int, steps: float) -> float:
-        return min((step + 1) / 50, 1.0, (steps - step) / (_DECAY * steps))
 
     def forward(self, b: Tensor, truth: Tensor, labels: Tensor) -> Tensor:
         subproblems = Subproblems(b)

@@ -14,6 +14,7 @@ from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
 from ..models.estimator.round import KernelRound
 from ..models.format1 import FilterBank, UnrolledDeblurrer
+from ..models.subjects import SubjectRestorer
 from ..models.weights import Model, load_model, shipped_path
 from .captures import CaptureDataset
 from .estimating import Estimating
@@ -22,10 +23,11 @@ from .loop import Objective, Stage, fit
 from .mapping import Mapping
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .simulation.patches import Patches
+from .stilling import Stilling
 from .white_noise import ConvexDeblurring, Denoising, UnrolledDeblurring
 
 _CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 9000
-_TUNING_STEPS, _TUNING_PACE = 1000, 0.4
+_SUBJECT_STEPS, _TUNING_STEPS, _TUNING_PACE = 20000, 1000, 0.4
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Training:
             "convex": self._convex,
             "estimator": self._estimator,
             "blur-map": self._blur_map,
+            "subjects": self._subjects,
         }
         return stages[name](start)
 
@@ -125,6 +128,13 @@ class Training:
         model = model or BlurMapper()
         assert isinstance(model, BlurMapper)
         self._fit(Mapping(model, self.patches, self.rate), "blur-map", _MAP_STEPS, 1, 1)
+        return model
+
+    def _subjects(self, model: Model | None) -> SubjectRestorer:
+        model = model or SubjectRestorer()
+        assert isinstance(model, SubjectRestorer)
+        objective = Stilling(model, self.patches, self.rate, self.mixed_precision)
+        self._fit(objective, "subjects", _SUBJECT_STEPS, 1, 1)
         return model
 
     def _on_white_noise(self) -> UnrolledDeblurrer:

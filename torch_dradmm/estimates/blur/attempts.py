@@ -8,18 +8,17 @@ from __future__ import annotations
 from torch import Tensor
 
 from ..._tensors import choose_rows, map_tensors
-from . import trust
 from .candidates import Candidate
 from .evidence import Assessed, BlurEvidence
 from .pyramid import Report, Rounds
 
 # After the first: (the axes to flip, whether to swap them, the log-odds that make it needless).
 _ATTEMPTS = (
-    ((2, 3), False, 2.5),
-    ((2,), True, 2.0),
-    ((2,), False, 2.0),
-    ((3,), True, 1.5),
-    ((3,), False, 1.0),
+    ((2, 3), False, 4.0),
+    ((2,), True, 3.75),
+    ((2,), False, 3.0),
+    ((3,), True, 2.5),
+    ((3,), False, 2.0),
 )
 
 
@@ -31,12 +30,12 @@ def rough_kernel(evidence: BlurEvidence, rival: Tensor, report: Report) -> Asses
 
     best = assessed(evidence.rounds.descend(report).kernel)
     for flipped, swapped, enough in _ATTEMPTS:
-        odds = best.signs.odds(trust.HELPS)
+        odds = best.signs.helps
         wanted = (odds < enough) & best.signs.is_open(rival)
         if not wanted.any():
             break
         new = assessed(_turned(evidence.rounds, flipped, swapped))
-        best = choose_rows(wanted & (new.signs.odds(trust.HELPS) > odds), new, best)
+        best = choose_rows(wanted & (new.signs.helps > odds), new, best)
     return best
 
 

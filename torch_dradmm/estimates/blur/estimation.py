@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import choose_rows
+from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
 from . import candidates, shapes, trust
 from .attempts import rough_kernel
@@ -64,7 +65,7 @@ def candidates_for(
     kernel = rough = attempt.candidate.kernel
     # A fit under the wrong curve would hide that it is wrong.
     curved = is_curved(usual, rough, linear)
-    hopeful = attempt.signs.is_open(promise) & (attempt.signs.odds(trust.HELPS) > _HOPELESS)
+    hopeful = attempt.signs.is_open(promise) & (attempt.signs.helps > _HOPELESS)
     if hopeful.any():
         start = Estimate(rough, fitted_curve(rounds, rough, curved))
         kernel = choose_rows(hopeful, rounds.fitted(likeliest, start), rough)
@@ -76,8 +77,19 @@ def candidates_for(
     if formula is None:
         return rough, [evidence.assessed(free if model == "shake" else bell)]
     found = [first := evidence.assessed(choose_rows(alike, bell, free))]
-    if (plain := rounds.curved & ~curved).any():
-        formula = choose_rows(plain, evidence.best_formula(model, rounds.largest), formula)
+    formula = _found_again_without_curve(rounds, formula, ~curved)
     if (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
-        found.append(choose_rows(rival, with_own_curve(usual, formula, linear), first))
+        if (rival & curved).any():
+            plain = rival & curved & ~is_curved(usual, formula.kernel, linear)
+            formula = _found_again_without_curve(rounds, formula, plain)
+        second = with_own_curve(usual, formula, linear).beside(first.candidate.kernel)
+        found.append(choose_rows(rival, second, first))
     return rough, found
+
+
+def _found_again_without_curve(rounds: Rounds, formula: Candidate, rows: Tensor) -> Candidate:
+    """A curve that is not there moves the zeros of the spectrum."""
+    if not (rows := rows & rounds.curved).any():
+        return formula
+    plain = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values))
+    return choose_rows(rows, plain.best_formula("auto", rounds.largest), formula)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import torch
 from torch import Tensor
 
 from ..._tensors import choose_rows
@@ -27,6 +28,11 @@ class Assessed:
     candidate: Candidate
     tone: ToneCurve
     signs: Signs
+
+    def beside(self, free: Tensor) -> Assessed:
+        """With the second opinion of a kernel of any shape."""
+        accord = trust.accord(self.signs.spread, shapes.spread(free))
+        return replace(self, signs=replace(self.signs, accord=accord))
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +70,8 @@ class BlurEvidence:
             shapes.spread(candidate.kernel),
             candidate.kind,
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
+            fill=shapes.extent(candidate.kernel) / min(self.rounds.photographs.frame),
+            accord=torch.zeros_like(self.tone.gamma),
         )
         return Assessed(candidate, self.tone, signs)
 

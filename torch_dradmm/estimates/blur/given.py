@@ -45,7 +45,10 @@ def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
     formula = candidates.nearest_formula(kernel)
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
     given = choose_rows(alike, formula, given)
-    return findings_of(b, rounds, with_own_curve(BlurEvidence.usual(rounds), given, linear))
+    assessed = with_own_curve(BlurEvidence.usual(rounds), given, linear)
+    if (alike & (trust.strength(assessed.signs.helps) < 1)).any():
+        assessed = assessed.beside(rounds.descend(lambda: None).kernel)
+    return findings_of(b, rounds, assessed)
 
 
 @torch.no_grad()

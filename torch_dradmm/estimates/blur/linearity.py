@@ -15,7 +15,7 @@ from .pyramid import Rounds
 from .tone_curve import curvature, curve_where
 
 # The log-odds of a curve, linear in `curve_signs`. `python -m benchmarks.fit_trust` fits them.
-CURVED = (-0.16, 15.73, 8.44, 0.83)
+CURVED = (0.16, 16.62, 10.27, 0.47)
 _CLEARLY = 0.03  # a `curvature`
 
 

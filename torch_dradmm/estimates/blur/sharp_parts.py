@@ -30,7 +30,9 @@ from .photographs import Photographs
 
 _TILE, _DIP = 1024, 0.01
 _NEAR = 5  # cells along a side, over which the evidence is pooled
-_SHARP = (0.35, 0.7)  # an edge's amplitude in the dips, over that of an edge without any blur
+# Amplitudes in the dips, over that of an edge without any blur: what a kernel's errors may leave,
+# and how much more than a blurred part's makes a part sharp.
+_ERRORS, _SHARP = 0.35, 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +67,16 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     (height, width), side = view.values.shape[2:], kernel.shape[-1]
     grid = [fast_size(n + side) for n in (height, width)]
     values, rough = joined(view.values, grid), roughness(grid, kernel)
-    dips = _DIP * rough / (magnitude_squared(transfer(kernel, grid)) + _DIP * rough + 1e-12)
+    passes = magnitude_squared(transfer(kernel, grid))
+    dips = _DIP * rough / (passes + _DIP * rough + 1e-12)
     # A clipped lamp would ring far into the dark around it.
     lamps = F.pad((view.clipped > 0.3).to(values.dtype), (0, grid[1] - width, 0, grid[0] - height))
     slopes = gradient(tone.to_light(values)) * (1 - local_maximum(lamps, max(side // 2, 7)))
     band, spectrum = torch.exp(-0.5 * rough), rfft2(slopes)
     unblurred = sample_mean((dips * band).square()) / band.square().mean()
+    # Of all blurred things a point leaves most there, and a thin trail nearly as much as no blur.
+    point = passes * rough * band.square()
+    trail = (sample_mean(point * dips.square()) / sample_mean(point) / (unblurred + 1e-12)).sqrt()
     # Clipping, gaps and the frame cut edges short, which leaves the same trace.
     cut = ((view.clipped > 0.3) | (view.mask < 0.7)).to(values.dtype)
     cut = F.pad(cut, (0, grid[1] - width, 0, grid[0] - height), value=1)
@@ -85,7 +91,18 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     noise = per_sample(quantiles(in_dips, [0.3], in_dips > 0)[0], 4) + 1e-8
     expected = per_sample(unblurred, 4) * local_mean(in_all, _NEAR) + 8 * noise
     amplitude = (local_mean((in_dips - 3 * noise).relu(), _NEAR) / expected).sqrt()
-    return local_mean(((amplitude - _SHARP[0]) / (_SHARP[1] - _SHARP[0])).clamp(0, 1), _NEAR)
+    excess = amplitude - (per_sample(trail, 4) * _glinting(tone.to_light(view.values))).clamp_min(
+        _ERRORS
+    )
+    return local_mean((excess / _SHARP).clamp(0, 1), _NEAR)
+
+
+def _glinting(light: Tensor) -> Tensor:
+    """For each cell: near 1 where a few pixels hold all the light, and near 0 where it is even."""
+    mean, power = (
+        local_mean(F.avg_pool2d(x, CELL, ceil_mode=True), _NEAR) for x in (light, light.square())
+    )
+    return (1 - mean.square() / (power + 1e-12)).relu().sqrt()
 
 
 def _side_by_side(parts: list[SharpParts], axis: int) -> SharpParts:

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from ..._tensors import per_sample, sample_sum, widened
 from ...models.estimator.fits import gradient, local_maximum, transfer
 from ...models.estimator.round import View
-from ..statistics import mean, quantiles
+from ..statistics import mean, quantiles, ramp
 from .candidates import KINDS
 from .photographs import Sample
 from .sharp_parts import SharpParts
@@ -20,12 +20,25 @@ from .sharp_parts import SharpParts
 # Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
 # is for the difference of two kernels' features: that the first is the better.
 # fmt: off
-HELPS = (-0.54, 0.94, -0.73, -1.75, -0.35, 0.35, 5.24, -1.8, 0.43, -0.25, -1.74, -1.55, -2.0, 2.25, 2.96)
-SHARP = (0.83, -0.63, -0.04, 3.85, 0.4, -1.29, -0.92, 1.36, -0.1, -0.4, 0.83, -0.83, 1.39, -0.36, -0.35)
-BETTER = (0.0, -1.23, -2.28, 0.0, 0.0, -0.4, 2.26, 0.38, 1.6, 1.46, -1.49, -0.9, -1.58, 0.43, -0.54)
+HELPS = (
+    1.89, 1.6, -0.8, -1.1, -0.17, -0.63, 7.12, -1.36, -0.35,
+    0.27, -0.38, -0.06, -0.22, 1.96, 0.68, 2.36, -2.7,
+)
+SHARP = (
+    -2.02, -1.45, -0.31, 3.36, 0.26, -0.99, -0.91, 1.6, 0.41,
+    -0.64, 1.22, 0.8, 1.24, -0.13, -0.39, -0.84, 0.68,
+)
+BETTER = (
+    0.0, -0.26, -0.43, 0.0, 0.0, -0.03, 1.04, -0.69, 0.02,
+    2.7, 0.24, -0.55, -0.83, -0.77, -0.39, 2.44, -0.44,
+)
 # fmt: on
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
+# The signs are calibrated for kernels of up to a quarter of the picture. A scene's own shapes can
+# pass for a larger one, so those lose up to so many log-odds.
+_OUTSIZED, _OUTSIZED_ODDS = (0.2, 0.33), 5.0
 _CLEAR = 0.3  # a gain that no chance produces
+_ALIKE = 0.12  # the logarithm of a ratio of widths
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
 VERDICTS = ("trusted", "unclear", "varies", "sharp", "flat")
 
@@ -46,6 +59,8 @@ class Signs:
     added_variation: Tensor
     ripples: Tensor
     lead: Tensor
+    fill: Tensor  # the kernel's extent over the picture's shorter side
+    accord: Tensor  # from 0 to 1: whether the round, on its own, found a formula's width too
 
     @property
     def features(self) -> Tensor:
@@ -61,8 +76,14 @@ class Signs:
             formula * gain.clamp(max=_CLEAR / 2),
             *(self.misfit_at_edges, self.added_variation, self.ripples, self.lead),
             bell * (3 * (width - 0.5)).clamp(0, 1),  # more than a sharp picture's softness
+            formula * self.accord,
+            2 * self.ripples.relu() * self.misfit_at_edges,  # a texture alone explains the first
         )
         return torch.stack(columns, 1)
+
+    @property
+    def helps(self) -> Tensor:
+        return self.odds(HELPS) - _OUTSIZED_ODDS * ramp(self.fill, _OUTSIZED)
 
     @property
     def may_be_blurred(self) -> Tensor:
@@ -70,10 +91,15 @@ class Signs:
 
     def is_open(self, rival: Tensor) -> Tensor:
         """Whether a shake is still in question, beside a formula with the gain `rival`."""
-        return self.may_be_blurred & (rival < self.gain + _CLEAR / 3)
+        return self.may_be_blurred & (rival < self.gain.relu() + _CLEAR / 3)
 
     def odds(self, coefficients: Sequence[float]) -> Tensor:
         return self.features @ self.gain.new_tensor(coefficients)
+
+
+def accord(first: Tensor, second: Tensor) -> Tensor:
+    """Of two kernels' σ."""
+    return torch.exp(-(((first + 0.5) / (second + 0.5)).log() / _ALIKE).square())
 
 
 def is_better(first: Signs, second: Signs) -> Tensor:
@@ -81,12 +107,12 @@ def is_better(first: Signs, second: Signs) -> Tensor:
 
 
 def strength(odds: Tensor) -> Tensor:
-    return ((odds - _FADE[0]) / (_FADE[1] - _FADE[0])).clamp(0, 1)
+    return ramp(odds, _FADE)
 
 
 def judged(signs: Signs, parts: SharpParts) -> tuple[Tensor, Tensor]:
     """The strength of the restoration in each cell, and each sample's index in `VERDICTS`."""
-    overall = strength(signs.odds(HELPS))
+    overall = strength(signs.helps)
     sharp = signs.odds(SHARP) > overall * 2 - 1  # a close call draws no warning
     tests = overall < 1 - PARTLY, parts.mean(parts.sharp) > PARTLY, sharp, signs.flat
     verdict = torch.zeros_like(signs.flat, dtype=torch.long)

@@ -18,8 +18,10 @@ from ..._tone import to_linear, to_srgb
 from ...estimates.blur import estimation, given, shapes
 from ...estimates.blur.conclusion import SMALLEST
 from ...estimates.blur.finding import LARGEST, BlurFindings, Finding
+from ...estimates.blur.local_blurs import LocalBlurs
 from ...estimates.blur.mapping import mapped
 from ...estimates.blur.photographs import PhotoBatch
+from ...estimates.blur.subjects import stilled
 from ...estimates.blur.trust import PARTLY
 from ...estimates.video import between_bars, is_interlaced, one_field
 from ..measurement import KernelUncertainty, Measurement, Source
@@ -174,12 +176,19 @@ def _by_maps(photos: PhotoBatch, found: BlurFindings) -> tuple[Tensor, list[Find
     rows, ordinary = list(b), photos.eight_bits.tolist()
     for row, old in enumerate(each):
         wanted = ordinary[row] and old.strength < 1 - PARTLY and old.verdict != "flat"
-        own = mapped(b[row].float()) if wanted else None
-        # In a sharp picture, a soft patch or two are the photographer's own.
-        if own is not None and (old.verdict != "sharp" or own.strength.mean() > PARTLY):
+        own = _local_blurs(b[row].float(), old.verdict == "sharp") if wanted else None
+        if own is not None:
             rows[row] = own.picture.to(b)
             each[row] = own.finding(old) if old.strength < 0.5 else old
     return torch.stack(rows), each
+
+
+def _local_blurs(values: Tensor, sharp: bool) -> LocalBlurs | None:
+    found = mapped(values)
+    # In a sharp picture, a soft patch or two are the photographer's own.
+    if found is not None and (not sharp or found.strength.mean() > PARTLY):
+        return found
+    return stilled(values)
 
 
 def _with_findings(result: Restoration, each: list[Finding], before: list[Finding]) -> Restoration:

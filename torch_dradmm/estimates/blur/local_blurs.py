@@ -1,0 +1,66 @@
+"""A photograph that was restored place by place, and how that is reported."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from ... import kernels
+from ...models.estimator.fits import local_mean
+from ...ops.varying_blur import middle_of
+from . import scales, shapes
+from .finding import Finding
+
+_CELLS = 60  # of the grid that is reported, about
+
+
+@dataclass(frozen=True, eq=False)
+class LocalBlurs:
+    """All but the picture are coarse maps, `(rows, columns)`."""
+
+    picture: Tensor  # (C, H, W)
+    strength: Tensor
+    size: Tensor  # a disk's diameter or a motion's length, in the picture's pixels
+    angle: Tensor  # a motion's in degrees, and NaN for a disk
+
+    def finding(self, old: Finding) -> Finding:
+        restored, grid = self.strength > 0, self._grid()
+        typical = float((self.size * self.strength).sum() / self.strength.sum())
+        return replace(
+            old,
+            model="map",
+            parameters={"size": typical},
+            verdict="trusted",
+            linear=False,
+            kernel=middle_of(grid),
+            strength=round(float(self.strength.mean()), 3),
+            grid=grid,
+            map=torch.stack([self.size * restored, self.angle.where(restored, torch.nan)]),
+        )
+
+    def _grid(self) -> Tensor:
+        """For each cell with much to restore, the kernel deepest inside that part."""
+        counts, strength = scales.cell_counts(self.size.shape, _CELLS), self.strength[None, None]
+        depth = strength * local_mean(strength, 9)
+        places = F.adaptive_max_pool2d(depth, counts, return_indices=True)[1].flatten()
+        shares = F.adaptive_avg_pool2d(strength, counts).flatten()
+        cells = torch.stack([shares, self.size.flatten()[places], self.angle.flatten()[places]], 1)
+        each = [
+            _kernel(*blur) if share > 0.25 else torch.ones(1, 1) for share, *blur in cells.tolist()
+        ]
+        half = max(max(kernel.shape) for kernel in each) // 2
+        grid = torch.stack([shapes.framed(kernel.to(self.size), half) for kernel in each])
+        return grid.unflatten(0, counts)
+
+
+def _kernel(size: float, angle: float) -> Tensor:
+    return kernels.disk(size / 2) if math.isnan(angle) else kernels.motion(size, angle)
+
+
+def half_angle(cosine: Tensor, sine: Tensor) -> Tensor:
+    """In degrees. Directions are averaged at twice their angle, since a motion has no sign."""
+    return torch.atan2(sine, cosine).rad2deg() / 2 % 180
