@@ -7,7 +7,7 @@ from scipy import ndimage
 from skimage import data
 
 import torch_dradmm as dr
-from torch_dradmm.estimates.blur import mapping
+from torch_dradmm.estimates.blur import local_blurs, mapping
 from torch_dradmm.estimates.blur.finding import Finding
 from torch_dradmm.training.simulation.sensor import stored, with_noise
 
@@ -56,7 +56,7 @@ def test_tiles_leave_no_seam(rng, monkeypatch):
 
 
 def test_a_soft_patch_in_a_sharp_picture_is_left_as_it_was_meant(rng, monkeypatch):
-    monkeypatch.setattr(mapping, "_WORTH", (0, 1e-9))  # however little it would change
+    monkeypatch.setattr(local_blurs, "_WORTH", (0, 1e-9))  # however little it would change
     scene = SCENE.copy()
     scene[:80, :64] = ndimage.convolve(scene, dr.kernels.disk(3))[:80, :64]
     photo = stored(with_noise(scene, rng, 0.003))

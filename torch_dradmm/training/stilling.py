@@ -40,4 +40,4 @@ class Stilling(SteadyThenFalling):
         misses = torch.cat(
             [found.length - power.clamp_min(1).log() / 2, found.direction - direction], 1
         )
-        return 30 * error + 0.4 * surprise + 0.6 * (moving * misses.square()).mean()
+        return 30 * error + 0.4 * surprise + 1.2 * (moving * misses.square()).mean()

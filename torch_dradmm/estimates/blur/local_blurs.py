@@ -12,10 +12,14 @@ from torch.nn import functional as F
 from ... import kernels
 from ...models.estimator.fits import local_mean
 from ...ops.varying_blur import middle_of
+from ..statistics import ramp
 from . import scales, shapes
 from .finding import Finding
 
 _CELLS = 60  # of the grid that is reported, about
+# The root mean square of a change, from which it is made. A sharp photograph's soft background
+# changes by less, and was meant to be so.
+_WORTH = (0.006, 0.008)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,11 @@ class LocalBlurs:
 
 def _kernel(size: float, angle: float) -> Tensor:
     return kernels.disk(size / 2) if math.isnan(angle) else kernels.motion(size, angle)
+
+
+def worth_of(change: Tensor) -> Tensor:
+    """The share of it to make."""
+    return ramp(change.square().mean().sqrt(), _WORTH)
 
 
 def half_angle(cosine: Tensor, sine: Tensor) -> Tensor:

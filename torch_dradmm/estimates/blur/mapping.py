@@ -15,14 +15,11 @@ from ...models.estimator.fits import local_mean
 from ...models.weights import load_model, shipped_path
 from ..statistics import ramp
 from . import scales
-from .local_blurs import LocalBlurs, half_angle
+from .local_blurs import LocalBlurs, half_angle, worth_of
 
 _LARGEST = 3e6  # pixels; a larger picture has wider blurs, and is mapped at a fraction of its size
 _TILE, _MARGIN = 768, 2 * STRIDE
 _FADE = (0.5, 0.8)  # the chances of a blur between which a place's restoration fades in
-# The root mean square of the change, from which it is made. A sharp photograph's soft background
-# changes by less, and was meant to be so.
-_WORTH = (0.006, 0.008)
 
 
 @torch.no_grad()
@@ -50,7 +47,7 @@ def mapped(values: Tensor) -> LocalBlurs | None:
     change = (change * F.interpolate(strength, b.shape[2:], mode="bilinear"))[
         ..., : frame[0], : frame[1]
     ]
-    worth = ramp(change.square().mean().sqrt(), _WORTH)
+    worth = worth_of(change)
     if not worth:
         return None
     change = change if reduction == 1 else F.interpolate(change, values.shape[1:], mode="bicubic")

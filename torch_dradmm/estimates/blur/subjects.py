@@ -12,7 +12,7 @@ from ...models.estimator.fits import local_maximum, local_mean
 from ...models.subjects import REDUCTION, SubjectRestorer
 from ...models.weights import load_model, shipped_path
 from ..statistics import ramp
-from .local_blurs import LocalBlurs, half_angle
+from .local_blurs import LocalBlurs, half_angle, worth_of
 
 _SEEN = 7.5e5  # pixels; a larger picture has longer motions, and is reduced further
 _FLIPS = ((), (2,), (3,), (2, 3))  # their mean has neither the network's grid nor its whims
@@ -20,7 +20,6 @@ _FLIPS = ((), (2,), (3,), (2, 3))  # their mean has neither the network's grid n
 # restoration fades in around such a core.
 _SURE, _FADE = (0.85, 0.95), (0.3, 0.6)
 _CORE, _AROUND = 9, 33  # their sides, in reduced pixels
-_WORTH = (0.002, 0.003)  # the root mean square of the change, from which it is made
 
 
 @torch.no_grad()
@@ -38,7 +37,7 @@ def stilled(values: Tensor) -> LocalBlurs | None:
     near_core = local_maximum(ramp(local_mean(chance, _CORE), _SURE), _AROUND)
     strength = local_mean(near_core, _CORE) * ramp(local_mean(chance, 5), _FADE)
     change = strength * (change if len(values) == 3 else change.mean(1, keepdim=True))
-    worth = ramp(change.square().mean().sqrt(), _WORTH)
+    worth = worth_of(change)
     if not worth:
         return None
     change = F.interpolate(worth * change, values.shape[1:], mode="bicubic")[0]

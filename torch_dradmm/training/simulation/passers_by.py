@@ -115,8 +115,8 @@ def _colour(rng: np.random.Generator) -> list[float]:
 
 
 def _move(rng: np.random.Generator, height: float) -> complex:
-    """Near things are both larger and quicker, and most move along the ground."""
-    angle = rng.normal(0, 12) if rng.random() < 0.7 else rng.uniform(0, 180)
+    """Near things are both larger and quicker, and many move along the ground."""
+    angle = rng.normal(0, 12) if rng.random() < 0.25 else rng.uniform(0, 180)
     length = log_uniform(rng, 2.5, np.clip(0.3 * height, 6, _LONGEST))
     return complex(length * rng.choice([-1, 1]) * np.exp(1j * np.radians(angle)))
 
