@@ -69,9 +69,9 @@ class BlurEvidence:
             self.gain(candidate),
             shapes.spread(candidate.kernel),
             candidate.kind,
+            shapes.extent(candidate.kernel) / min(self.rounds.photographs.frame),
+            torch.zeros_like(self.tone.gamma),
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
-            fill=shapes.extent(candidate.kernel) / min(self.rounds.photographs.frame),
-            accord=torch.zeros_like(self.tone.gamma),
         )
         return Assessed(candidate, self.tone, signs)
 

@@ -32,7 +32,7 @@ def stilled(values: Tensor) -> LocalBlurs | None:
     reduction = max(REDUCTION, math.ceil(math.sqrt(values[0].numel() / _SEEN)))
     frame = [n // reduction for n in values.shape[1:]]
     b = F.interpolate(values[None], frame, mode="area").expand(-1, 3, -1, -1)
-    found = sum(_seen(model, b, axes) for axes in _FLIPS) / len(_FLIPS)
+    found = torch.stack([_seen(model, b, axes) for axes in _FLIPS]).mean(0)
     change, chance, length, cosine, sine = found.split([3, 1, 1, 1, 1], 1)
     near_core = local_maximum(ramp(local_mean(chance, _CORE), _SURE), _AROUND)
     strength = local_mean(near_core, _CORE) * ramp(local_mean(chance, 5), _FADE)

@@ -53,14 +53,14 @@ class Signs:
     gain: Tensor  # of the kernel, in the fit to that spectrum
     spread: Tensor  # its σ
     kind: Tensor  # its index in `KINDS`
+    fill: Tensor  # its extent over the picture's shorter side
+    accord: Tensor  # from 0 to 1: whether the round, on its own, found a formula's width too
     error_before: Tensor  # the round's forecasts
     error_after: Tensor
     misfit_at_edges: Tensor  # the `restoration_signs`
     added_variation: Tensor
     ripples: Tensor
     lead: Tensor
-    fill: Tensor  # the kernel's extent over the picture's shorter side
-    accord: Tensor  # from 0 to 1: whether the round, on its own, found a formula's width too
 
     @property
     def features(self) -> Tensor:

@@ -65,7 +65,8 @@ def busy_shot(rng: np.random.Generator, patches: Patches, size: int) -> BusyShot
             for canvas, top in ((truth, still), (picture, smeared)):
                 canvas[box] = canvas[box] * (1 - top[3:]) + top[:3]
     both = (torch.stack([picture, truth]).clamp(min=0) ** (1 / gamma)).numpy()
-    return BusyShot(*torch.from_numpy(_developed(rng, both)), moving, motion)
+    picture, truth = torch.from_numpy(_developed(rng, both))
+    return BusyShot(picture, truth, moving, motion)
 
 
 def _developed(rng: np.random.Generator, both: np.ndarray) -> np.ndarray:
