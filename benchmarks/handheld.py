@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
+import torch
 from PIL import Image
 from skimage import data, filters, registration
 
@@ -13,6 +14,7 @@ from torch_dradmm.training.simulation import handheld, streets
 from torch_dradmm.training.simulation.shake import tremor
 
 from .common import arguments, table, timed
+from .scaling import pair_seconds
 
 FOLDERS = ("day", "night", "robot", "day-roll", "night-roll", "defocus", "moving")
 RIM = 24
@@ -108,11 +110,12 @@ def row(name, pairs, known, prior):
                 lambda p=pair, blur=blur: dr.deblur(p.picture, channel_axis=-1, prior=prior, **blur)
             )
         before, after = (aligned_psnr(x, pair.truth) for x in (pair.picture / 255, result))
-        scores.append((before, after - before, seconds))
-    before, gain, seconds = np.transpose(scores)
+        planes = torch.from_numpy(pair.picture).permute(2, 0, 1).contiguous().float()
+        scores.append((before, after - before, seconds, seconds / pair_seconds(planes, 20)))
+    before, gain, seconds, cost = np.transpose(scores)
     figures = f"{before.mean():.1f}", f"{gain.mean():+.2f}", f"{gain.min():+.2f}"
     given = "the kernel" if known else "nothing"
-    return name, given, prior, *figures, f"{np.median(seconds):.1f}"
+    return name, given, prior, *figures, f"{np.median(seconds):.1f}", f"{np.median(cost):.0f}"
 
 
 def main():
@@ -125,7 +128,16 @@ def main():
         for name, pairs in sets
         if not known or pairs[0].kernel is not None
     )
-    header = "set", "given", "prior", "input, dB", "mean gain, dB", "worst, dB", "seconds"
+    header = (
+        "set",
+        "given",
+        "prior",
+        "input, dB",
+        "mean gain, dB",
+        "worst, dB",
+        "seconds",
+        "FFT pairs",
+    )
     table("handheld", header, rows)
 
 

@@ -90,12 +90,11 @@ def solve_rows(device):
         yield f"implicit gradient, {steps} iterations: peak", f"{peak / small.nbytes:.1f} images"
 
 
-def command_row(name, folder, device):
+def command_row(name, folder, device, known):
     arguments = [
         "deblur",
         f"{folder}/in",
-        "--psf",
-        "disk:3",
+        *(["--psf", "disk:3"] if known else []),
         "-o",
         f"{folder}/out",
         "--quiet",
@@ -125,16 +124,17 @@ def command_rows(device):
     cat = cat[0].permute(1, 2, 0).clamp(0, 255).byte().numpy()[4:-4, 4:-4]
     small = [cat[i % 200 :, i // 5 :, 1][:64, :64] for i in range(1000)]
     large = np.pad(cat, ((0, 4000 - cat.shape[0]), (0, 6000 - cat.shape[1]), (0, 0)), "reflect")
-    for name, pictures in (
-        ("100 files of 64²", small[:100]),
-        ("1,000 files of 64²", small),
-        ("24 megapixels, colour", [large]),
+    for name, pictures, known in (
+        ("100 files of 64²", small[:100], True),
+        ("1,000 files of 64²", small, True),
+        ("24 megapixels, colour", [large], True),
+        ("12 megapixels, colour, nothing given", [large[:3000, :4000]], False),
     ):
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "in").mkdir()
             for index, picture in enumerate(pictures):
                 Image.fromarray(picture).save(Path(folder, "in", f"{index}.tif"))
-            yield command_row(name, folder, device)
+            yield command_row(name, folder, device, known)
 
 
 def main():

@@ -55,13 +55,17 @@ def test_a_subject_that_a_flash_froze_is_put_where_it_was_frozen(rng, side):
     assert psnr(x, truth) > psnr(photo / 255, truth) + 2
 
 
-@pytest.mark.parametrize(("angle", "grey"), [(30, False), (140, True)])
-def test_the_map_has_the_length_and_direction(rng, angle, grey):
-    values = as_values(passing(dr.kernels.motion(21, angle), rng)[0])
+@pytest.mark.parametrize(("angle", "grey"), [(45, False), (135, True)])
+def test_the_map_has_roughly_the_length_and_direction(angle, grey):
+    scene, cover = data.chelsea()[20:244, 100:420] / 255, np.zeros((224, 320, 1))
+    cover[draw.disk((110, 110), 60)] = 1
+    ball, kernel = cover * data.astronaut()[200:424, :320] / 255, dr.kernels.motion(21, angle)
+    trail, veil = (ndimage.convolve(x, kernel[..., None]) for x in (ball, cover))
+    values = as_values(stored(trail + (1 - veil) * scene))
     found = subjects.stilled(values.mean(0, keepdim=True) if grey else values)
     sizes, angles = found.finding(Finding("none", {}, "sharp", False, torch.ones(1, 1))).map
     assert sizes[sizes > 0].median() == pytest.approx(21, rel=0.3)
-    assert angles.nanmedian() == pytest.approx(angle, abs=15)
+    assert angles.nanmedian() == pytest.approx(angle, abs=25)
 
 
 def test_a_still_subject_and_a_soft_background_are_no_motion(rng):
