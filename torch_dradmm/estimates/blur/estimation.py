@@ -20,6 +20,7 @@ from .likelihood import likeliest
 from .linearity import fitted_curve, is_curved, with_own_curve
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
+from .refitting import refitted
 from .roll import with_fields
 
 STAGES = 8  # the calls of `report`
@@ -47,6 +48,9 @@ def estimate(
     for other in others:
         best = choose_rows(trust.is_better(other.signs, best.signs), other, best)
     kernel, shaken = best.candidate.kernel, best.candidate.kind == KINDS.index("shake")
+    if (used := shaken & (trust.strength(best.signs.helps) > 0)).any():
+        # The likeliest kernel takes up some of the scene's softness, which this gives back.
+        kernel = choose_rows(used, rounds.fitted(refitted, Estimate(kernel, best.tone)), kernel)
     kernel = choose_rows(shaken, shapes.thinned(kernel), kernel)
     fitting = replace(best.candidate, kernel=shapes.framed(kernel, largest // 2))
     found = findings_of(b, rounds, replace(best, candidate=fitting), named=model != "auto")

@@ -1,4 +1,4 @@
-"""Improving a caller's kernel, whose errors are mostly of single entries.
+"""Improving a kernel that is nearly right, and whose errors are mostly of single entries.
 
 Least squares against the learned prior's edges mends those best.
 """
