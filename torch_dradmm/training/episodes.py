@@ -90,7 +90,9 @@ class Episode:
         kernel = scales.entered(old.kernel, factor, support)
         if rng.random() < 0.04:  # a kernel and its half turn pass the same frequencies
             kernel = kernel.flip(2, 3)
-        self.estimate, self.rounds = Estimate(kernel, old.tone), int(rng.integers(2, 6))
+        # The coarse scales take more rounds, over which a scene's own lines creep into a kernel.
+        self.estimate = Estimate(kernel, old.tone)
+        self.rounds = int(rng.integers(2, 6 + 2 * min(level, 2)))
         whole = scales.view_at(self.values, None, old.tone, level)
         size = (min(int(rng.choice(_REGIONS[support])), whole.values.shape[-1]),) * 2
         scores = scales.promise(whole.values, whole.mask, size)

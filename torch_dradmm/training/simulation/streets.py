@@ -30,10 +30,15 @@ def outdoors(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarra
         height, width = rng.integers(size // 10, size // 2, 2)
         top, left = rng.integers(size - height), rng.integers(size - width)
         scene[top : top + height, left : left + width] = screen(rng, height, width)
+    for _ in range(rng.integers(1, 6) if rng.random() < 0.15 else 0):
+        scene = scene + np.float32(rng.uniform(0.5, 1)) * _beam(rng, size) * (rng.random() - scene)
     scene = scene.clip(0, 1)[..., rng.permutation(3) if rng.random() < 0.3 else slice(None)]
-    if rng.random() < 0.15:  # fog, or dusk
+    if rng.random() < 0.24:  # fog, or dusk
         haze = rng.uniform(0.05, 0.7) + 0.08 * smooth_field(rng, size, 3)[..., None]
-        scene = (haze + np.float32(rng.uniform(0.2, 0.6)) * (scene - haze)).clip(0, 1)
+        clear = log_uniform(rng, 0.15, 0.6) * np.exp(rng.random() * smooth_field(rng, size, 3))
+        scene = (haze + clear.clip(max=1)[..., None] * (scene - haze)).clip(0, 1)
+        for _ in range(rng.integers(4)):
+            scene = scene + _halo(rng, size) * (1 - scene)
     if rng.random() < 0.3:  # optics soften edges
         scene = ndimage.gaussian_filter(scene, rng.uniform(0.3, 0.6), axes=(0, 1))
     return scene ** np.float32(log_uniform(rng, 0.7, 1.4))
@@ -42,7 +47,7 @@ def outdoors(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarra
 def _busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
     """Most parts of a photograph are dull or out of focus, and teach little. But without any such,
     the estimator takes a soft scene's own shapes for the kernel."""
-    dull = rng.random() < 0.35
+    dull = rng.random() < 0.4
 
     def crop() -> np.ndarray:
         image = patches.photographs[int(rng.integers(len(patches.photographs)))].numpy()
@@ -57,11 +62,43 @@ def _busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndar
         return float(abs(x[0, step::7, step::7] - x[0, :-step:7, :-step:7]).mean())
 
     planes = max((crop() for _ in range(1 if dull else rng.integers(1, 6))), key=detail)
-    resized = (
+    resized = [
         Image.fromarray(x.copy()).resize((size, size), Image.Resampling.LANCZOS) for x in planes
-    )
+    ]
+    resized = _combed(rng, resized) if rng.random() < 0.16 else resized
     view = np.broadcast_to(np.dstack(list(map(np.asarray, resized))), (size, size, 3))
     return np.rot90(view[:: rng.choice([1, -1])], int(rng.integers(4))).copy()
+
+
+def _combed(rng: np.random.Generator, planes: list[Image.Image]) -> list[Image.Image]:
+    """Stretched along one direction, as grass, ripples and tree trunks are."""
+    size, angle, stretch = planes[0].width, rng.normal(0, 0.4), log_uniform(rng, 2, 7)
+    turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
+    matrix = np.diag([1 / abs(turn[0]).sum(), 1 / stretch]) @ turn
+    mapping = tuple(np.c_[matrix, size / 2 * (1 - matrix.sum(1))].ravel())
+    how = Image.Transform.AFFINE, mapping, Image.Resampling.BICUBIC
+    return [plane.transform(plane.size, *how) for plane in planes]
+
+
+def _about_a_point(rng: np.random.Generator, size: int) -> np.ndarray:
+    """`(size, size, 1)`: each pixel as a complex number, from a random origin and direction."""
+    across, down = (np.arange(size) - rng.uniform(0, size) for _ in range(2))
+    places = (across + 1j * down[:, None]) * np.exp(2j * np.pi * rng.random())
+    return places.astype(np.complex64)[..., None]
+
+
+def _beam(rng: np.random.Generator, size: int) -> np.ndarray:
+    """1 on a long straight band: a wire, a mast or a wall."""
+    places, half = _about_a_point(rng, size), log_uniform(rng, 0.4, size / 3)
+    length = rng.uniform(0.2, 1) * size
+    return (half + 0.5 - abs(places.real)).clip(0, 1) * (length - abs(places.imag)).clip(0, 1)
+
+
+def _halo(rng: np.random.Generator, size: int) -> np.ndarray:
+    """That of a light in fog, in [0, 1]."""
+    places, radius = _about_a_point(rng, size), log_uniform(rng, 4, size / 5)
+    distance = np.hypot(places.real / log_uniform(rng, 1, 2.5), places.imag) / radius
+    return (rng.uniform(0.3, 1) * (1 + distance**2) ** -rng.uniform(0.7, 2)).astype(np.float32)
 
 
 def smooth_field(rng: np.random.Generator, size: int, cells: int) -> np.ndarray:
