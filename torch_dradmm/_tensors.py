@@ -119,13 +119,17 @@ def magnitude_squared(a: Tensor) -> Tensor:
 def ratio(numerator: Tensor, denominator: Tensor, otherwise: float | Tensor = 0.0) -> Tensor:
     """Divide where the denominator is positive, with finite gradients elsewhere."""
     usable = denominator > torch.finfo(denominator.dtype).tiny
-    return torch.where(usable, numerator / torch.where(usable, denominator, 1), otherwise)
+    if numerator.requires_grad or denominator.requires_grad or is_traced():
+        denominator = torch.where(usable, denominator, 1)
+    return torch.where(usable, numerator / denominator, otherwise)
 
 
 def root(x: Tensor) -> Tensor:
     """The square root where `x` is positive and zero elsewhere, with finite gradients."""
     positive = x > 0
-    return torch.where(positive, torch.where(positive, x, 1).sqrt(), 0)
+    if x.requires_grad or is_traced():
+        x = torch.where(positive, x, 1)
+    return torch.where(positive, x.sqrt(), 0)
 
 
 def total(terms: Iterable[Tensor]) -> Tensor:

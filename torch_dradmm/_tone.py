@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,24 +36,20 @@ class ToneCurve:
         return ToneCurve(*(like.new_full((len(like),), x) for x in (gamma, contrast)))
 
     def to_light(self, values: Tensor) -> Tensor:
-        gamma, _, black, span = self._constants(values)
-        inside = values.clamp(0, 1)
-        light = (_power(self._unbent(inside) + _TOE, gamma) - black) / span
-        return torch.addcmul(light, values - inside, self._slope_at_ends(values))
+        k, inside = self._constants(values), values.clamp(0, 1)
+        light = (_power(k.unbent(inside), k.gamma) - k.black) / k.span
+        return torch.addcmul(light, values - inside, k.slope_at_ends(values))
 
     def to_values(self, light: Tensor) -> Tensor:
-        gamma, c, black, span = self._constants(light)
-        inside = light.clamp(0, 1)
-        u = _power(torch.addcmul(black, inside, span), 1 / gamma) - _TOE
-        values = 0.5 + torch.tanh(2 * c * (u - 0.5)) * (0.5 / c.tanh())
-        return torch.addcdiv(values, light - inside, self._slope_at_ends(light))
+        k, inside = self._constants(light), light.clamp(0, 1)
+        u = _power(torch.addcmul(k.black, inside, k.span), k.gamma.reciprocal())
+        values = 0.5 + torch.tanh(2 * k.c * (u - (0.5 + _TOE))) / (2 * k.tanh_c)
+        return torch.addcdiv(values, light - inside, k.slope_at_ends(light))
 
     def slope(self, values: Tensor) -> Tensor:
         """The derivative of `to_light`."""
-        gamma, c, _, span = self._constants(values)
-        inside = values.clamp(0, 1)
-        bend = c.tanh() / c / (1 - ((2 * inside - 1) * c.tanh()).square())
-        return gamma / span * _power(self._unbent(inside) + _TOE, gamma - 1) * bend
+        k, inside = self._constants(values), values.clamp(0, 1)
+        return k.bend((2 * inside - 1) * k.tanh_c) * _power(k.unbent(inside), k.gamma - 1)
 
     def gain(self, values: Tensor) -> Tensor:
         """The slope with a floor: near black, read noise and flare outweigh the curve."""
@@ -65,18 +62,30 @@ class ToneCurve:
             picture = torch.cat(ends, axis).unfold(axis, 3, 1).mean(-1)
         return self.gain(picture)
 
-    def _slope_at_ends(self, x: Tensor) -> Tensor:
-        black, white = (self.slope(x.new_full([1] * x.ndim, end)) for end in (0, 1))
-        return torch.where(x > 0.5, white, black)
-
-    def _unbent(self, values: Tensor) -> Tensor:
-        c = self._constants(values)[1]
-        return 0.5 + torch.atanh((values - 0.5) * (2 * c.tanh())) * (0.5 / c)
-
-    def _constants(self, like: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def _constants(self, like: Tensor) -> _Constants:
         gamma, contrast = (per_sample(x.to(like), like.ndim) for x in (self.gamma, self.contrast))
-        black = _TOE**gamma
-        return gamma, contrast.clamp_min(_LEAST_CONTRAST).sqrt(), black, (1 + _TOE) ** gamma - black
+        c, black = contrast.clamp_min(_LEAST_CONTRAST).sqrt(), _TOE**gamma
+        return _Constants(gamma, c, c.tanh(), black, (1 + _TOE) ** gamma - black)
+
+
+class _Constants(NamedTuple):
+    gamma: Tensor
+    c: Tensor
+    tanh_c: Tensor
+    black: Tensor
+    span: Tensor
+
+    def unbent(self, values: Tensor) -> Tensor:
+        """u + 0.055."""
+        return (0.5 + _TOE) + torch.atanh((values - 0.5) * (2 * self.tanh_c)) / (2 * self.c)
+
+    def bend(self, tanh: Tensor) -> Tensor:
+        """The slope over (u + 0.055)^(gamma − 1), where tanh(c·(2u − 1)) has this value."""
+        return self.gamma * self.tanh_c / (self.span * self.c) / (1 - tanh.square())
+
+    def slope_at_ends(self, x: Tensor) -> Tensor:
+        bend, white = self.bend(self.tanh_c), (self.black + self.span) / (1 + _TOE)
+        return torch.where(x > 0.5, bend * white, bend * self.black / _TOE)
 
 
 def _power(x: Tensor, exponent: Tensor) -> Tensor:

@@ -30,8 +30,9 @@ def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> li
         )
     ordered = _sorted(values)
     found = (ordered < torch.inf).sum(1, keepdim=True)
-    picks = [ordered.gather(1, (share * (found - 1).clamp_min(0)).long()) for share in shares]
-    return [torch.where(found > 0, pick, 0)[:, 0] for pick in picks]
+    last = (found - 1).clamp_min(0)
+    places = torch.cat([share * last for share in shares], 1) if shares[1:] else shares[0] * last
+    return list(ordered.gather(1, places.long()).masked_fill(found == 0, 0).unbind(1))
 
 
 def _sorted(rows: Tensor) -> Tensor:

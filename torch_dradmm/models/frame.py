@@ -162,8 +162,8 @@ class _Fit(Fidelity):
 def first_guess(frame: Frame) -> Tensor:
     """A few steps of robust TV. Clipped lights, holes or a vast range call for a longer run."""
     hard = frame.is_hard()
-    if hard.all() or not hard.any():
-        return rough_tv(frame, bool(hard.any()))
+    if (count := int(hard.count_nonzero())) in (0, len(hard)):
+        return rough_tv(frame, count > 0)
     return choose_rows(hard, rough_tv(frame, True), rough_tv(frame, False))
 
 

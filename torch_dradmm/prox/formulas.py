@@ -58,8 +58,8 @@ class Pull(Formula):
     softness: Tensor | None
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        stiffness = 1 / (step if self.softness is None else self.softness + step)
-        return torch.addcmul(v, -step, ((v - self.target) * stiffness).clamp(self.low, self.high))
+        pull = (v - self.target) / (step if self.softness is None else self.softness + step)
+        return torch.addcmul(v, step, pull.clamp(self.low, self.high), value=-1)
 
     def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
         softness = self.softness

@@ -13,7 +13,9 @@ from ..ops.space import Space
 from .formulas import GroupNorm
 from .function import Function
 
-_FEW = 9  # up to this size, on a CPU, adding a group's members one by one beats a reduction
+# On a CPU, adding so few members of a group one by one beats a reduction, whose temporary leaves
+# the cache beyond so many values.
+_FEW, _CACHED = 9, 2**19
 
 
 def shrinkage(
@@ -46,9 +48,8 @@ def shrinkage(
     def shrink(v: Tensor, step: Tensor) -> Tensor:
         bound = weight * step
         norm = _group_power(v, axes, members, tiny).sqrt()
-        return torch.addcmul(
-            v, v, -bound / _at_least(norm, bound if delta is None else bound + delta)
-        )
+        share = bound / _at_least(norm, bound if delta is None else bound + delta)
+        return torch.addcmul(v, v, share, value=-1)
 
     return Function(
         threshold if members == 1 and not space.dtype.is_complex else shrink,
@@ -66,7 +67,8 @@ def _at_least(x: Tensor, floor: Tensor) -> Tensor:
 
 
 def _group_power(v: Tensor, axes: tuple[int, ...], members: int, offset: Tensor) -> Tensor:
-    if members > _FEW or v.device.type != "cpu" or v.requires_grad or is_traced():
+    large_on_cpu = v.device.type == "cpu" and not is_traced() and v.numel() > _CACHED
+    if members > _FEW or v.requires_grad or not large_on_cpu:
         power = magnitude_squared(v)
         return (power.sum(axes, keepdim=True) if axes else power) + offset
     for position in itertools.product(*(range(v.shape[axis]) for axis in axes)):

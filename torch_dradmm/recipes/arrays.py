@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._checks import as_tensor, require, require_finite
+from .._checks import as_tensor, checked_together, require, require_finite
 from .._diagnostics import emit
 from .._floats import as_floats, as_fraction, bits_of
 from .._tensors import per_sample, plain
@@ -211,19 +211,23 @@ class Layout:
         if background is not None:
             cleaned = without_background(kernel.flatten(0, 1).numpy(force=True), background)
             kernel = torch.from_numpy(cleaned).to(kernel).view(kernel.shape)
-        require_nonzero_sum(kernel, self.ndim)
-        _require_low_pass(kernel.detach())
-        given = kernel
+        with checked_together():
+            require_nonzero_sum(kernel, self.ndim)
+            _require_low_pass(kernel.detach())
+        on_host = kernel.numpy(force=True)
+        places = np.nonzero(on_host)
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():
             centre = kernel.shape[axis] // 2
-            reach = int((kernel.nonzero()[:, axis] - centre).abs().max())
+            reach = int(abs(places[axis] - centre).max())
             if 2 * reach + 1 < kernel.shape[axis]:
                 kernel = kernel.narrow(axis, centre - reach, 2 * reach + 1)
         size, frame = tuple(kernel.shape[2:]), tuple(factor * n for n in b.shape[2:])
         if not (framed and self.ndim == 3):
             require_fit(size, frame)
-        kernels = enumerate(given.numpy(force=True))
-        emit([replace(flaw, sample=row) for row, own in kernels for flaw in flaws(own)], len(given))
+        found = [
+            replace(flaw, sample=row) for row, own in enumerate(on_host) for flaw in flaws(own)
+        ]
+        emit(found, len(on_host))
         return kernel / kernel.sum(last_axes(self.ndim), keepdim=True)
 
 

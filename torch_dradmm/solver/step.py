@@ -27,10 +27,17 @@ class StepParameters:
     max_inner_iterations: int = 0
     number: int = 0  # of the step, where the functions differ from one to the next
 
+    def repeats(self, other: StepParameters) -> bool:
+        """Whether they are the very same, apart from their numbers."""
+        ours, theirs = ([x.mu, x.theta, x.inner_iterations, *x.beta] for x in (self, other))
+        same = all(a is b for a, b in zip(ours, theirs, strict=True))
+        inner = self.max_inner_iterations == other.max_inner_iterations
+        return same and inner and self.relaxation == other.relaxation
+
     def kappa(self) -> Tensor:
         """κ = θ/(θ + μ), which is β₁/β."""
-        theta = 1.0 if self.theta is None else self.theta
-        return theta / (theta + self.mu)
+        theta = self.theta
+        return (1 + self.mu).reciprocal() if theta is None else theta / (theta + self.mu)
 
     def of_subproblem(self, problem: Problem, index: int) -> SubproblemParameters:
         """The penalties are β₁ for s, which has index 0, and β₂ = (1 + μ)·β for each y."""
@@ -49,8 +56,8 @@ class Coefficients:
         self.parameters, self.mu, self.theta = parameters, parameters.mu, parameters.theta
         self.kappa, self.mu_share = parameters.kappa(), self.mu / (1 + self.mu)
         self.minus_kappa, self.alpha_kappa = -self.kappa, parameters.relaxation * self.kappa
-        self.mu_over_theta = self.mu if self.theta is None else self.mu / self.theta
-        self.mu_over_theta_beta = [self.mu_over_theta / beta for beta in parameters.beta]
+        mu_over_theta = self.mu if self.theta is None else self.mu / self.theta
+        self.mu_over_theta_beta = [mu_over_theta / beta for beta in parameters.beta]
         self.factors = [
             part.factor(parameters.of_subproblem(problem, index))
             for index, part in enumerate(problem.subproblems)

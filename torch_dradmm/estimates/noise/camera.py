@@ -103,17 +103,20 @@ def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple
     amounts = power.new_full((*power.shape[:2], scenes.shape[1]), 1 / scenes.shape[1])
     shares = power.new_ones(len(power), 1, len(noises))
     counted = usable[..., None] + 1e-6
+
+    def gradient_parts() -> Tensor:
+        """power / model², and 1 / model."""
+        inverse = torch.addcmul(amounts @ scenes, levels, noise).reciprocal()
+        return torch.stack([power * inverse * inverse, inverse])
+
     for _ in range(_ROUNDS):
         noise = shares @ noises
-        inverse = torch.addcmul(amounts @ scenes, levels, noise).reciprocal()
-        amounts = amounts * ((power * inverse * inverse) @ scenes.mT) / (inverse @ scenes.mT)
-        inverse = torch.addcmul(amounts @ scenes, levels, noise).reciprocal()
-        excess = power * inverse * inverse
-        weights = (counted * levels).mT
-        shares = shares * (weights @ excess @ noises.T) / (weights @ inverse @ noises.T)
-        change = (excess @ noise.mT) / (inverse @ noise.mT)
+        amounts = amounts * torch.div(*(gradient_parts() @ scenes.mT))
+        of_grains = gradient_parts() @ noises.T
+        pooled = (counted * levels).mT @ of_grains
         # Both updates answer the same excess, so the levels give up what they have in common.
-        levels = levels * change * (weights @ inverse @ noise.mT) / (weights @ excess @ noise.mT)
+        own, common = (torch.div(*(x @ shares.mT)) for x in (of_grains, pooled))
+        levels, shares = levels * own / common, shares * torch.div(*pooled)
     return levels, shares
 
 

@@ -33,7 +33,8 @@ def noise_model(
     require_choice(name, "noise, unless it is a number or a map,", _NAMES)
     if robust not in (None, True, False):
         raise ValueError(f"robust must be True, False or None, not {robust!r}.")
-    background = layout.level(background, b, "background")
+    unset = isinstance(background, float) and background == 0 and name != "poisson"
+    background = None if unset else layout.level(background, b, "background")
     if name != "gaussian" and robust:
         raise ValueError(f'robust=True is for Gaussian noise; with noise="{name}" use mask=.')
     if name == "poisson":
@@ -47,7 +48,7 @@ def noise_model(
             read_noise=read_noise,
             full_scale=layout.source.full_scale,
         )
-    if background.any():
+    if background is not None and background.any():
         raise ValueError('background= goes with noise="poisson"; otherwise subtract it yourself.')
     if not (gain is None and read_noise is None):
         raise ValueError('gain= and read_noise= go with noise="poisson"; add that.')

@@ -146,24 +146,23 @@ def balanced_penalties(
     That rule alone can run away. It is held back by the ratio of the sizes of u and v or, for a
     quadratic, whose curvature makes the first β a good one, by that β. Later changes are smaller.
     """
-    result, extra, sums = [], relaxation - 1, norms.blocks
-    functions = problem.block_functions
-    for i, (old, start, f) in enumerate(zip(beta, first, functions, strict=True)):
-        # Over-relaxation mixes the two changes into both residuals; this takes them apart.
-        p, q, mixed = sums.p[i], sums.q[i], 2 * extra * sums.pq[i]
-        of_u, of_v = p + mixed + extra**2 * q, q + mixed + extra**2 * p
-        least = 1e-4 * (p + q)  # below this, they are what cancellation leaves
-        imbalance = 0.9 * ratio(of_u.maximum(least), of_v.maximum(least), 1.0).sqrt()
-        if f.quadratic is None and not f.nearly_quadratic:
-            sizes = torch.where(sums.u[i] > 0, ratio(sums.u[i], sums.v[i], 1.0), 1)
-            imbalance = imbalance * sizes**0.125
-        else:
-            imbalance = imbalance * (start / old).sqrt()
-        factor = (imbalance ** (0.5 + 0.5 / (1 + iteration / 40))).clamp(
-            1 / _LARGEST_FACTOR, _LARGEST_FACTOR
-        )
-        result.append(old * _on_grid(factor))
-    return result
+    extra, sums, old = relaxation - 1, norms.blocks, torch.stack(list(beta))
+    # Over-relaxation mixes the two changes into both residuals; this takes them apart.
+    both = torch.stack([sums.p, sums.q])
+    moves = both.add(sums.pq, alpha=2 * extra).add(both.flip(0), alpha=extra**2)
+    of_u, of_v = moves.maximum(1e-4 * both.sum(0))  # below that, they are what cancellation leaves
+    sizes = torch.where(sums.u > 0, ratio(sums.u, sums.v, 1.0), 1) ** 0.25
+    restraint = [
+        first[i] / beta[i] if _is_smooth(f) else sizes[i]
+        for i, f in enumerate(problem.block_functions)
+    ]
+    imbalance = 0.9 * (ratio(of_u, of_v, 1.0) * torch.stack(restraint)).sqrt()
+    factor = imbalance ** (0.5 + 0.5 / (1 + iteration / 40))
+    return list(old * _on_grid(factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
+
+
+def _is_smooth(f: Function) -> bool:
+    return f.quadratic is not None or f.nearly_quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,10 +198,8 @@ def travelled_penalties(
         factor = (ratio(of_x, of_v, 0.0).sqrt() / old).sqrt()
         factor = _on_grid(factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
         usable = then.slow & (of_x > 0) & (of_v > 0)
-        smooth = f.quadratic is not None or f.nearly_quadratic
-        result.append(
-            usual if smooth else torch.where(usable, _on_grid((old * factor * usual).sqrt()), usual)
-        )
+        travelled = torch.where(usable, _on_grid((old * factor * usual).sqrt()), usual)
+        result.append(usual if _is_smooth(f) else travelled)
     return result
 
 

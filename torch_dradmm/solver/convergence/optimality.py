@@ -21,7 +21,7 @@ from ...prox.function import Function
 from ..problem import Iterate, Problem
 from ..step import Evidence, StepParameters
 from ..subproblems import LinearSystem, Subproblem, SubproblemParameters
-from .residual import own_tilt
+from .residual import Sums, own_tilt
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
@@ -39,6 +39,16 @@ class Optimality:
     gap: Tensor
     shortfall: Tensor  # the worst test over its limit; at most 1 where all pass
     vanishes: Callable[[], Tensor]  # the objective, never negative, is zero to within rounding
+
+
+@dataclass(frozen=True, eq=False)
+class _Lengths:
+    """The norms of the certificate's blocks, each `(blocks, N)`."""
+
+    p: Tensor
+    q: Tensor
+    u: Tensor
+    pq: Tensor  # the inner product
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,25 +81,27 @@ def assess(
     k: StepParameters,
     z: Iterate,
     evidence: Evidence,
+    sums: Sums,
     rtol: Tensor | float | None,
     first_residual: Tensor,
 ) -> Optimality:
     """Test the gap against the objective, and each constraint's violation against its size."""
     share = torch.zeros_like(first_residual) + (_REPORTED if rtol is None else rtol)
     allowed = torch.minimum(_SLACK * share, share.clamp_min(_LOOSEST))
+    lengths = _Lengths(*torch.stack([sums.p, sums.q, sums.u]).sqrt(), sums.pq)
     sizes = [
         _size(part.variable.function if _is_direct(part) else Function(), z.v[i]).maximum(
-            norm(evidence.p[i])
+            lengths.p[i]
         )
         for part in problem.y
         for i in part.variable.blocks
     ]
-    side = _primal_side(problem, k, z, evidence, sizes)
+    side = _primal_side(problem, k, z, evidence, lengths, sizes)
     functions = problem.functions
     size = side.known + side.guessed
     if any(f.opaque for f in functions) and all(f.value is None for f in functions):
         size = torch.maximum(size, allowed * first_residual.square())  # it may well be zero
-    gap = side.gap + _dual_side(problem, k, z, evidence, sizes, allowed * size)
+    gap = side.gap + _dual_side(problem, k, z, evidence, lengths, sizes, allowed * size)
     if all(f.value is None and not f.opaque for f in functions):  # any feasible point is optimal
         gap = torch.zeros_like(gap)
     relative = ratio(gap, size, torch.where(gap > 0, torch.inf, gap))
@@ -101,7 +113,12 @@ def assess(
 
 
 def _primal_side(
-    problem: Problem, k: StepParameters, z: Iterate, evidence: Evidence, sizes: Sequence[Tensor]
+    problem: Problem,
+    k: StepParameters,
+    z: Iterate,
+    evidence: Evidence,
+    lengths: _Lengths,
+    sizes: Sequence[Tensor],
 ) -> _Side:
     zero, g = torch.zeros_like(sizes[0]), problem.s.variable.function
     known = zero if g.value is None else g.value(z.s)
@@ -114,15 +131,17 @@ def _primal_side(
             p, u, beta = evidence.p[i], evidence.u_tilde[i], k.beta[i]
             if f.value is not None and direct:
                 value, before = f.value(y + p), value
-                gap = gap + (value - before + beta * (dot(u, p) + dot(evidence.q[i], p))).abs()
+                gap = gap + (value - before + beta * (dot(u, p) + lengths.pq[i])).abs()
             else:
-                gap = gap + beta * (dot(u, p).abs() if f.constraint else norm(u) * norm(p))
+                gap = gap + beta * (
+                    dot(u, p).abs() if f.constraint else lengths.u[i] * lengths.p[i]
+                )
             if f.value is None or not direct or g.constraint:
                 # A block that is held at a constant has no size but that of its multiplier.
-                size = torch.maximum(sizes[i], 0.01 * norm(u))
-                violation = torch.maximum(violation, ratio(norm(p), size))
+                size = torch.maximum(sizes[i], 0.01 * lengths.u[i])
+                violation = torch.maximum(violation, ratio(lengths.p[i], size))
             if f.opaque or g.opaque:
-                guessed = guessed + beta * norm(u) * sizes[i]
+                guessed = guessed + beta * lengths.u[i] * sizes[i]
         known = known + value
     return _Side(known, guessed, gap, violation)
 
@@ -132,6 +151,7 @@ def _dual_side(
     k: StepParameters,
     z: Iterate,
     evidence: Evidence,
+    lengths: _Lengths,
     sizes: Sequence[Tensor],
     allowed: Tensor,
 ) -> Tensor:
@@ -142,7 +162,7 @@ def _dual_side(
     of_s, *of_y = [
         zero if r is None else norm(r) * _size(Function(), point) for _, point, r in rows
     ]
-    of_blocks = [b * norm(q) * size for b, q, size in zip(k.beta, evidence.q, sizes, strict=True)]
+    of_blocks = [b * q * size for b, q, size in zip(k.beta, lengths.q, sizes, strict=True)]
     flat, s = _REACH * total([of_s, *of_blocks]), problem.s
     if isinstance(s, LinearSystem) and s.quadratic is not None:
         pairs = zip(s.variable.maps, k.beta, evidence.q, strict=True)

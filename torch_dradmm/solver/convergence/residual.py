@@ -70,7 +70,9 @@ def sums_of(
     p, q, mu = evidence.p, evidence.q, parameters.mu
     v, u = squares(z.v), squares(evidence.u_tilde)
     dv = subtract(z.v, anchor.v)
-    du = add(evidence.u_tilde, anchor.x, times=[-1 / beta for beta in parameters.beta])
+    from_zero, du = all(x0 is None for x0 in anchor.x), evidence.u_tilde
+    if not from_zero:
+        du = add(du, anchor.x, times=[-1 / beta for beta in parameters.beta])
     inner = []
     if regularized:
         pull = mu if parameters.theta is None else mu / parameters.theta
@@ -82,7 +84,7 @@ def sums_of(
         v,
         u,
         squares(dv, v if all(v0 is None for v0 in anchor.v) else None),
-        squares(du, u if all(x0 is None for x0 in anchor.x) else None),
+        squares(du, u if from_zero else None),
         *inner,
     )
 

@@ -29,10 +29,10 @@ def iterate(setup: Setup, termination: Termination) -> None:
     state = start(setup)
     while True:
         state, test = advance(setup, state, termination.next_test(setup, state.iteration))
-        state, test = judge(setup, state, test)
+        state, test = judge(setup, state, test, termination.live)
         if termination.is_done(setup, state, test):
             return
-        state = adapt(setup, state, test.norms)
+        state = adapt(setup, state, test)
         del test  # before the next one takes its memory
         if safeguard.is_due(setup, state):
             state, certified = safeguard.take_turn(setup, state)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,7 @@ from ..adaptation.inner_iterations import initial_inner_iterations, next_inner_i
 from ..adaptation.penalty import Landmark, Penalties, room_for_change
 from ..convergence.divergence import diagnosed, may_be_infeasible, may_be_unbounded
 from ..convergence.residual import Norms
-from ..convergence.stopping import INFEASIBLE, UNBOUNDED, StoppingState, judged
+from ..convergence.stopping import INFEASIBLE, RUNNING, UNBOUNDED, StoppingState, judged
 from ..problem import Iterate
 from ..schedules import Progress
 from ..solution import Solution
@@ -84,7 +85,7 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
         steps = [state.prepared or stepper.prepare(own)]
     else:
         numbers, count = range(state.iteration, until), 1
-        steps = [stepper.prepare(setup.script(replace(own, number=k))) for k in numbers]
+        steps = _prepared(setup, [setup.script(replace(own, number=k)) for k in numbers])
     units = [unit, *[each.parameters.beta for each in steps]]
 
     def segment(z: Iterate) -> Tested:
@@ -100,6 +101,16 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     return state, Test(steps[-1].parameters, evidence, norms)
 
 
+def _prepared(setup: Setup, script: Sequence[StepParameters]) -> list[Any]:
+    """Steps that repeat the one before share its work."""
+    varies = any(len(f.per_step) > 0 for f in setup.problem.functions)
+    steps = [setup.stepper.prepare(script[0])]
+    for own in script[1:]:
+        repeats = not varies and own.repeats(steps[-1].parameters)
+        steps.append(steps[-1] if repeats else setup.stepper.prepare(own))
+    return steps
+
+
 def _in_unit(stepper: Stepper, z: Iterate, old: Sequence[Tensor], new: Sequence[Tensor]) -> Iterate:
     """Keep x = β·u as β changes."""
     if all(a is b for a, b in zip(old, new, strict=True)):
@@ -107,20 +118,19 @@ def _in_unit(stepper: Stepper, z: Iterate, old: Sequence[Tensor], new: Sequence[
     return stepper.rescaled(z, [a / b for a, b in zip(old, new, strict=True)])
 
 
-def judge(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
-    """Set each sample's status. The gap is costly, so it waits for a small residual."""
+def judge(setup: Setup, state: State, test: Test, live: Tensor | None = None) -> tuple[State, Test]:
+    """Set each sample's status. The gap is costly, and waits for a `live` one's small residual."""
     problem, wait, norms, iteration = setup.problem, setup.context.wait, test.norms, state.iteration
-    due = (
-        bool(state.stopping.worth_assessing(norms, iteration).any())
-        if wait
-        else iteration == setup.options.unroll and setup.is_looked_at
-    )
+    stopping, drift = judged(state.stopping, norms, iteration, setup.tol, None, wait), None
+    due, quiet = iteration == setup.options.unroll and setup.is_looked_at, False
+    if wait:  # most tests need only this one look at the device
+        events = (stopping.status != RUNNING) | stopping.is_slow(iteration)
+        flags = torch.stack([state.stopping.worth_assessing(norms, iteration), events])
+        due, eventful = (flags if live is None else flags & live).any(1).tolist()
+        quiet = not (due or eventful)
     if setup.confirms and due:
         test = replace(test, optimality=optimality(setup, state, test))
-    stopping, drift = (
-        judged(state.stopping, norms, iteration, setup.tol, test.optimality, wait),
-        None,
-    )
+        stopping = judged(state.stopping, norms, iteration, setup.tol, test.optimality, wait)
     suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
     if suspect and (stalled := stopping.is_stalled(iteration)).any():
         beta, p = test.parameters.beta, test.evidence.p
@@ -130,19 +140,19 @@ def judge(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
         status = stopping.status.masked_fill(infeasible, INFEASIBLE).masked_fill(
             unbounded, UNBOUNDED
         )
-        stopping, test = replace(stopping, status=status), replace(test, ray=ray)
-    return replace(state, stopping=stopping, drift=drift), test
+        stopping, test, quiet = replace(stopping, status=status), replace(test, ray=ray), False
+    return replace(state, stopping=stopping, drift=drift), replace(test, quiet=quiet)
 
 
-def adapt(setup: Setup, old: State, norms: Norms) -> State:
+def adapt(setup: Setup, old: State, test: Test) -> State:
     """Choose β, μ and the inner iterations of the following steps, and restart where a cycle
     is over."""
-    stopping, over = old.stopping, old.stopping.cycle_over(norms)
+    stopping, norms, over = old.stopping, test.norms, old.stopping.cycle_over(test.norms)
     aim = torch.where(stopping.aim < stopping.tolerance, stopping.aim, stopping.goal(norms))
     mu = setup.options.schedule.next_mu(Progress(old.mu, aim, norms.residual, norms.distance, over))
     state = replace(old, mu=mu, prepared=None)
     if setup.chooses_beta and old.penalties.change_is_due(old.iteration):
-        state = _rebalanced(setup, state, norms)
+        state = _rebalanced(setup, state, test)
     if setup.problem.iterative and setup.options.unroll is None:
         inner_iterations = next_inner_iterations(old.inner_iterations, norms)
         state = replace(
@@ -160,9 +170,10 @@ def adapt(setup: Setup, old: State, norms: Norms) -> State:
     )
 
 
-def _rebalanced(setup: Setup, state: State, norms: Norms) -> State:
+def _rebalanced(setup: Setup, state: State, test: Test) -> State:
+    norms, looks = test.norms, setup.context.wait and not test.quiet
     stopping, before, landmark, freed = state.stopping, state.penalties.landmark, None, None
-    if setup.context.wait and (slow := stopping.is_slow(state.iteration)).any():
+    if looks and (slow := stopping.is_slow(state.iteration)).any():
         landmark = Landmark.at(state.z, state.unit, slow)
         if before is not None and setup.options.tol is None:  # the gap guards the answer
             freed = before.slow & (stopping.tolerance > _TIGHT * stopping.scale)
@@ -174,15 +185,16 @@ def _rebalanced(setup: Setup, state: State, norms: Norms) -> State:
 
 
 def _sparing(setup: Setup, old: State, new: State) -> State:
-    beta = old.penalties.beta
-    if new.penalties.beta is not beta and not all(map(torch.equal, beta, new.penalties.beta)):
+    def parameters(state: State) -> Tensor:
+        return torch.stack(
+            [state.mu.expand_as(old.mu), state.inner_iterations, *state.penalties.beta]
+        )
+
+    kept = (parameters(old) == parameters(new)).all(1).tolist()
+    if not all(kept[2:]):
         return new
-    same = torch.equal(old.mu, new.mu)
-    same = same and (
-        not setup.problem.iterative or torch.equal(old.inner_iterations, new.inner_iterations)
-    )
-    penalties = replace(new.penalties, beta=beta)
-    return replace(new, penalties=penalties, prepared=old.prepared if same else None)
+    penalties = replace(new.penalties, beta=old.penalties.beta)
+    return replace(new, penalties=penalties, prepared=old.prepared if all(kept) else None)
 
 
 def keep(setup: Setup, state: State, rows: Tensor, samples: Tensor) -> tuple[Setup, State]:

@@ -111,6 +111,7 @@ class Test:
     norms: Norms
     optimality: Optimality | None = None
     ray: Sequence[Tensor] = ()  # how s and each y have moved, where they may be unbounded
+    quiet: bool = False  # the host has seen that no sample has ended or is slow
 
 
 def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
@@ -118,4 +119,5 @@ def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
     if test.optimality is not None or not setup.problem.certified:
         return test.optimality
     rtol, scale = setup.rtol if setup.confirms else None, state.stopping.scale
-    return assess(setup.problem, test.parameters, state.z, test.evidence, rtol, scale)
+    sums = test.norms.blocks
+    return assess(setup.problem, test.parameters, state.z, test.evidence, sums, rtol, scale)

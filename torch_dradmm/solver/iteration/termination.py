@@ -19,7 +19,6 @@ from ..solution import Blocks, Certificate, History, Solution, packed
 from .state import Setup, State, Test, optimality
 
 _FINISHED_SHARE = 0.2  # shrinking the batch binds the problem anew, so it waits for this many
-
 _FOR_AN_EXACT_START = 1e-2  # the relative tolerance of a sample without a first residual
 
 
@@ -28,6 +27,7 @@ class Termination:
 
     def __init__(self) -> None:
         self.history: list[History] = []
+        self.live: Tensor | None = None  # the rows whose results are still to come; None for all
 
     def next_test(self, setup: Setup, iteration: int) -> int:
         raise NotImplementedError
@@ -45,9 +45,9 @@ class Termination:
         stacked = map_tensors(lambda *rows: torch.stack(rows), *self.history)
         return replace(solution, history=replace(stacked, iteration=stacked.iteration[:, 0]))
 
-    def _show(self, setup: Setup, state: State, test: Test, live: Tensor | None) -> bool:
+    def _show(self, setup: Setup, state: State, test: Test) -> bool:
         """Serve the history and the callback; True if the callback asks to stop."""
-        options = setup.options
+        options, live = setup.options, self.live
         if not options.history and options.callback is None:
             return False
         with torch.no_grad():
@@ -79,7 +79,7 @@ class AfterSteps(Termination):
         return next_test(options.schedule, iteration, options.unroll)
 
     def is_done(self, setup: Setup, state: State, test: Test) -> bool:
-        self._show(setup, state, test, None)
+        self._show(setup, state, test)
         if state.iteration != setup.options.unroll:
             return False
         status = state.stopping.status
@@ -90,6 +90,8 @@ class AfterSteps(Termination):
 class AtTolerance(Termination):
     """Hands each sample to `collector` as it finishes. `before` samples are done already."""
 
+    live: Tensor
+
     def __init__(self, collector: Collector, samples: Tensor, bar: Any, before: int) -> None:
         super().__init__()
         self.collector, self.samples, self.bar, self.done = collector, samples, bar, before
@@ -99,24 +101,28 @@ class AtTolerance(Termination):
         return next_test(setup.options.schedule, iteration, setup.options.max_iter)
 
     def is_done(self, setup: Setup, state: State, test: Test) -> bool:
-        status, stop = state.stopping.status, self._show(setup, state, test, self.live)
-        if stop or state.iteration == setup.options.max_iter:
+        status, stop = state.stopping.status, self._show(setup, state, test)
+        if last := stop or state.iteration == setup.options.max_iter:
             status = torch.where(status == RUNNING, STOPPED if stop else MAX_ITER, status)
+        if last or not test.quiet:
+            self._hand_over(setup, state, test, status)
+        if self.bar is not None:
+            self.bar.update(max(self.done + self._under_way(state, test) - self.bar.n, 0))
+        return not self.remaining
+
+    def _hand_over(self, setup: Setup, state: State, test: Test, status: Tensor) -> None:
         rows = (self.live & (status != RUNNING)).nonzero()[:, 0]
         if count := len(rows):
             piece = report(setup, state, test, status)
             self.collector.add(piece, self.samples[rows], None if count == len(status) else rows)
             self.live = self.live.index_fill(0, rows, False)
             self.done, self.remaining = self.done + count, self.remaining - count
-        if self.bar is not None:
-            self.bar.update(max(self.done + self._under_way(state, test) - self.bar.n, 0))
-        return not self.remaining
 
     def survivors(self, setup: Setup) -> tuple[Tensor, Tensor] | None:
         shrinks = setup.mode.divisible and setup.stepper.any_batch
         if not shrinks or self.remaining > (1 - _FINISHED_SHARE) * len(self.samples):
             return None
-        rows = self.live.nonzero()[:, 0]
+        rows = (~self.live).byte().argsort(stable=True)[: self.remaining]  # `nonzero` would wait
         self.samples, self.live = self.samples[rows], self.live[rows]
         return rows, self.samples
 
