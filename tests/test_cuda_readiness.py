@@ -62,6 +62,18 @@ def test_no_waiting_between_stopping_tests(name):
     assert 0 < counts[0] == counts[1]
 
 
+@pytest.mark.filterwarnings("ignore::torch_dradmm.ConvergenceWarning")
+def test_a_stopping_test_at_which_nothing_happens_waits_twice():
+    """Once for the verdicts, and once to see whether the step's factors still hold."""
+    b, counts = torch.rand(2, 1, 16, 16, dtype=torch.float64), []
+    for steps in (10, 30):
+        layer = dr.Reconstruction(dr.ops.Identity(), prox.TV(0.1), max_iter=steps, rtol=1e-12)
+        with Waits() as watcher:
+            layer(b)
+        counts.append(len(watcher.calls))
+    assert counts[1] - counts[0] == 2 * 4
+
+
 def can_fake_a_gpu():
     """CPU builds cannot, and older CUDA builds ask the driver when they index a fake tensor."""
     try:

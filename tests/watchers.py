@@ -1,6 +1,7 @@
 """Dispatch modes that watch what a solve asks of the device."""
 
 from collections import Counter
+from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -49,6 +50,18 @@ class Waits(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.calls, self.factorisations = [], 0
+        tolist = torch.Tensor.tolist  # on a CPU it reads the memory without dispatching
+        self.reading = mock.patch.object(
+            torch.Tensor, "tolist", lambda x: self.calls.append("tolist") or tolist(x)
+        )
+
+    def __enter__(self):
+        self.reading.start()
+        return super().__enter__()
+
+    def __exit__(self, *error):
+        self.reading.stop()
+        return super().__exit__(*error)
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         name = function.overloadpacket.__name__

@@ -16,7 +16,7 @@ from ..estimates.blur.sharp_parts import cell_contrast
 from ..models.estimator.round import CELL, Estimate, KernelRound, RoundResult, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
-from .loop import Objective
+from .loop import Objective, steady_rate
 from .muon import Muon
 from .simulation.patches import Patches
 
@@ -25,7 +25,6 @@ _POOL = 96  # episodes under way; the rounds of one step then come from differen
 _PIXELS, _MOST = 200**2, 6  # of the episodes that take a round together
 _WIDEST = 1.0  # in the logarithm: how far a gradient may exceed the usual one
 _NEAR = 0.35  # a distance from the true kernel
-_DECAY = 0.6  # the last share of the steps, in which the learning rate falls
 
 
 class Estimating(Objective):
@@ -61,7 +60,7 @@ class Estimating(Objective):
         ]
 
     def rate(self, step: int, steps: float) -> float:
-        return min((step + 1) / 50, 1.0, (steps - step) / (_DECAY * steps))
+        return steady_rate(step, steps, decay=0.6)
 
     def forward(self, seeds: Tensor) -> Tensor:
         rounds = [self._round(np.random.default_rng(seed), seeds.device) for seed in seeds.tolist()]

@@ -35,6 +35,11 @@ class Objective(nn.Module):
         return min(1.0, (step + 1) / 50) * (0.505 + 0.495 * math.cos(math.pi * step / steps))
 
 
+def steady_rate(step: int, steps: float, warm_up: int = 50, decay: float = 0.7) -> float:
+    """Constant until a linear fall over the last share `decay`, so that a run can be lengthened."""
+    return min((step + 1) / warm_up, 1.0, (steps - step) / (decay * steps))
+
+
 @dataclass(frozen=True)
 class Stage:
     """One run of an optimiser."""

@@ -17,10 +17,8 @@ from ..models.format1 import FilterBank
 from ..models.frame import Frame, rough_tv
 from ..ops import Blur
 from .captures import CaptureDataset, as_frame
-from .loop import Objective
+from .loop import Objective, steady_rate
 from .white_noise import network_optimisers
-
-_DECAY = 0.7  # the last share of the steps, in which the learning rate falls
 
 
 class _Photographing(Objective):
@@ -33,8 +31,7 @@ class _Photographing(Objective):
         return self.captures.example(step, slot)
 
     def rate(self, step: int, steps: float) -> float:
-        """Constant between a warm-up and a linear decay, so that a run can be lengthened."""
-        return min((step + 1) / 30, 1.0, (steps - step) / (_DECAY * steps))
+        return steady_rate(step, steps, warm_up=30)
 
     def restored(self, frame: Frame, guess: Tensor) -> Tensor:
         raise NotImplementedError

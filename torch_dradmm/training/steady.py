@@ -5,10 +5,8 @@ from __future__ import annotations
 import torch
 from torch import nn
 
-from .loop import Objective
+from .loop import Objective, steady_rate
 from .muon import Muon
-
-_DECAY = 0.7  # the last share of the steps, in which the learning rate falls
 
 
 class SteadyThenFalling(Objective):
@@ -28,4 +26,4 @@ class SteadyThenFalling(Objective):
         ]
 
     def rate(self, step: int, steps: float) -> float:
-        return min((step + 1) / 50, 1.0, (steps - step) / (_DECAY * steps))
+        return steady_rate(step, steps)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -86,7 +87,8 @@ def _templates(kernel: Tensor, window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     scenes = passed * torch.stack([slope**-0.25, slope**-1.25, *edges])
     noises = torch.stack([_grain(width, radius) for width in _GRAINS])
     overlap = torch.fft.irfft2(magnitude_squared(torch.fft.rfft2(window, grid.shape[2:])))
-    band = (radius[::fine, ::fine].flatten() > 0.07**2).nonzero()[:, 0]
+    of_tile = np.hypot(np.fft.fftfreq(TILE)[:, None], np.fft.rfftfreq(TILE))
+    band = torch.from_numpy(np.flatnonzero(of_tile > 0.07)).to(kernel.device)
 
     def windowed(spectra: Tensor) -> Tensor:
         smeared = torch.fft.rfft2(torch.fft.irfft2(spectra) * overlap).real
@@ -98,8 +100,8 @@ def _templates(kernel: Tensor, window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
     """Multiplicative updates for the Itakura–Saito divergence, which is that likelihood."""
-    highest = noises[-1] < noises[-1].mean() / 8
-    levels = power[..., highest].log().mean(2, keepdim=True).exp()
+    highest = (noises[-1:] < noises[-1].mean() / 8).to(power.dtype)
+    levels = (power.log() @ highest.T / highest.sum()).exp()
     amounts = power.new_full((*power.shape[:2], scenes.shape[1]), 1 / scenes.shape[1])
     shares = power.new_ones(len(power), 1, len(noises))
     counted = usable[..., None] + 1e-6

@@ -69,15 +69,12 @@ def _usual_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     if not _is_picture(b):
         return _white_noise(b, coverage, kernel)
     blocks, fitted = block_noise(b), _marks_the_scene(kernel).expand(len(b))
-    noise = blocks
-    if fitted.any():
-        noise, tiles = _of_blurred(b, coverage, kernel, blocks)
-        fitted = fitted & (tiles >= _LEAST_TILES)
-    return (
-        noise
-        if fitted.all()
-        else torch.where(fitted, noise, _of_sharp(b, coverage, kernel, blocks))
-    )
+    if not fitted.any():
+        return _of_sharp(b, coverage, kernel, blocks)
+    noise, tiles = _of_blurred(b, coverage, kernel, blocks)
+    if (fitted := fitted & (tiles >= _LEAST_TILES)).all():
+        return noise
+    return torch.where(fitted, noise, _of_sharp(b, coverage, kernel, blocks))
 
 
 def noise_without_kernel(

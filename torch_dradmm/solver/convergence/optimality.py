@@ -88,7 +88,8 @@ def assess(
     """Test the gap against the objective, and each constraint's violation against its size."""
     share = torch.zeros_like(first_residual) + (_REPORTED if rtol is None else rtol)
     allowed = torch.minimum(_SLACK * share, share.clamp_min(_LOOSEST))
-    lengths = _Lengths(*torch.stack([sums.p, sums.q, sums.u]).sqrt(), sums.pq)
+    p, q, u = torch.stack([sums.p, sums.q, sums.u]).sqrt()
+    lengths = _Lengths(p, q, u, sums.pq)
     sizes = [
         _size(part.variable.function if _is_direct(part) else Function(), z.v[i]).maximum(
             lengths.p[i]
