@@ -97,8 +97,8 @@ def test_a_sample_is_fitted_as_if_it_were_alone(photographs):
     values = photographs.values[..., :96, :96]
     both = Photographs(torch.cat([values, 0.5 * values.flip(2)]), None, torch.ones(2, dtype=bool))
     kernels = torch.cat([TRUE, TRUE.flip(2)])
-    together = likelihood.likeliest(both, ToneCurve.of(kernels), kernels, 2)
-    close(together[:1], likelihood.likeliest(both.rows(torch.tensor([0])), LINEAR, TRUE, 2), 1e-3)
+    together = likelihood.likeliest(both, ToneCurve.of(kernels), kernels)
+    close(together[:1], likelihood.likeliest(both.rows(torch.tensor([0])), LINEAR, TRUE), 2e-3)
 
 
 @given(st.integers(0, 99), st.floats(0.5, 0.7))
@@ -131,17 +131,41 @@ def test_an_inexact_kernel_tells_whether_there_is_a_curve(curved):
     assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None) == curved
 
 
-@pytest.mark.parametrize(("flipped", "swapped"), [each[:2] for each in attempts._ATTEMPTS])
-def test_an_attempt_on_a_turned_picture_is_turned_back(monkeypatch, flipped, swapped):
-    monkeypatch.setattr(Rounds, "descend", lambda self, _: Estimate(self.photographs.values, None))
-    rounds = Rounds(Photographs(TRUE, None, torch.tensor([True])), 31, torch.tensor([True]))
-    assert torch.equal(attempts._turned(rounds, flipped, swapped), TRUE)
+def pretend_round(monkeypatch, photographs, kernel_for):
+    """A round that answers by how its picture was mirrored, with its answer mirrored likewise."""
+    own, batches = photographs.values[0], []
+
+    def descend(self, _):
+        batches.append(len(self.photographs.values))
+        flips = [
+            next(f for f in ((), (2,), (3,), (2, 3)) if torch.equal(own[None].flip(f)[0], x))
+            for x in self.photographs.values
+        ]
+        return Estimate(torch.cat([kernel_for(f).flip(f) for f in flips]), None)
+
+    monkeypatch.setattr(Rounds, "descend", descend)
+    return batches
 
 
-def test_a_failed_attempt_is_made_again(photographs, monkeypatch):
-    monkeypatch.setattr(Rounds, "descend", lambda *_: Estimate(TRUE.mT, None))
-    monkeypatch.setattr(
-        attempts, "_turned", lambda _, flipped, __: TRUE if flipped == (2,) else TRUE.mT
-    )
-    best = attempts.rough_kernel(usual(photographs), torch.zeros(1), lambda: None)
-    close(best.candidate.kernel, TRUE, 1e-6)
+@pytest.mark.parametrize("room", [1, 2**23])
+def test_a_failed_attempt_is_made_again_and_turned_back(photographs, monkeypatch, room):
+    batches = pretend_round(monkeypatch, photographs, lambda f: TRUE if f == (2,) else TRUE.mT)
+    monkeypatch.setattr(attempts, "_VALUES", room)
+    tried = attempts.attempts(usual(photographs), torch.zeros(1), lambda: None)
+    close(tried.best.candidate.kernel, TRUE, 1e-6)
+    assert tried.best.signs.discord == pytest.approx(1 - shapes.overlap(TRUE, TRUE.mT), abs=1e-3)
+    assert batches == ([1] * 6 if room == 1 else [2, 4])
+
+
+@pytest.mark.parametrize(("second", "count"), [(TRUE, 2), (TRUE.mT, 6)])
+def test_only_attempts_that_disagree_call_for_more(photographs, monkeypatch, second, count):
+    pretend_round(monkeypatch, photographs, lambda f: second if f else TRUE)
+    monkeypatch.setattr(attempts, "_ENOUGH", 0)
+    assert len(attempts.attempts(usual(photographs), torch.zeros(1), lambda: None).each) == count
+
+
+@given(st.floats(0, 1), st.integers(-4, 4))
+def test_the_overlap_of_two_kernels_is_bhattacharyyas_at_any_shift(share, shift):
+    first, second = torch.zeros(2, 1, 1, 31, 31)
+    first[..., 15, 15], second[..., 15 + shift, 15], second[..., 5, 5] = 1, share, 1 - share
+    assert shapes.overlap(first, second) == pytest.approx(max(share, 1 - share) ** 0.5, abs=1e-5)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 from torch import Tensor
@@ -28,7 +29,7 @@ from .keywords import (
     PicturePrior,
     Values,
 )
-from .measurement import Explicit, Measurement, Recording
+from .measurement import Explicit, KernelUncertainty, Measurement, Recording
 from .noise import noise_model
 from .physics.any_operator import AnyOperator, fitted_operator
 from .physics.base import Physics
@@ -36,7 +37,7 @@ from .physics.camera import BlurField, Camera
 from .pipeline.photographs import Knowledge, restore_photographs
 from .priors import as_prior
 from .priors.trained import OBSERVING_OPTIONS
-from .unknown_blur import is_estimate, photograph_layout
+from .unknown_blur import discord_of, photograph_layout
 
 
 @overload
@@ -167,7 +168,8 @@ def deblur(
         layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
     b, known = layout.values(mask)
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
-    if knowledge == "kernel" and is_estimate(psf) and b.ndim == 4:
+    discord = discord_of(psf)
+    if knowledge == "kernel" and discord is not None and b.ndim == 4:
         knowledge = "estimate"
     explicit = Explicit(
         prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
@@ -203,6 +205,7 @@ def deblur(
     elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
     data = Measurement(b, known, physics, model, explicit, layout.source)
+    data = replace(data, kernel_uncertainty=KernelUncertainty(discord=discord))
     result = restore_photographs(
         data, as_prior(prior, b), knowledge, False if layout.source.linear else linear
     )

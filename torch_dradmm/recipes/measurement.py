@@ -98,6 +98,7 @@ class KernelUncertainty:
 
     of_estimate: Tensor | None = None  # 1 for one in doubt, else 0; None for the caller's kernel
     at_lights: Tensor | float = 1.0  # the factor by which it errs more there than it should
+    discord: Tensor | None = None  # among the attempts at a kernel from `estimate_psf`
 
 
 @dataclass(eq=False)

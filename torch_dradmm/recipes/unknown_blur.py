@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from typing import Any, Literal, Unpack, overload
-from weakref import WeakValueDictionary
+from weakref import finalize
 
 import numpy as np
 from torch import Tensor
@@ -19,8 +19,8 @@ from .keywords import Array, EstimateKeywords, Given, PictureFile, Values
 from .measurement import Recording
 from .pipeline.photographs import diagnostics_of, progressive, stacked, stages, without_bars
 
-# A subclass would mark them too, but `nn.Parameter` and stored data need the plain types.
-_ESTIMATES = WeakValueDictionary[int, Any]()
+# id ↦ discord. A subclass could carry it, but `nn.Parameter` and stored data need the plain types.
+_ESTIMATES: dict[int, Tensor] = {}
 Model = Literal["auto", "shake", "defocus", "motion", "gaussian"]
 
 
@@ -86,13 +86,14 @@ def estimate_psf(
     emit(diagnostics_of(found.each, fades=True), len(b))
     kernels = stacked(found.each, b, size)
     psf = same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
-    _ESTIMATES[id(psf)] = psf
+    _ESTIMATES[id(psf)] = b.new_zeros(len(b)) if found.discord is None else found.discord
+    finalize(psf, _ESTIMATES.pop, id(psf), None)
     return psf
 
 
-def is_estimate(psf: Any) -> bool:
-    """Whether it is the very array that `estimate_psf` returned, and is not being trained."""
-    return id(psf) in _ESTIMATES and not getattr(psf, "requires_grad", False)
+def discord_of(psf: Any) -> Tensor | None:
+    """None unless it is the very array that `estimate_psf` returned, and is not being trained."""
+    return None if getattr(psf, "requires_grad", False) else _ESTIMATES.get(id(psf))
 
 
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:

@@ -1,47 +1,74 @@
-"""A rough kernel: the best of as many attempts of the trained round as a picture needs.
+"""A rough kernel: the best of several attempts of the trained round, which run as one batch.
 
-The round makes other mistakes on a picture that is turned or mirrored.
+The round makes other mistakes on a picture that is mirrored. And it may take a faint tail for a
+tone curve, so some attempts are held to linear values.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
-from ..._tensors import choose_rows, map_tensors
+from ..._tensors import map_tensors
+from . import shapes, trust
 from .candidates import Candidate
-from .evidence import Assessed, BlurEvidence
-from .pyramid import Report, Rounds
-
-# After the first: (the axes to flip, whether to swap them, the log-odds that make it needless).
-_ATTEMPTS = (
-    ((2, 3), False, 4.0),
-    ((2,), True, 3.75),
-    ((2,), False, 3.0),
-    ((3,), True, 2.5),
-    ((3,), False, 2.0),
-)
+from .evidence import Assessed, BlurEvidence, best_of
+from .pyramid import Report
 
 
-def rough_kernel(evidence: BlurEvidence, rival: Tensor, report: Report) -> Assessed:
-    """`rival` is the gain of a kernel with a formula. Where that is clear, one attempt does."""
-
-    def assessed(kernel: Tensor) -> Assessed:
-        return evidence.assessed(Candidate.of("shake", kernel, kernel.shape[-1]))
-
-    best = assessed(evidence.rounds.descend(report).kernel)
-    for flipped, swapped, enough in _ATTEMPTS:
-        odds = best.signs.helps
-        wanted = (odds < enough) & best.signs.is_open(rival)
-        if not wanted.any():
-            break
-        new = assessed(_turned(evidence.rounds, flipped, swapped))
-        best = choose_rows(wanted & (new.signs.helps > odds), new, best)
-    return best
+class _Turn(NamedTuple):
+    flipped: tuple[int, ...]
+    may_be_curved: bool = True
 
 
-def _turned(rounds: Rounds, flipped: tuple[int, ...], swapped: bool) -> Tensor:
-    def turn(x: Tensor) -> Tensor:
-        return x if x.ndim < 4 else (x.mT if swapped else x).flip(flipped).contiguous()
+class Attempts(NamedTuple):
+    each: list[Assessed]
+    best: Assessed
 
-    kernel = map_tensors(turn, rounds).descend(lambda: None).kernel.flip(flipped)
-    return kernel.mT if swapped else kernel
+
+_FIRST = _Turn(()), _Turn((2, 3))
+_FURTHER = _Turn((2,)), _Turn((3,), False), _Turn((2, 3), False), _Turn((3,))
+_ENOUGH, _AGREED = 3.0, 0.93  # the log-odds and the overlap at which the first attempts do
+_VALUES = 2**23  # of the pictures in one batch, which bounds the memory
+
+
+def attempts(evidence: BlurEvidence, rival: Tensor, report: Report) -> Attempts:
+    """`rival` is the gain of a kernel with a formula. Where that is clear, the first ones do."""
+    rows = torch.arange(len(rival), device=rival.device)
+    each = _attempted(evidence, rows, _FIRST, report)
+    best, overlap = best_of(each, trust.CLOSER), shapes.overlap(*(x.candidate.kernel for x in each))
+    unsettled = ((best.signs.helps < _ENOUGH) | (overlap < _AGREED)) & best.signs.is_open(rival)
+    if len(rows := unsettled.nonzero()[:, 0]):
+        for more in _attempted(evidence, rows, _FURTHER, lambda: None):
+            each.append(map_tensors(lambda x, part: x.index_copy(0, rows, part), each[0], more))
+        best = best_of(each, trust.CLOSER)
+        overlaps = torch.stack(
+            [shapes.overlap(best.candidate.kernel, x.candidate.kernel) for x in each]
+        )
+        overlap = torch.where(unsettled, overlaps.topk(2, 0).values[1], overlap)
+    return Attempts(each, best.disputed(1 - overlap))
+
+
+def _attempted(
+    evidence: BlurEvidence, rows: Tensor, turns: Sequence[_Turn], report: Report
+) -> list[Assessed]:
+    """For each turn, the kernels of these rows."""
+    together = max(_VALUES // (len(rows) * evidence.rounds.photographs.values[0].numel()), 1)
+    if len(turns) > together:
+        first = _attempted(evidence, rows, turns[:together], report)
+        return first + _attempted(evidence, rows, turns[together:], lambda: None)
+
+    def turned(x: Tensor) -> Tensor:
+        pairs = zip(x.chunk(len(turns)), turns, strict=True)
+        return x if x.ndim < 4 else torch.cat([part.flip(turn.flipped) for part, turn in pairs])
+
+    copies = evidence.rows(rows.repeat(len(turns)))
+    free = torch.tensor([turn.may_be_curved for turn in turns], device=rows.device)
+    rounds = replace(copies.rounds, curved=copies.rounds.curved & free.repeat_interleave(len(rows)))
+    kernel = turned(map_tensors(turned, rounds).descend(report).kernel)
+    found = copies.assessed(Candidate.of("shake", kernel, kernel.shape[-1]))
+    return [map_tensors(lambda x, i=i: x.chunk(len(turns))[i], found) for i in range(len(turns))]

@@ -34,7 +34,7 @@ def findings_of(b: Tensor, rounds: Rounds, best: Assessed, named: bool = False) 
         model, parameters, kernel = found if kept else ("none", {}, b.new_ones(1, 1))
         verdict = trust.VERDICTS[int(verdict)]
         each.append(Finding(model, parameters, verdict, bool(curved), kernel, round(share, 3)))
-    return BlurFindings(each, tone, strength)
+    return BlurFindings(each, tone, strength, best.signs.discord)
 
 
 def without_estimate(b: Tensor, kernels: Tensor | None = None) -> BlurFindings:

@@ -11,13 +11,13 @@ from ..._tensors import choose_rows
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
 from . import candidates, shapes, trust
-from .attempts import rough_kernel
+from .attempts import Attempts, attempts
 from .candidates import KINDS, Candidate
 from .conclusion import SMALLEST, findings_of, without_estimate
-from .evidence import Assessed, BlurEvidence
+from .evidence import Assessed, BlurEvidence, best_of
 from .finding import LARGEST, BlurFindings
 from .likelihood import likeliest
-from .linearity import fitted_curve, is_curved, with_own_curve
+from .linearity import fitted_curve, is_curved, with_curve, with_own_curve
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refitting import refitted
@@ -25,6 +25,7 @@ from .roll import with_fields
 
 STAGES = 8  # the calls of `report`
 _HOPELESS = -1.5  # log-odds, below which a rough kernel is not worth its last fit
+_SURE = 2.0  # and above which least squares mends its errors instead of adding to them
 _BEATEN = 0.06  # the gain by which the simpler model may fall short, and still be the better
 
 
@@ -43,29 +44,33 @@ def estimate(
     if model in ("defocus", "motion"):
         formula = usual.best_formula(model, largest)
         return findings_of(b, rounds, with_own_curve(usual, formula, photos.linear), named=True)
-    rough, (best, *others) = candidates_for(usual, model, photos.linear, report)
-    tone = best.tone
-    for other in others:
-        best = choose_rows(trust.is_better(other.signs, best.signs), other, best)
-    kernel, shaken = best.candidate.kernel, best.candidate.kind == KINDS.index("shake")
-    if (used := shaken & (trust.strength(best.signs.helps) > 0)).any():
-        # The likeliest kernel takes up some of the scene's softness, which this gives back.
-        kernel = choose_rows(used, rounds.fitted(refitted, Estimate(kernel, best.tone)), kernel)
-    kernel = choose_rows(shaken, shapes.thinned(kernel), kernel)
+    tried, options = candidates_for(usual, model, photos.linear, report)
+    rough, tone = tried.best.candidate.kernel, options[0].tone
+    best = best_of(options, trust.BETTER)
+    kernel = finished(rounds, best)
     fitting = replace(best.candidate, kernel=shapes.framed(kernel, largest // 2))
     found = findings_of(b, rounds, replace(best, candidate=fitting), named=model != "auto")
     return with_fields(found, rounds, rough, replace(best, tone=tone)) if fields else found
 
 
+def finished(rounds: Rounds, best: Assessed) -> Tensor:
+    """The kernel to restore with. A shake's has taken up some of the scene's softness."""
+    kernel, shaken = best.candidate.kernel, best.candidate.kind == KINDS.index("shake")
+    if (sure := shaken & (best.signs.helps > _SURE)).any():
+        kernel = choose_rows(sure, rounds.fitted(refitted, Estimate(kernel, best.tone)), kernel)
+    return choose_rows(shaken, shapes.thinned(kernel), kernel)
+
+
 def candidates_for(
     usual: BlurEvidence, model: str, linear: bool | None, report: Report
-) -> tuple[Tensor, list[Assessed]]:
-    """The rough kernel, and the `model`'s own. For "auto" that is one of any shape, and then any
-    that might be better."""
+) -> tuple[Attempts, list[Assessed]]:
+    """The round's attempts, and the `model`'s own kernel. For "auto" that is one of any shape, and
+    then any formula that might be better."""
     rounds = usual.rounds
     formula = usual.best_formula(model, rounds.largest) if model == "auto" else None
     promise = torch.zeros_like(usual.tone.gamma) if formula is None else usual.gain(formula)
-    attempt = rough_kernel(usual, promise, report)
+    tried = attempts(usual, promise, report)
+    attempt, discord = tried.best, tried.best.signs.discord
     kernel = rough = attempt.candidate.kernel
     # A fit under the wrong curve would hide that it is wrong.
     curved = is_curved(usual, rough, linear)
@@ -79,21 +84,22 @@ def candidates_for(
     bell, alike = candidates.gaussian(rough)
     report()
     if formula is None:
-        return rough, [evidence.assessed(free if model == "shake" else bell)]
-    found = [first := evidence.assessed(choose_rows(alike, bell, free))]
-    formula = _found_again_without_curve(rounds, formula, ~curved)
-    if (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
-        if (rival & curved).any():
-            plain = rival & curved & ~is_curved(usual, formula.kernel, linear)
-            formula = _found_again_without_curve(rounds, formula, plain)
-        second = with_own_curve(usual, formula, linear).beside(first.candidate.kernel)
-        found.append(choose_rows(rival, second, first))
-    return rough, found
+        return tried, [evidence.assessed(free if model == "shake" else bell).disputed(discord)]
+    first = evidence.assessed(choose_rows(alike, bell, free)).disputed(discord)
+    if (plain := rounds.curved & ~curved).any():  # a curve that is not there moves the zeros
+        formula = choose_rows(plain, evidence.best_formula(model, rounds.largest), formula)
+    if not (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
+        return tried, [first]
+    second = _with_its_curve(usual, formula, rival & curved, linear).beside(first.candidate.kernel)
+    return tried, [first, choose_rows(rival, second, first)]
 
 
-def _found_again_without_curve(rounds: Rounds, formula: Candidate, rows: Tensor) -> Candidate:
-    """A curve that is not there moves the zeros of the spectrum."""
-    if not (rows := rows & rounds.curved).any():
-        return formula
-    plain = BlurEvidence.of(rounds, ToneCurve.of(rounds.photographs.values))
-    return choose_rows(rows, plain.best_formula("auto", rounds.largest), formula)
+def _with_its_curve(
+    usual: BlurEvidence, formula: Candidate, under_curve: Tensor, linear: bool | None
+) -> Assessed:
+    """A formula that was found `under_curve`, and shows that there is none, is found again."""
+    rounds, curved = usual.rounds, is_curved(usual, formula.kernel, linear)
+    if (again := under_curve & ~curved).any():
+        plain = BlurEvidence.of(rounds, ToneCurve.of(formula.kernel))
+        formula = choose_rows(again, plain.best_formula("auto", rounds.largest), formula)
+    return with_curve(rounds, formula, curved)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from ..._tensors import choose_rows
+from ..._tensors import choose_rows, map_tensors
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate, View
 from . import candidates, scales, shapes, trust
@@ -34,6 +35,18 @@ class Assessed:
         accord = trust.accord(self.signs.spread, shapes.spread(free))
         return replace(self, signs=replace(self.signs, accord=accord))
 
+    def disputed(self, discord: Tensor) -> Assessed:
+        return replace(self, signs=replace(self.signs, discord=discord))
+
+
+def best_of(options: Sequence[Assessed], coefficients: Sequence[float]) -> Assessed:
+    """For each sample, the one with the highest such odds."""
+    best, *others = options
+    for other in others:
+        better = other.signs.odds(coefficients) > best.signs.odds(coefficients)
+        best = choose_rows(better, other, best)
+    return best
+
 
 @dataclass(frozen=True, eq=False)
 class BlurEvidence:
@@ -54,6 +67,10 @@ class BlurEvidence:
         """Under a camera's usual curve, where there may be one."""
         return BlurEvidence.of(rounds, rounds.allowed(usual_curve(rounds.photographs.values)))
 
+    def rows(self, index: Tensor) -> BlurEvidence:
+        parts = map_tensors(lambda x: x[index], (self.rounds, self.tone, self.view))
+        return BlurEvidence(*parts, self.spectrum.rows(index))
+
     def gain(self, candidate: Candidate) -> Tensor:
         return self.spectrum.gains(candidate.kernel)[:, 0]
 
@@ -70,7 +87,7 @@ class BlurEvidence:
             shapes.spread(candidate.kernel),
             candidate.kind,
             shapes.extent(candidate.kernel) / min(self.rounds.photographs.frame),
-            torch.zeros_like(self.tone.gamma),
+            *[torch.zeros_like(self.tone.gamma)] * 2,
             *self.rounds.by_support(Estimate(candidate.kernel, self.tone), 0, 1, measured),
         )
         return Assessed(candidate, self.tone, signs)

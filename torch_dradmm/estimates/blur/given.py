@@ -35,8 +35,8 @@ def _square(kernels: Tensor, b: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
-    """What `estimate` would have said, had it found these kernels."""
+def judge(photos: PhotoBatch, kernels: Tensor, discord: Tensor) -> BlurFindings:
+    """What `estimate` would have said, had it found these kernels with that `discord`."""
     b, linear = photos.b, photos.linear
     if min(b.shape[2:]) < SMALLEST:
         return without_estimate(b, kernels)
@@ -46,6 +46,7 @@ def judge(photos: PhotoBatch, kernels: Tensor) -> BlurFindings:
     alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
     given = choose_rows(alike, formula, given)
     assessed = with_own_curve(BlurEvidence.usual(rounds), given, linear)
+    assessed = assessed.disputed(discord.to(kernel).expand(len(b)))
     if (alike & (trust.strength(assessed.signs.helps) < 1)).any():
         assessed = assessed.beside(rounds.descend(lambda: None).kernel)
     return findings_of(b, rounds, assessed)
@@ -93,7 +94,7 @@ def tone_curve(photos: PhotoBatch, kernels: Tensor) -> ToneCurve | None:
         return None
     files = photos.eight_bits & (min(b.shape[2:]) >= 2 * SMALLEST) & (kernels[0, 0].numel() > 1)
     tone = ToneCurve.of(b.new_empty(len(b), dtype=torch.float32), _SRGB if linear else 1)
-    if files.any():
+    if measured := bool(files.any()):
         rounds = Rounds.of(photos, scales.SUPPORTS[-1])
         tone = choose_rows(files, _given_curve(rounds, _square(kernels, b), linear), tone)
-    return tone if linear or (files.any() and (tone.gamma > 1).any()) else None
+    return tone if linear or (measured and (tone.gamma > 1).any()) else None

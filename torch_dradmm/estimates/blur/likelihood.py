@@ -26,7 +26,7 @@ from . import shapes
 from .equations import Equations
 from .photographs import Photographs, Sample
 
-_PIXELS, _INNER_ITERATIONS = 352**2, 6
+_PIXELS, _STEPS, _INNER_ITERATIONS = 352**2, 6, 6
 _NOISE = 3.0  # times the median residual: a camera's noise is not white, nor its blur uniform
 _LEAST_NOISE, _WILD = 0.0015, 4.0  # of white; times the noise
 _UNSEEN = 0.1  # the share of a point's light from which it does not count
@@ -38,7 +38,7 @@ _DOUBT = 4.0  # standard errors that an entry must show where the kernel has non
 _FAINT, _GROWTH = 0.05, 2  # of a typical entry; pixels by which a step may extend the kernel
 
 
-def likeliest(photographs: Photographs, tone: ToneCurve, kernel: Tensor, steps: int = 6) -> Tensor:
+def likeliest(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     """From a `kernel` that has the right shape."""
     sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
     with torch.autocast(kernel.device.type, enabled=False):
@@ -46,7 +46,7 @@ def likeliest(photographs: Photographs, tone: ToneCurve, kernel: Tensor, steps: 
         data, scenes = _Data.of(sample, kernel, guess), (guess, torch.zeros_like(guess))
         scenes = data.posterior(kernel, data.prior(scenes, _FLAT_AT_FIRST), scenes)
         pace, last = torch.full_like(data.noise, _PACE), torch.zeros_like(kernel)
-        for _ in range(steps):
+        for _ in range(_STEPS):
             prior = data.prior(scenes, _FLAT)
             scenes = data.posterior(kernel, prior, scenes)
             step = _stepped(kernel, data.equations(kernel, prior, *scenes), pace) - kernel

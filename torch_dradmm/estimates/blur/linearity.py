@@ -15,22 +15,22 @@ from .pyramid import Rounds
 from .tone_curve import curvature, curve_where
 
 # The log-odds of a curve, linear in `curve_signs`. `python -m benchmarks.fit_trust` fits them.
-CURVED = (0.16, 16.62, 10.27, 0.47)
+CURVED = (-0.21, 17.53, 0.41, 22.61, 0.69)
 _CLEARLY = 0.03  # a `curvature`
 
 
 def curve_signs(usual: BlurEvidence, kernel: Tensor) -> Tensor:
-    """`(N, 4)` for an estimated kernel, whose errors could mislead any one of them: a constant, the
+    """`(N, 5)` for an estimated kernel, whose errors could mislead any one of them: a constant, the
     `curvature`, what the `usual` curve adds to the fit of the spectrum, and the round's opinion."""
 
-    def measured(group: Rounds, old: Estimate) -> tuple[Tensor, Tensor]:
+    def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
         opinion = group.once(group.view(old, 0), old).curved
-        return curvature(group.photographs, old.kernel), opinion
+        return *curvature(group.photographs, old.kernel), opinion
 
     rounds, plain = usual.rounds, BlurEvidence.of(usual.rounds, ToneCurve.of(kernel))
-    trace, opinion = rounds.by_support(rounds.start(kernel), 0, 1, measured)
+    trace, size, opinion = rounds.by_support(rounds.start(kernel), 0, 1, measured)
     lead = (usual.spectrum.gains(kernel) - plain.spectrum.gains(kernel))[:, 0].clamp(-0.1, 0.1)
-    return torch.stack([torch.ones_like(trace), trace, lead, opinion], 1)
+    return torch.stack([torch.ones_like(trace), trace, size, lead, opinion], 1)
 
 
 def is_curved(usual: BlurEvidence, kernel: Tensor, linear: bool | None) -> Tensor:
@@ -46,7 +46,7 @@ def is_clearly_curved(rounds: Rounds, kernel: Tensor, linear: bool | None) -> Te
     if linear is not None or not rounds.curved.any():
         return rounds.curved
     found = rounds.by_support(
-        rounds.start(kernel), 0, 1, lambda r, e: curvature(r.photographs, e.kernel)
+        rounds.start(kernel), 0, 1, lambda r, e: curvature(r.photographs, e.kernel)[0]
     )
     return rounds.curved & (found > _CLEARLY)
 
@@ -58,7 +58,10 @@ def fitted_curve(rounds: Rounds, kernel: Tensor, curved: Tensor) -> ToneCurve:
     )
 
 
-def with_own_curve(usual: BlurEvidence, candidate: Candidate, linear: bool | None) -> Assessed:
-    kernel, rounds = candidate.kernel, usual.rounds
-    tone = fitted_curve(rounds, kernel, is_curved(usual, kernel, linear))
+def with_curve(rounds: Rounds, candidate: Candidate, curved: Tensor) -> Assessed:
+    tone = fitted_curve(rounds, candidate.kernel, curved)
     return BlurEvidence.of(rounds, tone).assessed(candidate)
+
+
+def with_own_curve(usual: BlurEvidence, candidate: Candidate, linear: bool | None) -> Assessed:
+    return with_curve(usual.rounds, candidate, is_curved(usual, candidate.kernel, linear))

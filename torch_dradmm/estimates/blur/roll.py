@@ -166,7 +166,7 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         strength[row] = F.interpolate(cells, strength.shape[2:], mode="bilinear")
         tone = choose_rows(torch.arange(len(each), device=row.device) == row, curve, tone)
         each[row] = _finding(motion, curve, float(overall), float(blurred @ tiles.weights))
-    return BlurFindings(each, tone, strength)
+    return replace(found, each=each, tone=tone, strength=strength)
 
 
 def _finding(motion: Motion, tone: ToneCurve, overall: float, blurred: float) -> Finding:

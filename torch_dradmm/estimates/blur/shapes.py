@@ -95,6 +95,16 @@ def resampled(kernel: Tensor, factor: float, side: int, about: Tensor | None = N
     return normalised(down @ kernel @ across.mT + 1e-20)
 
 
+def overlap(first: Tensor, second: Tensor) -> Tensor:
+    """`(N,)`: their Bhattacharyya coefficient at the best shift, 1 for the same shape.
+
+    Unlike a cosine, it counts a faint branch that only one of them has.
+    """
+    grid = (2 * first.shape[-1],) * 2
+    a, b = (torch.fft.rfft2(F.avg_pool2d(k, 3, 1, 1).sqrt(), grid) for k in (first, second))
+    return torch.fft.irfft2(a * b.conj(), grid).amax((1, 2, 3))
+
+
 def trace_width(kernel: Tensor) -> Tensor:
     """`(N,)`: the σ across a trace, from the correlation of neighbouring entries."""
     slopes = sum(kernel.diff(1, axis).square().sum((1, 2, 3)) for axis in (2, 3))

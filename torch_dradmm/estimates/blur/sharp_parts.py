@@ -24,7 +24,7 @@ from ...models.estimator.fits import (
 )
 from ...models.estimator.round import CELL, View
 from ...ops.transforms import fast_size
-from ..statistics import quantiles
+from ..statistics import quantiles, ramp
 from . import scales
 from .photographs import Photographs
 
@@ -71,7 +71,8 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     dips = _DIP * rough / (passes + _DIP * rough + 1e-12)
     # A clipped lamp would ring far into the dark around it.
     lamps = F.pad((view.clipped > 0.3).to(values.dtype), (0, grid[1] - width, 0, grid[0] - height))
-    slopes = gradient(tone.to_light(values)) * (1 - local_maximum(lamps, max(side // 2, 7)))
+    light = tone.to_light(values)
+    slopes = gradient(light) * (1 - local_maximum(lamps, max(side // 2, 7)))
     band, spectrum = torch.exp(-0.5 * rough), rfft2(slopes)
     unblurred = sample_mean((dips * band).square()) / band.square().mean()
     # Of all blurred things a point leaves most there, and a thin trail nearly as much as no blur.
@@ -91,10 +92,8 @@ def _sharp(view: View, tone: ToneCurve, kernel: Tensor) -> Tensor:
     noise = per_sample(quantiles(in_dips, [0.3], in_dips > 0)[0], 4) + 1e-8
     expected = per_sample(unblurred, 4) * local_mean(in_all, _NEAR) + 8 * noise
     amplitude = (local_mean((in_dips - 3 * noise).relu(), _NEAR) / expected).sqrt()
-    excess = amplitude - (per_sample(trail, 4) * _glinting(tone.to_light(view.values))).clamp_min(
-        _ERRORS
-    )
-    return local_mean((excess / _SHARP).clamp(0, 1), _NEAR)
+    of_points = per_sample(trail, 4) * _glinting(light[..., :height, :width])
+    return local_mean(ramp(amplitude - of_points.clamp_min(_ERRORS), (0, _SHARP)), _NEAR)
 
 
 def _glinting(light: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ are smooth and otherwise free. So only a kernel's own pattern counts, and no sha
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 
@@ -20,9 +21,11 @@ from ...models.estimator.round import View
 from . import shapes
 
 _MOST_TILES, _FREQUENCIES, _ROUNDS = 48, 5000, 10
-# The scene's level, slope, softness and four harmonics of direction; the noise's level and colour.
-_USUAL = (0.0, -0.3, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
-_SPREAD = (100.0, 0.5, 30.0, 0.6, 0.6, 0.4, 0.4, 100.0, 20.0, 40.0)
+# Harmonics of direction. With fewer, a kernel gains by drawing the scene's own straight edges.
+_HARMONICS = {2: 0.6, 4: 0.4, 6: 0.3, 8: 0.3, 10: 0.3, 12: 0.3}
+# The scene's level, slope and softness; those harmonics; the noise's level and colour.
+_SPREAD = (100.0, 0.5, 30.0, *[x for x in _HARMONICS.values() for _ in range(2)], 100.0, 20.0, 40.0)
+_USUAL = (0.0, -0.3, *[0.0] * (len(_SPREAD) - 2))
 _FADE, _GLOW = 6, 6  # pixels; a clipped lamp has a bright rim that was cut off too
 _PRIOR_WEIGHT = 2e-3
 _SIGMAS = (0.1, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
@@ -84,12 +87,18 @@ class Spectrum:
         self.radius, self.target = radius.to(power), self.logs.flatten(1)[:, self.index]
         r, a, down, across = (x.flatten().to(power) for x in (radius, angle, down, across))
         r, one = r.clamp_min(1 / side), torch.ones_like(r)
-        turns = [wave(n * a) for n in (2, 4) for wave in (torch.cos, torch.sin)]
+        turns = [wave(n * a) for n in _HARMONICS for wave in (torch.cos, torch.sin)]
         slope = (total(torch.sin(math.pi * x).square() for x in (down, across)) + 1e-9).log()
         scene = torch.stack([one, (r / 0.1).log(), -r.square(), *turns])
         self.everywhere = scene, torch.stack([one, r - 0.3, (r - 0.3).square()]), slope
         overlap = irfft2(magnitude_squared(rfft2(_window(side, power))))
         self.overlap = overlap / overlap[0, 0]
+
+    def rows(self, index: Tensor) -> Spectrum:
+        part = copy.copy(self)
+        part.logs, part.target = self.logs[index], self.target[index]
+        part._of_gaussians = self._of_gaussians[index]
+        return part
 
     @property
     def longest(self) -> int:
@@ -98,10 +107,9 @@ class Spectrum:
 
     def fall(self) -> Tensor:
         """`(N,)`: the logarithm of the power at sizes of about 12 pixels over that at about 50."""
-        low, high = (
-            self.logs[:, (self.radius > least) & (self.radius < most)].mean(1)
-            for least, most in ((0, max(0.03, 2.1 / self.side)), (0.06, 0.12))
-        )
+        bands = (0, max(0.03, 2.1 / self.side)), (0.06, 0.12)
+        rings = torch.stack([(self.radius > least) & (self.radius < most) for least, most in bands])
+        low, high = F.normalize(rings.flatten(1).to(self.logs), 1) @ self.logs.flatten(1).T
         return high - low
 
     def gains(self, kernels: Tensor) -> Tensor:

@@ -49,9 +49,8 @@ def _seen(model: SubjectRestorer, b: Tensor, axes: tuple[int, ...]) -> Tensor:
     """The change, the chance, the length and the direction, as found in a flipped picture."""
     height, width = b.shape[2:]
     pads = [0, -width % model.stride, 0, -height % model.stride]
-    with torch.autocast(b.device.type, enabled=False):
-        padded = F.pad(b.flip(axes), pads, "replicate")
-        found = model(padded)
+    padded = F.pad(b.flip(axes), pads, "replicate")
+    found = model(padded)
     direction = found.direction * b.new_tensor([1, (-1) ** len(axes)])[:, None, None]
     parts = found.picture - padded, found.logit.sigmoid(), found.length, direction
     return torch.cat(parts, 1)[..., :height, :width].flip(axes)

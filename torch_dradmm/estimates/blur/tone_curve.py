@@ -22,12 +22,14 @@ _ABSORBED = 0.5  # the share of a wrong curve's trace that the restoration expla
 _INDEPENDENT = 100  # a residual weighs as so many values, since the restoration errs all over it
 
 
-def curvature(photographs: Photographs, kernel: Tensor) -> Tensor:
-    """`(N,)`, a correlation: above 0 for a camera's usual curve, and below for linear values."""
+def curvature(photographs: Photographs, kernel: Tensor) -> tuple[Tensor, Tensor]:
+    """A correlation that is above 0 for a camera's usual curve, and not for linear values. And the
+    size of that curve's trace over the residual's, which says how much of it to expect."""
     halfway, linear, usual = (ToneCurve.of(kernel, *each) for each in (_HALFWAY, (), _USUAL))
     residual, (of_none, of_usual) = _traces(photographs, kernel, halfway, [linear, usual])
     trace = of_usual - of_none
-    return ratio((residual * trace).sum(1), residual.norm(dim=1) * trace.norm(dim=1))
+    size, unit = trace.norm(dim=1), residual.norm(dim=1)
+    return ratio((residual * trace).sum(1), size * unit), ratio(size, unit).clamp(max=1)
 
 
 def usual_curve(like: Tensor) -> ToneCurve:

@@ -17,26 +17,30 @@ from .candidates import KINDS
 from .photographs import Sample
 from .sharp_parts import SharpParts
 
-# Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The third
-# is for the difference of two kernels' features: that the first is the better.
+# Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The
+# others are for the difference of two kernels' features: that a formula is better than a kernel of
+# any shape, and that one attempt is closer to the truth than another.
 # fmt: off
 HELPS = (
-    1.89, 1.6, -0.8, -1.1, -0.17, -0.63, 7.12, -1.36, -0.35,
-    0.27, -0.38, -0.06, -0.22, 1.96, 0.68, 2.36, -2.7,
+    1.94, 1.53, -0.74, -0.62, -0.13, -0.38, 7.08, -0.89, -0.56, 0.24,
+    -0.42, -0.03, -0.22, 2.04, 0.6, 2.28, -2.67, 0.13, -3.01, -1.97,
 )
 SHARP = (
-    -2.02, -1.45, -0.31, 3.36, 0.26, -0.99, -0.91, 1.6, 0.41,
-    -0.64, 1.22, 0.8, 1.24, -0.13, -0.39, -0.84, 0.68,
+    -2.04, -1.57, -0.29, 3.29, 0.21, -1.15, -0.91, 1.54, 0.36, -0.64,
+    1.19, 0.8, 1.23, -0.14, -0.39, -0.85, 0.66, -0.03, 0.0, -0.02,
 )
 BETTER = (
-    0.0, -0.26, -0.43, 0.0, 0.0, -0.03, 1.04, -0.69, 0.02,
-    2.7, 0.24, -0.55, -0.83, -0.77, -0.39, 2.44, -0.44,
+    0.0, -0.23, -0.55, 0.0, 0.0, 0.02, 1.05, -0.69, -0.11, 2.7,
+    0.18, -0.58, -0.84, -0.66, -0.39, 2.42, -0.49, 0.04, 0.0, -0.01,
+)
+CLOSER = (
+    0.0, -3.07, -2.23, 0.0, 0.0, 2.64, 3.74, -1.91, 0.0, 0.0,
+    -0.14, -2.34, 1.1, 1.47, 0.0, 0.0, 0.09, -4.15, 0.73, 0.0,
 )
 # fmt: on
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
-# The signs are calibrated for kernels of up to a quarter of the picture. A scene's own shapes can
-# pass for a larger one, so those lose up to so many log-odds.
-_OUTSIZED, _OUTSIZED_ODDS = (0.2, 0.33), 5.0
+_OUTSIZED = (0.2, 0.33)  # of the picture: a scene's own shapes can pass for so large a kernel
+_DISPUTED = (0.02, 0.2)
 _CLEAR = 0.3  # a gain that no chance produces
 _ALIKE = 0.12  # the logarithm of a ratio of widths
 PARTLY = 0.2  # the share of the strength, or of the edges, whose loss is reported
@@ -55,6 +59,7 @@ class Signs:
     kind: Tensor  # its index in `KINDS`
     fill: Tensor  # its extent over the picture's shorter side
     accord: Tensor  # from 0 to 1: whether the round, on its own, found a formula's width too
+    discord: Tensor  # 1 − the overlap of the round's best attempt with the nearest other
     error_before: Tensor  # the round's forecasts
     error_after: Tensor
     misfit_at_edges: Tensor  # the `restoration_signs`
@@ -78,12 +83,15 @@ class Signs:
             bell * (3 * (width - 0.5)).clamp(0, 1),  # more than a sharp picture's softness
             formula * self.accord,
             2 * self.ripples.relu() * self.misfit_at_edges,  # a texture alone explains the first
+            4 * self.fill * ~(formula | bell),  # room to draw the scene's own lines
+            ramp(self.fill, _OUTSIZED),
+            ramp(self.discord, _DISPUTED) * ~(formula | bell),
         )
         return torch.stack(columns, 1)
 
     @property
     def helps(self) -> Tensor:
-        return self.odds(HELPS) - _OUTSIZED_ODDS * ramp(self.fill, _OUTSIZED)
+        return self.odds(HELPS)
 
     @property
     def may_be_blurred(self) -> Tensor:
@@ -100,10 +108,6 @@ class Signs:
 def accord(first: Tensor, second: Tensor) -> Tensor:
     """Of two kernels' σ."""
     return torch.exp(-(((first + 0.5) / (second + 0.5)).log() / _ALIKE).square())
-
-
-def is_better(first: Signs, second: Signs) -> Tensor:
-    return first.odds(BETTER) > second.odds(BETTER)
 
 
 def strength(odds: Tensor) -> Tensor:
