@@ -111,7 +111,7 @@ def report_curve(photographs, curves):
     helped = np.array(
         [c for own, c in zip(photographs, curves, strict=True) if own and own[0][-1] > 0]
     )
-    units = np.array([1, 10, 2, 10, 1])  # the ridge is for features of about one size
+    units = np.array([1, 10, 2, 1, 10, 10, 10])  # the ridge is for features of about one size
     margins = (2 * helped[:, -1] - 1) * (0.5 + helped[:, 2])
     fitted = units * regression(units * helped[:, :-1], margins)
     right = (helped[:, :-1] @ fitted > 0) == helped[:, -1]

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
-from torch_dradmm.estimates.blur import attempts, likelihood, linearity, shapes, trust
+from torch_dradmm.estimates.blur import attempts, likelihood, linearity, shapes
+from torch_dradmm.estimates.blur.artefacts import artefacts
 from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
 from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
@@ -93,12 +94,13 @@ def test_the_score_is_the_slope_of_the_exact_log_likelihood(monkeypatch):
     assert (of_mean - of_draw).sum() / draws / noise**2 == pytest.approx(exact, rel=0.05, abs=1)
 
 
-def test_a_sample_is_fitted_as_if_it_were_alone(photographs):
+def test_a_sample_is_fitted_as_if_it_were_alone(photographs, monkeypatch):
+    monkeypatch.setattr(likelihood, "_STEPS", 2)
     values = photographs.values[..., :96, :96]
     both = Photographs(torch.cat([values, 0.5 * values.flip(2)]), None, torch.ones(2, dtype=bool))
     kernels = torch.cat([TRUE, TRUE.flip(2)])
     together = likelihood.likeliest(both, ToneCurve.of(kernels), kernels)
-    close(together[:1], likelihood.likeliest(both.rows(torch.tensor([0])), LINEAR, TRUE), 2e-3)
+    close(together[:1], likelihood.likeliest(both.rows(torch.tensor([0])), LINEAR, TRUE), 1e-3)
 
 
 @given(st.integers(0, 99), st.floats(0.5, 0.7))
@@ -120,9 +122,8 @@ def test_a_soft_lens_is_not_added_to_a_callers_kernel():
 
 def test_a_kernel_leads_its_half_turn(photographs):
     sample = Sample(photographs, LINEAR, 31, 320**2)
-    right, wrong = (trust.restoration_signs(sample, k) for k in (TRUE, TRUE.flip(2, 3)))
-    assert right[3] > 0.1
-    assert right[2] < wrong[2]
+    right, wrong = (artefacts(sample, k) for k in (TRUE, TRUE.flip(2, 3)))
+    assert right.ripples < wrong.ripples - 0.01
 
 
 @pytest.mark.parametrize("curved", [False, True])

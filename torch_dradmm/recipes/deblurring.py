@@ -168,8 +168,8 @@ def deblur(
         layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
     b, known = layout.values(mask)
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
-    discord = discord_of(psf)
-    if knowledge == "kernel" and discord is not None and b.ndim == 4:
+    discord = discord_of(psf) if knowledge == "kernel" and b.ndim == 4 else None
+    if discord is not None:
         knowledge = "estimate"
     explicit = Explicit(
         prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options

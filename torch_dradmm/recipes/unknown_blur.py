@@ -86,7 +86,7 @@ def estimate_psf(
     emit(diagnostics_of(found.each, fades=True), len(b))
     kernels = stacked(found.each, b, size)
     psf = same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
-    _ESTIMATES[id(psf)] = b.new_zeros(len(b)) if found.discord is None else found.discord
+    _ESTIMATES[id(psf)] = found.discord
     finalize(psf, _ESTIMATES.pop, id(psf), None)
     return psf
 

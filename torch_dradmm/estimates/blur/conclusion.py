@@ -42,4 +42,5 @@ def without_estimate(b: Tensor, kernels: Tensor | None = None) -> BlurFindings:
     if kernels is not None:
         given = kernels.expand(len(b), -1, -1, -1)[:, 0]
         each = [Finding("given", {}, "flat", False, kernel) for kernel in given]
-    return BlurFindings(each, ToneCurve.of(b), b.new_full((len(b), 1, 1, 1), kernels is not None))
+    strength = b.new_full((len(b), 1, 1, 1), kernels is not None)
+    return BlurFindings(each, ToneCurve.of(b), strength, b.new_zeros(len(b)))

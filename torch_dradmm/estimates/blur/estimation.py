@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._tensors import choose_rows
-from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
 from . import candidates, shapes, trust
 from .attempts import Attempts, attempts
@@ -86,20 +85,18 @@ def candidates_for(
     if formula is None:
         return tried, [evidence.assessed(free if model == "shake" else bell).disputed(discord)]
     first = evidence.assessed(choose_rows(alike, bell, free)).disputed(discord)
-    if (plain := rounds.curved & ~curved).any():  # a curve that is not there moves the zeros
-        formula = choose_rows(plain, evidence.best_formula(model, rounds.largest), formula)
+    formula = _found_again(usual, formula, rounds.curved & ~curved)
     if not (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
         return tried, [first]
-    second = _with_its_curve(usual, formula, rival & curved, linear).beside(first.candidate.kernel)
+    its_own = is_curved(usual, formula.kernel, linear)
+    formula = _found_again(usual, formula, rival & curved & ~its_own)
+    second = with_curve(rounds, formula, its_own).beside(first.candidate.kernel)
     return tried, [first, choose_rows(rival, second, first)]
 
 
-def _with_its_curve(
-    usual: BlurEvidence, formula: Candidate, under_curve: Tensor, linear: bool | None
-) -> Assessed:
-    """A formula that was found `under_curve`, and shows that there is none, is found again."""
-    rounds, curved = usual.rounds, is_curved(usual, formula.kernel, linear)
-    if (again := under_curve & ~curved).any():
-        plain = BlurEvidence.of(rounds, ToneCurve.of(formula.kernel))
-        formula = choose_rows(again, plain.best_formula("auto", rounds.largest), formula)
-    return with_curve(rounds, formula, curved)
+def _found_again(usual: BlurEvidence, formula: Candidate, plain: Tensor) -> Candidate:
+    """Where the values have turned out `plain`: a curve that is not there moves the zeros."""
+    if not plain.any():
+        return formula
+    again = usual.without_curve.best_formula("auto", usual.rounds.largest)
+    return choose_rows(plain, again, formula)

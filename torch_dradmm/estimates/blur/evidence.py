@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from ..._tensors import choose_rows, map_tensors
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate, View
 from . import candidates, scales, shapes, trust
+from .artefacts import PIXELS, artefacts
 from .candidates import Candidate
 from .photographs import Sample
 from .pyramid import Rounds
@@ -19,7 +21,7 @@ from .spectrum import Spectrum
 from .tone_curve import usual_curve
 from .trust import Signs
 
-_SPECTRUM_PIXELS, _SAMPLE_PIXELS = 900**2, 320**2
+_SPECTRUM_PIXELS = 900**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +43,10 @@ class Assessed:
 
 def best_of(options: Sequence[Assessed], coefficients: Sequence[float]) -> Assessed:
     """For each sample, the one with the highest such odds."""
-    best, *others = options
-    for other in others:
-        better = other.signs.odds(coefficients) > best.signs.odds(coefficients)
-        best = choose_rows(better, other, best)
-    return best
+    together = map_tensors(lambda *parts: torch.cat(parts), *options)
+    odds = together.signs.odds(coefficients).view(len(options), -1)
+    rows = odds.argmax(0) * odds.shape[1] + torch.arange(odds.shape[1], device=odds.device)
+    return map_tensors(lambda x: x[rows], together)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,10 @@ class BlurEvidence:
         """Under a camera's usual curve, where there may be one."""
         return BlurEvidence.of(rounds, rounds.allowed(usual_curve(rounds.photographs.values)))
 
+    @cached_property
+    def without_curve(self) -> BlurEvidence:
+        return BlurEvidence.of(self.rounds, ToneCurve.of(self.tone.gamma))
+
     def rows(self, index: Tensor) -> BlurEvidence:
         parts = map_tensors(lambda x: x[index], (self.rounds, self.tone, self.view))
         return BlurEvidence(*parts, self.spectrum.rows(index))
@@ -76,8 +81,9 @@ class BlurEvidence:
 
     def assessed(self, candidate: Candidate) -> Assessed:
         def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
-            sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], _SAMPLE_PIXELS)
-            return *group.forecast(old), *trust.restoration_signs(sample, old.kernel)
+            sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], PIXELS)
+            own, turned = (artefacts(sample, k) for k in (old.kernel, old.kernel.flip(2, 3)))
+            return *group.forecast(old), *own, turned.ripples
 
         signs = Signs(
             trust.is_flat(self.view),

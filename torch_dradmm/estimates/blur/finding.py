@@ -45,4 +45,4 @@ class BlurFindings:
     each: list[Finding]
     tone: ToneCurve
     strength: Tensor  # (N, 1, rows, columns): a coarse map over each picture
-    discord: Tensor | None = None  # (N,): that of `Signs`, which the kernels alone do not show
+    discord: Tensor  # (N,): that of `Signs`, which the kernels alone do not show

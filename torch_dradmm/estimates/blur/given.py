@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -83,7 +85,7 @@ def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
     ):
         model, parameters, kernel = new if change else ("given", {}, old.kernel)
         each.append(Finding(model, parameters, "flat" if dull else "trusted", curved, kernel))
-    return BlurFindings(each, tone, as_given.strength)
+    return replace(as_given, each=each, tone=tone)
 
 
 @torch.no_grad()

@@ -9,28 +9,37 @@ from torch import Tensor
 
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
+from .artefacts import PIXELS, artefacts
 from .candidates import Candidate
 from .evidence import Assessed, BlurEvidence
+from .photographs import Sample
 from .pyramid import Rounds
-from .tone_curve import curvature, curve_where
+from .tone_curve import curvature, curve_where, usual_curve
 
 # The log-odds of a curve, linear in `curve_signs`. `python -m benchmarks.fit_trust` fits them.
-CURVED = (-0.21, 17.53, 0.41, 22.61, 0.69)
+CURVED = (-1.16, 19.32, 1.0, 1.23, -10.9, 7.9, 16.29)
 _CLEARLY = 0.03  # a `curvature`
+_TELLING = 0.25  # the most that a curve changes the `Artefacts` by; beyond it the kernel is at fault
 
 
 def curve_signs(usual: BlurEvidence, kernel: Tensor) -> Tensor:
-    """`(N, 5)` for an estimated kernel, whose errors could mislead any one of them: a constant, the
-    `curvature`, what the `usual` curve adds to the fit of the spectrum, and the round's opinion."""
+    """`(N, 7)` for an estimated kernel, whose errors could mislead any one of them: a constant, the
+    `curvature`, the round's opinion, and what the `usual` curve adds to two `Artefacts` and to the
+    fit of the spectrum. Only the artefacts see the trails of clipped lamps."""
 
     def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
         opinion = group.once(group.view(old, 0), old).curved
-        return *curvature(group.photographs, old.kernel), opinion
+        bent, plain = (
+            artefacts(Sample(group.photographs, tone, old.kernel.shape[-1], PIXELS), old.kernel)
+            for tone in (usual_curve(old.kernel), ToneCurve.of(old.kernel))
+        )
+        added = bent.ripples - plain.ripples, bent.misfit_at_edges - plain.misfit_at_edges
+        limited = (x.clamp(-_TELLING, _TELLING) for x in added)
+        return *curvature(group.photographs, old.kernel), opinion, *limited
 
-    rounds, plain = usual.rounds, BlurEvidence.of(usual.rounds, ToneCurve.of(kernel))
-    trace, size, opinion = rounds.by_support(rounds.start(kernel), 0, 1, measured)
-    lead = (usual.spectrum.gains(kernel) - plain.spectrum.gains(kernel))[:, 0].clamp(-0.1, 0.1)
-    return torch.stack([torch.ones_like(trace), trace, size, lead, opinion], 1)
+    signs = usual.rounds.by_support(usual.rounds.start(kernel), 0, 1, measured)
+    lead = usual.spectrum.gains(kernel) - usual.without_curve.spectrum.gains(kernel)
+    return torch.stack([torch.ones_like(signs[0]), *signs, lead[:, 0].clamp(-0.1, 0.1)], 1)
 
 
 def is_curved(usual: BlurEvidence, kernel: Tensor, linear: bool | None) -> Tensor:

@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._tensors import per_sample, sample_sum, widened
-from ...models.estimator.fits import gradient, local_maximum, transfer
+from ..._tensors import per_sample, sample_sum
+from ...models.estimator.fits import local_maximum
 from ...models.estimator.round import View
-from ..statistics import mean, quantiles, ramp
+from ..statistics import quantiles, ramp
 from .candidates import KINDS
-from .photographs import Sample
 from .sharp_parts import SharpParts
 
 # Log-odds, linear in `Signs.features`: that restoring helps, and that a picture is sharp. The
@@ -62,10 +61,15 @@ class Signs:
     discord: Tensor  # 1 − the overlap of the round's best attempt with the nearest other
     error_before: Tensor  # the round's forecasts
     error_after: Tensor
-    misfit_at_edges: Tensor  # the `restoration_signs`
+    misfit_at_edges: Tensor  # its `Artefacts`
     added_variation: Tensor
     ripples: Tensor
-    lead: Tensor
+    ripples_of_turned: Tensor  # those of its half turn, which passes the same frequencies
+
+    @property
+    def lead(self) -> Tensor:
+        """Of the kernel over its half turn."""
+        return (10 * (self.ripples_of_turned - self.ripples)).clamp(-1, 1)
 
     @property
     def features(self) -> Tensor:
@@ -73,16 +77,17 @@ class Signs:
         unexplained, fall = (1 - gain / _CLEAR).clamp(0, 1), self.fall.clamp(-6, 0)
         bell = self.kind == KINDS.index("gaussian")  # it leaves no pattern in the spectrum
         formula = (self.kind == KINDS.index("defocus")) | (self.kind == KINDS.index("motion"))
+        ripples = self.ripples.clamp(-0.5, 0.5)
         columns = (
             *(torch.ones_like(gain), self.error_before, self.error_after - self.error_before),
             *(self.crispness, fall, width, gain),
             (width - 0.5).relu() * unexplained.square() * ~bell,  # wide, with little to show
             formula.to(gain.dtype),  # it has few ways to overfit the spectrum
             formula * gain.clamp(max=_CLEAR / 2),
-            *(self.misfit_at_edges, self.added_variation, self.ripples, self.lead),
+            *(self.misfit_at_edges, self.added_variation, ripples, self.lead),
             bell * (3 * (width - 0.5)).clamp(0, 1),  # more than a sharp picture's softness
             formula * self.accord,
-            2 * self.ripples.relu() * self.misfit_at_edges,  # a texture alone explains the first
+            2 * ripples.relu() * self.misfit_at_edges,  # a texture alone explains the first
             4 * self.fill * ~(formula | bell),  # room to draw the scene's own lines
             ramp(self.fill, _OUTSIZED),
             ramp(self.discord, _DISPUTED) * ~(formula | bell),
@@ -150,38 +155,3 @@ def crispness(view: View) -> Tensor:
     ways = (0, 1), (1, 0), (1, 1), (1, -1)
     ratios = torch.stack([bend(a, b) / bend(2 * a, 2 * b) for a, b in ways])
     return (ratios.amin(0).log() / 3).clamp(-1.5, 0.3)
-
-
-def restoration_signs(sample: Sample, kernel: Tensor) -> tuple[Tensor, ...]:
-    """Logarithms that a wrong kernel raises: the misfit at the edges over that elsewhere, the
-    variation that the restoration adds, and what it adds to the flat parts. The last is the
-    kernel's lead over its half turn, which passes the same frequencies."""
-    counted = sample.mask & ~sample.clipped
-    light, turned = (sample.restored(k, 0.01) for k in (kernel, kernel.flip(2, 3)))
-    expected = sample.filtered(light, transfer(kernel, sample.grid))
-    misfit = (sample.tone.to_values(expected) - sample.values).abs()
-    before, after, other = (
-        gradient(F.avg_pool2d(x.clamp(0, 1), 3, 1, 1, count_include_pad=False)).abs()
-        for x in (sample.values, sample.tone.to_values(light), sample.tone.to_values(turned))
-    )
-    both = counted.repeat(1, 2, 1, 1)
-    # A lamp magnifies the least error, so that beside one every kernel would look wrong.
-    edges = (before.square() * both).unflatten(1, (2, -1)).sum(1) * ~widened(sample.clipped, 5)
-    at_edges = sample_sum(edges * misfit) / (sample_sum(edges) + 1e-12)
-    usual = quantiles(misfit, [0.5], counted)[0]
-    floor = 0.003 * sample.scale
-    added = (sample_sum(after * both) + 1e-6) / (sample_sum(before * both) + 1e-6)
-    # In a mean of logarithms the flat parts count most.
-    plain, own, of_turned = (
-        mean(
-            (F.avg_pool2d(x, 4) + per_sample(floor, 4) / 2).log(), F.avg_pool2d(1.0 * both, 4) == 1
-        )
-        for x in (before, after, other)
-    )
-    return (
-        # Stars raise the first beyond that whatever the kernel, and any sharpening adds that much.
-        ((at_edges + floor) / (usual + floor)).log().clamp(max=1.5),
-        (added.log() - 0.6).relu(),
-        (own - plain).clamp(-0.5, 0.5),
-        (10 * (of_turned - own)).clamp(-1, 1),
-    )

@@ -121,9 +121,8 @@ def _as_given(data: Measurement, prior: Prior, knowledge: Knowledge, linear: boo
 
 def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> BlurFindings:
     b, kernel = photos.b, data.kernel
-    if knowledge == "estimate":
-        assert data.kernel_uncertainty.discord is not None
-        return given.judge(photos, kernel, data.kernel_uncertainty.discord)
+    if (discord := data.kernel_uncertainty.discord) is not None:
+        return given.judge(photos, kernel, discord)
     if torch.is_grad_enabled() and (b.requires_grad or kernel.requires_grad):
         raise ValueError(
             "No gradient passes through the estimate of a kernel. To hold it fixed, pass "
