@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -23,6 +23,11 @@ class Equations:
     @property
     def grid(self) -> tuple[int, int]:
         return (self.power.shape[-2],) * 2
+
+    def drawn_by(self, change: Tensor, weight: Tensor) -> Equations:
+        """With a Gaussian prior about this `change`, whose `weight` is in the `energy`'s units."""
+        weight = weight / self.energy
+        return replace(self, pull=self.pull + weight * change, power=self.power + weight)
 
     def _times(self, factor: Tensor, free: Tensor | float, k: Tensor) -> Tensor:
         side = k.shape[-1]

@@ -116,8 +116,8 @@ class Sample:
         low, high = quantiles(view.values, [0.02, 0.98])
         self.scale = ((high - low) / 0.8).clamp_min(0.05)
         # The rounds assume noise in proportion to it, and must not assume less than there is.
-        grain = median(F.avg_pool2d(view.values, 2).diff(2, 2).diff(2, 3).abs()) / 2
-        self.scale = self.scale.maximum(grain / _FINEST)
+        self.grain = median(F.avg_pool2d(view.values, 2).diff(2, 2).diff(2, 3).abs()) / 2
+        self.scale = self.scale.maximum(self.grain / _FINEST)
 
     def filtered(self, x: Tensor, transfer: Tensor) -> Tensor:
         return irfft2(rfft2(x) * transfer, self.grid)

@@ -9,10 +9,9 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
-from ..._tensors import choose_rows, magnitude_squared, per_sample, sample_mean, widened
+from ..._tensors import magnitude_squared, per_sample, widened
 from ..._tone import ToneCurve
 from ...models.estimator.fits import around_origin, gradient, roughness, transfer
-from ...models.frame import FEW_PIXELS
 from ...ops.transforms import fast_size
 from ..statistics import quantiles
 from . import shapes
@@ -20,28 +19,32 @@ from .equations import Equations
 from .photographs import Photographs, Sample
 
 _PIXELS = 288**2
-_NOISES = (0.028, 0.017, 0.01)  # that the guesses assume; more moves a kernel further
+_NOISES = (0.028, 0.02, 0.014, 0.01, 0.007)  # that the guesses assume; more moves a kernel further
 _SURE = 0.06  # the share of the pixels that count as edges
 _SEEN = 0.012  # an entry's surroundings, over a typical entry
+_DOUBT = 0.14  # the error that is expected of an entry, likewise
 
 
 def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     allowed = F.avg_pool2d(kernel, 3, 1, 1) > _SEEN * kernel.square().sum((2, 3), keepdim=True)
     sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
     kernel = fit = shapes.thinned(kernel)
-    # Beside clipped lights that prior errs.
-    if (lit := sample_mean((sample.clipped & sample.mask).float()) > FEW_PIXELS).all():
-        return kernel
+    # Where the edges hardly stand out of the noise, the kernel stays near the one it was.
+    doubt = _DOUBT * kernel.square().sum((2, 3), keepdim=True)
+    inertia = (per_sample(sample.grain, 4) / doubt).square()
     for noise in _NOISES:
-        equations = _equations(sample, fit, noise)
+        guess = sample.restored(fit, noise, learned=True)
+        # The kernel rests on the trails of lamps too, which these equations leave out.
+        lamps = ((guess - 1).relu() * sample.mask).square().sum((1, 2, 3), keepdim=True)
+        equations = _equations(sample, fit, guess).drawn_by(kernel - fit, inertia + lamps)
         ridge = _ridge(sample, fit, noise, equations)
         fit = shapes.normalised(equations.nonnegative(fit, ridge, allowed) + 1e-9 * fit)
-    return choose_rows(lit, kernel, fit)
+    return fit
 
 
-def _equations(sample: Sample, kernel: Tensor, noise: float) -> Equations:
+def _equations(sample: Sample, kernel: Tensor, guess: Tensor) -> Equations:
     """For the change that leaves the misfit uncorrelated with the strongest edges of a guess."""
-    guess, spread = sample.restored(kernel, noise, learned=True), transfer(kernel, sample.grid)
+    spread = transfer(kernel, sample.grid)
     gain, counted = (
         sample.tone.noise_gain(sample.values),
         ~widened(~sample.mask | sample.clipped, 1),
