@@ -79,7 +79,7 @@ def trials(patches, side, kept, index):
             result = restore(data, TotalVariation()).picture[0, 0].numpy()
             gain = registered_psnr(result, shot.truth, 16) - before
         rows.append([] if each.signs.flat else [*each.signs.features[0].tolist(), sharp, gain])
-    signs = linearity.curve_signs(usual, tried.best.candidate.kernel)
+    signs = linearity.curve_signs(usual, found[0].candidate.kernel)
     of_curve = [*signs[0].tolist(), not shot.camera.response.is_linear]
     return list(filter(None, rows)), of_curve, attempt_rows(shot, tried.each)
 
@@ -111,7 +111,7 @@ def report_curve(photographs, curves):
     helped = np.array(
         [c for own, c in zip(photographs, curves, strict=True) if own and own[0][-1] > 0]
     )
-    units = np.array([1, 10, 2, 1, 10, 10, 10])  # the ridge is for features of about one size
+    units = np.array([1, 10, 2, 1, 10, 10])  # the ridge is for features of about one size
     margins = (2 * helped[:, -1] - 1) * (0.5 + helped[:, 2])
     fitted = units * regression(units * helped[:, :-1], margins)
     right = (helped[:, :-1] @ fitted > 0) == helped[:, -1]

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
-from torch_dradmm.estimates.blur import attempts, likelihood, linearity, shapes
+from torch_dradmm.estimates.blur import attempts, likelihood, linearity, refitting, shapes
 from torch_dradmm.estimates.blur.artefacts import artefacts
 from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
@@ -120,6 +120,26 @@ def test_a_soft_lens_is_not_added_to_a_callers_kernel():
     assert (thin - true).abs().sum() < 0.7 * (thick - true).abs().sum()
 
 
+def with_lamps(scene):
+    """Dimmed, with points far above white."""
+    scene = 0.4 * scene
+    scene[tuple(np.random.default_rng(1).integers(20, len(scene) - 20, (2, 12)))] = 8
+    return scene
+
+
+def test_lamps_hold_a_true_kernel_in_its_last_fit():
+    photographs = taken(TRUE, with_lamps(photograph(160)), curved=True)
+    assert (refitted(photographs, ToneCurve.of(TRUE, 2.4), TRUE) - TRUE).abs().sum() < 0.15
+
+
+def test_a_kernel_is_not_refitted_to_the_noise_of_a_foggy_picture(monkeypatch):
+    photographs = taken(TRUE, 0.4 + 0.04 * photograph(160))
+    held = refitted(photographs, LINEAR, TRUE)
+    monkeypatch.setattr(refitting, "_DOUBT", 1e3)
+    free = refitted(photographs, LINEAR, TRUE)
+    assert (held - TRUE).abs().sum() < 0.6 * (free - TRUE).abs().sum()
+
+
 def test_a_kernel_leads_its_half_turn(photographs):
     sample = Sample(photographs, LINEAR, 31, 320**2)
     right, wrong = (artefacts(sample, k) for k in (TRUE, TRUE.flip(2, 3)))
@@ -129,7 +149,25 @@ def test_a_kernel_leads_its_half_turn(photographs):
 @pytest.mark.parametrize("curved", [False, True])
 def test_an_inexact_kernel_tells_whether_there_is_a_curve(curved):
     evidence = usual(taken(TRUE, photograph(230), curved))
-    assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None) == curved
+    assert (linearity.chance_of_curve(evidence, kernel_with_a_tail(0.18), None) > 0) == curved
+
+
+def test_the_trails_of_lamps_show_the_curve_of_a_dark_scene():
+    evidence = usual(taken(TRUE, with_lamps(0.5 * photograph(230)), curved=True))
+    assert linearity.chance_of_curve(evidence, kernel_with_a_tail(0.18), None) > 0
+
+
+def test_a_curve_in_doubt_is_expected_by_its_chance(monkeypatch):
+    evidence = usual(taken(TRUE, photograph(160), curved=True))
+    monkeypatch.setattr(linearity, "CURVED", (np.log(3), 0, 0, 0, 0, 0))
+    sure, doubtful = (
+        linearity.expected_curve(
+            evidence.rounds, TRUE, linearity.chance_of_curve(evidence, TRUE, linear)
+        )
+        for linear in (True, None)
+    )
+    assert sure.gamma == pytest.approx(2.4, abs=0.3)
+    assert doubtful.gamma == pytest.approx(0.25 + 0.75 * sure.gamma)
 
 
 def pretend_round(monkeypatch, photographs, kernel_for):
@@ -156,6 +194,15 @@ def test_a_failed_attempt_is_made_again_and_turned_back(photographs, monkeypatch
     close(tried.best.candidate.kernel, TRUE, 1e-6)
     assert tried.best.signs.discord == pytest.approx(1 - shapes.overlap(TRUE, TRUE.mT), abs=1e-3)
     assert batches == ([1] * 6 if room == 1 else [2, 4])
+
+
+def test_each_attempt_is_disputed_by_its_distance_from_the_nearest(photographs, monkeypatch):
+    pretend_round(monkeypatch, photographs, lambda f: TRUE if f else TRUE.mT)
+    tried = attempts.attempts(usual(photographs), torch.zeros(1), lambda: None)
+    alone = 1 - float(shapes.overlap(TRUE, TRUE.mT))
+    assert [float(x.signs.discord) for x in tried.each] == pytest.approx(
+        [alone, *[0] * 5], abs=1e-3
+    )
 
 
 @pytest.mark.parametrize(("second", "count"), [(TRUE, 2), (TRUE.mT, 6)])

@@ -45,12 +45,20 @@ def attempts(evidence: BlurEvidence, rival: Tensor, report: Report) -> Attempts:
     if len(rows := unsettled.nonzero()[:, 0]):
         for more in _attempted(evidence, rows, _FURTHER, lambda: None):
             each.append(map_tensors(lambda x, part: x.index_copy(0, rows, part), each[0], more))
-        best = best_of(each, trust.CLOSER)
-        overlaps = torch.stack(
-            [shapes.overlap(best.candidate.kernel, x.candidate.kernel) for x in each]
-        )
-        overlap = torch.where(unsettled, overlaps.topk(2, 0).values[1], overlap)
+        nearest = torch.where(unsettled, _nearest_overlaps(each), overlap)
+        each = [x.disputed(1 - own) for x, own in zip(each, nearest, strict=True)]
+        return Attempts(each, best_of(each, trust.CLOSER))
     return Attempts(each, best.disputed(1 - overlap))
+
+
+def _nearest_overlaps(each: Sequence[Assessed]) -> Tensor:
+    """`(attempts, N)`: that of each one's kernel with the other that is most like it."""
+    kernels = torch.stack([x.candidate.kernel for x in each])
+    overlaps = [
+        shapes.overlap(kernels.flatten(0, 1), kernels.roll(step, 0).flatten(0, 1))
+        for step in range(1, len(each))
+    ]
+    return torch.stack(overlaps).amax(0).view(len(each), -1)
 
 
 def _attempted(

@@ -16,7 +16,7 @@ from .conclusion import SMALLEST, findings_of, without_estimate
 from .evidence import Assessed, BlurEvidence, best_of
 from .finding import LARGEST, BlurFindings
 from .likelihood import likeliest
-from .linearity import fitted_curve, is_curved, with_curve, with_own_curve
+from .linearity import chance_of_curve, expected_curve, with_curve, with_own_curve
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refitting import refitted
@@ -71,25 +71,26 @@ def candidates_for(
     tried = attempts(usual, promise, report)
     attempt, discord = tried.best, tried.best.signs.discord
     kernel = rough = attempt.candidate.kernel
-    # A fit under the wrong curve would hide that it is wrong.
-    curved = is_curved(usual, rough, linear)
     hopeful = attempt.signs.is_open(promise) & (attempt.signs.helps > _HOPELESS)
     if hopeful.any():
-        start = Estimate(rough, fitted_curve(rounds, rough, curved))
+        start = Estimate(
+            rough, expected_curve(rounds, rough, chance_of_curve(usual, rough, linear))
+        )
         kernel = choose_rows(hopeful, rounds.fitted(likeliest, start), rough)
     report()
-    evidence = BlurEvidence.of(rounds, fitted_curve(rounds, kernel, curved))
+    chance = chance_of_curve(usual, kernel, linear)
+    evidence = BlurEvidence.of(rounds, expected_curve(rounds, kernel, chance))
     free = Candidate.of("shake", kernel, kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
     if formula is None:
         return tried, [evidence.assessed(free if model == "shake" else bell).disputed(discord)]
     first = evidence.assessed(choose_rows(alike, bell, free)).disputed(discord)
-    formula = _found_again(usual, formula, rounds.curved & ~curved)
+    formula = _found_again(usual, formula, rounds.curved & (chance == 0))
     if not (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
         return tried, [first]
-    its_own = is_curved(usual, formula.kernel, linear)
-    formula = _found_again(usual, formula, rival & curved & ~its_own)
+    its_own = chance_of_curve(usual, formula.kernel, linear)
+    formula = _found_again(usual, formula, rival & (chance > 0) & (its_own == 0))
     second = with_curve(rounds, formula, its_own).beside(first.candidate.kernel)
     return tried, [first, choose_rows(rival, second, first)]
 

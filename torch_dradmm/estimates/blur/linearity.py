@@ -17,15 +17,15 @@ from .pyramid import Rounds
 from .tone_curve import curvature, curve_where, usual_curve
 
 # The log-odds of a curve, linear in `curve_signs`. `python -m benchmarks.fit_trust` fits them.
-CURVED = (-1.16, 19.32, 1.0, 1.23, -10.9, 7.9, 16.29)
+CURVED = (-0.7, 13.32, 1.14, 0.99, -8.71, 30.02)
 _CLEARLY = 0.03  # a `curvature`
-_TELLING = 0.25  # the most that a curve changes the `Artefacts` by; beyond it the kernel is at fault
+_TELLING = 0.25  # the most that a curve changes the ripples by; beyond it the kernel is at fault
 
 
 def curve_signs(usual: BlurEvidence, kernel: Tensor) -> Tensor:
-    """`(N, 7)` for an estimated kernel, whose errors could mislead any one of them: a constant, the
-    `curvature`, the round's opinion, and what the `usual` curve adds to two `Artefacts` and to the
-    fit of the spectrum. Only the artefacts see the trails of clipped lamps."""
+    """`(N, 6)` for an estimated kernel, whose errors could mislead any one of them: a constant, the
+    `curvature`, the round's opinion, and what the `usual` curve adds to the ripples and to the fit
+    of the spectrum. Only the ripples see the trails of clipped lamps."""
 
     def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
         opinion = group.once(group.view(old, 0), old).curved
@@ -33,21 +33,21 @@ def curve_signs(usual: BlurEvidence, kernel: Tensor) -> Tensor:
             artefacts(Sample(group.photographs, tone, old.kernel.shape[-1], PIXELS), old.kernel)
             for tone in (usual_curve(old.kernel), ToneCurve.of(old.kernel))
         )
-        added = bent.ripples - plain.ripples, bent.misfit_at_edges - plain.misfit_at_edges
-        limited = (x.clamp(-_TELLING, _TELLING) for x in added)
-        return *curvature(group.photographs, old.kernel), opinion, *limited
+        added = (bent.ripples - plain.ripples).clamp(-_TELLING, _TELLING)
+        return *curvature(group.photographs, old.kernel), opinion, added
 
     signs = usual.rounds.by_support(usual.rounds.start(kernel), 0, 1, measured)
     lead = usual.spectrum.gains(kernel) - usual.without_curve.spectrum.gains(kernel)
     return torch.stack([torch.ones_like(signs[0]), *signs, lead[:, 0].clamp(-0.1, 0.1)], 1)
 
 
-def is_curved(usual: BlurEvidence, kernel: Tensor, linear: bool | None) -> Tensor:
-    """By an estimated kernel. `linear` is the keyword of `deblur`."""
+def chance_of_curve(usual: BlurEvidence, kernel: Tensor, linear: bool | None) -> Tensor:
+    """By an estimated kernel, and 0 where none is likelier. `linear` is the keyword of `deblur`."""
     possible = usual.rounds.curved
     if linear is not None or not possible.any():
-        return possible
-    return possible & (curve_signs(usual, kernel) @ kernel.new_tensor(CURVED) > 0)
+        return possible.to(kernel)
+    odds = curve_signs(usual, kernel) @ kernel.new_tensor(CURVED)
+    return odds.sigmoid() * (possible & (odds > 0))
 
 
 def is_clearly_curved(rounds: Rounds, kernel: Tensor, linear: bool | None) -> Tensor:
@@ -67,10 +67,16 @@ def fitted_curve(rounds: Rounds, kernel: Tensor, curved: Tensor) -> ToneCurve:
     )
 
 
-def with_curve(rounds: Rounds, candidate: Candidate, curved: Tensor) -> Assessed:
-    tone = fitted_curve(rounds, candidate.kernel, curved)
+def expected_curve(rounds: Rounds, kernel: Tensor, chance: Tensor) -> ToneCurve:
+    """Bent by its chance, since the harm of a wrong curve grows with the square of its error."""
+    curve = fitted_curve(rounds, kernel, chance > 0)
+    return ToneCurve(1 + chance * (curve.gamma - 1), chance * curve.contrast)
+
+
+def with_curve(rounds: Rounds, candidate: Candidate, chance: Tensor) -> Assessed:
+    tone = expected_curve(rounds, candidate.kernel, chance)
     return BlurEvidence.of(rounds, tone).assessed(candidate)
 
 
 def with_own_curve(usual: BlurEvidence, candidate: Candidate, linear: bool | None) -> Assessed:
-    return with_curve(usual.rounds, candidate, is_curved(usual, candidate.kernel, linear))
+    return with_curve(usual.rounds, candidate, chance_of_curve(usual, candidate.kernel, linear))

@@ -33,12 +33,13 @@ BETTER = (
     0.18, -0.58, -0.84, -0.66, -0.39, 2.42, -0.49, 0.04, 0.0, -0.01,
 )
 CLOSER = (
-    0.0, -3.07, -2.23, 0.0, 0.0, 2.64, 3.74, -1.91, 0.0, 0.0,
-    -0.14, -2.34, 1.1, 1.47, 0.0, 0.0, 0.09, -4.15, 0.73, 0.0,
+    0.0, -2.07, -1.76, 0.0, 0.0, 1.91, 3.19, -1.72, 0.0, 0.0,
+    0.04, -1.94, 0.46, 1.14, 0.0, 0.0, -0.32, -2.51, -0.53, -1.82,
 )
 # fmt: on
 _FADE = (0.75, 1.2)  # the log-odds between which a result fades in
-_OUTSIZED = (0.2, 0.33)  # of the picture: a scene's own shapes can pass for so large a kernel
+# Of the picture: a scene's own shapes can pass for so large a kernel. Simulated ones stop at 0.25.
+_OUTSIZED = (0.2, 0.33)
 _DISPUTED = (0.02, 0.2)
 _CLEAR = 0.3  # a gain that no chance produces
 _ALIKE = 0.12  # the logarithm of a ratio of widths
@@ -58,7 +59,7 @@ class Signs:
     kind: Tensor  # its index in `KINDS`
     fill: Tensor  # its extent over the picture's shorter side
     accord: Tensor  # from 0 to 1: whether the round, on its own, found a formula's width too
-    discord: Tensor  # 1 − the overlap of the round's best attempt with the nearest other
+    discord: Tensor  # 1 − the overlap of an attempt of the round with the nearest other
     error_before: Tensor  # the round's forecasts
     error_after: Tensor
     misfit_at_edges: Tensor  # its `Artefacts`
