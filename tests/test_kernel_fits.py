@@ -149,25 +149,12 @@ def test_a_kernel_leads_its_half_turn(photographs):
 @pytest.mark.parametrize("curved", [False, True])
 def test_an_inexact_kernel_tells_whether_there_is_a_curve(curved):
     evidence = usual(taken(TRUE, photograph(230), curved))
-    assert (linearity.chance_of_curve(evidence, kernel_with_a_tail(0.18), None) > 0) == curved
+    assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None) == curved
 
 
 def test_the_trails_of_lamps_show_the_curve_of_a_dark_scene():
     evidence = usual(taken(TRUE, with_lamps(0.5 * photograph(230)), curved=True))
-    assert linearity.chance_of_curve(evidence, kernel_with_a_tail(0.18), None) > 0
-
-
-def test_a_curve_in_doubt_is_expected_by_its_chance(monkeypatch):
-    evidence = usual(taken(TRUE, photograph(160), curved=True))
-    monkeypatch.setattr(linearity, "CURVED", (np.log(3), 0, 0, 0, 0, 0))
-    sure, doubtful = (
-        linearity.expected_curve(
-            evidence.rounds, TRUE, linearity.chance_of_curve(evidence, TRUE, linear)
-        )
-        for linear in (True, None)
-    )
-    assert sure.gamma == pytest.approx(2.4, abs=0.3)
-    assert doubtful.gamma == pytest.approx(0.25 + 0.75 * sure.gamma)
+    assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None)
 
 
 def pretend_round(monkeypatch, photographs, kernel_for):
@@ -210,6 +197,22 @@ def test_only_attempts_that_disagree_call_for_more(photographs, monkeypatch, sec
     pretend_round(monkeypatch, photographs, lambda f: second if f else TRUE)
     monkeypatch.setattr(attempts, "_ENOUGH", 0)
     assert len(attempts.attempts(usual(photographs), torch.zeros(1), lambda: None).each) == count
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_tail_that_was_taken_for_a_curve_is_found_without_one(photographs, monkeypatch, plain):
+    short = kernel_with_a_tail(0.0)
+
+    def descend(self, _):
+        first, second = (short if curved else TRUE for curved in self.curved)
+        return Estimate(torch.cat([first, second.flip(2, 3)]), None)
+
+    monkeypatch.setattr(Rounds, "descend", descend)
+    monkeypatch.setattr(attempts, "_ENOUGH", -np.inf)
+    evidence, rival = usual(photographs), torch.zeros(1)
+    tried = attempts.attempts(evidence, rival, lambda: None)
+    best = attempts.held_linear(tried, evidence, rival, torch.tensor([plain])).best
+    close(best.candidate.kernel, TRUE if plain else short, 1e-6)
 
 
 @given(st.floats(0, 1), st.integers(-4, 4))

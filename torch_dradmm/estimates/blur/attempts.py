@@ -28,6 +28,7 @@ class _Turn(NamedTuple):
 class Attempts(NamedTuple):
     each: list[Assessed]
     best: Assessed
+    settled: Tensor  # (N,): where the first ones, which may all have assumed a curve, did
 
 
 _FIRST = _Turn(()), _Turn((2, 3))
@@ -43,12 +44,25 @@ def attempts(evidence: BlurEvidence, rival: Tensor, report: Report) -> Attempts:
     best, overlap = best_of(each, trust.CLOSER), shapes.overlap(*(x.candidate.kernel for x in each))
     unsettled = ((best.signs.helps < _ENOUGH) | (overlap < _AGREED)) & best.signs.is_open(rival)
     if len(rows := unsettled.nonzero()[:, 0]):
-        for more in _attempted(evidence, rows, _FURTHER, lambda: None):
-            each.append(map_tensors(lambda x, part: x.index_copy(0, rows, part), each[0], more))
+        further = _attempted(evidence, rows, _FURTHER, lambda: None)
+        each += [_with_rows(each[0], rows, more) for more in further]
         nearest = torch.where(unsettled, _nearest_overlaps(each), overlap)
         each = [x.disputed(1 - own) for x, own in zip(each, nearest, strict=True)]
-        return Attempts(each, best_of(each, trust.CLOSER))
-    return Attempts(each, best.disputed(1 - overlap))
+        return Attempts(each, best_of(each, trust.CLOSER), ~unsettled)
+    return Attempts(each, best.disputed(1 - overlap), ~unsettled)
+
+
+def held_linear(tried: Attempts, usual: BlurEvidence, rival: Tensor, plain: Tensor) -> Attempts:
+    """With the best one made again where the values have turned out `plain`."""
+    misled = plain & tried.settled & tried.best.signs.is_open(rival)
+    if not len(rows := misled.nonzero()[:, 0]):
+        return tried
+    again = attempts(usual.without_curve.rows(rows), rival[rows], lambda: None)
+    return tried._replace(best=_with_rows(tried.best, rows, again.best))
+
+
+def _with_rows(whole: Assessed, rows: Tensor, part: Assessed) -> Assessed:
+    return map_tensors(lambda x, new: x.index_copy(0, rows, new), whole, part)
 
 
 def _nearest_overlaps(each: Sequence[Assessed]) -> Tensor:

@@ -10,13 +10,13 @@ from torch import Tensor
 from ..._tensors import choose_rows
 from ...models.estimator.round import Estimate
 from . import candidates, shapes, trust
-from .attempts import Attempts, attempts
+from .attempts import Attempts, attempts, held_linear
 from .candidates import KINDS, Candidate
 from .conclusion import SMALLEST, findings_of, without_estimate
 from .evidence import Assessed, BlurEvidence, best_of
 from .finding import LARGEST, BlurFindings
 from .likelihood import likeliest
-from .linearity import chance_of_curve, expected_curve, with_curve, with_own_curve
+from .linearity import fitted_curve, is_curved, with_curve, with_own_curve
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refitting import refitted
@@ -69,28 +69,29 @@ def candidates_for(
     formula = usual.best_formula(model, rounds.largest) if model == "auto" else None
     promise = torch.zeros_like(usual.tone.gamma) if formula is None else usual.gain(formula)
     tried = attempts(usual, promise, report)
+    # A fit under the wrong curve would hide that it is wrong.
+    curved = is_curved(usual, tried.best.candidate.kernel, linear)
+    tried = held_linear(tried, usual, promise, rounds.curved & ~curved)
     attempt, discord = tried.best, tried.best.signs.discord
     kernel = rough = attempt.candidate.kernel
     hopeful = attempt.signs.is_open(promise) & (attempt.signs.helps > _HOPELESS)
     if hopeful.any():
-        start = Estimate(
-            rough, expected_curve(rounds, rough, chance_of_curve(usual, rough, linear))
-        )
+        start = Estimate(rough, fitted_curve(rounds, rough, curved))
         kernel = choose_rows(hopeful, rounds.fitted(likeliest, start), rough)
     report()
-    chance = chance_of_curve(usual, kernel, linear)
-    evidence = BlurEvidence.of(rounds, expected_curve(rounds, kernel, chance))
+    curved = is_curved(usual, kernel, linear)
+    evidence = BlurEvidence.of(rounds, fitted_curve(rounds, kernel, curved))
     free = Candidate.of("shake", kernel, kernel.shape[-1])
     bell, alike = candidates.gaussian(rough)
     report()
     if formula is None:
         return tried, [evidence.assessed(free if model == "shake" else bell).disputed(discord)]
     first = evidence.assessed(choose_rows(alike, bell, free)).disputed(discord)
-    formula = _found_again(usual, formula, rounds.curved & (chance == 0))
+    formula = _found_again(usual, formula, rounds.curved & ~curved)
     if not (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
         return tried, [first]
-    its_own = chance_of_curve(usual, formula.kernel, linear)
-    formula = _found_again(usual, formula, rival & (chance > 0) & (its_own == 0))
+    its_own = is_curved(usual, formula.kernel, linear)
+    formula = _found_again(usual, formula, rival & curved & ~its_own)
     second = with_curve(rounds, formula, its_own).beside(first.candidate.kernel)
     return tried, [first, choose_rows(rival, second, first)]
 

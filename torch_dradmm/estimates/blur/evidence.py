@@ -70,7 +70,8 @@ class BlurEvidence:
 
     @cached_property
     def without_curve(self) -> BlurEvidence:
-        return BlurEvidence.of(self.rounds, ToneCurve.of(self.tone.gamma))
+        rounds = replace(self.rounds, curved=torch.zeros_like(self.rounds.curved))
+        return BlurEvidence.of(rounds, ToneCurve.of(self.tone.gamma))
 
     def rows(self, index: Tensor) -> BlurEvidence:
         parts = map_tensors(lambda x: x[index], (self.rounds, self.tone, self.view))

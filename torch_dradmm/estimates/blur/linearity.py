@@ -41,13 +41,12 @@ def curve_signs(usual: BlurEvidence, kernel: Tensor) -> Tensor:
     return torch.stack([torch.ones_like(signs[0]), *signs, lead[:, 0].clamp(-0.1, 0.1)], 1)
 
 
-def chance_of_curve(usual: BlurEvidence, kernel: Tensor, linear: bool | None) -> Tensor:
-    """By an estimated kernel, and 0 where none is likelier. `linear` is the keyword of `deblur`."""
+def is_curved(usual: BlurEvidence, kernel: Tensor, linear: bool | None) -> Tensor:
+    """By an estimated kernel. `linear` is the keyword of `deblur`."""
     possible = usual.rounds.curved
     if linear is not None or not possible.any():
-        return possible.to(kernel)
-    odds = curve_signs(usual, kernel) @ kernel.new_tensor(CURVED)
-    return odds.sigmoid() * (possible & (odds > 0))
+        return possible
+    return possible & (curve_signs(usual, kernel) @ kernel.new_tensor(CURVED) > 0)
 
 
 def is_clearly_curved(rounds: Rounds, kernel: Tensor, linear: bool | None) -> Tensor:
@@ -67,16 +66,10 @@ def fitted_curve(rounds: Rounds, kernel: Tensor, curved: Tensor) -> ToneCurve:
     )
 
 
-def expected_curve(rounds: Rounds, kernel: Tensor, chance: Tensor) -> ToneCurve:
-    """Bent by its chance, since the harm of a wrong curve grows with the square of its error."""
-    curve = fitted_curve(rounds, kernel, chance > 0)
-    return ToneCurve(1 + chance * (curve.gamma - 1), chance * curve.contrast)
-
-
-def with_curve(rounds: Rounds, candidate: Candidate, chance: Tensor) -> Assessed:
-    tone = expected_curve(rounds, candidate.kernel, chance)
+def with_curve(rounds: Rounds, candidate: Candidate, curved: Tensor) -> Assessed:
+    tone = fitted_curve(rounds, candidate.kernel, curved)
     return BlurEvidence.of(rounds, tone).assessed(candidate)
 
 
 def with_own_curve(usual: BlurEvidence, candidate: Candidate, linear: bool | None) -> Assessed:
-    return with_curve(usual.rounds, candidate, chance_of_curve(usual, candidate.kernel, linear))
+    return with_curve(usual.rounds, candidate, is_curved(usual, candidate.kernel, linear))
