@@ -35,6 +35,22 @@ def test_a_part_out_of_focus_is_restored_and_the_sharp_part_is_untouched(rng):
     close(solution.psf_grid.sum((-2, -1)), torch.ones(solution.psf_grid.shape[:3]), 1e-4)
 
 
+@pytest.mark.parametrize(("near", "far", "share", "least"), [(4, 4, 1, 9), (2, 5, 0.65, 2.4)])
+def test_one_disk_shares_the_result_with_the_map_only_in_a_scene_with_depth(
+    near, far, share, least
+):
+    depth, radii = np.linspace(0, 4, SCENE.shape[1]), np.linspace(near, far, 5)
+    layers = [
+        (1 - abs(depth - index)).clip(0) * ndimage.convolve(SCENE, dr.kernels.disk(radius))
+        for index, radius in enumerate(radii)
+    ]
+    photo = stored(with_noise(sum(layers), np.random.default_rng(0), 0.003))
+    x, solution = dr.deblur(photo, return_solution=True)
+    assert solution.blur[0].model == "defocus"
+    assert solution.blur[0].strength == pytest.approx(share, abs=0.15 * (far > near))
+    assert psnr(x, SCENE) > psnr(photo / 255, SCENE) + least  # on the ramp, one disk gains 2.05
+
+
 def test_a_moving_subject_gets_its_length_and_direction(rng):
     photo = torch.tensor(partly_blurred(dr.kernels.motion(13, 45), rng) / 255).float()
     unknown = Finding("none", {}, "sharp", False, torch.ones(1, 1))

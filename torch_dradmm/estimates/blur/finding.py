@@ -20,8 +20,9 @@ class Finding:
     `parameters` are its sizes in pixels and degrees. `verdict` is `"trusted"`, `"sharp"`, or why
     the kernel is in doubt: `"flat"`, `"varies"` or `"unclear"`. With `linear`, it acts on linear
     light and not on the file's values. `strength` is the share of the restoration in the result,
-    on average over the picture's edges; the rest is the input. If the camera also rolled, the
-    `parameters` have that `roll`, and `grid` has the kernels of which `kernel` is the middle one.
+    on average over the picture's edges; the rest is the input, as a blur map restores it if one
+    does. If the camera also rolled, the `parameters` have that `roll`, and `grid` has the kernels
+    of which `kernel` is the middle one.
 
     A `"map"` has such a grid too. Its `map` is `(2, rows, columns)` at about every fourth pixel:
     the width of the blur, which is 0 where the picture is sharp, and a motion's angle, which is NaN

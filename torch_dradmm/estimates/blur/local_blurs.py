@@ -20,6 +20,8 @@ _CELLS = 60  # of the grid that is reported, about
 # The root mean square of a change, from which it is made. A sharp photograph's soft background
 # changes by less, and was meant to be so.
 _WORTH = (0.006, 0.008)
+# The spread of the logarithm of the map's sizes. With one simulated disk it is mostly under 0.1.
+_DEPTH = (0.1, 0.15)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,19 @@ class LocalBlurs:
             grid=grid,
             map=torch.stack([self.size * restored, self.angle.where(restored, torch.nan)]),
         )
+
+    def share_by_depth(self) -> Tensor:
+        """The share of a result that is the map's, where one defocus fits the picture too.
+
+        That kernel is the more exact at its own depth and rings at others. So where the blur of the
+        edges varies, the mean of the two is better than either.
+        """
+        slopes = torch.stack(torch.gradient(self.picture.mean(0))).square().sum(0, keepdim=True)
+        rows, columns = self.size.shape
+        weights = self.strength * F.adaptive_avg_pool2d(slopes, (rows, columns))[0]
+        weights, sizes = weights / weights.sum(), self.size.log()
+        variance = (weights * (sizes - (weights * sizes).sum()).square()).sum()
+        return ramp(variance.sqrt(), _DEPTH) / 2
 
     def _grid(self) -> Tensor:
         """For each cell with much to restore, the kernel deepest inside that part."""

@@ -27,7 +27,7 @@ def mapped(values: Tensor) -> LocalBlurs | None:
     """For one photograph `(C, H, W)` with white at 1. None if it is to stay as it is."""
     model = load_model(shipped_path("blur-map"), values[None])
     assert isinstance(model, BlurMapper)
-    reduction = math.ceil(math.sqrt(values[0].numel() / _LARGEST))
+    reduction = _reduction(values)
     frame = [n // reduction for n in values.shape[1:]]
     b = values[:, None] if reduction == 1 else F.interpolate(values[:, None], frame, mode="area")
     b = F.pad(b, [pad for n in frame[::-1] for pad in (0, -n % STRIDE)], "replicate")
@@ -55,6 +55,15 @@ def mapped(values: Tensor) -> LocalBlurs | None:
     size, angle = _sizes_and_angles(shares[0][shown])
     strength = (worth * strength)[0, 0][shown]
     return LocalBlurs(values + worth * change[:, 0], strength, reduction * size, angle)
+
+
+def largest_radius(values: Tensor) -> float:
+    """That of the largest disk that the map knows, in this photograph's pixels."""
+    return _reduction(values) * max(each.size for each in DICTIONARY if each.model == "defocus")
+
+
+def _reduction(values: Tensor) -> int:
+    return math.ceil(math.sqrt(values[0].numel() / _LARGEST))
 
 
 def _strength(shares: Tensor) -> Tensor:

@@ -18,11 +18,8 @@ from ..._tone import to_linear, to_srgb
 from ...estimates.blur import estimation, given, shapes
 from ...estimates.blur.conclusion import SMALLEST
 from ...estimates.blur.finding import LARGEST, BlurFindings, Finding
-from ...estimates.blur.local_blurs import LocalBlurs
-from ...estimates.blur.mapping import mapped
 from ...estimates.blur.photographs import PhotoBatch
-from ...estimates.blur.subjects import stilled
-from ...estimates.blur.trust import PARTLY
+from ...estimates.blur.remainder import by_maps
 from ...estimates.video import between_bars, is_interlaced, one_field
 from ..measurement import KernelUncertainty, Measurement, Source
 from ..noise.gaussian import Gaussian
@@ -52,7 +49,6 @@ _DIAGNOSTICS = {
         "Give the kernel, or its model and size, if you know them.",
     ),
 }
-_LEAST_MAPPED = 96  # pixels along a side
 _INTERLACED = (
     "The picture is interlaced: its odd lines are from another moment.",
     "Only the even ones were used; for both, deinterlace the video first.",
@@ -86,11 +82,11 @@ def restore_photographs(
     result = restore(data, prior) if found is None else _with_estimate(data, prior, found)
     x = result.picture
     if found is not None:
-        rest, each = data.b, found.each
+        rest, before = data.b, found.each
         if knowledge != "guess" and prior.maps_blur and not data.physics.wraps:
-            rest, each = _by_maps(photos, found)
-            result = _with_findings(result, each, found.each)
-        emit(diagnostics_of(each, True) * (knowledge != "estimate"), len(b))
+            rest, found = by_maps(photos, found)
+            result = _with_findings(result, found.each, before)
+        emit(diagnostics_of(found.each, True) * (knowledge != "estimate"), len(b))
         plain = _faded(x, rest, found.strength)
         x = plain if used is None else torch.where(used, plain, x)  # a hole has no input to show
     if inside is not None:
@@ -166,29 +162,6 @@ def _grids(findings: list[Finding], kernel: Tensor) -> Tensor | None:
         cells = F.interpolate(grid.flatten(2).movedim(2, 0)[None], counts, mode="bilinear")
         rows.append(cells[0].movedim(0, 2).unflatten(2, kernel.shape[2:]))
     return torch.stack(rows)
-
-
-def _by_maps(photos: PhotoBatch, found: BlurFindings) -> tuple[Tensor, list[Finding]]:
-    """The photographs as their blur maps restore them, where their kernels leave much undone."""
-    b, each = photos.b, list(found.each)
-    if min(b.shape[2:]) < _LEAST_MAPPED:
-        return b, each
-    rows, ordinary = list(b), photos.eight_bits.tolist()
-    for row, old in enumerate(each):
-        wanted = ordinary[row] and old.strength < 1 - PARTLY and old.verdict != "flat"
-        own = _local_blurs(b[row].float(), old.verdict == "sharp") if wanted else None
-        if own is not None:
-            rows[row] = own.picture.to(b)
-            each[row] = own.finding(old) if old.strength < 0.5 else old
-    return torch.stack(rows), each
-
-
-def _local_blurs(values: Tensor, sharp: bool) -> LocalBlurs | None:
-    found = mapped(values)
-    # In a sharp picture, a soft patch or two are the photographer's own.
-    if found is not None and (not sharp or found.strength.mean() > PARTLY):
-        return found
-    return stilled(values)
 
 
 def _with_findings(result: Restoration, each: list[Finding], before: list[Finding]) -> Restoration:
