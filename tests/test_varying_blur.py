@@ -13,9 +13,12 @@ from skimage import data, registration
 
 import torch_dradmm as dr
 from torch_dradmm import ops
+from torch_dradmm._tone import ToneCurve
 from torch_dradmm.cli.main import main
 from torch_dradmm.estimates.blur import shapes
 from torch_dradmm.estimates.blur.motion import Motion, Traces
+from torch_dradmm.estimates.blur.photographs import Photographs
+from torch_dradmm.estimates.blur.roll import Tiles
 from torch_dradmm.ops.varying_blur import FramedBlur
 from torch_dradmm.training.kernel_errors import TrueBlur
 from torch_dradmm.training.scores import psnr
@@ -152,6 +155,13 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     assert abs(shapes.spread(top[None]) - shapes.spread(bottom[None])) > 0.3
     offset = registration.phase_cross_correlation(scene, x, upsample_factor=8, normalization=None)
     assert psnr(ndimage.shift(x, offset[0], mode="reflect"), scene) > psnr(photo / 255, scene) + 1.5
+
+
+def test_a_field_fades_out_as_fewer_tiles_show_it():
+    texture = torch.rand(1, 1, 416, 624, generator=torch.Generator().manual_seed(0))
+    tiles = Tiles.of(Photographs(texture, None, torch.tensor([True])), ToneCurve.of(texture))
+    shares = [float(tiles.agreement(torch.arange(12) < count)) for count in (5, 7, 9)]
+    assert shares == pytest.approx([0, 0.5, 1], abs=0.05)
 
 
 @given(st.integers(0, 99))

@@ -18,6 +18,7 @@ from ..._tensors import choose_rows, map_tensors
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
 from ...ops.varying_blur import middle_of
+from ..statistics import ramp
 from . import scales, shapes, trust
 from .candidates import Candidate
 from .evidence import Assessed, BlurEvidence
@@ -35,12 +36,12 @@ _ALONE = ((2, 6), (1, 5))  # (a level, its rounds), before the tiles are first p
 _POOLINGS = ((1, 2), (0, 2), (0, 2))  # likewise between two poolings
 _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as well
 # Gains in the fit to the spectrum: those at which one kernel explains the whole picture, and its
-# tiles; and that by which a field must do better on the tiles.
+# tiles; and that at which a kernel shows in a tile.
 _EXPLAINED, _EXPLAINED_TILES, _WORTH = 0.35, 0.17, 0.025
 # A camera's motion shows in every tile, and a pattern of the scene, such as a railing, only in its
-# own. So kernels must show in this share of the tiles, by their weights: in the spectrum, or by
-# this lead over their half turns.
-_MOST, _LEAD = 2 / 3, 0.2
+# own. So a field fades in between these shares of the tiles, by their weights, in which its kernels
+# show: in the spectrum, or by this lead over their half turns.
+_MOST, _LEAD = (1 / 2, 2 / 3), 0.2
 # Log-odds for a field that does. Simulated ones helped down to that much less than a kernel needs,
 # since tiles show less than a whole picture.
 _POOLED = 2.0
@@ -84,8 +85,9 @@ class Tiles:
         weights = scales.promise(view.values, view.mask, size).flatten().sqrt() + 1e-6
         return Tiles(tiles, tone, corners + _TILE / 2, weights / weights.sum(), counts, frame)
 
-    def agree(self, shown: Tensor) -> Tensor:
-        return shown.to(self.weights) @ self.weights > _MOST
+    def agreement(self, shown: Tensor) -> Tensor:
+        """From 0 to 1."""
+        return ramp(shown.to(self.weights) @ self.weights, _MOST)
 
     def motion(self, rounds: Rounds, kernel: Tensor) -> Motion | None:
         """From the whole picture's rough `kernel`; None as soon as the roll proves slight."""
@@ -128,7 +130,7 @@ def _as_grid(motion: Motion) -> Tensor:
 
 
 def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assessed) -> BlurFindings:
-    """With a field for each picture that one explains better than its `best` kernel."""
+    """With a field for each picture where one is trusted as much as its `best` kernel."""
     signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
     open_ = signs.may_be_blurred & (signs.gain < _EXPLAINED)
     open_ &= shapes.extent(rough) < _LONGEST
@@ -145,21 +147,20 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
             Rounds(tiles.photographs, rounds.largest, tiles.tone.gamma > 1), tiles.tone
         )
         single = evidence.gain(one.candidate)
-        before = single @ tiles.weights
-        motion = tiles.motion(evidence.rounds, start) if before < _EXPLAINED_TILES else None
+        explained = single @ tiles.weights >= _EXPLAINED_TILES
+        motion = None if explained else tiles.motion(evidence.rounds, start)
         if motion is None:
             continue
         kernels = tiles.kernels(motion)
         local = evidence.assessed(Candidate.of("shake", kernels, kernels.shape[-1])).signs
-        if not tiles.agree((local.gain > _WORTH) | (local.lead > _LEAD)):
-            if each[row].model in ("shake", "motion") and not tiles.agree(single > _WORTH):
-                each[row], strength[row] = replace(each[row], verdict="unclear", strength=0.0), 0
-            continue
+        agreement = tiles.agreement((local.gain > _WORTH) | (local.lead > _LEAD))
+        of_scene = agreement.maximum(tiles.agreement(single > _WORTH)) < 1
+        if of_scene and each[row].model in ("shake", "motion"):
+            each[row], strength[row] = replace(each[row], verdict="unclear", strength=0.0), 0
         # Most tiles are too dull to say whether a restoration helps, and all share one motion.
         odds = local.odds(trust.HELPS).topk(len(tiles.places) // 3)[0].mean()
-        explains, unused = local.gain @ tiles.weights > before + _WORTH, each[row].strength == 0
-        overall = trust.strength(odds + _POOLED)
-        if not ((explains or unused) and overall > each[row].strength / 2):
+        overall = agreement * trust.strength(odds + _POOLED)
+        if overall == 0 or overall < each[row].strength:
             continue
         blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
         cells = overall * blurred.view(1, 1, *tiles.counts)
