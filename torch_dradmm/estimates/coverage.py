@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 
 import torch
@@ -28,6 +29,11 @@ class Coverage:
     def clips(self) -> Tensor:
         """`(N,)`: whether any channel has a white level."""
         return self.white.isfinite().flatten(1).any(1)
+
+    @cached_property
+    def informative_channels(self) -> Tensor:
+        """`(N, C)`. Every tile asks for it."""
+        return self.informative.flatten(2).any(2)
 
     @staticmethod
     @torch.no_grad()

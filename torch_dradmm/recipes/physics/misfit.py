@@ -47,8 +47,7 @@ class KernelCheck(FitCheck):
         counted = counted if mask is None else counted & mask
         (tails,) = quantiles((predicted - b).abs().flatten(0, 1), [_TAIL], counted.flatten(0, 1))
         # One channel may be much noisier than the others, but a kernel is wrong for all.
-        used = data.coverage.informative.flatten(2).any(2)
-        return median(tails.view(b.shape[:2]), used) / _TAIL_OF_NORMAL
+        return median(tails.view(b.shape[:2]), data.coverage.informative_channels) / _TAIL_OF_NORMAL
 
     def diagnostics(self, misfit: Tensor) -> list[Diagnostic]:
         data, scene, noise = self.data, self.data.scene, self.data.noise.sigma
