@@ -9,8 +9,9 @@ demo: .venv/.plot
 demos: .venv/.plot
 	$(BIN)/python -m demos
 
+# The workers fill the cores already.
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,5 +1,7 @@
 """Set-up shared by the tests and the examples in the docstrings."""
 
+import gc
+
 import numpy as np
 import pytest
 import torch
@@ -10,6 +12,10 @@ import torch_dradmm as dr
 settings.register_profile("quick", max_examples=12, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the problems are too small to share
+
+
+def pytest_collection_finish():
+    gc.freeze()  # spares every collection a walk through all that was imported
 
 
 @pytest.fixture(autouse=True)

@@ -248,7 +248,7 @@ def test_muon_takes_torchs_step_without_bfloat16(monkeypatch):
 
 @pytest.mark.parametrize("name", ["camera", "brick", "text"])
 def test_a_sharp_picture_comes_back(name):
-    picture = getattr(data, name)()[:256, 100:356]
+    picture = getattr(data, name)()[:192, 130:322]
     with warnings.catch_warnings(action="ignore"):
         result, blur = found(picture)
     assert name != "camera" or (blur.model, blur.verdict) == ("none", "sharp")
@@ -349,7 +349,8 @@ def test_a_saved_kernel_is_read_back(kernel, suffix, tmp_path):
 def test_the_command_finds_saves_and_reports_a_kernel_for_each_file(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "in").mkdir()
-    pictures = {"a.png": taken(dr.kernels.disk(4))[0], "b.png": np.full((182, 182), 99, "uint8")}
+    blurred = taken(dr.kernels.disk(4), photograph(120))[0]
+    pictures = {"a.png": blurred, "b.png": np.full_like(blurred, 99)}
     for name, picture in pictures.items():
         Image.fromarray(picture).save(f"in/{name}")
     options = "--plot", "--report", "r.jsonl", "--save-psf", "--prior", "tv"

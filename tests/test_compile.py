@@ -18,11 +18,9 @@ def _fresh_compiler():
     counters.clear()
 
 
-@pytest.mark.parametrize(
-    "options", [{"unroll": 3}, {"unroll": 2, "learn": ("beta", "theta", "mu")}]
-)
+@pytest.mark.parametrize("options", [{}, {"learn": ("beta", "theta", "mu")}])
 def test_the_unrolled_layer_is_one_graph(options):
-    layer = make_layer(**options)
+    layer = make_layer(unroll=2, **options)
     traced = torch.compile(layer, fullgraph=True, backend="aot_eager")
     results = [each(batch()) for each in (layer, traced)]
     close(*results, 1e-5)

@@ -43,7 +43,7 @@ def test_an_installed_copy_deblurs(tmp_path, route):
             run(*git, *command)
         requirement = f"git+{source.as_uri()}"
     target = tmp_path / "site"
-    run(*pip, "install", *offline, "--target", target, requirement)
+    run(*pip, "install", *offline, "--no-compile", "--target", target, requirement)
     shutil.rmtree(source)
     assert (target / "torch_dradmm" / "py.typed").exists()
     assert (target / "bin" / "dradmm").exists()
