@@ -6,7 +6,6 @@ import pytest
 import torch
 from scipy import fft, ndimage, optimize, sparse
 from skimage import data, restoration, transform
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dradmm as dr
 
@@ -21,6 +20,7 @@ from .helpers import (
     psnr,
     total_variation,
 )
+from .watchers import Passes
 
 EXACT = {"rtol": 1e-8, "return_solution": True}
 KERNEL = np.array([[1, 2, 0, 1], [1, 6, 2, 0], [0, 2, 1, 0]]) / 16
@@ -371,18 +371,9 @@ def test_tiles_share_the_estimates_of_the_whole():
 
 def test_the_passes_over_a_whole_picture_do_not_grow_with_its_tiles(rng):
     b = torch.tensor(rng.uniform(0.2, 0.8, (1, 1, 200, 200)), dtype=torch.float32)
-
-    class Passes(TorchDispatchMode):
-        count = 0
-
-        def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
-            whole = any(isinstance(x, torch.Tensor) and x.numel() == b.numel() for x in args)
-            self.count += whole and not operation.is_view
-            return operation(*args, **(kwargs or {}))
-
     counts = []
     for tile in (150, 90):
-        with Passes() as passes:
+        with Passes(b.numel()) as passes:
             dr.deblur(b, dr.kernels.gaussian(0.5), tile=tile)
         counts.append(passes.count)
     assert 0 < counts[0] == counts[1]

@@ -1,11 +1,9 @@
 """Dispatch modes that watch what a solve asks of the device."""
 
-from collections import Counter
 from unittest import mock
 
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 _WAITING = {
     "_local_scalar_dense",
@@ -20,28 +18,17 @@ _WAITING = {
 _FACTORING = {"_linalg_eigh", "_linalg_svd"}
 
 
-class Allocations(TorchDispatchMode):
-    """Counts the operations that return fresh memory of at least `least` values."""
+class Passes(TorchDispatchMode):
+    """Counts the operations, views aside, that read a tensor of `size` values."""
 
-    def __init__(self, least):
+    def __init__(self, size):
         super().__init__()
-        self.least, self.counts = least, Counter()
+        self.size, self.count = size, 0
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        inputs = {
-            x.untyped_storage().data_ptr()
-            for x in tree_leaves((args, kwargs))
-            if isinstance(x, torch.Tensor)
-        }
-        for x in tree_leaves(result):
-            if (
-                isinstance(x, torch.Tensor)
-                and x.numel() >= self.least
-                and x.untyped_storage().data_ptr() not in inputs
-            ):
-                self.counts[function.overloadpacket.__name__] += 1
-        return result
+        whole = any(isinstance(x, torch.Tensor) and x.numel() == self.size for x in args)
+        self.count += whole and not function.is_view
+        return function(*args, **(kwargs or {}))
 
 
 class Waits(TorchDispatchMode):
