@@ -94,6 +94,20 @@ def test_unrolling_follows_the_same_path_with_and_without_gradients():
     close(deblurring(unroll=17)(b.requires_grad_()), cut.s)
 
 
+@pytest.mark.parametrize("backward", ["unrolled", "checkpoint"])
+@pytest.mark.parametrize(
+    ("options", "tests"), [({}, 3), ({"schedule": "none", "beta": 0.1}, 0), ({"theta": 1.5}, 3)]
+)
+def test_the_point_alone_is_the_solutions_with_fewer_tests(options, tests, backward, monkeypatch):
+    layer, b = deblurring(unroll=12, backward=backward, **options), images(2).requires_grad_()
+    expected, ends, advance = layer.solve(b).s, [], loop.advance
+    monkeypatch.setattr(loop, "advance", lambda *given: ends.append(given[2]) or advance(*given))
+    found = layer(b)
+    assert ends == [1, 5, 10][: 3 if backward == "checkpoint" else tests]
+    close(found, expected, 1e-12)
+    close(*(torch.autograd.grad(x.square().sum(), b)[0] for x in (found, expected)), 1e-10)
+
+
 def test_history_callback_progress_and_repr(capsys):
     seen = []
     solution = deblurring(history=True, callback=seen.append, progress=True).solve(images())

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Unpack
 
@@ -18,7 +18,7 @@ from ..ops.matrix import Matrix
 from ..ops.space import Context, Override, Space
 from ..prox.base import Prox, as_prox
 from ..prox.fidelities import Fidelity, LeastSquares
-from ..solver.iteration.loop import solve
+from ..solver.iteration.loop import solve, solve_for_point
 from ..solver.options import Options, SolverOptions, require_known
 from ..solver.problem import Problem, Start
 from ..solver.solution import Solution, unpacked
@@ -79,8 +79,9 @@ class Reconstruction(nn.Module):
         """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
         if getattr(self.solve, "__func__", None) is not Reconstruction.solve:  # it was overridden
             return self.solve(b, init, kernel=kernel, weight=weight, **tensors).s
-        overrides = self._overrides(kernel, weight, tensors)
-        return self._solve(b, init, overrides, reported=False).s
+        statement, units, image_in = self._stated(b, init, self._overrides(kernel, weight, tensors))
+        s = solve_for_point(statement, self.options)
+        return image_in(s if units is None else s / units.e)
 
     def solve(
         self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
@@ -93,7 +94,10 @@ class Reconstruction(nn.Module):
         part is replaced by its name, as in `mask=`, `sensitivities=` or `delta=`. Where parts share
         a name, give its key in the state dict: `**{"fidelity.weight": w}`.
         """
-        return self._solve(b, init, self._overrides(kernel, weight, tensors))
+        statement, units, image_in = self._stated(b, init, self._overrides(kernel, weight, tensors))
+        solution = solve(statement, self.options)
+        solution = solution if units is None else units.undo(solution)
+        return replace(solution, s=image_in(solution.s))
 
     def _overrides(self, kernel: Any, weight: Any, tensors: dict[str, Any]) -> list[Override]:
         found = overrides_by_name(self.operator, {"kernel": kernel})
@@ -107,9 +111,10 @@ class Reconstruction(nn.Module):
                 found += overrides_by_name(prior, {"weight": each})
         return found + overrides_by_name(self, tensors)
 
-    def _solve(
-        self, b: Tensor, init: Any, overrides: Sequence[Override], reported: bool = True
-    ) -> Solution:
+    def _stated(
+        self, b: Tensor, init: Any, overrides: Sequence[Override]
+    ) -> tuple[Statement, Units | None, Callable[[Tensor], Tensor]]:
+        """The solver's problem, its units, and what takes the image from among the fields of s."""
         b = plain(full_precision(b))
         Space.of(b, name="The measurement")
         require_finite(b, "The measurement", self.options.unroll is None)
@@ -146,13 +151,8 @@ class Reconstruction(nn.Module):
             return problem, bind_start(problem, scaled)
 
         inputs = [b, guess, parts, [tensor for _, _, tensor in overrides]]
-        statement = Statement(
-            build, [self], b, b.shape[0], inputs, init, overrides, self._script, reported
-        )
-        solution = solve(statement, self.options)
-        solution = solution if units is None else units.undo(solution)
-        with_fields = solution.s.ndim > len(shapes[0])
-        return replace(solution, s=solution.s[:, :, 0]) if with_fields else solution
+        statement = Statement(build, [self], b, b.shape[0], inputs, init, overrides, self._script)
+        return statement, units, lambda s: s[:, :, 0] if s.ndim > len(shapes[0]) else s
 
 
 def own_copy(layer: Reconstruction, solution: Solution, prior: Prox) -> Tensor:

@@ -110,10 +110,14 @@ class Options(Part):
         self.per_step = nn.ParameterDict({name: nn.Parameter(x) for name, x in raw.items()})
 
     @property
+    def is_watched(self) -> bool:
+        return self.history or self.callback is not None
+
+    @property
     def is_automatic(self) -> bool:
         """Nothing ties the solve to the caller's units: no β, ρ or steps, and nobody watching."""
-        given = self.beta, self.tol, self.unroll, self.callback
-        return all(x is None for x in given) and not (self.schedule.restarts or self.history)
+        given = self.beta, self.tol, self.unroll
+        return all(x is None for x in given) and not (self.schedule.restarts or self.is_watched)
 
     def extra_repr(self) -> str:
         stop = f"unroll={self.unroll}" if self.unroll else f"tol={self.tol}, rtol={self.rtol}"

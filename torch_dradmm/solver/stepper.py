@@ -36,6 +36,12 @@ class Stepper:
     def step(self, prepared: Any, anchor: Start, z: Iterate) -> Iterate:
         return untested_step(self.problem, prepared, anchor, z)
 
+    def steps(self, prepared: Any, anchor: Start, z: Iterate, count: int) -> Iterate:
+        """So many, without a certificate."""
+        for _ in range(count):
+            z = self.step(prepared, anchor, z)
+        return z
+
     def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
         """A step with its certificate."""
         return tested_step(self.problem, prepared, anchor, z, metric, self.regularized)
@@ -44,9 +50,7 @@ class Stepper:
         self, prepared: Any, anchor: Start, z: Iterate, metric: Metric, steps: int
     ) -> Tested:
         """So many steps, and the certificate of the last."""
-        for _ in range(steps - 1):
-            z = self.step(prepared, anchor, z)
-        return self.test(prepared, anchor, z, metric)
+        return self.test(prepared, anchor, self.steps(prepared, anchor, z, steps - 1), metric)
 
 
 def untested_step(problem: Problem, k: Coefficients, anchor: Start, z: Iterate) -> Iterate:

@@ -77,9 +77,9 @@ def _rms(x: Tensor) -> Tensor:
     return sample_mean(magnitude_squared(x)).sqrt()
 
 
-def _varying_share(x: Tensor) -> Tensor:
+def _varying_share(x: Tensor, rms: Tensor) -> Tensor:
     """1, unless an offset makes up nearly all of `x`. A constant has no better unit than itself."""
-    share = ratio(_rms(centred(x)), _rms(x))
+    share = ratio(_rms(centred(x)), rms)
     return torch.where(share > _FLAT, (_PEDESTAL * share).clamp(max=1), 1)
 
 
@@ -93,7 +93,8 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
     guess, zero = _guess(problem), problem.s.space.full(0.0)
     functions = problem.block_functions
     gains = [linear.mean_eigenvalue() for linear in maps]
-    known, previous = [], zero
+    known, previous, whole = [], zero, zero if guess is None else _rms(guess)
+    varying = zero if guess is None else _varying_share(guess, whole)
     unblurred = g.quadratic is not None and g.quadratic.map.scale is not None
     for linear, f, gain in zip(maps, functions, gains, strict=True):
         beta, curvature = zero, _curvature(f)
@@ -103,11 +104,11 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
         elif slope is None and g.slope is not None:
             slope = ratio(g.slope, gain.sqrt())
         if slope is not None and guess is not None:
-            size = _rms(linear(guess)) * (1 if f.deviation is None else _varying_share(guess))
+            size = _rms(linear(guess)) * (1 if f.deviation is None else varying)
             # The guess says nothing about an auxiliary field, whose block follows its image's.
             size = previous = torch.where(size > 0, size, previous / 4)
             # On a flat guess the size is mere rounding.
-            least = 1e-3 * gain.sqrt() * _rms(guess) * _varying_share(guess)
+            least = 1e-3 * gain.sqrt() * whole * varying
             beta = beta + ratio(slope, torch.maximum(size * (_KEPT if unblurred else 1), least))
         known.append(beta)
     # A constraint has no scale of its own, so it follows the stiffness of the rest.

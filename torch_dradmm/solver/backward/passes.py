@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 from torch.utils.checkpoint import checkpoint
 
 from ..options import Options
 from ..problem import Iterate, Problem
 from ..solution import Solution
-from ..stepper import Tested
 from .implicit import attach_gradient
+
+T = TypeVar("T")
 
 
 class NoBackward:
@@ -22,7 +23,7 @@ class NoBackward:
     functional: ClassVar[bool] = False  # it works under `torch.func`
     resumes: ClassVar[bool] = False  # it goes on from the last iterate
 
-    def run(self, segment: Callable[[Iterate], Tested], z: Iterate) -> Tested:
+    def run(self, segment: Callable[[Iterate], T], z: Iterate) -> T:
         """Take the steps between two stopping tests."""
         return segment(z)
 
@@ -44,7 +45,7 @@ class CheckpointedBackward(NoBackward):
 
     records = short_segments = True
 
-    def run(self, segment: Callable[[Iterate], Tested], z: Iterate) -> Tested:
+    def run(self, segment: Callable[[Iterate], T], z: Iterate) -> T:
         return checkpoint(segment, z, use_reentrant=False)
 
 

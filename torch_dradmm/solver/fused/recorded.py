@@ -78,7 +78,12 @@ class RecordedStepper(Stepper):
     def step(self, prepared: Any, anchor: Start, z: Iterate) -> Iterate:
         if not isinstance(prepared, Prepared):
             return super().step(prepared, anchor, z)
-        return self._recorded(prepared, anchor, z, 1)[0]
+        return self.steps(prepared, anchor, z, 1)
+
+    def steps(self, prepared: Any, anchor: Start, z: Iterate, count: int) -> Iterate:
+        if not isinstance(prepared, Prepared):
+            return super().steps(prepared, anchor, z, count)
+        return self._recorded(prepared, anchor, z, count, certified=False)[0]
 
     def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
         if not isinstance(prepared, Prepared):
@@ -90,27 +95,25 @@ class RecordedStepper(Stepper):
     ) -> Tested:
         if not isinstance(prepared, Prepared):
             return super().stretch(prepared, anchor, z, metric, steps)
-        z, evidence, sums = self._recorded(prepared, anchor, z, steps)
-        return (
-            z,
-            evidence,
-            measure(self.problem, prepared.parameters, metric, anchor, z, evidence, sums),
-        )
+        z, (u_tilde, q, p), sums = self._recorded(prepared, anchor, z, steps, certified=True)
+        exact = [None] * (len(z.v) + 1)
+        evidence, k = Evidence(u_tilde, q, p, exact, exact), prepared.parameters
+        return z, evidence, measure(self.problem, k, metric, anchor, z, evidence, Sums(*sums))
 
     def _recorded(
-        self, prepared: Prepared, anchor: Start, z: Iterate, steps: int
-    ) -> tuple[Iterate, Evidence, Sums]:
+        self, prepared: Prepared, anchor: Start, z: Iterate, steps: int, certified: bool
+    ) -> tuple[Iterate, list[Sequence[Tensor]], Sequence[Tensor]]:
+        """The iterate. If it is `certified`, also ũ, q and p, and their sums."""
         s, count = self.problem.s, len(z.v)
         assert isinstance(s, Spectral)
         pull = None if s.quadratic is None else s.quadratic.pull()
         formulas = [block.formula for block in self.fused.blocks]
         sources = _Sources(z.v, z.u, anchor.v, anchor.x, formulas, pull, s.grams, s.transfers)
         layout = map_tensors(lambda x: x.new_empty(0), sources)
-        stretch = _Stretch(self.fused, prepared, steps, layout, bool(sources.spectra))
+        stretch = _Stretch(self.fused, prepared, steps, layout, bool(sources.spectra), certified)
         sums, point, *rest = _Steps.apply(stretch, *tensors_of(sources))
         v, u, *certificate = (rest[first : first + count] for first in range(0, len(rest), count))
-        exact = [None] * (count + 1)
-        return Iterate(point, v, v, u), Evidence(*certificate, exact, exact), Sums(*sums.unbind())  # type: ignore[call-arg]
+        return Iterate(point, v, v, u), certificate, sums.unbind()
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +123,7 @@ class _Stretch:
     steps: int
     layout: _Sources
     learns_spectra: bool
+    certified: bool
 
     def sources(self, tensors: Sequence[Tensor]) -> _Sources:
         rest = iter(tensors)
@@ -135,6 +139,7 @@ class _Stretch:
         )
         anchor, s = Start(None, (), sources.x0, sources.v0), fused.system.right
         z = fused.loaded(prepared, anchor, Iterate(s, v, v, u))
+        sums, certificate = s.new_empty(0), list[Tensor]()
         for count in range(self.steps):
             for block in fused.blocks:
                 kept.append(s.new_empty(block.space.shape))
@@ -142,15 +147,15 @@ class _Stretch:
             for block, transfer in zip(fused.blocks, sources.transfers, strict=True):
                 if self.learns_spectra and transfer is not None:
                     kept.append(block.gather(prepared.scalars, torch.empty_like(s), True, False))
-            if count + 1 < self.steps:
-                s = fused.advance(prepared, s)
+            if self.certified and count + 1 == self.steps:
+                s, found, parts = fused.advance_and_certify(prepared, s)
+                sums, certificate = torch.stack(tensors_of(parts)), _vectors(found)
             else:
-                s, found, sums = fused.advance_and_certify(prepared, s)
+                s = fused.advance(prepared, s)
             kept += [s.clone()] if self.learns_spectra else []
         for block in fused.blocks:
             block.certificate = []
-        stacked = torch.stack(tensors_of(sums))
-        return [stacked, s.clone(), *z.v, *z.u, *found.u_tilde, *found.q, *found.p], kept
+        return [sums, s.clone(), *z.v, *z.u, *certificate], kept
 
     def backward(
         self,
@@ -202,8 +207,11 @@ class _Stretch:
         z = Iterate(s.space.zeros(), sources.v, sources.v, sources.u)
         for _ in range(self.steps):
             z, certificate = step(problem, k, anchor, z)
-        found = certificate()
-        return [z.s, *z.v, *z.u, *found.u_tilde, *found.q, *found.p]
+        return [z.s, *z.v, *z.u, *(_vectors(certificate()) if self.certified else ())]
+
+
+def _vectors(evidence: Evidence) -> list[Tensor]:
+    return [*evidence.u_tilde, *evidence.q, *evidence.p]
 
 
 def _accumulators(reverse: ReverseSteps, sources: _Sources) -> dict[Tensor, Tensor]:
@@ -244,7 +252,7 @@ def _of_spectra(
 
 
 class _Steps(torch.autograd.Function):
-    """It returns the sums, s, and the blocks of v, u, ũ, q and p."""
+    """It returns the sums, s, and the blocks of v and u, and those of any certificate."""
 
     @staticmethod
     def forward(ctx: Any, stretch: _Stretch, *tensors: Tensor) -> tuple[Tensor, ...]:

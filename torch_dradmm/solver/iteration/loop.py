@@ -9,15 +9,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..._checks import checked_together, settle_checks
 from ...ops.space import Context
 from ..options import Options
+from ..schedules import next_test
 from ..solution import Solution, warn_unless_converged
 from ..statement import Statement, call_context
 from . import safeguard
 from .mode import Mode
-from .phases import adapt, advance, judge, keep, start
+from .phases import adapt, advance, coast, judge, keep, start
 from .state import Setup
 from .termination import AfterSteps, AtTolerance, Collector, Termination
 
@@ -44,15 +46,39 @@ def iterate(setup: Setup, termination: Termination) -> None:
 
 def solve(statement: Statement, options: Options) -> Solution:
     """Solve, with gradients if anything in the statement requires them."""
-    mode, device = Mode.of(statement, options), statement.like.device.type
-    context = call_context(statement.like, statement.overrides)
-    context = replace(context, batch=statement.batch, wait=options.unroll is None)
-    run = _in_fixed_steps if options.unroll is not None else _to_tolerance
+    return _solution(statement, options, Mode.of(statement, options))
+
+
+def solve_for_point(statement: Statement, options: Options) -> Tensor:
+    """The solution's `s` alone. Unrolled steps then need no certificate at their end."""
+    mode, last = Mode.of(statement, options), options.unroll
+    if last is None or options.is_watched or mode.backward.resumes:
+        return _solution(replace(statement, reported=False), options, mode).s
+    context = _context(statement, options)
+    with mode.precision(statement.like.device.type), torch.set_grad_enabled(mode.backward.records):
+        setup = Setup.of(statement, options, mode, context)
+        state = start(setup)
+        while setup.tests_on_the_way:
+            if (until := next_test(options.schedule, state.iteration, last)) == last:
+                break
+            state = adapt(setup, *advance(setup, state, until))
+        return coast(setup, state, last).s
+
+
+def _context(statement: Statement, options: Options) -> Context:
     if not torch.compiler.is_compiling():
         _keep_freed_memory()
-    elif options.unroll is None:  # a loop whose length depends on the data cannot be traced
+    context = call_context(statement.like, statement.overrides)
+    return replace(context, batch=statement.batch, wait=options.unroll is None)
+
+
+def _solution(statement: Statement, options: Options, mode: Mode) -> Solution:
+    context = _context(statement, options)
+    run = _in_fixed_steps if options.unroll is not None else _to_tolerance
+    # A loop whose length depends on the data cannot be traced.
+    if torch.compiler.is_compiling() and options.unroll is None:
         run = torch.compiler.disable(run)
-    with mode.precision(device):
+    with mode.precision(statement.like.device.type):
         with torch.set_grad_enabled(mode.backward.records):
             solution = run(statement, options, mode, context)
         return mode.backward.attach(

@@ -51,12 +51,11 @@ class Mode:
             backward = NoBackward()
         tracing = torch.compiler.is_compiling()
         eager = not is_transformed() and not (tracing and options.unroll is not None)
-        watched = options.history or options.callback is not None
         return Mode(
             backward,
             certain,
             compiled=options.compiled and eager and can_compile(statement.like.device),
-            divisible=not (opaque or backward.records or watched),
+            divisible=not (opaque or backward.records or options.is_watched),
             exact=not tracing and all(m._certified for m in modules if isinstance(m, Prox)),
         )
 

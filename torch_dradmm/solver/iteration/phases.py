@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +22,7 @@ from ..step import StepParameters
 from ..stepper import Stepper, Tested
 from .state import Setup, State, Test, optimality
 
+T = TypeVar("T")
 _TIGHT = 5e-6  # a relative tolerance below this is about the residual itself
 
 
@@ -79,26 +80,44 @@ def _parameters(setup: Setup, state: State) -> StepParameters:
 
 def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     """Step up to iteration `until`, with a certificate for the last step."""
+
+    def tested(prepared: Any, z: Iterate, count: int) -> Tested:
+        return setup.stepper.stretch(prepared, setup.anchor, z, state.penalties.metric, count)
+
+    (z, evidence, norms), last = _stepped(setup, state, until, tested)
+    state = _with_scale(setup, state, norms) if state.iteration == 0 else state
+    state = replace(state, iteration=until, z=z, unit=last.parameters.beta, prepared=last)
+    return state, Test(last.parameters, evidence, norms)
+
+
+def coast(setup: Setup, state: State, until: int) -> Iterate:
+    """Likewise, without one."""
+
+    def untested(prepared: Any, z: Iterate, count: int) -> Iterate:
+        return setup.stepper.steps(prepared, setup.anchor, z, count)
+
+    return _stepped(setup, state, until, untested)[0]
+
+
+def _stepped(
+    setup: Setup, state: State, until: int, finish: Callable[[Any, Iterate, int], T]
+) -> tuple[T, Any]:
+    """`finish` takes the last steps, which share their parameters. Also returns those, prepared."""
     stepper, anchor, own = setup.stepper, setup.anchor, _parameters(setup, state)
-    unit, metric, count = state.unit, state.penalties.metric, until - state.iteration
+    count = until - state.iteration
     if setup.script is None:
         steps = [state.prepared or stepper.prepare(own)]
     else:
         numbers, count = range(state.iteration, until), 1
         steps = _prepared(setup, [setup.script(replace(own, number=k)) for k in numbers])
-    units = [unit, *[each.parameters.beta for each in steps]]
+    units = [state.unit, *[each.parameters.beta for each in steps]]
 
-    def segment(z: Iterate) -> Tested:
+    def segment(z: Iterate) -> T:
         for index, prepared in enumerate(steps[:-1]):
             z = stepper.step(prepared, anchor, _in_unit(stepper, z, units[index], units[index + 1]))
-        return stepper.stretch(
-            steps[-1], anchor, _in_unit(stepper, z, units[-2], units[-1]), metric, count
-        )
+        return finish(steps[-1], _in_unit(stepper, z, units[-2], units[-1]), count)
 
-    z, evidence, norms = setup.mode.backward.run(segment, state.z)
-    state = _with_scale(setup, state, norms) if state.iteration == 0 else state
-    state = replace(state, iteration=until, z=z, unit=units[-1], prepared=steps[-1])
-    return state, Test(steps[-1].parameters, evidence, norms)
+    return setup.mode.backward.run(segment, state.z), steps[-1]
 
 
 def _prepared(setup: Setup, script: Sequence[StepParameters]) -> list[Any]:

@@ -16,6 +16,7 @@ from ..convergence.residual import Norms
 from ..convergence.stopping import StoppingState
 from ..options import Options
 from ..problem import Iterate, Problem, Start
+from ..schedules import Schedule
 from ..statement import Script, Statement
 from ..step import Evidence, StepParameters
 from ..stepper import Stepper
@@ -67,8 +68,13 @@ class Setup:
     @property
     def is_looked_at(self) -> bool:
         """Whether anyone sees more of the solution than its point."""
-        options = self.options
-        return self.statement.reported or options.history or options.callback is not None
+        return self.statement.reported or self.options.is_watched
+
+    @property
+    def tests_on_the_way(self) -> bool:
+        """Whether anything follows from a stopping test in the midst of an unrolled solve."""
+        adapts = type(self.options.schedule) is not Schedule or self.chooses_beta
+        return adapts or self.options.is_watched or self.mode.backward.short_segments
 
     @property
     def confirms(self) -> bool:

@@ -14,7 +14,7 @@ from ..convergence.divergence import may_be_unbounded
 from ..convergence.residual import move_scale, own_tilt
 from ..convergence.stopping import CONVERGED, MAX_ITER, RUNNING, STOPPED, UNBOUNDED, UNROLLED
 from ..problem import Vector, scaled
-from ..schedules import Schedule, next_test
+from ..schedules import next_test
 from ..solution import Blocks, Certificate, History, Solution, packed
 from .state import Setup, State, Test, optimality
 
@@ -48,7 +48,7 @@ class Termination:
     def _show(self, setup: Setup, state: State, test: Test) -> bool:
         """Serve the history and the callback; True if the callback asks to stop."""
         options, live = setup.options, self.live
-        if not options.history and options.callback is None:
+        if not options.is_watched:
             return False
         with torch.no_grad():
             now = report(setup, state, test, state.stopping.status)
@@ -72,9 +72,7 @@ class AfterSteps(Termination):
     def next_test(self, setup: Setup, iteration: int) -> int:
         options = setup.options
         assert options.unroll is not None
-        constant = type(options.schedule) is Schedule and not setup.chooses_beta
-        watched = options.history or options.callback is not None
-        if constant and iteration > 0 and not (watched or setup.mode.backward.short_segments):
+        if iteration > 0 and not setup.tests_on_the_way:
             return options.unroll
         return next_test(options.schedule, iteration, options.unroll)
 

@@ -37,14 +37,14 @@ def conjugate_gradients(
     rounding = torch.finfo(size.dtype).eps ** 2 * size
     for step in range(steps):
         product = system(direction)
-        active = size > rounding
-        length = per_sample(active * ratio(size, dot(direction, product)), x.ndim)
+        length = per_sample(ratio(size, dot(direction, product)), x.ndim)
         x = torch.addcmul(x, length, direction)
         if step + 1 < steps:
-            residual = torch.addcmul(residual, -length, product)
+            residual = torch.addcmul(residual, length, product, value=-1)
             preconditioned, previous = precondition(residual), size
             size = dot(residual, preconditioned)
-            keep = per_sample(active * ratio(size, previous), x.ndim)
+            size = size * (size > rounding)  # a sample that is solved takes no more steps
+            keep = per_sample(ratio(size, previous), x.ndim)
             direction = torch.addcmul(preconditioned, keep, direction)
     return x
 
