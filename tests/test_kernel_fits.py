@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import ndimage, stats
+from scipy import ndimage, optimize, stats
 
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
 from torch_dradmm.estimates.blur import attempts, likelihood, linearity, refitting, shapes
@@ -14,6 +14,7 @@ from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
 from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
 from torch_dradmm.estimates.blur.refitting import refitted
+from torch_dradmm.estimates.blur.smooth_spectra import SmoothSpectra
 from torch_dradmm.training.simulation import sensor
 from torch_dradmm.training.simulation.shake import tremor
 
@@ -66,14 +67,14 @@ def test_the_score_is_the_slope_of_the_exact_log_likelihood(monkeypatch):
     try:
         draws, side, noise = 400, 8, 0.2
         kernel = shapes.normalised(torch.rand(1, 1, 3, 3))
-        sample = Sample.__new__(Sample)
-        sample.grid, sample.light = [side] * 2, torch.randn(side, side).expand(1, draws, -1, -1)
+        light = torch.randn(side, side).expand(1, draws, -1, -1)
+        sample = Sample(LINEAR, light, light, mask=None, clipped=None, scale=None, grain=None)
         weights = torch.full_like(sample.light, noise**-2)
         random = torch.randn(3, draws, side, side)
         data = likelihood._Data(sample, torch.ones(1), torch.ones(1), weights, random)
         across, down, mixed = torch.rand(3, 1, 1, side, side)
         prior = likelihood._Prior(1 + across, 1 + down, mixed - 0.5)
-        mean, draw = data.posterior(kernel, prior, (0 * weights, 0 * weights))
+        mean, draw = data.posterior(kernel, prior, torch.zeros(2, *light.shape))
         eye = torch.eye(side**2).view(-1, 1, side, side)
         covariance = np.linalg.inv(prior(eye).flatten(1).numpy() + 1e-8 * np.eye(side**2))
     finally:
@@ -92,6 +93,29 @@ def test_the_score_is_the_slope_of_the_exact_log_likelihood(monkeypatch):
     of_mean = blurred(mean, change) * (sample.light.numpy() - blurred(mean, kernel))
     of_draw = blurred(draw, change) * blurred(draw, kernel)
     assert (of_mean - of_draw).sum() / draws / noise**2 == pytest.approx(exact, rel=0.05, abs=1)
+
+
+def test_the_misfit_of_a_spectrum_is_scipys_least(rng):
+    down, across = rng.uniform(-1, 1, (2, 600)) * rng.uniform(0.01, 0.32, 600)
+    r, angle = np.hypot(down, across), np.arctan2(down, across)
+    waves = [wave(n * angle) for n in range(2, 13, 2) for wave in (np.cos, np.sin)]
+    scene, noise = np.array([r**0, np.log(10 * r), -(r**2), *waves]), (r - 0.3) ** np.c_[:3]
+    slope = np.sin(np.pi * down) ** 2 + np.sin(np.pi * across) ** 2
+    passed = np.sinc(7 * across) ** 2 + 1e-3
+    spread = np.r_[100, 0.5, 30, np.repeat([0.6, 0.4, 0.3, 0.3, 0.3, 0.3], 2), 100, 20, 40]
+    usual = -0.3 * np.eye(18)[1]
+
+    def logs(theta):
+        return np.log(np.exp(theta[:15] @ scene) * passed + np.exp(theta[15:] @ noise) * slope)
+
+    def errors(theta):
+        return np.r_[(logs(theta) - target) / 600**0.5, 2e-3**0.5 * (theta - usual) / spread]
+
+    truth = np.r_[1, -0.6, 8, 0.2 * rng.normal(size=12), -4, 1, 0]
+    target = logs(truth) + 0.2 * rng.normal(size=600)
+    smooth = SmoothSpectra.at(torch.tensor(down), torch.tensor(across))
+    found = smooth.misfit(torch.tensor(passed).log()[None], torch.tensor(target)[None])
+    assert found.item() == pytest.approx(2 * optimize.least_squares(errors, truth).cost, rel=1e-4)
 
 
 def test_a_sample_is_fitted_as_if_it_were_alone(photographs, monkeypatch):
@@ -141,8 +165,8 @@ def test_a_kernel_is_not_refitted_to_the_noise_of_a_foggy_picture(monkeypatch):
 
 
 def test_a_kernel_leads_its_half_turn(photographs):
-    sample = Sample(photographs, LINEAR, 31, 320**2)
-    right, wrong = (artefacts(sample, k) for k in (TRUE, TRUE.flip(2, 3)))
+    sample = Sample.of(photographs, LINEAR, 31, 320**2)
+    right, wrong = artefacts((sample, TRUE), (sample, TRUE.flip(2, 3)))
     assert right.ripples < wrong.ripples - 0.01
 
 

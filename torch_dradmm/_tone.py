@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -35,25 +34,22 @@ class ToneCurve:
         """The same curve for each sample of `like`."""
         return ToneCurve(*(like.new_full((len(like),), x) for x in (gamma, contrast)))
 
+    def on(self, like: Tensor) -> BoundCurve:
+        """With its constants worked out, for several uses on tensors `like` this."""
+        gamma, contrast = (per_sample(x.to(like), like.ndim) for x in (self.gamma, self.contrast))
+        return BoundCurve(gamma, contrast)
+
     def to_light(self, values: Tensor) -> Tensor:
-        k, inside = self._constants(values), values.clamp(0, 1)
-        light = (_power(k.unbent(inside), k.gamma) - k.black) / k.span
-        return torch.addcmul(light, values - inside, k.slope_at_ends(values))
+        return self.on(values).to_light(values)
 
     def to_values(self, light: Tensor) -> Tensor:
-        k, inside = self._constants(light), light.clamp(0, 1)
-        u = _power(torch.addcmul(k.black, inside, k.span), k.gamma.reciprocal())
-        values = 0.5 + torch.tanh(2 * k.c * (u - (0.5 + _TOE))) / (2 * k.tanh_c)
-        return torch.addcdiv(values, light - inside, k.slope_at_ends(light))
+        return self.on(light).to_values(light)
 
     def slope(self, values: Tensor) -> Tensor:
-        """The derivative of `to_light`."""
-        k, inside = self._constants(values), values.clamp(0, 1)
-        return k.bend((2 * inside - 1) * k.tanh_c) * _power(k.unbent(inside), k.gamma - 1)
+        return self.on(values).slope(values)
 
     def gain(self, values: Tensor) -> Tensor:
-        """The slope with a floor: near black, read noise and flare outweigh the curve."""
-        return (self.slope(values) + _FLOOR) / (1 + _FLOOR)
+        return self.on(values).gain(values)
 
     def noise_gain(self, picture: Tensor) -> Tensor:
         """The noise of the light over that of the values, at each pixel of `(N, C, H, W)`."""
@@ -62,30 +58,52 @@ class ToneCurve:
             picture = torch.cat(ends, axis).unfold(axis, 3, 1).mean(-1)
         return self.gain(picture)
 
-    def _constants(self, like: Tensor) -> _Constants:
-        gamma, contrast = (per_sample(x.to(like), like.ndim) for x in (self.gamma, self.contrast))
-        c, black = contrast.clamp_min(_LEAST_CONTRAST).sqrt(), _TOE**gamma
-        return _Constants(gamma, c, c.tanh(), black, (1 + _TOE) ** gamma - black)
 
+class BoundCurve:
+    """The formulas of a `ToneCurve`, whose constants broadcast against the pictures."""
 
-class _Constants(NamedTuple):
-    gamma: Tensor
-    c: Tensor
-    tanh_c: Tensor
-    black: Tensor
-    span: Tensor
+    def __init__(self, gamma: Tensor, contrast: Tensor) -> None:
+        c, self.gamma, self.black = contrast.clamp_min(_LEAST_CONTRAST).sqrt(), gamma, _TOE**gamma
+        white, self.twice_c, self.tanh_c = (1 + _TOE) ** gamma, 2 * c, c.tanh()
+        self.span, self.twice_tanh_c = white - self.black, 2 * self.tanh_c
+        self.least_bend = gamma * self.tanh_c / (self.span * c)
+        at_ends = self._bend(self.tanh_c)
+        self.slopes_at_ends = at_ends * white / (1 + _TOE), at_ends * self.black / _TOE
 
-    def unbent(self, values: Tensor) -> Tensor:
+    def to_light(self, values: Tensor) -> Tensor:
+        inside = values.clamp(0, 1)
+        light = (_power(self._unbent(self._tanh(inside)), self.gamma) - self.black) / self.span
+        return torch.addcmul(light, values - inside, self._slope_beyond(values))
+
+    def to_values(self, light: Tensor) -> Tensor:
+        inside = light.clamp(0, 1)
+        u = _power(torch.addcmul(self.black, inside, self.span), self.gamma.reciprocal())
+        values = 0.5 + torch.tanh(self.twice_c * (u - (0.5 + _TOE))) / self.twice_tanh_c
+        return torch.addcdiv(values, light - inside, self._slope_beyond(light))
+
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivative of `to_light`."""
+        tanh = self._tanh(values.clamp(0, 1))
+        return self._bend(tanh) * _power(self._unbent(tanh), self.gamma - 1)
+
+    def gain(self, values: Tensor) -> Tensor:
+        """The slope with a floor: near black, read noise and flare outweigh the curve."""
+        return (self.slope(values) + _FLOOR) / (1 + _FLOOR)
+
+    def _tanh(self, values: Tensor) -> Tensor:
+        """tanh(c·(2u − 1))."""
+        return (values - 0.5) * self.twice_tanh_c
+
+    def _unbent(self, tanh: Tensor) -> Tensor:
         """u + 0.055."""
-        return (0.5 + _TOE) + torch.atanh((values - 0.5) * (2 * self.tanh_c)) / (2 * self.c)
+        return (0.5 + _TOE) + tanh.atanh() / self.twice_c
 
-    def bend(self, tanh: Tensor) -> Tensor:
-        """The slope over (u + 0.055)^(gamma − 1), where tanh(c·(2u − 1)) has this value."""
-        return self.gamma * self.tanh_c / (self.span * self.c) / (1 - tanh.square())
+    def _bend(self, tanh: Tensor) -> Tensor:
+        """The slope over (u + 0.055)^(gamma − 1)."""
+        return self.least_bend / (1 - tanh.square())
 
-    def slope_at_ends(self, x: Tensor) -> Tensor:
-        bend, white = self.bend(self.tanh_c), (self.black + self.span) / (1 + _TOE)
-        return torch.where(x > 0.5, bend * white, bend * self.black / _TOE)
+    def _slope_beyond(self, x: Tensor) -> Tensor:
+        return torch.where(x > 0.5, *self.slopes_at_ends)
 
 
 def _power(x: Tensor, exponent: Tensor) -> Tensor:

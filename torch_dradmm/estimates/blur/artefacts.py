@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._tensors import per_sample, sample_sum, widened
+from ..._tensors import map_tensors, per_sample, sample_sum, widened
 from ...models.estimator.fits import gradient, transfer
 from ..statistics import mean, quantiles
 from .photographs import Sample
@@ -23,7 +24,13 @@ class Artefacts(NamedTuple):
     ripples: Tensor  # what is added to the flat parts
 
 
-def artefacts(sample: Sample, kernel: Tensor) -> Artefacts:
+def artefacts(*cases: tuple[Sample, Tensor]) -> list[Artefacts]:
+    """For each sample with its kernel. They are alike in size, and are restored as one batch."""
+    found = _artefacts(*map_tensors(lambda *parts: torch.cat(parts), *cases))
+    return [Artefacts(*each) for each in zip(*(x.chunk(len(cases)) for x in found), strict=True)]
+
+
+def _artefacts(sample: Sample, kernel: Tensor) -> Artefacts:
     counted, light = sample.mask & ~sample.clipped, sample.restored(kernel, 0.01)
     expected = sample.filtered(light, transfer(kernel, sample.grid))
     misfit = (sample.tone.to_values(expected) - sample.values).abs()

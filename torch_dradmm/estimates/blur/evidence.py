@@ -82,8 +82,8 @@ class BlurEvidence:
 
     def assessed(self, candidate: Candidate) -> Assessed:
         def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
-            sample = Sample(group.photographs, old.tone, old.kernel.shape[-1], PIXELS)
-            own, turned = (artefacts(sample, k) for k in (old.kernel, old.kernel.flip(2, 3)))
+            sample = Sample.of(group.photographs, old.tone, old.kernel.shape[-1], PIXELS)
+            own, turned = artefacts((sample, old.kernel), (sample, old.kernel.flip(2, 3)))
             return *group.forecast(old), *own, turned.ripples
 
         signs = Signs(
@@ -105,4 +105,5 @@ class BlurEvidence:
         found = [
             f(self.spectrum, largest, side) for n, f in finders.items() if model in (n, "auto")
         ]
-        return choose_rows(self.gain(found[0]) > self.gain(found[-1]), found[0], found[-1])
+        misfits = self.spectrum.misfits(torch.cat([each.kernel for each in found], 1))
+        return choose_rows(misfits[:, 0] < misfits[:, -1], found[0], found[-1])

@@ -20,7 +20,7 @@ from ..._tensors import dot, magnitude_squared, per_sample, ratio, sample_mean, 
 from ..._tone import ToneCurve
 from ...models.estimator.fits import around_origin, roughness, transfer
 from ...ops.transforms import fast_size
-from ...solver.subproblems.iterative import conjugate_gradients
+from ...solver.subproblems.iterative import Operator, conjugate_gradients
 from ..statistics import median, quantiles
 from . import shapes
 from .equations import Equations
@@ -40,16 +40,17 @@ _FAINT, _GROWTH = 0.05, 2  # of a typical entry; pixels by which a step may exte
 
 def likeliest(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     """From a `kernel` that has the right shape."""
-    sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
+    sample = Sample.of(photographs, tone, kernel.shape[-1], _PIXELS)
     with torch.autocast(kernel.device.type, enabled=False):
         guess = sample.restored(kernel, 0.01)
-        data, scenes = _Data.of(sample, kernel, guess), (guess, torch.zeros_like(guess))
+        data = _Data.of(sample, kernel, guess)
+        scenes = torch.stack([guess, torch.zeros_like(guess)])  # the posterior's mean, and a draw
         scenes = data.posterior(kernel, data.prior(scenes, _FLAT_AT_FIRST), scenes)
         pace, last = torch.full_like(data.noise, _PACE), torch.zeros_like(kernel)
         for _ in range(_STEPS):
             prior = data.prior(scenes, _FLAT)
             scenes = data.posterior(kernel, prior, scenes)
-            step = _stepped(kernel, data.equations(kernel, prior, *scenes), pace) - kernel
+            step = _stepped(kernel, data.equations(kernel, prior, scenes), pace) - kernel
             # A step that undoes the last shows by how much that went too far.
             excess = per_sample(1 + ratio(-dot(step, last), dot(last, last)).relu(), 4)
             pace, last = pace / excess, step / excess
@@ -118,19 +119,19 @@ class _Data:
         random = torch.randn(3, *guess.shape[1:], generator=generator, device="cpu").sign()
         return _Data(sample, gain, noise, weights, random.to(guess))
 
-    def prior(self, scenes: tuple[Tensor, Tensor], flat: float) -> _Prior:
+    def prior(self, scenes: Tensor, flat: float) -> _Prior:
         """The one under which the posterior's gradients are usual."""
-        (a, d), (e, f) = map(_slopes, scenes)
-        across, down, mixed = map(_smoothed, (a * a + e * e, d * d + f * f, a * d + e * f))
+        a, d = _slopes(scenes)
+        across, down, mixed = _smoothed(
+            torch.stack([(x * y).sum(0) for x, y in ((a, a), (d, d), (a, d))])
+        )
         least = (flat * per_sample(self.sample.scale, 4) * self.gain).square()
         least = least + _ROUND / 2 * (across + down)
         across, down = across + least, down + least
         scale = 0.5 / (across * down - mixed.square())  # a pixel's two slopes share one freedom
         return _Prior(down * scale, across * scale, -mixed * scale)
 
-    def posterior(
-        self, kernel: Tensor, prior: _Prior, last: tuple[Tensor, Tensor]
-    ) -> tuple[Tensor, Tensor]:
+    def posterior(self, kernel: Tensor, prior: _Prior, last: Tensor) -> Tensor:
         """Its mean and a deviation from that, each from the `last` one."""
         filtered, weights = self.sample.filtered, self.weights
         spread = transfer(kernel, self.sample.grid)
@@ -142,29 +143,28 @@ class _Data:
         def system(x: Tensor) -> Tensor:
             return filtered(filtered(x, spread).mul_(weights), back).add_(prior(x))
 
-        def solved(right: Tensor, x: Tensor) -> Tensor:
-            return x + conjugate_gradients(
-                system, lambda v: filtered(v, inverse), right - system(x), _INNER_ITERATIONS
-            )
+        def on_rows(operator: Operator) -> Operator:
+            return lambda rows: operator(rows.view_as(last)).flatten(0, 1)
 
-        wild = filtered(weights.sqrt() * self.random[0], back) + prior.perturbation(
-            *self.random[1:]
-        )
-        return solved(filtered(weights * self.sample.light, back), last[0]), solved(wild, last[1])
+        right = torch.stack([weights * self.sample.light, weights.sqrt() * self.random[0]])
+        right = filtered(right, back).sub_(system(last))
+        right[1] += prior.perturbation(*self.random[1:])
+        operators = on_rows(system), on_rows(lambda x: filtered(x, inverse))
+        change = conjugate_gradients(*operators, right.flatten(0, 1), _INNER_ITERATIONS)
+        return last + change.view_as(last)
 
-    def equations(self, kernel: Tensor, prior: _Prior, mean: Tensor, draw: Tensor) -> Equations:
+    def equations(self, kernel: Tensor, prior: _Prior, scenes: Tensor) -> Equations:
         """The slope of the log-likelihood and its expected curvature, over the latter's mean."""
-        sample, side = self.sample, kernel.shape[-1]
+        sample, side, mean = self.sample, kernel.shape[-1], scenes[0]
         small, spread = (fast_size(2 * side - 1),) * 2, transfer(kernel, sample.grid)
         # Beyond the frame and in a clipped light the scene is a guess, which must not count.
         unseen = sample.filtered((self.weights == 0).to(mean.dtype), spread.conj())
         shown = (1 - unseen / _UNSEEN).clamp(0, 1)
-        score = total(
-            rfft2(_divergence(*(shown * slope for slope in _slopes(x)))).conj()
-            * rfft2(self.weights * (target - sample.filtered(x, spread)))
-            for x, target in ((mean, sample.light), (draw, 0))
-        )
-        score = score.sum(1, keepdim=True) / (roughness(sample.grid, kernel) + _COARSE)
+        errors = -sample.filtered(scenes, spread)
+        errors[0] += sample.light
+        bends = _divergence(*(shown * slope for slope in _slopes(scenes)))
+        score = (rfft2(bends).conj() * rfft2(self.weights * errors)).sum((0, 2))
+        score = score[:, None] / (roughness(sample.grid, kernel) + _COARSE)
         score, rough = around_origin(irfft2(score, sample.grid), side), roughness(small, kernel)
         information = (
             self._information(kernel, prior, mean, shown, small) * rough / (rough + _COARSE)
@@ -188,8 +188,8 @@ class _Data:
         passed = magnitude_squared(transfer(kernel, small))
         of_noise = self.noise.square() * roughness(small, kernel)
         levels = quantiles(prior.variance / self.gain.square(), [0.1, 0.3, 0.5, 0.7, 0.9], seen)
-        precisions = [1 / (per_sample(level, 4) * passed + of_noise + 1e-20) for level in levels]
-        return power * total(precisions) / len(levels)
+        variances = torch.addcmul(of_noise + 1e-20, torch.stack(levels, 1)[..., None, None], passed)
+        return power * variances.reciprocal().mean(1, keepdim=True)
 
 
 def _stepped(kernel: Tensor, equations: Equations, pace: Tensor) -> Tensor:

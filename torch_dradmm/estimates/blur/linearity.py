@@ -29,10 +29,9 @@ def curve_signs(usual: BlurEvidence, kernel: Tensor) -> Tensor:
 
     def measured(group: Rounds, old: Estimate) -> tuple[Tensor, ...]:
         opinion = group.once(group.view(old, 0), old).curved
-        bent, plain = (
-            artefacts(Sample(group.photographs, tone, old.kernel.shape[-1], PIXELS), old.kernel)
-            for tone in (usual_curve(old.kernel), ToneCurve.of(old.kernel))
-        )
+        tones, side = (usual_curve(old.kernel), ToneCurve.of(old.kernel)), old.kernel.shape[-1]
+        samples = (Sample.of(group.photographs, tone, side, PIXELS) for tone in tones)
+        bent, plain = artefacts(*((sample, old.kernel) for sample in samples))
         added = (bent.ripples - plain.ripples).clamp(-_TELLING, _TELLING)
         return *curvature(group.photographs, old.kernel), opinion, added
 

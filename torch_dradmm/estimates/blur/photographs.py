@@ -99,25 +99,37 @@ class Photographs:
         return scales.view_at(scales.cut(self.values, corners, size), mask, tone, level)
 
 
+@dataclass(frozen=True, eq=False)
 class Sample:
     """A part of each photograph, restored quickly, against which a kernel or a curve is fitted.
 
     Its pictures are `(N, regions, H, W)`, on a periodic grid with room for the kernel's side.
     """
 
-    def __init__(self, photographs: Photographs, tone: ToneCurve, side: int, pixels: int) -> None:
+    tone: ToneCurve
+    values: Tensor
+    light: Tensor
+    mask: Tensor
+    clipped: Tensor
+    scale: Tensor  # (N,): the contrast
+    grain: Tensor  # and the noise
+
+    @staticmethod
+    def of(photographs: Photographs, tone: ToneCurve, side: int, pixels: int) -> Sample:
         view = photographs.regions(tone, 0, max(4 * side, 144), max(pixels, (4 * side) ** 2))
-        self.view, frame = view, view.values.shape[2:]
-        self.grid = [fast_size(n + side + 3) for n in frame]
-        pads = (0, self.grid[1] - frame[1], 0, self.grid[0] - frame[0])
-        self.tone, self.values = tone, joined(view.values, self.grid)
-        self.light = tone.to_light(self.values)
-        self.mask, self.clipped = F.pad(view.mask, pads) > 0.7, F.pad(view.clipped, pads) > 0.1
+        frame = view.values.shape[2:]
+        grid = [fast_size(n + side + 3) for n in frame]
+        values, pads = joined(view.values, grid), (0, grid[1] - frame[1], 0, grid[0] - frame[0])
+        mask, clipped = F.pad(view.mask, pads) > 0.7, F.pad(view.clipped, pads) > 0.1
         low, high = quantiles(view.values, [0.02, 0.98])
-        self.scale = ((high - low) / 0.8).clamp_min(0.05)
+        grain = median(F.avg_pool2d(view.values, 2).diff(2, 2).diff(2, 3).abs()) / 2
         # The rounds assume noise in proportion to it, and must not assume less than there is.
-        self.grain = median(F.avg_pool2d(view.values, 2).diff(2, 2).diff(2, 3).abs()) / 2
-        self.scale = self.scale.maximum(self.grain / _FINEST)
+        scale = ((high - low) / 0.8).clamp_min(0.05).maximum(grain / _FINEST)
+        return Sample(tone, values, tone.to_light(values), mask, clipped, scale, grain)
+
+    @property
+    def grid(self) -> Sequence[int]:
+        return self.values.shape[2:]
 
     def filtered(self, x: Tensor, transfer: Tensor) -> Tensor:
         return irfft2(rfft2(x) * transfer, self.grid)

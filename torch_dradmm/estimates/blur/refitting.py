@@ -27,7 +27,7 @@ _DOUBT = 0.14  # the error that is expected of an entry, likewise
 
 def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     allowed = F.avg_pool2d(kernel, 3, 1, 1) > _SEEN * kernel.square().sum((2, 3), keepdim=True)
-    sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
+    sample = Sample.of(photographs, tone, kernel.shape[-1], _PIXELS)
     kernel = fit = shapes.thinned(kernel)
     # Where the edges hardly stand out of the noise, the kernel stays near the one it was.
     doubt = _DOUBT * kernel.square().sum((2, 3), keepdim=True)

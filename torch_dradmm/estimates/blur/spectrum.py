@@ -15,19 +15,14 @@ from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
-from ..._tensors import choose_rows, magnitude_squared, total, widened
+from ..._tensors import magnitude_squared, map_tensors, total, widened
 from ...models.estimator.fits import transfer
 from ...models.estimator.round import View
 from . import shapes
+from .smooth_spectra import SmoothSpectra
 
-_MOST_TILES, _FREQUENCIES, _ROUNDS = 48, 5000, 10
-# Harmonics of direction. With fewer, a kernel gains by drawing the scene's own straight edges.
-_HARMONICS = {2: 0.6, 4: 0.4, 6: 0.3, 8: 0.3, 10: 0.3, 12: 0.3}
-# The scene's level, slope and softness; those harmonics; the noise's level and colour.
-_SPREAD = (100.0, 0.5, 30.0, *[x for x in _HARMONICS.values() for _ in range(2)], 100.0, 20.0, 40.0)
-_USUAL = (0.0, -0.3, *[0.0] * (len(_SPREAD) - 2))
+_MOST_TILES, _FREQUENCIES = 48, 5000
 _FADE, _GLOW = 6, 6  # pixels; a clipped lamp has a bright rim that was cut off too
-_PRIOR_WEIGHT = 2e-3
 _SIGMAS = (0.1, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
 
 
@@ -77,7 +72,7 @@ class Spectrum:
         down, across = torch.broadcast_tensors(
             torch.fft.fftfreq(side, device="cpu")[:, None], torch.fft.rfftfreq(side, device="cpu")
         )
-        radius, angle = torch.hypot(down, across), torch.atan2(down, across)
+        radius = torch.hypot(down, across)
         # Each ring gets as many samples. The axes hold straight edges and JPEG's blocks.
         usable = (down.abs().minimum(across) > 1.5 / side) & (radius < 0.45)
         scatter = torch.arange(radius.numel(), device="cpu").view_as(radius) * 0.618034 % 1
@@ -85,12 +80,7 @@ class Spectrum:
         index = (usable & (scatter < keep)).flatten().nonzero()[:, 0]
         self.index = index.to(power.device)
         self.radius, self.target = radius.to(power), self.logs.flatten(1)[:, self.index]
-        r, a, down, across = (x.flatten().to(power) for x in (radius, angle, down, across))
-        r, one = r.clamp_min(1 / side), torch.ones_like(r)
-        turns = [wave(n * a) for n in _HARMONICS for wave in (torch.cos, torch.sin)]
-        slope = (total(torch.sin(math.pi * x).square() for x in (down, across)) + 1e-9).log()
-        scene = torch.stack([one, (r / 0.1).log(), -r.square(), *turns])
-        self.everywhere = scene, torch.stack([one, r - 0.3, (r - 0.3).square()]), slope
+        self.smooth = SmoothSpectra.at(*(x.flatten()[index].to(power) for x in (down, across)))
         overlap = irfft2(magnitude_squared(rfft2(_window(side, power))))
         self.overlap = overlap / overlap[0, 0]
 
@@ -124,11 +114,11 @@ class Spectrum:
     def misfits(self, kernels: Tensor, stride: int = 1) -> Tensor:
         """`(N, K)` for kernels `(N or 1, K, side, side)`: the mean squared error in the logarithm,
         on every `stride`th frequency."""
-        index = self.index[::stride]
+        index, smooth = map_tensors(lambda x: x[..., ::stride], (self.index, self.smooth))
         passed, target = torch.broadcast_tensors(
             self._passed(kernels)[..., index].log(), self.target[:, None, ::stride]
         )
-        return self._fitted(passed.flatten(0, 1), target.flatten(0, 1), index).view(len(target), -1)
+        return smooth.misfit(passed.flatten(0, 1), target.flatten(0, 1)).view(len(target), -1)
 
     def _passed(self, kernels: Tensor) -> Tensor:
         """Their powers as a windowed tile shows them."""
@@ -136,36 +126,3 @@ class Spectrum:
         spread = transfer(kernels, (self.side, self.side))
         smeared = rfft2(irfft2(magnitude_squared(spread)) * self.overlap).real
         return smeared.flatten(2).clamp_min(1e-7)
-
-    def _fitted(self, passed: Tensor, target: Tensor, index: Tensor) -> Tensor:
-        """The misfit that remains with the best scene and noise."""
-        scene, noise, slope = (x[..., index] for x in self.everywhere)
-        usual, pull = target.new_tensor(_USUAL), _PRIOR_WEIGHT / target.new_tensor(_SPREAD) ** 2
-        theta, split = usual.repeat(len(passed), 1), len(scene)
-        low, high = (
-            F.normalize(band.to(target.dtype), 1, 0)
-            for band in (scene[2] > -(0.04**2), scene[2] < -(0.3**2))
-        )
-        theta[:, 0] = (target - passed - usual[1] * scene[1]) @ low
-        theta[:, split] = (target - slope) @ high - 0.3
-
-        def evaluate(theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-            signal, floor = theta[:, :split] @ scene + passed, theta[:, split:] @ noise + slope
-            error = target - torch.logaddexp(signal, floor)
-            loss = error.square().mean(1) + (pull * (theta - usual).square()).sum(1)
-            return loss, error, torch.sigmoid(signal - floor)
-
-        state, damping = evaluate(theta), torch.full_like(passed[:, 0], 1e-2)
-        for _ in range(_ROUNDS):  # Levenberg and Marquardt's method
-            _, error, share = state
-            jacobian = torch.cat([share[:, None] * scene, (1 - share[:, None]) * noise], 1)
-            normal = jacobian @ jacobian.mT / len(slope) + pull.diag()
-            normal = normal + torch.diag_embed(damping[:, None] * normal.diagonal(0, 1, 2))
-            right = (jacobian @ error[..., None])[..., 0] / len(slope) - pull * (theta - usual)
-            trial = theta + torch.linalg.solve_ex(normal, right)[0]
-            trial[:, 2].clamp_(min=0)
-            found = evaluate(trial)
-            better = found[0] < state[0]
-            theta, state = choose_rows(better, (trial, found), (theta, state))
-            damping = torch.where(better, damping / 5, damping * 10)
-        return state[0]

@@ -61,7 +61,7 @@ def _traces(
     photographs: Photographs, kernel: Tensor, tone: ToneCurve, others: list[ToneCurve]
 ) -> tuple[Tensor, list[Tensor]]:
     """In the kernel's dips: the residual under `tone`, and what each other curve would explain."""
-    sample = Sample(photographs, tone, kernel.shape[-1], _PIXELS)
+    sample = Sample.of(photographs, tone, kernel.shape[-1], _PIXELS)
     spread, rough = transfer(kernel, sample.grid), roughness(sample.grid, kernel)
     passed = magnitude_squared(spread)
     dips = _DIP * rough / (passed + _DIP * rough) * torch.exp(-0.7 * rough)

@@ -12,7 +12,7 @@ from torch.nn import functional as F
 from ..._tensors import per_sample, sample_sum
 from ...models.estimator.fits import local_maximum
 from ...models.estimator.round import View
-from ..statistics import quantiles, ramp
+from ..statistics import median, quantiles, ramp
 from .candidates import KINDS
 from .sharp_parts import SharpParts
 
@@ -147,12 +147,15 @@ def crispness(view: View) -> Tensor:
     in the direction in which it is softest."""
     x, inside = view.values, -local_maximum(-view.mask, 9)[..., 2:-2, 2:-2] > 0.7
 
-    def bend(down: int, across: int) -> Tensor:
-        around = x.roll((down, across), (2, 3)) + x.roll((-down, -across), (2, 3))
-        size = (around - 2 * x).abs()[..., 2:-2, 2:-2] * inside
-        noise = 3 * quantiles(size, [0.5], inside)[0]
-        return sample_sum((size - noise[:, None, None, None]).relu() ** 3) + 1e-9
+    def moved(down: int, across: int) -> Tensor:
+        return x.narrow(2, 2 + down, x.shape[2] - 4).narrow(3, 2 + across, x.shape[3] - 4)
 
-    ways = (0, 1), (1, 0), (1, 1), (1, -1)
-    ratios = torch.stack([bend(a, b) / bend(2 * a, 2 * b) for a, b in ways])
-    return (ratios.amin(0).log() / 3).clamp(-1.5, 0.3)
+    def bends(step: int) -> Tensor:
+        """`(4, N)`, along the axes and the diagonals."""
+        ways = (0, step), (step, 0), (step, step), (step, -step)
+        around = torch.stack([moved(a, b) + moved(-a, -b) for a, b in ways])
+        size = around.sub_(moved(0, 0), alpha=2).abs_().mul_(inside).flatten(0, 1)
+        noise = 3 * median(size, inside.repeat(len(ways), 1, 1, 1))
+        return (sample_sum(size.sub_(per_sample(noise, 4)).relu_() ** 3) + 1e-9).view(4, -1)
+
+    return ((bends(1) / bends(2)).amin(0).log() / 3).clamp(-1.5, 0.3)

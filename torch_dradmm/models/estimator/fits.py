@@ -38,9 +38,9 @@ def joined(x: Tensor, grid: Sequence[int]) -> Tensor:
 
 def roughness(grid: Sequence[int], like: Tensor) -> Tensor:
     """The power with which the gradient passes each frequency."""
-    down = torch.fft.fftfreq(grid[0], dtype=like.dtype, device=like.device)[:, None]
-    across = torch.fft.rfftfreq(grid[1], dtype=like.dtype, device=like.device)
-    return 4 * (torch.sin(torch.pi * down).square() + torch.sin(torch.pi * across).square())
+    down = torch.fft.fftfreq(grid[0], 1 / torch.pi, dtype=like.dtype, device=like.device)
+    across = torch.fft.rfftfreq(grid[1], 1 / torch.pi, dtype=like.dtype, device=like.device)
+    return 4 * (down.sin().square()[:, None] + across.sin().square())
 
 
 def gradient(x: Tensor) -> Tensor:
@@ -49,21 +49,22 @@ def gradient(x: Tensor) -> Tensor:
 
 
 def few_edges(
-    observed: Tensor, spread: Tensor, start: Tensor, faintest: Tensor
+    observed: Tensor, spread: Tensor, rough: Tensor, start: Tensor, faintest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A cartoon of the scene, and its edges. `observed` is the blurred picture's spectrum.
 
     This is the ℓ0 prior of Xu, Zheng and Jia's "Unnatural L0 Sparse Representation for Natural
     Image Deblurring". Each step admits fainter edges, down to `faintest`, a map.
     """
-    grid, x = start.shape[2:], start
-    rough, power, pull = roughness(grid, x), magnitude_squared(spread), spread.conj() * observed
+    grid, x, least = start.shape[2:], start, faintest.square()
+    power, pull = magnitude_squared(spread), spread.conj() * observed
     for left in range(_STEPS - 1, -1, -1):
         beta, slopes = _LAST_BETA / _GROWTH**left, gradient(x).unflatten(1, (2, -1))
-        kept = slopes.square().sum(1) > faintest.square() * _GROWTH**left
+        kept = slopes.square().sum(1) > least * _GROWTH**left
         across, down = (slopes * kept[:, None]).unbind(1)
         divergence = across.roll(1, -1) - across + down.roll(1, -2) - down
-        x = irfft2((pull + beta * rfft2(divergence)) * (1 / (power + beta * rough)), grid)
+        inverse = power.add(rough, alpha=beta).reciprocal()
+        x = irfft2(pull.add(rfft2(divergence), alpha=beta) * inverse, grid)
     return x, torch.cat([across, down], 1)
 
 
@@ -80,12 +81,12 @@ def local_maximum(x: Tensor, side: int) -> Tensor:
     return x
 
 
-def thin_lights(light: Tensor, spread: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def thin_lights(light: Tensor, spread: Tensor, rough: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """What is thin and bright, as a lamp's trail is; and how far it stands out, at the places
     where the kernel so far matches it best."""
     ground = local_maximum(-local_maximum(-light, 9), 9)  # a morphological opening
     thin, grid = light - ground, light.shape[2:]
-    match = irfft2(rfft2(thin) * (spread.conj() * torch.exp(-0.6 * roughness(grid, light))), grid)
+    match = irfft2(rfft2(thin) * (spread.conj() * torch.exp(-0.6 * rough)), grid)
     return thin, (match >= local_maximum(match, side)) * match.relu() / (ground.relu() + 0.1)
 
 

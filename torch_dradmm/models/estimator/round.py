@@ -146,8 +146,8 @@ class _Picture:
     """A view on its periodic grid, with the linear restorations that a kernel proposes."""
 
     def __init__(self, view: View, old: Estimate, stride: int) -> None:
-        self.view, self.kernel, self.tone = view, old.kernel, old.tone
-        self.frame, tone = view.values.shape[2:], old.tone
+        self.view, self.kernel, self.frame = view, old.kernel, view.values.shape[2:]
+        self.tone = tone = old.tone.on(view.values)
         self.grid = grid = [fast_size(n + old.kernel.shape[-1] - 1, stride) for n in self.frame]
         self.shown = [n + -n % stride for n in self.frame]
         values = joined(view.values, grid)
@@ -155,10 +155,11 @@ class _Picture:
         self.clipped = self._on_grid(view.clipped)
 
         self.spread = spread = transfer(old.kernel, grid)
-        rough = roughness(grid, values)
+        self.rough = rough = roughness(grid, values)
         power, before = magnitude_squared(spread), self.light if old.light is None else old.light
+        kept = rough * power
         soft, medium, hard = (
-            (spread.conj() + noise * rough * power) / (power + noise * rough)
+            spread.conj().add(kept, alpha=noise) / power.add(rough, alpha=noise)
             for noise in (_SOFT, _MEDIUM, _HARD)
         )
         predicted = irfft2(rfft2(before) * spread, grid)
@@ -172,14 +173,15 @@ class _Picture:
         self.detail = self.values - _local_mean(self.values)
         self.contrast = 2 * self.detail.square().mean((2, 3), keepdim=True).sqrt() + 0.01
         gain = irfft2(rfft2(tone.gain(values)) * spread.conj(), grid)
-        cartoon, self.edges = few_edges(spectrum, spread, restored[0], 0.6 * self.contrast * gain)
+        faintest = 0.6 * self.contrast * gain
+        cartoon, self.edges = few_edges(spectrum, spread, rough, restored[0], faintest)
         proposals = *restored, self.anchored, before, predicted, cartoon
-        lights = torch.stack([self._shown(x) for x in proposals], 2)
+        lights = torch.stack([self._shown(x) for x in proposals])
         # Without a tone curve, and what a bend in the curve would do to that.
         plain, bent = (self._shown(irfft2(rfft2(x) * medium, grid)) for x in (values, values**2))
 
-        changes = compressed(tone.to_values(lights)) - self.values[:, :, None]
-        self.changes = [*changes.unbind(2), plain - self.values, bent - plain.square()]
+        changes = compressed(tone.to_values(lights)) - self.values
+        self.changes = [*changes.unbind(), plain - self.values, bent - plain.square()]
 
     def _on_grid(self, x: Tensor) -> Tensor:
         return F.pad(x, (0, self.grid[1] - x.shape[-1], 0, self.grid[0] - x.shape[-2]))
@@ -234,7 +236,7 @@ class _Picture:
             per_sample(damping.repeat(count), 4),
             side,
         )
-        thin, marks = thin_lights(self.light, self.spread, side)
+        thin, marks = thin_lights(self.light, self.spread, self.rough, side)
         marks = marks * self._on_grid(inside * torch.exp(4 * points.tanh()))
         trails = correlation(marks.square(), thin, side)
         return light, (fits.reshape(count, 4, side, side), trails)
