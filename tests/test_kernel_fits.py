@@ -8,8 +8,16 @@ from hypothesis import strategies as st
 from scipy import ndimage, optimize, stats
 
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
-from torch_dradmm.estimates.blur import attempts, likelihood, linearity, refitting, shapes
+from torch_dradmm.estimates.blur import (
+    attempts,
+    estimation,
+    likelihood,
+    linearity,
+    refitting,
+    shapes,
+)
 from torch_dradmm.estimates.blur.artefacts import artefacts
+from torch_dradmm.estimates.blur.candidates import Candidate
 from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
 from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
@@ -162,6 +170,16 @@ def test_a_kernel_is_not_refitted_to_the_noise_of_a_foggy_picture(monkeypatch):
     monkeypatch.setattr(refitting, "_DOUBT", 1e3)
     free = refitted(photographs, LINEAR, TRUE)
     assert (held - TRUE).abs().sum() < 0.6 * (free - TRUE).abs().sum()
+
+
+@pytest.mark.parametrize(("share", "taken_over"), [(0.05, False), (0.3, True)])
+def test_a_last_fit_that_loses_the_tail_is_dropped(photographs, monkeypatch, share, taken_over):
+    rounds, start = Rounds(photographs, 31, torch.tensor([False])), kernel_with_a_tail(0.25)
+    refit = kernel_with_a_tail(share)
+    monkeypatch.setattr(Rounds, "fitted", lambda *_: refit)
+    monkeypatch.setattr(estimation, "_SURE", -np.inf)
+    best = BlurEvidence.usual(rounds).assessed(Candidate.of("shake", start, 31))
+    close(estimation.finished(rounds, best), shapes.thinned(refit if taken_over else start), 1e-6)
 
 
 def test_a_kernel_leads_its_half_turn(photographs):

@@ -11,7 +11,7 @@ from ..._tensors import choose_rows
 from ...models.estimator.round import Estimate
 from . import candidates, shapes, trust
 from .attempts import Attempts, attempts, held_linear
-from .candidates import KINDS, Candidate
+from .candidates import FREEDOM, KINDS, Candidate
 from .conclusion import SMALLEST, findings_of, without_estimate
 from .evidence import Assessed, BlurEvidence, best_of
 from .finding import LARGEST, BlurFindings
@@ -55,9 +55,13 @@ def estimate(
 def finished(rounds: Rounds, best: Assessed) -> Tensor:
     """The kernel to restore with. A shake's has taken up some of the scene's softness."""
     kernel, shaken = best.candidate.kernel, best.candidate.kind == KINDS.index("shake")
-    if (sure := shaken & (best.signs.helps > _SURE)).any():
-        kernel = choose_rows(sure, rounds.fitted(refitted, Estimate(kernel, best.tone)), kernel)
-    return choose_rows(shaken, shapes.thinned(kernel), kernel)
+    thin = choose_rows(shaken, shapes.thinned(kernel), kernel)
+    if not (sure := shaken & (best.signs.helps > _SURE)).any():
+        return thin
+    # A fit against restorations can drift with them. The spectrum needs none, and shows that.
+    refit = shapes.thinned(rounds.fitted(refitted, Estimate(kernel, best.tone)))
+    before, after = BlurEvidence.of(rounds, best.tone).spectrum.gains(torch.cat([thin, refit], 1)).T
+    return choose_rows(sure & (after > before - FREEDOM), refit, thin)
 
 
 def candidates_for(
