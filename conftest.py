@@ -28,8 +28,9 @@ def _seed_and_names(doctest_namespace, request, monkeypatch):
 
 @pytest.fixture
 def _few_inner_steps(monkeypatch):
-    """A tiny problem gets the conjugate-gradient steps of a large one, not one for each unknown."""
+    """A tiny problem starts with few conjugate-gradient steps, not one for each unknown."""
     monkeypatch.setattr("torch_dradmm.solver.adaptation.inner_iterations.EXACT_CG", 0)
+    monkeypatch.setattr("torch_dradmm.solver.adaptation.inner_iterations._UNROLLED_STEPS", 2)
 
 
 @pytest.fixture

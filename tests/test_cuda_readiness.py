@@ -5,10 +5,10 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_dradmm as dr
+from benchmarks.launches import Waits
 from torch_dradmm import ops, prox
 
 from . import catalogue
-from .watchers import Waits
 
 pytestmark = pytest.mark.usefixtures("_few_inner_steps")
 SHAPE = (2, 1, 6, 6)

@@ -11,13 +11,13 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torch_dradmm as dr
+from benchmarks.launches import Waits
 from torch_dradmm import ops, prox
 from torch_dradmm._tensors import tensors_of
 from torch_dradmm.solver.fused import library
 from torch_dradmm.solver.iteration import compiled, mode
 
 from .helpers import close, run
-from .watchers import Waits
 
 needs_compiler = pytest.mark.skipif(shutil.which("c++") is None, reason="needs a C++ compiler")
 SIZES = [

@@ -103,6 +103,7 @@ def test_several_priors_at_once():
     assert_optimal(objective, x, solve(ops.Blur(KERNEL), priors, B - 2).s, [x >= 0])
 
 
+@pytest.mark.usefixtures("_few_inner_steps")
 @pytest.mark.parametrize("dtype", [torch.float64, torch.complex128])
 @pytest.mark.parametrize("name", catalogue.operators((2, 1, 6, 6), torch.complex128))
 def test_every_operator_gives_a_true_certificate(name, dtype, device):

@@ -6,12 +6,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_dradmm as dr
+from benchmarks.launches import Waits
 from torch_dradmm._tensors import tensors_of
 from torch_dradmm.cli import check
 from torch_dradmm.cli.main import main
 from torch_dradmm.solver.iteration import compiled, mode, replayed
-
-from .watchers import Waits
 
 
 class Graph(TorchDispatchMode):

@@ -65,7 +65,6 @@ class SmoothSpectra:
             return errors.square().sum(1), theta, errors, excess
 
         state, damping = evaluated(theta), torch.full_like(theta[:, :1], 1e-2)
-        less, more = target.new_tensor([1 / 5, 10])
         for _ in range(_ROUNDS):
             loss, theta, errors, excess = state
             jacobian = torch.addcmul(noise, excess.sigmoid()[:, None], lead)
@@ -77,5 +76,5 @@ class SmoothSpectra:
             found = evaluated(trial)
             better = found[0] < loss
             state = choose_rows(better, found, state)
-            damping = damping * torch.where(better[:, None], less, more)
+            damping = torch.where(better[:, None], damping / 5, damping * 10)
         return state[0] / count

@@ -9,14 +9,14 @@ from ..convergence.residual import Norms
 from ..problem import Problem
 from ..subproblems.iterative import EXACT_CG
 
-_MOST_STEPS = 256
+_FIRST_STEPS, _UNROLLED_STEPS, _MOST_STEPS = 3, 10, 256
 
 
 def initial_inner_iterations(problem: Problem, adapts: bool) -> int:
     size = max([part.space.size for part in problem.subproblems if part.iterative], default=0)
     if size <= EXACT_CG:
         return size and size + 2
-    return 3 if adapts else 10
+    return _FIRST_STEPS if adapts else _UNROLLED_STEPS
 
 
 def next_inner_iterations(inner_iterations: Tensor, norms: Norms) -> Tensor:
