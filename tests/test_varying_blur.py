@@ -157,6 +157,18 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     assert psnr(ndimage.shift(x, offset[0], mode="reflect"), scene) > psnr(photo / 255, scene) + 1.5
 
 
+def test_no_roll_is_looked_for_in_a_defocus_that_varies(rng, monkeypatch):
+    monkeypatch.setattr(Tiles, "motion", lambda *_: pytest.fail("a lens does not roll"))
+    scene = torch.tensor(data.camera()[40:360, 100:420] / 255).float()[None, None]
+    disks = [dr.kernels.disk(radius).numpy() for radius in (3, 4, 5)]
+    grid = np.array([[np.pad(disk, (13 - len(disk)) // 2) for disk in disks]])
+    blurred = ops.VaryingBlur(grid)(scene)[0, 0].numpy()
+    photo = stored(with_noise(blurred, rng, 0.004))
+    (blur,) = dr.deblur(photo, prior="tv", unroll=1, return_solution=True)[1].blur
+    assert blur.model == "defocus"
+    assert 3 < blur.parameters["radius"] < 5
+
+
 def test_a_field_fades_out_as_fewer_tiles_show_it():
     texture = torch.rand(1, 1, 416, 624, generator=torch.Generator().manual_seed(0))
     tiles = Tiles.of(Photographs(texture, None, torch.tensor([True])), ToneCurve.of(texture))

@@ -134,6 +134,8 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
     signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
     open_ = signs.may_be_blurred & (signs.gain < _EXPLAINED)
     open_ &= shapes.extent(rough) < _LONGEST
+    # A trusted disk is a lens's. It varies with depth, and a path through its tiles is chance.
+    open_ &= open_.new_tensor([f.model != "defocus" or f.strength < 0.5 for f in each])
     for row in open_.nonzero() if min(rounds.photographs.frame) >= _LEAST_SIDE else ():
         own, (one, start) = (
             rounds.photographs.rows(row),
