@@ -130,7 +130,7 @@ def _as_grid(motion: Motion) -> Tensor:
 
 
 def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assessed) -> BlurFindings:
-    """With a field for each picture where one is trusted as much as its `best` kernel."""
+    """With a field for each picture where one does as well as its `best` kernel."""
     signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
     open_ = signs.may_be_blurred & (signs.gain < _EXPLAINED)
     open_ &= shapes.extent(rough) < _LONGEST
@@ -162,7 +162,9 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         # Most tiles are too dull to say whether a restoration helps, and all share one motion.
         odds = local.odds(trust.HELPS).topk(len(tiles.places) // 3)[0].mean()
         overall = agreement * trust.strength(odds + _POOLED)
-        if overall == 0 or overall < each[row].strength:
+        # The tiles also agree on a true path with a roll that is not there, but it fits them worse.
+        beaten = each[row].strength >= 0.5 and (local.gain - single) @ tiles.weights <= 0
+        if beaten or overall == 0 or overall < each[row].strength:
             continue
         blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
         cells = overall * blurred.view(1, 1, *tiles.counts)
