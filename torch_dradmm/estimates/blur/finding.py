@@ -39,6 +39,11 @@ class Finding:
     map: Tensor | None = field(default=None, repr=False)
 
 
+def prevails(finding: Finding) -> bool:
+    """Whether its restoration is at least half of the result."""
+    return finding.strength >= 0.5
+
+
 @dataclass(frozen=True, eq=False)
 class BlurFindings:
     """Those of a batch, with what its restoration needs."""

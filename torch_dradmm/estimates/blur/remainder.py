@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .finding import BlurFindings, Finding
+from .finding import BlurFindings, Finding, prevails
 from .local_blurs import LocalBlurs
 from .mapping import largest_radius, mapped
 from .photographs import PhotoBatch
@@ -28,7 +28,7 @@ def by_maps(photos: PhotoBatch, found: BlurFindings) -> tuple[Tensor, BlurFindin
         if own is None:
             continue
         rows[row] = own.picture.to(b)
-        if old.strength < 0.5:
+        if not prevails(old):
             each[row] = own.finding(old)
         elif _is_mappable_defocus(b[row], old) and (share := float(own.share_by_depth())):
             strength[row] *= 1 - share

@@ -22,7 +22,7 @@ from ..statistics import ramp
 from . import scales, shapes, trust
 from .candidates import Candidate
 from .evidence import Assessed, BlurEvidence
-from .finding import BlurFindings, Finding
+from .finding import BlurFindings, Finding, prevails
 from .motion import Motion, Traces
 from .photographs import Photographs
 from .pyramid import Rounds
@@ -134,15 +134,16 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
     signs, each, strength, tone = best.signs, list(found.each), found.strength.clone(), found.tone
     open_ = signs.may_be_blurred & (signs.gain < _EXPLAINED)
     open_ &= shapes.extent(rough) < _LONGEST
-    # A trusted disk is a lens's. It varies with depth, and a path through its tiles is chance.
-    open_ &= open_.new_tensor([f.model != "defocus" or f.strength < 0.5 for f in each])
     for row in open_.nonzero() if min(rounds.photographs.frame) >= _LEAST_SIDE else ():
+        # A trusted disk is a lens's. It varies with depth, and a path through its tiles is chance.
+        if (old := each[row]).model == "defocus" and prevails(old):
+            continue
         own, (one, start) = (
             rounds.photographs.rows(row),
             map_tensors(lambda x, row=row: x[row], (best, rough)),
         )
         # A kernel that is not trusted cannot tell that a file has no curve, either.
-        unknown = rounds.curved[row] & (one.tone.gamma == 1) & (each[row].strength < 0.5)
+        unknown = rounds.curved[row] & (one.tone.gamma == 1) & (not prevails(old))
         curve = choose_rows(unknown, usual_curve(start), one.tone)
         tiles = Tiles.of(own, curve)
         evidence = BlurEvidence.of(
@@ -163,7 +164,7 @@ def with_fields(found: BlurFindings, rounds: Rounds, rough: Tensor, best: Assess
         odds = local.odds(trust.HELPS).topk(len(tiles.places) // 3)[0].mean()
         overall = agreement * trust.strength(odds + _POOLED)
         # The tiles also agree on a true path with a roll that is not there, but it fits them worse.
-        beaten = each[row].strength >= 0.5 and (local.gain - single) @ tiles.weights <= 0
+        beaten = prevails(each[row]) and (local.gain - single) @ tiles.weights <= 0
         if beaten or overall == 0 or overall < each[row].strength:
             continue
         blurred = (local.odds(trust.SHARP) < 0).to(overall.dtype)
