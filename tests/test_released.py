@@ -11,14 +11,17 @@ from safetensors.torch import load_file
 
 import torch_dradmm as dr
 from torch_dradmm.cli.main import main
+from torch_dradmm.models.weights import kind_of, load_model
 
 from .helpers import close
 from .released.programs import (
     DEBLUR,
+    ESTIMATORS,
     FIRST,
     KERNEL,
     RELEASES,
     SECOND,
+    THIRD,
     TRAIN,
     TUNE,
     calls,
@@ -99,11 +102,21 @@ def test_pickled_solutions_and_functions_load(release):
     assert {dr.denoise, dr.reconstruct_ct, dr.kernels.disk} < set(stored["functions"])
 
 
-def test_a_pickled_network_of_format_1_and_an_estimated_blur_load():
-    stored = torch.load(SECOND / "objects.pt", weights_only=False)
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_the_weight_file_of_an_estimator_opens_whole(name):
+    path = THIRD / f"{name}.safetensors"
+    model, stored = load_model(path), load_file(path)
+    assert kind_of(model) == (2, name)
+    torch.testing.assert_close(model.state_dict(), stored, check_dtype=False, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize(("release", "strength"), [(SECOND, 1), (THIRD, 0)])
+def test_a_pickled_network_of_format_1_and_an_estimated_blur_load(release, strength):
+    stored = torch.load(release / "objects.pt", weights_only=False)
     network, b, result = stored["format 1"]
     close(network(b, KERNEL, noise=0.01), result, 2e-4)
-    assert (stored["blind"].blur[0].verdict, stored["blind"].blur[0].strength) == ("flat", 1)
+    (blur,) = stored["blind"].blur
+    assert (blur.verdict, blur.strength) == ("flat", strength)
 
 
 @pytest.mark.parametrize(("stored", "name"), [(r, name) for r in RELEASES for name in calls(r)])
@@ -129,11 +142,12 @@ def test_a_checkpoint_resumes():
 
 
 @pytest.mark.usefixtures("folder")
-def test_a_checkpoint_of_fine_tuning_resumes():
+@pytest.mark.parametrize("release", [SECOND, THIRD], ids=lambda path: path.name)
+def test_a_checkpoint_of_fine_tuning_resumes(release):
     Path("run").mkdir()
-    shutil.copy(SECOND / "tuning.pt", "run")
+    shutil.copy(release / "tuning.pt", "run")
     assert main(TUNE) == 0
-    before, after = torch.load(SECOND / "tuning.pt"), torch.load("run/tuning.pt")
+    before, after = torch.load(release / "tuning.pt"), torch.load("run/tuning.pt")
     assert (before["done"], after["done"]) == (1, 3)
     moved = load_file("run/learned.safetensors")["level"] - before["model"]["model.level"]
     assert 0 < moved.abs().max() < 0.01
@@ -142,9 +156,11 @@ def test_a_checkpoint_of_fine_tuning_resumes():
 @pytest.mark.usefixtures("folder")
 def test_a_report_without_a_kernel_keeps_its_keys():
     assert main(["deblur", "mine", "-o", "blind", "--report", "blind.jsonl"]) == 0
-    old, new = (json.loads((at / "blind.jsonl").read_text()) for at in (SECOND, Path()))
-    assert old.keys() <= new.keys()
-    assert old["blur"].keys() <= new["blur"].keys()
+    new = json.loads(Path("blind.jsonl").read_text())
+    for release in (SECOND, THIRD):
+        old = json.loads((release / "blind.jsonl").read_text())
+        assert old.keys() <= new.keys()
+        assert old["blur"].keys() <= new["blur"].keys()
 
 
 @pytest.mark.usefixtures("folder")

@@ -10,8 +10,11 @@ import numpy as np
 import torch
 
 from torch_dradmm.cli.main import main
-from torch_dradmm.learned.deblurrer import CameraDeblurrer
-from torch_dradmm.learned.weights import save_model
+from torch_dradmm.models.blur_map import BlurMapper
+from torch_dradmm.models.deblurrer import CameraDeblurrer
+from torch_dradmm.models.estimator.round import KernelRound
+from torch_dradmm.models.subjects import SubjectRestorer
+from torch_dradmm.models.weights import save_model
 from torch_dradmm.training import loop
 from torch_dradmm.training.growth import piloted_by
 
@@ -25,7 +28,14 @@ def store_weights():
     """Tiny models, with no parameter left at a value that would hide its use."""
     torch.manual_seed(0)
     learned = CameraDeblurrer((4, 4), (2, 2), 1, 3)
-    for name, model in (("learned", learned), ("convex", piloted_by(learned))):
+    models = {
+        "learned": learned,
+        "convex": piloted_by(learned),
+        "estimator": KernelRound((4, 4, 4, 4), 4),
+        "blur-map": BlurMapper((4, 4, 4), (4, 4, 4), 1),
+        "subjects": SubjectRestorer((4, 4, 4, 4)),
+    }
+    for name, model in models.items():
         for parameter in model.parameters():
             parameter.data += 0.03 * torch.randn_like(parameter)
         save_model(model, STORED / f"{name}.safetensors")

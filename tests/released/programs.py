@@ -12,7 +12,9 @@ from torch import nn
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
 
-RELEASES = FIRST, SECOND = [Path(__file__).parent / name for name in ("16b98d2", "7d7c873")]
+RELEASES = [Path(__file__).parent / name for name in ("16b98d2", "7d7c873", "bd10e80")]
+FIRST, SECOND, THIRD = RELEASES
+ESTIMATORS = "estimator", "blur-map", "subjects"  # the models that the third release added
 KERNEL = np.array([[1, 2, 0], [1, 6, 2], [0, 3, 1]]) / 16
 TRAIN = ["train", "convex", "--images", "mine", "--leaves", "1", "--batch", "2", "--float32"]
 TRAIN += ["--device", "cpu", "--length", "0.003", "-o", "run"]
@@ -94,4 +96,25 @@ def whole_layers(release):
         return modules(0)
     b = torch.tensor(picture()[None, None], dtype=torch.float32)
     network = dr.LearnedDeblurrer(release / "learned.safetensors")
-    return modules(0) | {"network": (network, lambda module: module(b, KERNEL, noise=0.01))}
+    found = modules(0) | {"network": (network, lambda module: module(b, KERNEL, noise=0.01))}
+    return found if release == SECOND else found | scanner_layers()
+
+
+def scanner_layers():
+    """Layers with the operators that the third release added."""
+    torch.manual_seed(0)
+    x = torch.tensor(picture()[None, None, :8, :8])
+    geometry = dr.Geometry(size=8, source_to_axis=20, source_to_detector=30, detector_pixel=1)
+    operators = {
+        "varying blur": (ops.VaryingBlur(torch.rand(2, 2, 3, 3, dtype=x.dtype) + 0.1), x),
+        "fan beam": (ops.FanBeam([0, 25, 100, 200], geometry, 9), x),
+        "NUFFT": (ops.NUFFT(torch.rand(4, 9, 2, dtype=x.dtype) - 0.5, (8, 8)), x + 0j),
+    }
+    fixed = {"unroll": 3, "schedule": "none", "beta": 0.5}
+    return {
+        name: (
+            dr.Reconstruction(operator, prox.TV(0.01), **fixed),
+            lambda module, scene=scene: module(module.operator(scene)),
+        )
+        for name, (operator, scene) in operators.items()
+    }
