@@ -1,66 +1,20 @@
-"""What `deblur` would ask of a GPU, counted on the CPU: kernel launches, and the host's waits."""
+"""What a step and a `deblur` would ask of a GPU, counted on the CPU under Triton's interpreter."""
 
+import os
 import warnings
 from unittest import mock
 
 import numpy as np
 import torch
 from skimage import data
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torch_dradmm as dr
 from torch_dradmm.training.simulation import sensor
 
 from .common import arguments, table
+from .simulated_gpu import Waits, graphs_on_the_cpu
 
-_WAITING = {
-    "_local_scalar_dense",
-    "item",
-    "is_nonzero",
-    "equal",
-    "nonzero",
-    "masked_select",
-    "_linalg_check_errors",
-}
-# On CUDA these check their status on the host.
-_FACTORING = {"_linalg_eigh", "_linalg_svd"}
-
-
-class Waits(TorchDispatchMode):
-    """Lists the calls that would make the host wait for a GPU, or copy a constant to it.
-
-    It also counts the operations that would launch a kernel there.
-    """
-
-    def __init__(self):
-        super().__init__()
-        self.calls, self.factorisations, self.launches = [], 0, 0
-        tolist = torch.Tensor.tolist  # on a CPU it reads the memory without dispatching
-        self.reading = mock.patch.object(
-            torch.Tensor, "tolist", lambda x: self.calls.append("tolist") or tolist(x)
-        )
-
-    def __enter__(self):
-        self.reading.start()
-        return super().__enter__()
-
-    def __exit__(self, *error):
-        self.reading.stop()
-        return super().__exit__(*error)
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        name = function.overloadpacket.__name__
-        masks = name.startswith("index") and isinstance(args[1], list | tuple)
-        if (
-            name in _WAITING
-            or name == "lift_fresh"
-            or (masks and any(i is not None and i.dtype == torch.bool for i in args[1]))
-        ):
-            self.calls.append(name)
-        self.factorisations += name in _FACTORING
-        view = function.is_view or torch.Tag.inplace_view in function.tags
-        self.launches += not (view or "empty" in name or name == "_unsafe_view")
-        return function(*args, **(kwargs or {}))
+_ENGINES = {"triton": "triton", "plain": "0"}  # and the value of DRADMM_FUSED for each
 
 
 def pictures(side, kernel):
@@ -70,24 +24,61 @@ def pictures(side, kernel):
     return noisy[30 : 30 + side, 60:].unfold(1, side, 30)[:, :4].permute(1, 2, 0, 3)
 
 
-def rows():
+def cost_of_a_step(b, periodic, steps=(3, 4)):
+    """Launches, and bytes for each value of the solver's grid, of one more step of TV deblurring."""
+    blur, counts = dr.ops.Blur(dr.kernels.disk(3)), []
+    # Real borders as `deblur` states them
+    operator = blur if periodic else dr.ops.Crop([(0, 12)] * 2) @ blur
+    fidelity = None if periodic else dr.prox.RobustLeastSquares(delta=0.03)
+    for count in (1, *steps):  # the first also checks the engine
+        options = {"unroll": count, "beta": 1.0, "schedule": "none"}
+        layer = dr.Reconstruction(operator, dr.prox.TV(0.01), fidelity=fidelity, **options)
+        with Waits(allows_kernels=True) as watcher:
+            values = layer(b).numel()
+        counts.append(np.array([watcher.launches, watcher.bytes / values]))
+    return (counts[2] - counts[1]) / (steps[1] - steps[0])
+
+
+def cost_of_calls(batch, **keywords):
+    """A `Waits` for the first call of `deblur`, and for a later one that finds its graphs."""
+    dr.deblur(batch[:1, :, :48, :48], **keywords)  # checks the engine, and loads the weights
+    watchers = [Waits(allows_kernels=True) for _ in range(3)]
+    with graphs_on_the_cpu():
+        for watcher, turn in zip(watchers, (2, 3, 0), strict=True):
+            other = batch.roll(turn, 0)
+            with watcher:
+                dr.deblur(other, **keywords)
+    return watchers[0], watchers[2]
+
+
+def step_rows():
+    b = pictures(128, dr.kernels.disk(3))[:, :1].contiguous()
+    for engine, value in _ENGINES.items():
+        for name, periodic in (("periodic", True), ("real borders", False)):
+            with mock.patch.dict(os.environ, DRADMM_FUSED=value):
+                launches, traffic = cost_of_a_step(b, periodic)
+            yield name, engine, f"{launches:.0f}", f"{traffic:.0f}"
+
+
+def call_rows():
     kernel = dr.kernels.disk(3)
     jobs = (
         ("TV", 128, {"psf": kernel}),
         ("learned prior", 128, {"psf": kernel, "prior": "learned"}),
         ("no kernel given", 48, {}),
-        ("no kernel given", 128, {}),
     )
     for name, side, given in jobs:
-        batch = pictures(side, kernel)
-        dr.deblur(batch[:1], **given)  # loads the weights
-        with Waits() as watcher:  # the fused kernels give way to it
-            dr.deblur(batch, **given)
-        copies = watcher.calls.count("lift_fresh")
-        yield f"4 × 3 × {side}², {name}", watcher.launches, len(watcher.calls) - copies, copies
+        with mock.patch.dict(os.environ, DRADMM_FUSED="triton"):
+            watchers = cost_of_calls(pictures(side, kernel), **given)
+        for call, seen in zip(("first", "later"), watchers, strict=True):
+            title = f"4 × 3 × {side}², {name}"
+            yield title, call, seen.launches, seen.graphs, seen.waits, seen.copies
 
 
 if __name__ == "__main__":
     arguments(__doc__)
+    os.environ["TRITON_INTERPRET"] = "1"
     warnings.simplefilter("ignore", dr.ModelWarning)
-    table("launches", ("batch", "operations", "waits of the host", "constants copied"), rows())
+    table("steps", ("TV step", "engine", "launches", "bytes a pixel"), step_rows())
+    header = "batch", "call", "launches", "graphs", "waits of the host", "constants copied"
+    table("launches", header, call_rows())

@@ -5,7 +5,7 @@ import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torch_dradmm as dr
-from benchmarks.launches import Waits
+from benchmarks.simulated_gpu import Waits
 from torch_dradmm import ops, prox
 
 from . import catalogue

@@ -11,10 +11,10 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import torch_dradmm as dr
-from benchmarks.launches import Waits
+from benchmarks.simulated_gpu import Waits
 from torch_dradmm import ops, prox
 from torch_dradmm._tensors import tensors_of
-from torch_dradmm.solver.fused import library
+from torch_dradmm.solver.fused.cpp import library
 from torch_dradmm.solver.iteration import compiled, mode
 
 from .helpers import close, run
@@ -220,11 +220,11 @@ def test_without_torchs_pool_the_kernels_start_their_own_threads(monkeypatch):
     expected = layer(b)
     monkeypatch.setattr(library, "_torch_team", lambda: None)
     try:
-        library.kernels_for.cache_clear()
+        library.library_for.cache_clear()
         torch.set_num_threads(3)
         close(layer(b), expected, 1e-5)
     finally:
-        library.kernels_for.cache_clear()
+        library.library_for.cache_clear()
         torch.set_num_threads(threads)
 
 
@@ -232,9 +232,9 @@ def test_without_torchs_pool_the_kernels_start_their_own_threads(monkeypatch):
 def fresh_library(tmp_path, monkeypatch):
     def forget():
         library._say_once.cache_clear()
-        library.kernels_for.cache_clear()
+        library.library_for.cache_clear()
 
-    library.kernels_for(torch.float32)
+    library.library_for(torch.float32)
     built = library._cache()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     forget()

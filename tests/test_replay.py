@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_dradmm as dr
-from benchmarks.launches import Waits
+from benchmarks.simulated_gpu import Waits
 from torch_dradmm._tensors import tensors_of
 from torch_dradmm.cli import check
 from torch_dradmm.cli.main import main

@@ -1,17 +1,18 @@
-"""Checks of tensor values that also work where the host must not wait for the device."""
+"""Checking and reading tensor values, with as few waits for the device as possible."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from ._tensors import is_transformed
+from ._tensors import is_traced, is_transformed
 
 # The CPU's allocator, cuFFT, cuBLAS and cuDNN raise a plain RuntimeError. cuFFT reports a work area
 # that it cannot get as an internal error.
@@ -38,13 +39,13 @@ def require(condition: Tensor, message: str, wait: bool = True) -> None:
             raise ValueError(message) from None
     elif (pending := _pending.get()) is not None:
         pending.append((condition.all(), message))
-    elif not condition.all():
+    elif not holds(condition.all()):
         raise ValueError(message)
 
 
 @contextmanager
 def checked_together() -> Iterator[None]:
-    """The checks within wait for the device only once: at the end, or at `settle_checks`."""
+    """The checks within cost no wait of their own: they join the next `read`, or end together."""
     if torch.compiler.is_compiling() or is_transformed() or _pending.get() is not None:
         yield
         return
@@ -61,11 +62,71 @@ def checked_together() -> Iterator[None]:
 
 
 def settle_checks() -> None:
-    if pending := _pending.get():
-        checks, pending[:] = list(pending), []
-        device = checks[-1][0].device
-        if not torch.stack([passed.to(device) for passed, _ in checks]).all():
-            raise ValueError(next(message for passed, message in checks if not passed)) from None
+    while pending := _pending.get():
+        read(pending[0][0])
+
+
+@dataclass(eq=False)
+class Branches:
+    """The values that some work has read from the device, and has branched on.
+
+    While it is captured in a graph it can read nothing. It then gets the `assumed` values of an
+    earlier run, and each replay has to show that its `conditions` still have those.
+    """
+
+    assumed: Sequence[np.ndarray] | None = None
+    outcomes: list[np.ndarray] = field(default_factory=list)
+    conditions: list[Tensor] = field(default_factory=list)
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Checks within are branches like any other, and not put off."""
+        tokens = _branches.set(self), _pending.set(None)
+        try:
+            yield
+        finally:
+            _branches.reset(tokens[0])
+            _pending.reset(tokens[1])
+
+
+_branches: ContextVar[Branches | None] = ContextVar("branches", default=None)
+
+
+def is_recording_branches() -> bool:
+    return _branches.get() is not None
+
+
+def read(x: Tensor) -> np.ndarray:
+    """The values of `x` on the host, for one wait. Checks that were put off come along."""
+    if is_traced():
+        return np.array(x.tolist())
+    branches, pending = _branches.get(), _pending.get() or []
+    if branches is not None and branches.assumed is not None:
+        branches.conditions.append(x)
+        return branches.assumed[len(branches.conditions) - 1]
+    if not (checks := [check for check in pending if check[0].device == x.device]):
+        values = x.numpy(force=True)
+    else:
+        pending[:] = [check for check in pending if check[0].device != x.device]
+        parts = torch.stack([passed for passed, _ in checks]), x.detach().contiguous().view(-1)
+        both = torch.cat([part.view(torch.uint8) for part in parts]).numpy(force=True)
+        for passed, (_, message) in zip(both, checks, strict=False):
+            if not passed:
+                raise ValueError(message) from None
+        values = both[len(checks) :].copy().view(str(x.dtype).split(".")[1]).reshape(x.shape)
+    if branches is not None:
+        branches.outcomes.append(values.copy())
+    return values
+
+
+def holds(condition: Tensor) -> bool:
+    """`bool(condition)`, by way of `read`."""
+    return bool(condition if is_traced() else read(condition))
+
+
+def may_hold(condition: Tensor) -> bool:
+    """Whether to do work that only matters where `condition` holds. A graph does it unasked."""
+    return is_recording_branches() or holds(condition)
 
 
 def require_finite(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -59,6 +60,25 @@ def emit(
         warning = category(f"{first.finding} {first.remedy}{where}")
         vars(warning)["diagnostics"] = own
         warnings.warn(warning, stacklevel=_frames_to_caller())
+
+
+def last_line(error: BaseException) -> str:
+    """Where a compiler's long message names the cause."""
+    return (str(error).strip().splitlines() or [type(error).__name__])[-1]
+
+
+_filters = threading.RLock()
+
+
+@contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Hide torch's warnings that begin with `message`.
+
+    The filters are the whole process's, so threads take turns, or one would leave another's behind.
+    """
+    with _filters, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 def _frames_to_caller() -> int:

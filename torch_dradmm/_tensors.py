@@ -39,13 +39,20 @@ def is_batched(gradient: Tensor) -> bool:
 
 
 def is_watched() -> bool:
-    """Whether a tracer or a dispatch mode must see every operation."""
-    return is_traced() or torch.jit.is_tracing() or torch._C._len_torch_dispatch_stack() > 0
+    """Whether a tracer or a dispatch mode must see every operation.
+
+    A mode that need not, and so allows fused kernels, says so by `allows_kernels = True`.
+    """
+    if is_traced() or torch.jit.is_tracing():
+        return True
+    modes = map(torch._C._get_dispatch_stack_at, range(torch._C._len_torch_dispatch_stack()))
+    return not all(getattr(mode, "allows_kernels", False) for mode in modes)
 
 
 def is_bare(x: Tensor) -> bool:
     """Whether `x` is mere memory of the CPU, which other code than torch's may work on."""
-    return not (is_watched() or x.requires_grad) and type(x) is Tensor and x.device.type == "cpu"
+    seen = is_watched() or torch._C._len_torch_dispatch_stack() > 0
+    return not (seen or x.requires_grad) and type(x) is Tensor and x.device.type == "cpu"
 
 
 class Memo(Generic[T]):
@@ -69,6 +76,15 @@ def new_memo() -> Memo[Any]:
 def outside_transforms() -> AbstractContextManager[Any]:
     """For making constants that `torch.func` cannot wrap, such as sparse matrices."""
     return torch._C._DisableFuncTorch() if is_transformed() else nullcontext()
+
+
+# Calls a function that only does arithmetic on a few numbers for each sample. A GPU has a way to
+# do that in one launch.
+PerSample = Callable[..., Any]
+
+
+def directly(function: Callable[..., T], *arguments: Any) -> T:
+    return function(*arguments)
 
 
 def per_sample(values: Tensor, ndim: int) -> Tensor:
@@ -149,14 +165,14 @@ def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
         result = type(tree)(
             [map_tensors(function, *row) for row in zip(tree, *others, strict=True)]
         )
-    elif names := _fields_of(tree):
+    elif names := fields_of(tree):
         rows = {name: [getattr(each, name) for each in (tree, *others)] for name in names}
         result = type(tree)(**{name: map_tensors(function, *row) for name, row in rows.items()})
     return result
 
 
-def _fields_of(tree: Any) -> list[str]:
-    """No names for anything but a dataclass."""
+def fields_of(tree: Any) -> list[str]:
+    """The names of a dataclass's fields; none for anything else."""
     if tree is None or not hasattr(type(tree), "__dataclass_fields__"):
         return []
     return [field.name for field in dataclasses.fields(tree) if field.init]
@@ -177,7 +193,7 @@ def tensors_of(tree: object) -> list[Tensor]:
     if isinstance(tree, Tensor):
         return [tree]
     if not isinstance(tree, (tuple, list)):
-        tree = [getattr(tree, name) for name in _fields_of(tree)]
+        tree = [getattr(tree, name) for name in fields_of(tree)]
     return [tensor for branch in tree if branch is not None for tensor in tensors_of(branch)]
 
 

@@ -9,11 +9,15 @@ from itertools import compress
 import torch
 from torch import Tensor
 
+from .._checks import holds, read
+from .._graphs.replay import replayed
 from .._tensors import per_sample, region, widened
-from .statistics import count
+from .statistics import count, quantiles
 
 _LEAST_PILE = 4  # pixels at one value, for it to be a white level
 _BAND = 0.02  # of the range: a pile must outnumber half of the other values that near to it
+_TOWERING = 15  # how far sources stand above the sky, over the sky's own range
+_FINE_LEVELS = 300  # grey levels: more than an 8-bit camera has
 _LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
 
 
@@ -24,6 +28,8 @@ class Coverage:
     mask: Tensor
     informative: Tensor  # seen, and neither fill nor clipped
     white: Tensor
+    any_clips: bool  # in any sample
+    has_sources: Tensor | None  # (N,): a few values tower over the rest; None where none has such
 
     @property
     def clips(self) -> Tensor:
@@ -38,12 +44,30 @@ class Coverage:
     @staticmethod
     @torch.no_grad()
     def of(b: Tensor, mask: Tensor | None) -> Coverage:
+        return replayed(Coverage._measured, b, mask)
+
+    @staticmethod
+    def _measured(b: Tensor, mask: Tensor | None) -> Coverage:
         known, low, high = _with_range(b, mask)
         mask = (b.new_ones((), dtype=torch.bool) if mask is None else mask).expand(b.shape)
         white = _white_level(known, low, high)
         kept = mask & (b < white) & ~_fill(b, low, high)
         enough = count(kept) >= _LEAST_KEPT
-        return Coverage(mask, torch.where(per_sample(enough, b.ndim), kept, mask), white)
+        informative = torch.where(per_sample(enough, b.ndim), kept, mask)
+        clips = holds(white.isfinite().any())
+        return Coverage(mask, informative, white, clips, _bright_sources(b, informative))
+
+
+def _bright_sources(b: Tensor, informative: Tensor) -> Tensor | None:
+    """Where a few values tower over the rest, in more levels than a camera's 8 bits."""
+    low, middle, top = quantiles(b, [0.05, 0.5, 0.999], informative)
+    towering = top - middle > _TOWERING * (middle - low)
+    if not holds(towering.any()):
+        return None
+    if b.shape[-1] > 1:
+        steps = b.diff().abs()
+        towering &= top - low > _FINE_LEVELS * quantiles(steps, [0.0], steps > 0)[0]
+    return towering if holds(towering.any()) else None
 
 
 def white_level(b: Tensor, mask: Tensor | None) -> Tensor:
@@ -101,7 +125,7 @@ def _fill(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
     ]
     tests = [marks.count_nonzero() > 2 * reach for marks in equal]
     tests += [(edge == beside).all(others).any() for _, edge, beside, others in ends]
-    passed = torch.stack(tests).tolist()
+    passed = read(torch.stack(tests))
     for marks in compress(equal, passed):
         fill |= widened(~widened(~marks, reach), reach)
     for axis, edge, _, others in compress(ends, passed[len(equal) :]):

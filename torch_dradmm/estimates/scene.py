@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._checks import may_hold
 from .._tensors import magnitude_squared, per_sample, ratio, region, root, sample_mean, total
 from ..ops.blur import kernel_energy, transfer_function
 from ..ops.space import Space
@@ -98,7 +99,7 @@ def weight_for_patterns(b: Tensor, informative: Tensor, scene: Scene, kernel: Te
     unseen = mean(detail.square(), known) - noise - 2 * (_SPREAD_OF_A_PHOTOGRAPH * scene.scale) ** 2
     patterned = unseen > noise / 2
     fits = all(own <= size for own, size in zip(kernel.shape[2:], b.shape[2:], strict=True))
-    if not (fits and patterned.any()):
+    if not (fits and may_hold(patterned.any())):
         return torch.full_like(noise, torch.inf)
     space, ndim = Space.of(b), b.ndim - 2
     power = magnitude_squared(fourier(detail, ndim)) / b[0, 0].numel()

@@ -108,7 +108,7 @@ def _layer_input(layer: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
 class _NumPyOperator(LinearOperator):
     """A SciPy or PyLops operator. It acts on each flattened sample, on the CPU."""
 
-    samplewise = True
+    samplewise = _runs_on_host = True
 
     def __init__(self, source: Any, input_shape: Sequence[int] | None) -> None:
         super().__init__()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -36,6 +36,27 @@ def cosine(x: Tensor, ndim: int, inverse: bool = False) -> Tensor:
     return x
 
 
+class CosineTransform:
+    """`cosine` for many calls on one space. It keeps its tables, which a GPU would make anew."""
+
+    def __init__(self, space: Space, ndim: int) -> None:
+        self.tables = [
+            _all_tables(space.shape[-ndim:], inverse, space.real, space.device, _tables)
+            for inverse in (False, True)
+        ]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._apply(x, False)
+
+    def inverse(self, x: Tensor) -> Tensor:
+        return self._apply(x, True)
+
+    def _apply(self, x: Tensor, inverse: bool) -> Tensor:
+        if x.is_complex():
+            return torch.complex(self._apply(x.real, inverse), self._apply(x.imag, inverse))
+        return _with_tables(x, self.tables[inverse], inverse)
+
+
 def _products_are_exact() -> bool:
     precision = torch.backends.mkldnn.matmul.fp32_precision  # type: ignore[attr-defined]
     return precision in ("none", "ieee") and not torch.is_autocast_enabled("cpu")
@@ -50,9 +71,24 @@ def _matrix(size: int, inverse: bool, dtype: torch.dtype) -> Tensor:
 
 
 def _by_fft(x: Tensor, ndim: int, inverse: bool, tables: Callable[..., _Tables]) -> Tensor:
+    axes = _all_tables(x.shape[-ndim:], inverse, x.dtype, x.device, tables)
+    return _with_tables(x, axes, inverse)
+
+
+def _all_tables(
+    sizes: Sequence[int],
+    inverse: bool,
+    dtype: torch.dtype,
+    device: torch.device,
+    tables: Callable[..., _Tables],
+) -> list[_Tables]:
+    return [tables(sizes[axis], axis, inverse, dtype, device) for axis in last_axes(len(sizes))]
+
+
+def _with_tables(x: Tensor, axes: list[_Tables], inverse: bool) -> Tensor:
     """Makhoul's method: one real FFT of the even samples followed by the odd ones in reverse."""
-    axes = [tables(x.shape[axis], axis, inverse, x.dtype, x.device) for axis in last_axes(ndim)]
     *others, last = axes
+    ndim = len(axes)
     if not inverse:
         z = _mix(fourier(_reorder(x, axes), ndim), others) * last.twiddle
         return _take(torch.view_as_real(z).flatten(-2), -1, last.partner)

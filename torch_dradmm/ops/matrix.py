@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._checks import as_tensor, store
+from .._diagnostics import ignoring
 from .._tensors import magnitude_squared, outside_transforms, per_sample
 from .base import Structured
 from .gram import Gram
@@ -133,8 +133,7 @@ def refuse_export() -> None:
 def csr_matrix(starts: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
     """A sparse CSR tensor from parts that are known to be valid."""
     refuse_export()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+    with ignoring("Sparse CSR tensor support is in beta"):
         return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)
 
 

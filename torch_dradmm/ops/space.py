@@ -107,6 +107,13 @@ class Space:
     def zeros(self) -> Tensor:
         return torch.zeros(self.shape, dtype=self.dtype, device=self.device)
 
+    def empty(self) -> Tensor:
+        return torch.empty(self.shape, dtype=self.dtype, device=self.device)
+
+    def is_known_zero(self, tensor: Tensor) -> bool:
+        """Whether `tensor` is all zero; False if the host would have to wait, and must not."""
+        return (self.context.wait or self.device.type == "cpu") and not tensor.any()
+
     def full(self, value: float) -> Tensor:
         """One real value for all samples, `(1,)`, made on the device."""
         return torch.full((1,), value, dtype=self.real, device=self.device)

@@ -13,6 +13,7 @@ from .._module import Part
 from .._tensors import per_sample
 from ..ops.linear_map import identity
 from ..ops.space import Override, Space
+from .formulas import Formula
 from .function import Function, Term, after
 
 Weight = float | Tensor | ArrayLike
@@ -52,6 +53,11 @@ class Prox(Part):
         function = self._bind(space)
         prox = function.prox
         assert prox is not None
+
+        def formula() -> Formula | None:
+            own = None if space.dtype.is_complex else function.formula()
+            return own and own.shifted(data)
+
         return Function(
             lambda v, step: prox(v - data, step) + data,
             slope=function.slope,
@@ -59,7 +65,8 @@ class Prox(Part):
             value=after(function.value, lambda v: v - data),
             constraint=function.constraint,
             deviation=lambda v: v - data,
-            formula=lambda: (own := function.formula()) and own.shifted(data),
+            formula=formula,
+            formula_measures=function.formula_measures,
         )
 
     def _example(self, overrides: Sequence[Override]) -> Space | None:

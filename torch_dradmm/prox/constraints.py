@@ -31,7 +31,9 @@ class Box(Declared):
         lower, upper = space.take(self, "lower", False), space.take(self, "upper", False)
         _require_order(lower, upper, space.context.wait)
         box = Interval(lower, upper)
-        return Function(box.prox, constraint=True, separable=True, formula=lambda: box)
+        return Function(
+            box.prox, constraint=True, separable=True, formula=lambda: box, formula_measures=True
+        )
 
 
 def _require_order(lower: Tensor, upper: Tensor, wait: bool) -> None:
@@ -52,6 +54,7 @@ class NonNegative(Declared):
             constraint=True,
             separable=True,
             formula=lambda: Interval(space.full(0), space.full(math.inf)),
+            formula_measures=True,
         )
 
 

@@ -133,6 +133,7 @@ class LeastSquares(Fidelity):
             deviation=(lambda x: linear(x) - data) if selects else None,
             unseen=unselected(linear),
             formula=formula,
+            formula_measures=linear.scale == 1,  # data that a mask hides add a constant
         )
 
 

@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .._tensors import magnitude_squared
+
 
 class Formula:
     def terms(self) -> list[Tensor | None]:
@@ -21,7 +23,7 @@ class Formula:
         raise NotImplementedError
 
     def shifted(self, data: Tensor) -> Formula | None:
-        """That of x ↦ h(x − data), if it has one."""
+        """The formula of x ↦ h(x − data) for real x, if there is one."""
         return None
 
     def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
@@ -38,7 +40,8 @@ class GroupNorm(Formula):
     axes: tuple[int, ...]
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
-        power, bound = v.square().sum(self.axes, True) if self.axes else v * v, self.weight * step
+        power = magnitude_squared(v).sum(self.axes, True) if self.axes else magnitude_squared(v)
+        bound = self.weight * step
         least = bound if self.delta is None else bound + self.delta
         return v - v * bound / (power + torch.finfo(v.dtype).tiny).sqrt().maximum(least)
 
@@ -50,7 +53,10 @@ class GroupNorm(Formula):
 
 @dataclass(frozen=True, eq=False)
 class Pull(Formula):
-    """The derivative is (x − target) / softness, held between `low` and `high`. None is 0."""
+    """The derivative is (x − target) / softness, held between `low` and `high`. None is 0.
+
+    The real and imaginary parts of a complex derivative are each held on their own.
+    """
 
     target: Tensor
     low: Tensor
@@ -59,6 +65,9 @@ class Pull(Formula):
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         pull = (v - self.target) / (step if self.softness is None else self.softness + step)
+        if pull.is_complex():
+            parts = [part.clamp(self.low, self.high) for part in (pull.real, pull.imag)]
+            return v - step * torch.complex(*parts)
         return torch.addcmul(v, step, pull.clamp(self.low, self.high), value=-1)
 
     def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
@@ -99,3 +108,6 @@ class Interval(Formula):
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         v = v if self.slope is None else v - step * self.slope
         return torch.minimum(torch.maximum(v, self.lower), self.upper)
+
+
+FORMULAS = (GroupNorm, Pull, Likelihood, Interval)  # the kernels number them in this order

@@ -67,6 +67,7 @@ class Function:
     separable: bool = False  # `prox` also takes a step for each entry
     starts_at_data: bool = False  # its block does, and not at zero, if the fidelity has one too
     formula: Callable[[], Formula | None] = lambda: None  # built only if a kernel can use it
+    formula_measures: bool = False  # `value`, `deviation` and `unseen` all follow from `formula`
 
     @property
     def opaque(self) -> bool:

@@ -88,7 +88,8 @@ class ElasticNet(Declared):
         self._store_weight(ridge, "ridge")
 
     def _bind(self, space: Space) -> Function:
-        l1, ridge = shrinkage(space, space.weight(self)), space.weight(self, "ridge")
+        weight, ridge = space.weight(self), space.weight(self, "ridge")
+        l1 = shrinkage(space, weight)
 
         def prox(v: Tensor, step: Tensor) -> Tensor:
             assert l1.prox is not None
@@ -100,7 +101,7 @@ class ElasticNet(Declared):
 
         def formula() -> Formula | None:
             """Only a plain ridge has one."""
-            if space.weight(self).any():
+            if not space.is_known_zero(weight):
                 return None
             return Pull(space.full(0), space.full(-math.inf), space.full(math.inf), 1 / ridge)
 

@@ -116,4 +116,5 @@ def bounded_pull(
         value=value,
         deviation=pull if variance is None else lambda x: variance * pull(x),
         formula=lambda: formula,
+        formula_measures=True,
     )

@@ -57,6 +57,7 @@ def shrinkage(
         value=value,
         separable=members == 1,
         formula=lambda: GroupNorm(weight, delta, tuple(a for a in axes if space.shape[a] > 1)),
+        formula_measures=True,
     )
 
 

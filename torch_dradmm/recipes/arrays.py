@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._checks import as_tensor, checked_together, require, require_finite
+from .._checks import as_tensor, checked_together, read, require, require_finite
 from .._diagnostics import emit
 from .._floats import as_floats, as_fraction, bits_of
 from .._tensors import per_sample, plain
@@ -214,7 +214,7 @@ class Layout:
         with checked_together():
             require_nonzero_sum(kernel, self.ndim)
             _require_low_pass(kernel.detach())
-        on_host = kernel.numpy(force=True)
+            on_host = read(kernel)
         places = np.nonzero(on_host)
         for axis in range(2, kernel.ndim) if not kernel.requires_grad else ():
             centre = kernel.shape[axis] // 2

@@ -9,6 +9,7 @@ from typing import Any, Literal, Unpack, overload
 
 from torch import Tensor
 
+from .._checks import checked_together
 from ..kernels.measured import widths_to_pad
 from ..ops import Blur, LinearOperator, VaryingBlur
 from ..ops.blur import require_fit
@@ -166,7 +167,12 @@ def deblur(
         layout = Layout.of(image, channel_axis, ndim)
     else:
         layout = Layout.of(image, channel_axis, kernel_axes(image, psf, channel_axis))
-    b, known = layout.values(mask)
+    with checked_together():
+        b, known = layout.values(mask)
+        given = psf.kernel if isinstance(psf, Blur) and _sums_to_one(psf.kernel) else psf
+        kernel = None
+        if not (given is None or isinstance(given, LinearOperator)):
+            kernel = layout.kernel(given, b, 1, psf_background, boundary == "unknown")
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
     discord = discord_of(psf) if knowledge == "kernel" and b.ndim == 4 else None
     if discord is not None:
@@ -181,9 +187,11 @@ def deblur(
     robust = False if robust is None and explicit.sets_objective else robust
     model = noise_model(noise, b, layout, background, gain, read_noise, robust)
     physics: Physics = Camera(boundary=boundary)
-    if isinstance(psf, Blur) and _sums_to_one(psf.kernel):
-        psf = psf.kernel
-    if isinstance(psf, VaryingBlur):
+    if kernel is not None:
+        narrowed = layout.ndim == 3 and not explicit.sets_objective
+        padded_for = widths_to_pad(kernel) if narrowed else None
+        physics = Camera(kernel, 1, boundary, padded_for=padded_for)
+    elif isinstance(psf, VaryingBlur):
         if refine_psf or psf_background is not None:
             raise ValueError("refine_psf= and psf_background= are for one kernel, not for a grid.")
         field = _field(psf, b)
@@ -196,12 +204,6 @@ def deblur(
         physics, measured = AnyOperator.of(fitted_operator(psf, b), b)
         if not measured.all():
             b, known = b * measured, measured if known is None else known & measured
-    elif psf is not None:
-        kernel = layout.kernel(psf, b, 1, psf_background, boundary == "unknown")
-        narrowed = layout.ndim == 3 and not explicit.sets_objective
-        physics = Camera(
-            kernel, 1, boundary, padded_for=widths_to_pad(kernel) if narrowed else None
-        )
     elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
     data = Measurement(b, known, physics, model, explicit, layout.source)

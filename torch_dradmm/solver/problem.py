@@ -77,6 +77,10 @@ class Problem:
     def iterative(self) -> bool:
         return any(part.iterative for part in self.subproblems)
 
+    @property
+    def factorises(self) -> bool:
+        return any(part.factorises for part in self.subproblems)
+
     def start(
         self,
         s: Tensor | None = None,

@@ -72,6 +72,7 @@ class Adaptive(Schedule):
 
 
 _NAMED = {"adaptive": Adaptive, "paper": Paper, "none": Schedule}
+BUILT_IN = {kind: kind() for kind in _NAMED.values()}  # their `next_mu` has no state
 
 
 def as_schedule(schedule: str | Schedule) -> Schedule:

@@ -39,6 +39,11 @@ class StepParameters:
         theta = self.theta
         return (1 + self.mu).reciprocal() if theta is None else theta / (theta + self.mu)
 
+    def anchor_factors(self) -> list[Tensor]:
+        """μ/(θβ) for each block, the share of x₀ in w."""
+        mu_over_theta = self.mu if self.theta is None else self.mu / self.theta
+        return [mu_over_theta / beta for beta in self.beta]
+
     def of_subproblem(self, problem: Problem, index: int) -> SubproblemParameters:
         """The penalties are β₁ for s, which has index 0, and β₂ = (1 + μ)·β for each y."""
         damping = 1 + self.mu
@@ -56,8 +61,7 @@ class Coefficients:
         self.parameters, self.mu, self.theta = parameters, parameters.mu, parameters.theta
         self.kappa, self.mu_share = parameters.kappa(), self.mu / (1 + self.mu)
         self.minus_kappa, self.alpha_kappa = -self.kappa, parameters.relaxation * self.kappa
-        mu_over_theta = self.mu if self.theta is None else self.mu / self.theta
-        self.mu_over_theta_beta = [mu_over_theta / beta for beta in parameters.beta]
+        self.mu_over_theta_beta = parameters.anchor_factors()
         self.factors = [
             part.factor(parameters.of_subproblem(problem, index))
             for index, part in enumerate(problem.subproblems)

@@ -8,15 +8,16 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checks import may_hold
 from ..._tensors import magnitude_squared, ratio, root, total
 from ...ops.blur import transfer_function
 from ...ops.cosine import cosine
 from ...ops.space import Space
 from ...ops.transforms import frequencies
+from ...solver.fused.engines import runs_triton
 from ..outliers import outliers, patched
 from ..statistics import median, quantiles
 
@@ -24,6 +25,10 @@ TILE = 32
 _MIDDLE, _TOP = 0.25, 0.6  # in cycles a pixel
 _GRAINS = (0.0, 0.5, 0.8)  # the noise is a mixture of white noise under Gaussians of these widths
 _ROUNDS = 20
+_SLOW = (0.07 * TILE) ** 2  # the squared frequency, in cycles a tile, up to which nothing is fitted
+_BANDS = sum(
+    y * y + x * x > _SLOW for y in range(-TILE // 2, TILE // 2) for x in range(TILE // 2 + 1)
+)
 _USABLE = 0.98  # of a tile's pixels; the others can be patched without a trace in its spectrum
 _GRID = 1.3  # times the usual step between columns: JPEG's blocks are visible
 
@@ -36,9 +41,11 @@ def tiles(b: Tensor, valid: Tensor, size: int, most: int) -> tuple[Tensor, Tenso
     usable = marks.count_nonzero((4, 5)).flatten(1) >= _USABLE * size * size
     scatter = torch.arange(usable.shape[1], device=b.device) * 0.618034 % 1
     chosen = (usable + scatter).topk(min(most, usable.shape[1]), 1).indices
-    index = (torch.arange(len(b), device=b.device)[:, None], *torch.unravel_index(chosen, places))
+    line, column = chosen // places[2], chosen % places[2]
+    sample = torch.arange(len(b), device=b.device)[:, None]
+    index = sample, line // places[1], line % places[1], column
     found, gaps = (x.flatten(0, 1)[:, None] for x in (views[index], ~marks[index]))
-    found = patched(found, gaps) if gaps.any() else found
+    found = patched(found, gaps) if may_hold(gaps.any()) else found
     return found.view(len(b), -1, size, size), usable.gather(1, chosen)
 
 
@@ -55,21 +62,25 @@ def fitted_noise(b: Tensor, valid: Tensor, kernel: Tensor) -> tuple[Tensor, Tens
     window = window / window.norm()
     found = found - (found * window).sum((2, 3), keepdim=True) / window.sum()
     scenes, noises, band = _templates(kernel, window)
-    power = magnitude_squared(torch.fft.rfft2(found * window)).flatten(2)[..., band]
+    power = magnitude_squared(torch.fft.rfft2(found * window)).flatten(2).index_select(2, band)
     unit = power.mean(2, keepdim=True)
     power = ratio(power, unit) + 1e-10
     sizes = noises.mean(1)
     levels, shares = _fit(power, scenes / scenes.mean(2, True), noises / sizes[:, None], usable)
-    level, grains = median(levels * unit, usable[..., None]), b.new_tensor(_GRAINS)
+    level, weights = median(levels * unit, usable[..., None]), (shares[:, 0] / sizes).unbind(1)
     top, middle = (
-        root(level * (shares[:, 0] / sizes * _grain(grains, frequency**2)).sum(1))
-        for frequency in (_TOP, _MIDDLE)
+        root(
+            level
+            * total(x * math.exp(_decay(g) * f**2) for x, g in zip(weights, _GRAINS, strict=True))
+        )
+        for f in (_TOP, _MIDDLE)
     )
     return top, middle, usable.sum(1)
 
 
-def _grain(width: Tensor | float, squared_frequency: Tensor | float) -> Tensor:
-    return torch.exp(torch.as_tensor(-((2 * math.pi * width) ** 2) * squared_frequency))
+def _decay(grain: float) -> float:
+    """The logarithm of such a noise's spectrum, over the squared frequency."""
+    return -((2 * math.pi * grain) ** 2)
 
 
 def _templates(kernel: Tensor, window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -85,14 +96,17 @@ def _templates(kernel: Tensor, window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     )
     edges = [torch.cos(angle - turn * math.pi / 4) ** 8 / slope**1.25 for turn in range(4)]
     scenes = passed * torch.stack([slope**-0.25, slope**-1.25, *edges])
-    noises = torch.stack([_grain(width, radius) for width in _GRAINS])
+    noises = torch.stack([torch.exp(_decay(grain) * radius) for grain in _GRAINS])
     overlap = torch.fft.irfft2(magnitude_squared(torch.fft.rfft2(window, grid.shape[2:])))
-    of_tile = np.hypot(np.fft.fftfreq(TILE)[:, None], np.fft.rfftfreq(TILE))
-    band = torch.from_numpy(np.flatnonzero(of_tile > 0.07)).to(kernel.device)
+    row = torch.arange(TILE, device=kernel.device)
+    is_slow = (
+        torch.minimum(row, TILE - row)[:, None].square() + row[: TILE // 2 + 1].square() <= _SLOW
+    )
+    band = is_slow.flatten().byte().argsort(stable=True)[:_BANDS]  # a mask would wait for a GPU
 
     def windowed(spectra: Tensor) -> Tensor:
         smeared = torch.fft.rfft2(torch.fft.irfft2(spectra) * overlap).real
-        smeared = smeared[..., ::fine, ::fine].flatten(-2)[..., band]
+        smeared = smeared[..., ::fine, ::fine].flatten(-2).index_select(-1, band)
         return smeared.abs() + 1e-8 * smeared.amax(-1, keepdim=True)
 
     return windowed(scenes), windowed(noises), band
@@ -104,7 +118,12 @@ def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple
     levels = (power.log() @ highest.T / highest.sum()).exp()
     amounts = power.new_full((*power.shape[:2], scenes.shape[1]), 1 / scenes.shape[1])
     shares = power.new_ones(len(power), 1, len(noises))
-    counted = usable[..., None] + 1e-6
+    counted = usable[..., None].to(power.dtype) + 1e-6
+    if runs_triton(power) and not (power.requires_grad or scenes.requires_grad):
+        from .fit_kernel import fitted
+
+        start = torch.cat([amounts, shares.expand(-1, power.shape[1], -1), levels], 2)
+        return fitted(power, scenes, noises, counted, start, _ROUNDS)
 
     def gradient_parts() -> Tensor:
         """power / model², and 1 / model."""
@@ -157,9 +176,14 @@ def _cosine_spectra(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def _of_flattest(
     power: Tensor, usable: Tensor, choosing: Tensor, measured: Tensor, share: float
 ) -> Tensor:
-    shading = power[..., choosing].mean(2)
+    shading = _mean_over(power, choosing)
     (flat,) = quantiles(shading.detach(), [share], usable)
-    return median(power[..., measured].mean(2), usable & (shading <= flat[:, None]))
+    return median(_mean_over(power, measured), usable & (shading <= flat[:, None]))
+
+
+def _mean_over(power: Tensor, band: Tensor) -> Tensor:
+    """Indexing by the mask would wait for a GPU."""
+    return (power * band).sum(2) / band.sum()
 
 
 def block_noise(b: Tensor) -> Tensor:

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from ..._checks import holds
 from ..._tensors import magnitude_squared, per_sample, ratio, root, total, widened
 from ...ops.blur import transfer_function
 from ...ops.space import Space
@@ -18,8 +20,6 @@ from .white import difference_noise, spectral_noise, windows
 
 _LEAST_TILES = 6  # below which the fit of their spectra is too noisy
 _LARGE = 2**22  # pixels, from which only windows of a picture are looked at
-_TOWERING = 15  # how far sources stand above the sky, over the sky's own range
-_FINE_LEVELS = 300  # grey levels: more than an 8-bit camera has
 _SPREAD = 1.2  # the ratio of two estimates from which the first has been swayed by sources
 _ERROR_OF_SKY = 1.1  # the factor by which the estimate between sources may read low
 _DARK, _LEAST_DARK = 0.4, 200  # the share of the pixels that count as sky, and their least number
@@ -34,24 +34,13 @@ _TEXTURE, _KERNEL_ERROR = 0.07, 0.003  # of the range of intensities
 
 def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     """`kernel` is the blur on the grid of `b`, as `(N or 1, C or 1, *size)`."""
-    noise, crowded = _usual_level(b, coverage, kernel), has_bright_sources(b, coverage)
-    if not crowded.any():
+    noise, crowded = _usual_level(b, coverage, kernel), coverage.has_sources
+    if crowded is None:
         return noise
     # Both see the same pixels, but only the longer filters spread a source over all of them.
     crowded = crowded & (noise > _SPREAD * patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2))
     between = _between_sources(b, coverage)
     return torch.where(crowded & (between > 0), noise.minimum(_ERROR_OF_SKY * between), noise)
-
-
-@torch.no_grad()
-def has_bright_sources(b: Tensor, coverage: Coverage) -> Tensor:
-    """Whether a few values tower over the rest, in more levels than a camera's 8 bits."""
-    low, middle, top = quantiles(b, [0.05, 0.5, 0.999], coverage.informative)
-    towering = top - middle > _TOWERING * (middle - low)
-    if not towering.any() or b.shape[-1] < 2:
-        return towering
-    steps = b.diff().abs()
-    return towering & (top - low > _FINE_LEVELS * quantiles(steps, [0.0], steps > 0)[0])
 
 
 def _between_sources(b: Tensor, coverage: Coverage) -> Tensor:
@@ -69,10 +58,10 @@ def _usual_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     if not _is_picture(b):
         return _white_noise(b, coverage, kernel)
     blocks, fitted = block_noise(b), _marks_the_scene(kernel).expand(len(b))
-    if not fitted.any():
+    if not holds(fitted.any()):
         return _of_sharp(b, coverage, kernel, blocks)
     noise, tiles = _of_blurred(b, coverage, kernel, blocks)
-    if (fitted := fitted & (tiles >= _LEAST_TILES)).all():
+    if holds((fitted := fitted & (tiles >= _LEAST_TILES)).all()):
         return noise
     return torch.where(fitted, noise, _of_sharp(b, coverage, kernel, blocks))
 
@@ -87,7 +76,7 @@ def noise_without_kernel(
     if not _is_picture(b):
         return otherwise
     level = torch.maximum(patchy_noise(b, coverage, (2, 3), 2), 0.5 * otherwise)
-    if (level > enough).all():
+    if holds((level > enough).all()):
         return level
     return torch.stack([level, flat_noise(b, coverage.informative), block_noise(b)]).amax(0)
 
@@ -105,7 +94,7 @@ def _of_blurred(
     quiet = _white_noise(b, coverage, kernel)
     share = _coloured_share(top.maximum(quiet), middle.maximum(blocks), _FITTED_GATE)
     white = torch.maximum(_FIT_BIAS * top, quiet)
-    if not share.any():
+    if not holds(share.any()):
         return white, tiles
     # The fit errs with the kernel and the flattest tiles with the scene, so they are averaged.
     flat = (_FLAT_BIAS * flat_noise(b, coverage.informative)).clamp(middle / 2, 1.5 * middle)
@@ -117,7 +106,7 @@ def _of_blurred(
 
 def _of_sharp(b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor) -> Tensor:
     white, flat = _white_noise(b, coverage, kernel), flat_noise(b, coverage.informative)
-    if not _coloured_share(white, torch.maximum(flat, blocks), _FLAT_GATE).any():
+    if not holds(_coloured_share(white, torch.maximum(flat, blocks), _FLAT_GATE).any()):
         return white
     # A noise's spectrum levels off towards the low frequencies, where a scene's goes on rising.
     lowest, coarse = coarse_noise(b, coverage.informative)
@@ -150,10 +139,10 @@ def _marks_the_scene(kernel: Tensor) -> Tensor:
 def _white_noise(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
     whole = count(coverage.informative) >= _WHOLE * b[0].numel()
     whole &= coverage.mask.flatten(1).all(1)
-    if whole.all():
+    if holds(whole.all()):
         return spectral_noise(b, kernel)
     partial = patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2)
-    return torch.where(whole, spectral_noise(b, kernel), partial) if whole.any() else partial
+    return torch.where(whole, spectral_noise(b, kernel), partial) if holds(whole.any()) else partial
 
 
 def patchy_noise(b: Tensor, coverage: Coverage, axes: tuple[int, ...], order: int) -> Tensor:
@@ -171,7 +160,7 @@ def patchy_noise(b: Tensor, coverage: Coverage, axes: tuple[int, ...], order: in
     for valid, degree, least in tries:
         found, share = difference_noise(b, valid, axes, degree)
         noise, settled = torch.where(settled, noise, found), settled | (share >= least)
-        if settled.all():
+        if holds(settled.all()):
             break
     return noise
 
@@ -182,7 +171,8 @@ def _mosaic(b: Tensor, coverage: Coverage) -> tuple[Tensor, Coverage]:
     b, mask, informative = (
         torch.cat([x[part] for part in parts], 1) for x in (b, coverage.mask, coverage.informative)
     )
-    return b, Coverage(mask, informative, coverage.white.repeat(1, len(parts), 1, 1))
+    white = coverage.white.repeat(1, len(parts), 1, 1)
+    return b, replace(coverage, mask=mask, informative=informative, white=white)
 
 
 def noise_features(b: Tensor, coverage: Coverage, noise: Tensor) -> Tensor:

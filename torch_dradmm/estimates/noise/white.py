@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..._checks import holds
 from ..._tensors import magnitude_squared, region, total
 from ...ops.blur import transfer_function
 from ...ops.space import Space
@@ -72,7 +73,7 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
     # The filter spreads an outlier over many, and so it does the patch on a false one.
     pieces = [b[part] for part in parts]
     noise, wild = level(pieces), list(map(outliers, pieces))
-    if any(marks.any() for marks in wild):
+    if holds(torch.stack([marks.any() for marks in wild]).any()):
         return torch.minimum(noise, level(list(map(patched, pieces, wild))))
     return noise
 

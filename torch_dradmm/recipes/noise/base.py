@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..._graphs.replay import replayed
 from ...estimates.scene import Scene
 from ...prox import Prox
 from ..measurement import Measurement
@@ -31,7 +32,7 @@ class NoiseModel:
     def scene(self, data: Measurement) -> Scene:
         """The statistics of the picture, with the noise level that sets the weight."""
         noise = data.physics.measured_noise(data) if self.sigma is None else self.sigma
-        return Scene.of(data.b, data.coverage.informative, noise, self.sigma is not None)
+        return replayed(Scene.of, data.b, data.coverage.informative, noise, self.sigma is not None)
 
     def fidelity(self, data: Measurement, split: bool) -> Prox:
         """`split` says that it gets a block of its own anyway, so that any loss costs the same."""

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from ..._tensors import per_sample, widened
-from ...estimates.noise.level import has_bright_sources
 from ...estimates.noise.white import windows
 from ...estimates.outliers import crowded, has_outliers, without_impulses
 from ...estimates.scene import Scene
@@ -44,7 +43,7 @@ class Gaussian(NoiseModel):
             return self
         b, coverage = data.b.detach(), data.coverage
         # A stack's kernel errs by more than the noise at a bright bead, which must stay robust.
-        if b.ndim > 4 or not (starry := has_bright_sources(b, coverage)).any():
+        if b.ndim > 4 or (starry := coverage.has_sources) is None:
             return self
         bright = (b > per_sample(median(b), b.ndim)) & ~ordinary(b, coverage.informative)
         lit = widened(crowded(bright & coverage.mask), _HALO) & per_sample(starry, b.ndim)

@@ -7,9 +7,10 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from ..._graphs.replay import replayed
 from ..._tensors import ratio
 from ...estimates.noise.level import noise_level, patchy_noise
-from ...estimates.scene import weight_for_patterns
+from ...estimates.scene import Scene, weight_for_patterns
 from ...ops import LinearOperator, Mask
 from ...prox import NonNegative, Prox
 from ...prox.light import Light
@@ -74,16 +75,14 @@ class Physics:
     def measured_noise(self, data: Measurement) -> Tensor:
         """Its standard deviation, `(N,)`."""
         if self.factor > 1:  # aliasing fills the whole spectrum
-            return patchy_noise(data.b, data.coverage, tuple(range(2, data.b.ndim)), 2)
-        return noise_level(data.b, data.coverage, data.kernel)
+            return replayed(patchy_noise, data.b, data.coverage, tuple(range(2, data.b.ndim)), 2)
+        return replayed(noise_level, data.b, data.coverage, data.kernel)
 
     def tv_weight(self, data: Measurement) -> Tensor:
         """TV's automatic weight against least squares, `(N,)`."""
-        scene, kernel = data.scene, data.kernel
-        weight = scene.tv_weight(kernel) * data.sampled().sqrt()
-        if not self.only_blurs or data.b.ndim < 4 or data.b[0].numel() > _SEARCHED:
-            return weight
-        return weight.minimum(weight_for_patterns(data.b, data.coverage.informative, scene, kernel))
+        searched = self.only_blurs and data.b.ndim > 3 and data.b[0].numel() <= _SEARCHED
+        given = data.coverage.informative, data.scene, data.kernel, data.sampled(), searched
+        return replayed(_tv_weight, data.b, *given)
 
     def constraints(self, data: Measurement) -> list[Prox]:
         if not data.nonnegative:
@@ -107,6 +106,15 @@ class Physics:
         """The fields of `Findings` that it knows."""
         given = data.noise.sigma
         return {"noise": data.scene.noise if given is None else given, "psf": self.kernel}
+
+
+def _tv_weight(
+    b: Tensor, informative: Tensor, scene: Scene, kernel: Tensor, sampled: Tensor, searched: bool
+) -> Tensor:
+    weight = scene.tv_weight(kernel) * sampled.sqrt()
+    return (
+        weight.minimum(weight_for_patterns(b, informative, scene, kernel)) if searched else weight
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from ..._checks import holds
 from ..._diagnostics import Diagnostic
+from ..._graphs.replay import replayed
 from ..._tensors import widened
+from ...estimates.coverage import Coverage
 from ...estimates.noise.counts import gain_of, variance_curve
 from ...estimates.noise.level import noise_without_kernel
 from ...estimates.statistics import median, quantiles
@@ -50,24 +53,25 @@ class KernelCheck(FitCheck):
         return median(tails.view(b.shape[:2]), data.coverage.informative_channels) / _TAIL_OF_NORMAL
 
     def diagnostics(self, misfit: Tensor) -> list[Diagnostic]:
-        data, scene, noise = self.data, self.data.scene, self.data.noise.sigma
-        if noise is None:  # a wrong kernel inflates the usual estimate
-            noise = noise_without_kernel(data.b, data.coverage, scene.noise, misfit / _TOLERATED)
+        data, scene = self.data, self.data.scene
         least = (_NEGLIGIBLE if data.tone is None else _OF_CURVES) * scene.scale
         if data.b.ndim == 5:
             least = least.maximum(_OF_STACKS * (data.b.flatten(1).amax(1) - scene.brightness))
+        given = data.coverage, scene.noise, data.noise.sigma, least, misfit
+        excess = replayed(_excess, data.b, *given)
+        if excess is None:
+            return []
         finding = (
             "The result fits the data {:.1f} times worse than the noise explains, so the kernel is "
             "probably wrong."
         )
-        excess = misfit / noise.maximum(least)
-        rows = (excess > _TOLERATED).nonzero()[:, 0].tolist()
-        counted = self._are_counts(misfit).tolist() if rows else []
+        counted = self._are_counts(misfit).tolist()
         return [
             Diagnostic("counts", *_COUNTS, row, "Add --noise poisson.")
             if counted[row]
-            else Diagnostic("misfit", finding.format(float(excess[row])), _REMEDY, row)
-            for row in rows
+            else Diagnostic("misfit", finding.format(factor), _REMEDY, row)
+            for row, factor in enumerate(excess.tolist())
+            if factor > _TOLERATED
         ]
 
     def _are_counts(self, misfit: Tensor) -> Tensor:
@@ -78,3 +82,20 @@ class KernelCheck(FitCheck):
         bright = (variances[:, 0] + gain * (top - means[:, 0])).sqrt()
         raw = ~data.source.has_eight_bits(data.b) & (data.noise.sigma is None)
         return raw & (gain > 0) & (misfit < bright)
+
+
+def _excess(
+    b: Tensor,
+    coverage: Coverage,
+    estimate: Tensor,
+    given: Tensor | None,
+    least: Tensor,
+    misfit: Tensor,
+) -> Tensor | None:
+    """The misfit over the noise, `(N,)`; None if that is tolerable for every sample."""
+    # A wrong kernel inflates the usual estimate.
+    noise = (
+        noise_without_kernel(b, coverage, estimate, misfit / _TOLERATED) if given is None else given
+    )
+    excess = misfit / noise.maximum(least)
+    return excess if holds((excess > _TOLERATED).any()) else None

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from ..._checks import checked_together
+from ..._checks import checked_together, read
 from ..._diagnostics import Diagnostic, emit
 from ..._tensors import map_tensors, widened
 from ..._tone import to_linear, to_srgb
@@ -65,11 +65,12 @@ def restore_photographs(
     if data.explicit.sets_objective or not ordinary:
         return _as_given(data, prior, knowledge, bool(linear))
     photos, inside, found = PhotoBatch(b, mask, data.source.has_eight_bits(b), linear), None, None
-    if not data.physics.wraps and (knowledge != "kernel" or photos.eight_bits.all()):
+    eight_bits = read(photos.eight_bits)
+    if not data.physics.wraps and (knowledge != "kernel" or eight_bits.all()):
         between, inside = without_bars(b, mask)
         photos = replace(photos, mask=between)
     if knowledge == "kernel":
-        tone = given.tone_curve(photos, data.kernel)
+        tone = given.tone_curve(photos, data.kernel) if linear or eight_bits.any() else None
     else:
         photos = replace(photos, b=progressive(b))
         found = _findings(data, photos, knowledge)

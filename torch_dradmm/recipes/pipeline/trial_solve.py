@@ -30,7 +30,7 @@ def with_trial_solve(data: Measurement) -> Measurement:
     """`data` with its kernel's uncertainty at clipped lights, where an automatic fit can use it."""
     noise = data.noise
     robust = isinstance(noise, Gaussian) and noise.robust is not False and noise.sigma is None
-    if not (robust and isinstance(data.physics, Camera) and data.coverage.clips.any()):
+    if not (robust and isinstance(data.physics, Camera) and data.coverage.any_clips):
         return data
     # An estimated field is never exact, and a trial with it would take longer than the solve.
     rough = data.physics.field is not None and data.kernel_uncertainty.of_estimate is not None

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import (
+    PerSample,
     centred,
     choose_rows,
     magnitude_squared,
@@ -24,7 +25,7 @@ from ..._tensors import (
     total,
 )
 from ...prox.function import Function, SquaredError
-from ..convergence.residual import Metric, Norms
+from ..convergence.residual import Metric, Norms, Sums
 from ..problem import Iterate, Problem
 
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
@@ -134,36 +135,43 @@ def room_for_change(tolerance: Tensor, rounding: Tensor) -> Tensor:
     return _on_grid(ratio(tolerance, 4 * rounding, _RANGE).clamp(_LARGEST_FACTOR, _RANGE))
 
 
+@dataclass(frozen=True)
+class Balancing:
+    """The constants of a solve on which `balanced_penalties` depends."""
+
+    smooth: tuple[bool, ...]  # for each block, whether its function is quadratic or nearly so
+    relaxation: float
+
+    @staticmethod
+    def of(problem: Problem, relaxation: float) -> Balancing:
+        functions = problem.block_functions
+        return Balancing(
+            tuple([f.quadratic is not None or f.nearly_quadratic for f in functions]), relaxation
+        )
+
+
 def balanced_penalties(
-    problem: Problem,
+    rule: Balancing,
     beta: Sequence[Tensor],
     first: Sequence[Tensor],
-    norms: Norms,
-    relaxation: float,
-    iteration: int,
+    sums: Sums,
+    pace: Tensor | float,
 ) -> list[Tensor]:
     """Move each β towards the value at which its block's u = x/β and v = −Cy change equally fast.
 
     That rule alone can run away. It is held back by the ratio of the sizes of u and v or, for a
-    quadratic, whose curvature makes the first β a good one, by that β. Later changes are smaller.
+    quadratic, whose curvature makes the first β a good one, by that β. `pace` is the share of the way.
     """
-    extra, sums, old = relaxation - 1, norms.blocks, torch.stack(list(beta))
+    extra, old = rule.relaxation - 1, torch.stack(list(beta))
     # Over-relaxation mixes the two changes into both residuals; this takes them apart.
     both = torch.stack([sums.p, sums.q])
     moves = both.add(sums.pq, alpha=2 * extra).add(both.flip(0), alpha=extra**2)
     of_u, of_v = moves.maximum(1e-4 * both.sum(0))  # below that, they are what cancellation leaves
     sizes = torch.where(sums.u > 0, ratio(sums.u, sums.v, 1.0), 1) ** 0.25
-    restraint = [
-        first[i] / beta[i] if _is_smooth(f) else sizes[i]
-        for i, f in enumerate(problem.block_functions)
-    ]
+    restraint = [first[i] / beta[i] if smooth else sizes[i] for i, smooth in enumerate(rule.smooth)]
     imbalance = 0.9 * (ratio(of_u, of_v, 1.0) * torch.stack(restraint)).sqrt()
-    factor = imbalance ** (0.5 + 0.5 / (1 + iteration / 40))
+    factor = imbalance**pace
     return list(old * _on_grid(factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR)))
-
-
-def _is_smooth(f: Function) -> bool:
-    return f.quadratic is not None or f.nearly_quadratic
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,7 +189,7 @@ class Landmark:
 
 
 def travelled_penalties(
-    problem: Problem,
+    rule: Balancing,
     beta: Sequence[Tensor],
     balanced: Sequence[Tensor],
     then: Landmark,
@@ -193,14 +201,13 @@ def travelled_penalties(
     steps do not, and no offset enters them.
     """
     result = []
-    functions = problem.block_functions
-    for i, (old, usual, f) in enumerate(zip(beta, balanced, functions, strict=True)):
+    for i, (old, usual, smooth) in enumerate(zip(beta, balanced, rule.smooth, strict=True)):
         of_x, of_v = squared_norm(now.x[i] - then.x[i]), squared_norm(now.v[i] - then.v[i])
         factor = (ratio(of_x, of_v, 0.0).sqrt() / old).sqrt()
         factor = _on_grid(factor.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
         usable = then.slow & (of_x > 0) & (of_v > 0)
         travelled = torch.where(usable, _on_grid((old * factor * usual).sqrt()), usual)
-        result.append(usual if _is_smooth(f) else travelled)
+        result.append(usual if smooth else travelled)
     return result
 
 
@@ -237,15 +244,38 @@ class Penalties:
         iteration: int,
         landmark: Landmark | None,
         freed: Tensor | None,
+        in_one_go: PerSample,
     ) -> Penalties:
         """For the `freed` samples the first β has proved a poor unit, so the metric follows β."""
-        wanted = balanced_penalties(problem, self.beta, self.first, norms, relaxation, iteration)
-        if self.landmark is not None and landmark is not None:
-            wanted = travelled_penalties(problem, self.beta, wanted, self.landmark, landmark)
+        rule, pace = Balancing.of(problem, relaxation), 0.5 + 0.5 / (1 + iteration / 40)
+        given = rule, self.beta, self.first, norms.blocks, pace
         room = self.room if freed is None else torch.where(freed, _WIDEST_ROOM, self.room)
-        rows = zip(wanted, self.first, self.least, strict=True)
-        beta = [new.clamp(old / room, old * room).maximum(least) for new, old, least in rows]
+        if self.landmark is None or landmark is None:
+            beta = in_one_go(_balanced_within, self.least, room, *given)
+        else:
+            wanted = balanced_penalties(*given)
+            wanted = travelled_penalties(rule, self.beta, wanted, self.landmark, landmark)
+            beta = _within(wanted, self.first, self.least, room)
         metric = self.metric
         if freed is not None:
             metric = choose_rows(freed, Metric.of(problem, beta, metric.theta), metric)
         return replace(self, beta=beta, metric=metric, changed_at=iteration, landmark=landmark)
+
+
+def _within(
+    wanted: Sequence[Tensor], first: Sequence[Tensor], least: Sequence[Tensor], room: Tensor
+) -> list[Tensor]:
+    rows = zip(wanted, first, least, strict=True)
+    return [new.clamp(old / room, old * room).maximum(floor) for new, old, floor in rows]
+
+
+def _balanced_within(
+    least: Sequence[Tensor],
+    room: Tensor,
+    rule: Balancing,
+    beta: Sequence[Tensor],
+    first: Sequence[Tensor],
+    sums: Sums,
+    pace: Tensor | float,
+) -> list[Tensor]:
+    return _within(balanced_penalties(rule, beta, first, sums, pace), first, least, room)

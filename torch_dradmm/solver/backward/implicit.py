@@ -15,13 +15,14 @@ from ..._autograd import last_derivative
 from ..._precision import exact_products
 from ..._tensors import map_tensors, norm
 from ..adaptation.inner_iterations import initial_inner_iterations
+from ..fused.blocks import dense
+from ..fused.engines import fused_stepper
 from ..fused.reverse import ReverseSteps
-from ..fused.stepper import FusedStepper
 from ..options import Options
 from ..problem import Iterate, Problem, add, scaled
 from ..solution import Solution, packed, unpacked, warn_unconverged
 from ..step import Coefficients, Evidence, StepParameters, step
-from ..subproblems.spectral import Spectral
+from ..subproblems import LinearSystem
 from .anderson import fixed_point
 
 # Steps between two of Anderson's mixtures, each of which costs one plain step or three fused ones.
@@ -75,9 +76,9 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
         return z, [z.s, *z.y, *scaled(found.u_tilde, beta)], found
 
     def reverse() -> ReverseSteps | None:
-        suits = theta is None and isinstance(problem.s, Spectral)
-        fused = FusedStepper.of(problem) if suits else None
-        return None if fused is None else ReverseSteps(fused, parameters)
+        direct = isinstance(problem.s, LinearSystem) and not problem.s.iterative
+        fused = fused_stepper(problem) if direct else None
+        return None if fused is None else ReverseSteps(fused, fused.prepare(parameters))
 
     if probe and not any(tensor.requires_grad for tensor in outputs(z)[1]):
         return solution
@@ -188,20 +189,22 @@ def _adjoint_state(
 def _fused_fixed_point(
     how: _Linearisation, reverse: ReverseSteps, source: Sequence[Tensor], goal: Tensor, rounds: int
 ) -> tuple[Tensor, Tensor]:
-    """The same w, by way of h̄, which is half as long."""
-    count, r = len(reverse.of_h), [x.contiguous() for x in how.arguments]
-    reverse.begin(r, source[:count], source[count:])
-    first, units = [x.clone() for x in reverse.of_h], how.units[:count]
+    """The same w, by way of h̄ and any carry. For θ = 1 there is none, so that is half as long."""
+    count, r = len(reverse.of_h), [dense(x) for x in how.arguments]
+    reverse.through_prox(None, r, source[:count], source[count:])
+    state = [*reverse.of_h, *reverse.carry]
+    first, units = [x.clone() for x in state], how.units[: len(state)]
+    added = (source[:count], source[count:], ()) if reverse.carry else ((), (), first)
 
     def load(flat: Tensor) -> None:
-        for own, x in zip(reverse.of_h, _split(flat, first, units), strict=True):
+        for own, x in zip(state, _split(flat, first, units), strict=True):
             own.copy_(x)
 
     def fused_round(flat: Tensor) -> Tensor:
         load(flat)
         for _ in range(_FUSED_STEPS):
-            reverse.through_prox(reverse.through_system(), r, to_h=first)
-        return _join(reverse.of_h, units)
+            reverse.through_prox(reverse.through_system(), r, *added)
+        return _join(state, units)
 
     flat, error = fixed_point(fused_round, _join(first, units), goal, rounds)
     load(flat)

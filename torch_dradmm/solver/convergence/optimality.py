@@ -10,18 +10,30 @@ within a share of each block's own size.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..._tensors import centred, dot, magnitude_squared, norm, per_sample, ratio, total
+from ..._tensors import (
+    PerSample,
+    centred,
+    directly,
+    dot,
+    magnitude_squared,
+    norm,
+    per_sample,
+    ratio,
+    tensors_of,
+    total,
+)
 from ...prox.function import Function
 from ..problem import Iterate, Problem
 from ..step import Evidence, StepParameters
 from ..subproblems import LinearSystem, Subproblem, SubproblemParameters
-from .residual import Sums, own_tilt
+from .residual import BlockMeasures, Sums, own_tilt
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
@@ -38,27 +50,45 @@ class Optimality:
     objective: Tensor
     gap: Tensor
     shortfall: Tensor  # the worst test over its limit; at most 1 where all pass
-    vanishes: Callable[[], Tensor]  # the objective, never negative, is zero to within rounding
+    violation: Tensor  # of the constraints: the worst, over the size of its block
+
+
+@dataclass(frozen=True)
+class _Kind:
+    """What is known of a function."""
+
+    has_value: bool
+    constraint: bool
+    opaque: bool
+    direct: bool = False  # its y is its one block
+
+    @staticmethod
+    def of(function: Function, direct: bool = False) -> _Kind:
+        return _Kind(function.value is not None, function.constraint, function.opaque, direct)
 
 
 @dataclass(frozen=True, eq=False)
-class _Lengths:
-    """The norms of the certificate's blocks, each `(blocks, N)`."""
+class _Measured:
+    """All that the gap needs of the iterate's arrays, but for g's curvature."""
 
-    p: Tensor
-    q: Tensor
-    u: Tensor
-    pq: Tensor  # the inner product
+    g: _Kind
+    kinds: Sequence[_Kind]  # of each block's f
+    blocks: Sequence[BlockMeasures]
+    value_of_g: Tensor | None
+    tilts: Sequence[Tensor | None]  # for s and each y, ‖r‖ times the variable's size
 
 
 @dataclass(frozen=True, eq=False)
-class _Side:
-    """What the terms of the objective and the constraints add up to, each `(N,)`."""
+class _Bound:
+    """The parts of the gap, each `(N,)`."""
 
-    known: Tensor  # the values that the functions can tell
-    guessed: Tensor  # the size of the others
-    gap: Tensor
-    violation: Tensor  # the worst, over the size of its block
+    known: Tensor  # the part of the objective that the functions can tell
+    size: Tensor  # that, and a guess at the rest
+    allowed: Tensor  # the share of it that the gap may be
+    violation: Tensor
+    fixed: Tensor  # the part of the gap that g's curvature cannot lower
+    flat: Tensor  # the rest: what the tilt of s can hide if g has none
+    sizes: Sequence[Tensor]  # of each block
 
 
 def _is_direct(part: Subproblem) -> bool:
@@ -75,6 +105,12 @@ def _size(function: Function, x: Tensor) -> Tensor:
     return torch.maximum(norm(centred(x)), 1e-3 * norm(x))
 
 
+def is_measured(problem: Problem, evidence: Evidence, sums: Sums) -> bool:
+    """Whether the step has left all that `assess` needs, which then takes no pass over an array."""
+    exact = not tensors_of([evidence.moves, evidence.errors])
+    return sums.measures is not None and exact and problem.s.variable.function.value is None
+
+
 @torch.no_grad()
 def assess(
     problem: Problem,
@@ -84,98 +120,98 @@ def assess(
     sums: Sums,
     rtol: Tensor | float | None,
     first_residual: Tensor,
+    in_one_go: PerSample = directly,
 ) -> Optimality:
     """Test the gap against the objective, and each constraint's violation against its size."""
-    share = torch.zeros_like(first_residual) + (_REPORTED if rtol is None else rtol)
-    allowed = torch.minimum(_SLACK * share, share.clamp_min(_LOOSEST))
-    p, q, u = torch.stack([sums.p, sums.q, sums.u]).sqrt()
-    lengths = _Lengths(p, q, u, sums.pq)
-    sizes = [
-        _size(part.variable.function if _is_direct(part) else Function(), z.v[i]).maximum(
-            lengths.p[i]
-        )
-        for part in problem.y
-        for i in part.variable.blocks
-    ]
-    side = _primal_side(problem, k, z, evidence, lengths, sizes)
-    functions = problem.functions
-    size = side.known + side.guessed
-    if any(f.opaque for f in functions) and all(f.value is None for f in functions):
-        size = torch.maximum(size, allowed * first_residual.square())  # it may well be zero
-    gap = side.gap + _dual_side(problem, k, z, evidence, lengths, sizes, allowed * size)
-    if all(f.value is None and not f.opaque for f in functions):  # any feasible point is optimal
-        gap = torch.zeros_like(gap)
-    relative = ratio(gap, size, torch.where(gap > 0, torch.inf, gap))
-    feasible = side.violation <= max(10 * _EXACT, 80 * torch.finfo(gap.dtype).eps)
-    shortfall = torch.maximum(relative, side.violation) / allowed
-    return Optimality(
-        side.known, gap, shortfall, lambda: feasible & _vanishes(problem, z, side.known)
-    )
-
-
-def _primal_side(
-    problem: Problem,
-    k: StepParameters,
-    z: Iterate,
-    evidence: Evidence,
-    lengths: _Lengths,
-    sizes: Sequence[Tensor],
-) -> _Side:
-    zero, g = torch.zeros_like(sizes[0]), problem.s.variable.function
-    known = zero if g.value is None else g.value(z.s)
-    guessed = gap = violation = zero
-    for part, y in zip(problem.y, z.y, strict=True):
-        f, own = part.variable.function, part.variable.blocks
-        direct = _is_direct(part)
-        value = zero if f.value is None else f.value(y)
-        for i in own:
-            p, u, beta = evidence.p[i], evidence.u_tilde[i], k.beta[i]
-            if f.value is not None and direct:
-                value, before = f.value(y + p), value
-                gap = gap + (value - before + beta * (dot(u, p) + lengths.pq[i])).abs()
-            else:
-                gap = gap + beta * (
-                    dot(u, p).abs() if f.constraint else lengths.u[i] * lengths.p[i]
-                )
-            if f.value is None or not direct or g.constraint:
-                # A block that is held at a constant has no size but that of its multiplier.
-                size = torch.maximum(sizes[i], 0.01 * lengths.u[i])
-                violation = torch.maximum(violation, ratio(lengths.p[i], size))
-            if f.opaque or g.opaque:
-                guessed = guessed + beta * lengths.u[i] * sizes[i]
-        known = known + value
-    return _Side(known, guessed, gap, violation)
-
-
-def _dual_side(
-    problem: Problem,
-    k: StepParameters,
-    z: Iterate,
-    evidence: Evidence,
-    lengths: _Lengths,
-    sizes: Sequence[Tensor],
-    allowed: Tensor,
-) -> Tensor:
-    """The most that the tilt r can hide."""
+    s, g = problem.s, problem.s.variable.function
     tilts = [own_tilt(problem, k, evidence, j) for j in range(len(problem.subproblems))]
-    rows = zip(problem.subproblems, [z.s, *z.y], tilts, strict=True)
-    zero = torch.zeros_like(allowed)
-    of_s, *of_y = [
-        zero if r is None else norm(r) * _size(Function(), point) for _, point, r in rows
-    ]
-    of_blocks = [b * q * size for b, q, size in zip(k.beta, lengths.q, sizes, strict=True)]
-    flat, s = _REACH * total([of_s, *of_blocks]), problem.s
-    if isinstance(s, LinearSystem) and s.quadratic is not None:
-        pairs = zip(s.variable.maps, k.beta, evidence.q, strict=True)
-        terms = [per_sample(beta, z.s.ndim) * D.transposed(q) for D, beta, q in pairs]
-        r = total(terms if tilts[0] is None else [*terms, tilts[0]])
-        flat = torch.fmin(flat, _against_curvature(s, r, sizes, allowed))
-        flat = torch.maximum(flat, _along_one_column(s, r))
-    for part in problem.y:  # what a fidelity does not see may be far from where its misfit is
-        unseen, i = part.variable.function.unseen, part.variable.blocks[0]
-        if unseen is not None and _is_direct(part):
-            of_y.append(k.beta[i] * norm(unseen(evidence.q[i])) * norm(unseen(centred(z.v[i]))))
-    return total([flat, *[_REACH * each for each in of_y]])
+    pairs = zip([z.s, *z.y], tilts, strict=True)
+    measured = _Measured(
+        _Kind.of(g),
+        [_Kind.of(y.variable.function, _is_direct(y)) for y in problem.y for _ in y.variable.maps],
+        _measures(problem, z, evidence) if sums.measures is None else sums.measures,
+        None if g.value is None else g.value(z.s),
+        [None if r is None else norm(r) * _size(Function(), point) for point, r in pairs],
+    )
+    given = measured, k.beta, sums, _REPORTED if rtol is None else rtol, first_residual
+    if not (isinstance(s, LinearSystem) and s.quadratic is not None):
+        return in_one_go(_without_curvature, *given)
+    bound = in_one_go(_bound, *given)
+    rows = zip(s.variable.maps, k.beta, evidence.q, strict=True)
+    terms = [per_sample(beta, z.s.ndim) * D.transposed(q) for D, beta, q in rows]
+    r = total(terms if tilts[0] is None else [*terms, tilts[0]])
+    flat = torch.fmin(bound.flat, _against_curvature(s, r, bound.sizes, bound.allowed * bound.size))
+    return in_one_go(_concluded, measured, bound, torch.maximum(flat, _along_one_column(s, r)))
+
+
+def _measures(problem: Problem, z: Iterate, evidence: Evidence) -> list[BlockMeasures]:
+    found = []
+    for part, y in zip(problem.y, z.y, strict=True):
+        f, direct = part.variable.function, _is_direct(part)
+        for i in part.variable.blocks:
+            v, p, value, change, unseen = z.v[i], evidence.p[i], None, None, None
+            if f.value is not None and direct:
+                value = f.value(y + p)
+                change = value - f.value(y)
+            elif f.value is not None and i == part.variable.blocks[0]:
+                value = f.value(y)
+            if f.unseen is not None and direct:
+                unseen = norm(f.unseen(evidence.q[i])) * norm(f.unseen(centred(v)))
+            inner = dot(evidence.u_tilde[i], p) if change is not None or f.constraint else None
+            size = _size(f if direct else Function(), v)
+            found.append(BlockMeasures(size, inner, value, change, unseen))
+    return found
+
+
+def _bound(
+    measured: _Measured,
+    penalties: Sequence[Tensor],
+    sums: Sums,
+    rtol: Tensor | float,
+    first_residual: Tensor,
+) -> _Bound:
+    g, zero = measured.g, torch.zeros_like(first_residual)
+    allowed = torch.minimum(_SLACK * (zero + rtol), (zero + rtol).clamp_min(_LOOSEST))
+    p, q, u = torch.stack([sums.p, sums.q, sums.u]).sqrt()
+    known = zero if measured.value_of_g is None else measured.value_of_g
+    guessed = gap = violation = zero
+    sizes, flat = [], tensors_of(measured.tilts[0])
+    hidden = tensors_of(measured.tilts[1:])
+    for i, (f, block) in enumerate(zip(measured.kinds, measured.blocks, strict=True)):
+        beta, size = penalties[i], block.size.maximum(p[i])
+        if block.change is not None and block.inner is not None:
+            gap = gap + (block.change + beta * (block.inner + sums.pq[i])).abs()
+        else:
+            gap = gap + beta * (u[i] * p[i] if block.inner is None else block.inner.abs())
+        if not (f.has_value and f.direct) or g.constraint:
+            # A block that is held at a constant has no size but that of its multiplier.
+            violation = torch.maximum(violation, ratio(p[i], torch.maximum(size, 0.01 * u[i])))
+        if f.opaque or g.opaque:
+            guessed = guessed + beta * u[i] * size
+        if block.unseen is not None:  # what a fidelity does not see may be far from its misfit
+            hidden.append(beta * block.unseen)
+        known = known if block.value is None else known + block.value
+        flat.append(beta * q[i] * size)
+        sizes.append(size)
+    functions, size = [g, *measured.kinds], known + guessed
+    if any(f.opaque for f in functions) and not any(f.has_value for f in functions):
+        size = torch.maximum(size, allowed * first_residual.square())  # it may well be zero
+    gap = gap + _REACH * total(hidden) if hidden else gap
+    return _Bound(known, size, allowed, violation, gap, _REACH * total(flat), sizes)
+
+
+def _concluded(measured: _Measured, bound: _Bound, flat: Tensor) -> Optimality:
+    gap = bound.fixed + flat
+    if not any(f.has_value or f.opaque for f in [measured.g, *measured.kinds]):
+        gap = torch.zeros_like(gap)  # any feasible point is optimal
+    relative = ratio(gap, bound.size, torch.where(gap > 0, torch.inf, gap))
+    shortfall = torch.maximum(relative, bound.violation) / bound.allowed
+    return Optimality(bound.known, gap, shortfall, bound.violation)
+
+
+def _without_curvature(measured: _Measured, *arguments: Any) -> Optimality:
+    bound = _bound(measured, *arguments)
+    return _concluded(measured, bound, bound.flat)
 
 
 def _against_curvature(
@@ -202,8 +238,13 @@ def _along_one_column(s: LinearSystem, r: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
-    """Whether an error in the last digits of s would change the objective by its own size."""
+def vanishes(problem: Problem, z: Iterate, found: Optimality) -> Tensor:
+    """Whether a feasible point's objective, which is never negative, is zero to within rounding.
+
+    It is, if an error in the last digits of s would change it by its own size.
+    """
+    objective = found.objective
+    feasible = found.violation <= max(10 * _EXACT, 80 * torch.finfo(objective.dtype).eps)
     if any(f.opaque for f in problem.functions):
         return torch.zeros_like(objective, dtype=torch.bool)
     space, g = problem.s.space, problem.s.variable.function
@@ -222,4 +263,4 @@ def _vanishes(problem: Problem, z: Iterate, objective: Tensor) -> Tensor:
     for part, y, D, c in zip(problem.y, z.y, maps, problem.c, strict=False):
         if part.variable.function.constraint and _is_direct(part) and D.scale == 1 and c is None:
             objective = torch.maximum(objective, after(y - z.s) / _NEARLY)
-    return 2 * objective <= after(error)
+    return feasible & (2 * objective <= after(error))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..._tensors import dot, per_sample, squared_norm, total
+from ..._tensors import PerSample, directly, dot, per_sample, squared_norm, total
 from ..problem import Iterate, Problem, Start, add, subtract
 from ..step import Evidence, StepParameters
 
@@ -34,6 +34,17 @@ class Metric:
 
 
 @dataclass(frozen=True, eq=False)
+class BlockMeasures:
+    """What the gap needs of one block with the function f, each `(N,)`. None where it has none."""
+
+    size: Tensor  # the norm of the part of v to which f responds
+    inner: Tensor | None  # ⟨ũ, p⟩
+    value: Tensor | None  # f at Ds − c, or at y if that is not the block itself
+    change: Tensor | None  # f(Ds − c) − f(y)
+    unseen: Tensor | None  # ‖q‖·‖v − its mean‖ over the entries that f ignores
+
+
+@dataclass(frozen=True, eq=False)
 class Sums:
     """Squared norms of the blocks, each `(blocks, N)`, with the dual ones divided by β²."""
 
@@ -46,6 +57,7 @@ class Sums:
     moved_u: Tensor
     regularized_p: Tensor | None = None  # those of the paper's inner stopping test
     regularized_q: Tensor | None = None
+    measures: Sequence[BlockMeasures] | None = None  # if the step has found them on its way
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,37 +129,54 @@ def measure(
     z: Iterate,
     evidence: Evidence,
     sums: Sums,
+    in_one_go: PerSample = directly,
 ) -> Norms:
     """‖r̃‖² = ‖b̃‖²_H + ‖ã‖²_G + ‖q̃‖²/β + βθ‖p̃‖² + Σ ‖error‖²/stiffness, and its relatives."""
-    first = torch.stack(list(metric.beta))
-    beta = torch.stack([each.expand_as(metric.theta) for each in parameters.beta])
-    of_q, of_p = beta * beta / first, first * metric.theta
-    residual = [torch.addcmul(of_q * sums.q, of_p, sums.p).sum(0)]
-    distance = [torch.addcmul(of_q * sums.moved_v, first / metric.theta, sums.moved_u).sum(0)]
-    size = metric.stiffness[0] * squared_norm(z.s) + ((of_q + of_p) * (sums.v + sums.u)).sum(0)
-    inner, inexact = [], []
-    if sums.regularized_p is not None and sums.regularized_q is not None:
-        inner = [(of_q * sums.regularized_q + of_p * sums.regularized_p).sum(0)]
-
+    extra = _ExtraTerms([], [], [], [])
     points, starts = [z.s, *z.y], [anchor.s, *anchor.y]
     for j, part in enumerate(problem.subproblems):
         move, error, start = evidence.moves[j], evidence.errors[j], starts[j]
         if error is not None:
-            inexact.append(squared_norm(error) / metric.stiffness[j])
+            extra.inexact.append(squared_norm(error) / metric.stiffness[j])
         if move is not None:
             away = points[j] if start is None else points[j] - start
-            pairs = [(residual, move), (distance, away)]
-            if inner:
-                pairs.append((inner, move + per_sample(parameters.mu, away.ndim) * away))
+            pairs = [(extra.residual, move), (extra.distance, away)]
+            if sums.regularized_p is not None:
+                pairs.append((extra.inner, move + per_sample(parameters.mu, away.ndim) * away))
             for terms, x in pairs:
                 seminorm = dot(x, part.metric(parameters.of_subproblem(problem, j), x)).abs()
                 terms.append(move_scale(problem, parameters, metric, j) * seminorm)
+    return in_one_go(_norms, parameters.beta, metric, sums, squared_norm(z.s), extra)
 
+
+@dataclass(frozen=True, eq=False)
+class _ExtraTerms:
+    """What proximal terms and inexact subproblems add to the squares of `Norms`."""
+
+    residual: list[Tensor]
+    distance: list[Tensor]
+    inner: list[Tensor]
+    inexact: list[Tensor]
+
+
+def _norms(
+    penalties: Sequence[Tensor], metric: Metric, sums: Sums, of_s: Tensor, extra: _ExtraTerms
+) -> Norms:
+    first = torch.stack(list(metric.beta))
+    beta = torch.stack([each.expand_as(metric.theta) for each in penalties])
+    of_q, of_p, inexact = beta * beta / first, first * metric.theta, extra.inexact
+    residual = torch.addcmul(of_q * sums.q, of_p, sums.p).sum(0)
+    distance = torch.addcmul(of_q * sums.moved_v, first / metric.theta, sums.moved_u).sum(0)
+    size = metric.stiffness[0] * of_s + ((of_q + of_p) * (sums.v + sums.u)).sum(0)
+    regularized = None
+    if sums.regularized_p is not None and sums.regularized_q is not None:
+        inner = (of_q * sums.regularized_q + of_p * sums.regularized_p).sum(0)
+        regularized = total([inner, *extra.inner, *inexact]).sqrt()
     return Norms(
-        total(residual + inexact).sqrt(),
+        total([residual, *extra.residual, *inexact]).sqrt(),
         total(inexact).sqrt() if inexact else torch.zeros_like(size),
-        total(distance).sqrt(),
-        total(inner + inexact).sqrt() if inner else None,
+        total([distance, *extra.distance]).sqrt(),
+        regularized,
         torch.finfo(size.dtype).eps * size.sqrt(),
         sums,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,6 +16,7 @@ RUNNING, CONVERGED, MAX_ITER, PRECISION, DIVERGED, STOPPED, UNROLLED, INFEASIBLE
     len(STATUSES)
 )
 
+Number = Tensor | float  # within a kernel, every number is a tensor
 _ROUNDING = 2.0  # in units of `Norms.rounding`, which alone can fake a residual below this
 _NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an exact fit
 # A stall is this many iterations without progress, at a residual below this many of those units.
@@ -43,7 +45,7 @@ class StoppingState:
         never = zero + torch.inf
         return StoppingState(zero.long(), zero, zero, zero, never, never, zero, never)
 
-    def with_scale(self, residual: Tensor, rtol: Tensor | float, tol: float) -> StoppingState:
+    def with_scale(self, residual: Tensor, rtol: Number, tol: Number) -> StoppingState:
         """Fix the problem's scale, and with it ρ, where it is not yet known."""
         scale = torch.where(self.scale > 0, self.scale, residual)
         tolerance = (scale * rtol).clamp_min(tol)
@@ -57,42 +59,79 @@ class StoppingState:
         """Whether the regularised problem is solved, for a schedule that restarts."""
         return None if norms.regularized is None else norms.regularized <= self.goal(norms) / 2
 
-    def worth_assessing(self, norms: Norms, iteration: int) -> Tensor:
+    def worth_assessing(self, norms: Norms, iteration: Number) -> Tensor:
         """Short of the goal, it only serves to find an exact fit or a stall, and so it is rare."""
         idle = self.best_iteration <= iteration - _SUSPICIOUS
         news = (4 * norms.residual <= self.assessed_at) | idle
         near = norms.residual <= _NEAR_ROUNDING * norms.rounding
         return (norms.residual <= self.goal(norms)) | (near & news)
 
-    def is_slow(self, iteration: int) -> Tensor:
+    def is_slow(self, iteration: Number) -> Tensor:
         return (self.aim < self.tolerance) | (iteration >= _SLOW)
 
-    def is_stalled(self, iteration: int) -> Tensor:
+    def is_stalled(self, iteration: Number) -> Tensor:
         idle = iteration - self.best_iteration >= _SUSPICIOUS
         return (idle & (self.status == RUNNING)) | (self.status == PRECISION)
+
+
+@dataclass(frozen=True, eq=False)
+class Flags:
+    """All that the host has to know after a stopping test, for each sample."""
+
+    status: np.ndarray
+    due: np.ndarray  # its residual calls for the gap
+    may_vanish: np.ndarray  # its objective is so small that it may be zero to within rounding
+    slow: np.ndarray
+    stalled: np.ndarray
+    cycle_over: np.ndarray
+
+
+def stall_limits(iteration: int) -> list[int | None]:
+    """For each kind of stall, the iteration since which there must have been progress, if any."""
+    return [
+        iteration - max(patience, iteration // 4) if iteration > patience else None
+        for patience, _ in _STALLS
+    ]
 
 
 def judged(
     stopping: StoppingState,
     norms: Norms,
-    iteration: int,
-    tol: float,
     found: Optimality | None,
-    wait: bool,
-) -> StoppingState:
-    """Set each sample's status. With `found`, a residual above `tol` needs its confirmation."""
+    vanishes: Tensor | None,
+    iteration: Number,
+    tol: Number,
+    *limits: Number | None,
+) -> tuple[StoppingState, Tensor]:
+    """Set each sample's status, and stack its `Flags`.
+
+    With `found`, a residual above `tol` needs the gap's confirmation. `vanishes` says where the
+    objective is zero to within rounding, if anyone has looked.
+    """
     goal, cycle_over = stopping.goal(norms), stopping.cycle_over(norms)
-    reached = norms.residual <= goal
+    reached, due = norms.residual <= goal, stopping.worth_assessing(norms, iteration)
     reached = reached if cycle_over is None else reached & cycle_over
     converged = reached & (goal == stopping.tolerance)
+    never = may_vanish = torch.zeros_like(due)
     if found is not None:
-        stopping, converged, reached = _confirmed(
-            stopping, norms, iteration, tol, found, converged, reached, wait
-        )
+        assessed = due & ~(converged & (norms.residual <= tol))
+        short = assessed & ~(found.shortfall <= 1)
+        magnitude = norms.rounding / torch.finfo(goal.dtype).eps
+        small = found.objective <= _SMALL * magnitude.square()
+        may_vanish = assessed & (short | ~converged) & small
+        exact = never if vanishes is None else may_vanish & vanishes
+        stopping = _after_gap(stopping, norms, iteration, found, assessed, short, exact, reached)
+        converged, reached = (converged & ~short) | exact, reached & ~short
     stopping = _noting_progress(stopping, norms, iteration, cycle_over)
-    exhausted = reached | _is_stuck_in_rounding(stopping, norms, iteration)
-    status = torch.where(converged, CONVERGED, exhausted * PRECISION)
-    return replace(stopping, status=torch.where(norms.residual < torch.inf, status, DIVERGED))
+    for limit, (_, level) in zip(limits, _STALLS, strict=True):
+        if limit is not None:  # stuck in rounding
+            idle = stopping.best_iteration < limit
+            reached = reached | (idle & (_watched(norms) < level * norms.rounding))
+    status = torch.where(converged, CONVERGED, reached * PRECISION)
+    stopping = replace(stopping, status=torch.where(norms.residual < torch.inf, status, DIVERGED))
+    slow, stalled = stopping.is_slow(iteration), stopping.is_stalled(iteration)
+    over = never if cycle_over is None else cycle_over
+    return stopping, torch.stack([stopping.status, due, may_vanish, slow, stalled, over])
 
 
 def _watched(norms: Norms) -> Tensor:
@@ -101,51 +140,36 @@ def _watched(norms: Norms) -> Tensor:
 
 
 def _noting_progress(
-    stopping: StoppingState, norms: Norms, iteration: int, cycle_over: Tensor | None
+    stopping: StoppingState, norms: Norms, iteration: Number, cycle_over: Tensor | None
 ) -> StoppingState:
     improved = _watched(norms) < _PROGRESS * stopping.best
     best = torch.where(improved, _watched(norms), stopping.best)
     return replace(
         stopping,
         best=best if cycle_over is None else torch.where(cycle_over, torch.inf, best),
-        best_iteration=stopping.best_iteration.masked_fill(improved, iteration),
+        best_iteration=torch.where(improved, iteration, stopping.best_iteration),
     )
 
 
-def _confirmed(
+def _after_gap(
     stopping: StoppingState,
     norms: Norms,
-    iteration: int,
-    tol: float,
+    iteration: Number,
     found: Optimality,
-    converged: Tensor,
+    assessed: Tensor,
+    short: Tensor,
+    exact: Tensor,
     reached: Tensor,
-    wait: bool,
-) -> tuple[StoppingState, Tensor, Tensor]:
-    """A sample whose gap is too large goes on with a lower aim; one that fits exactly is done."""
+) -> StoppingState:
+    """A sample whose gap falls `short` goes on with a lower aim; an `exact` fit is done."""
     residual, tolerance = norms.residual, stopping.tolerance
-    assessed = stopping.worth_assessing(norms, iteration) & ~(converged & (residual <= tol))
-    short = assessed & ~(found.shortfall <= 1)
-    magnitude = norms.rounding / torch.finfo(residual.dtype).eps
-    exact = assessed & (short | ~converged) & (found.objective <= _SMALL * magnitude.square())
-    exact = exact if wait and not exact.any() else exact & found.vanishes()
     closer = short & (found.shortfall < _PROGRESS * stopping.best_shortfall)
     lower = torch.minimum(stopping.aim, residual / found.shortfall.clamp(2, 16))
-    stopping = replace(
+    return replace(
         stopping,
         tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
         aim=torch.where(short & reached & (lower > 0), lower, stopping.aim),
         best_shortfall=torch.where(closer, found.shortfall, stopping.best_shortfall),
-        best_iteration=stopping.best_iteration.masked_fill(closer, iteration),
+        best_iteration=torch.where(closer, iteration, stopping.best_iteration),
         assessed_at=torch.where(assessed, residual, stopping.assessed_at),
     )
-    return stopping, (converged & ~short) | exact, reached & ~short
-
-
-def _is_stuck_in_rounding(stopping: StoppingState, norms: Norms, iteration: int) -> Tensor | bool:
-    stuck: Tensor | bool = False
-    for patience, level in _STALLS:
-        if iteration > patience:
-            idle = stopping.best_iteration < iteration - max(patience, iteration // 4)
-            stuck = idle & (_watched(norms) < level * norms.rounding) | stuck
-    return stuck

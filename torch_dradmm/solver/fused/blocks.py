@@ -1,137 +1,86 @@
-"""The blocks of the constraint, as the kernels see them."""
+"""Which problems the fused kernels take, and their blocks in the kernels' six axes."""
 
 from __future__ import annotations
 
-import copy
-from ctypes import byref, c_void_p
-from typing import Any
+import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ...ops.linear_map import Differences
-from ...ops.space import Space
-from ...prox.formulas import Formula, GroupNorm, Interval, Likelihood, Pull
+from ...prox.formulas import Formula, GroupNorm, Pull
 from ..problem import Problem
-from .arrays import (
-    RANK,
-    SUMS,
-    Array,
-    BlockLayout,
-    GradientsLayout,
-    Scalars,
-    array,
-    of_samples,
-    spread,
-)
-from .library import Kernels
+from .backend import Block
 
-_FORMULAS = [GroupNorm, Pull, Likelihood, Interval]  # in the order of `pieces.h`
+RANK = 6
 
 
 def formulas_of(problem: Problem) -> list[Formula] | None:
-    """That of each block, if the kernels can take this problem.
-
-    Each y must be one block of real signals or pictures, with a declared closed form.
-    """
-    space = problem.s.space
-    if space.dtype.is_complex or not 3 <= space.ndim <= RANK or problem.s.proximal:
-        return None
-    if any(c is not None and c.any() for c in problem.c):
+    """The closed-form prox of each block, or None if the kernels cannot solve this problem."""
+    space, given = problem.s.space, [c for c in problem.c if c is not None]
+    if problem.s.proximal or not all(space.is_known_zero(c) for c in given):
         return None
     formulas = []
     for part in problem.y:
         function, (linear, *others) = part.variable.function, part.variable.maps
         if others or linear.scale != 1 or part.proximal or function.per_step:
             return None
-        block, formula = part.space, function.formula()
-        axes = formula.axes if isinstance(formula, GroupNorm) else ()
-        if formula is None or block.dtype.is_complex or not 3 <= block.ndim <= RANK:
+        formula, ndim = function.formula(), part.space.ndim
+        if formula is None or ndim > RANK:
             return None
-        if any(axis > 2 or axis == block.ndim - 1 for axis in axes):
+        if any(axis > 2 or axis == ndim - 1 for axis in group_axes(formula)):
             return None
         formulas.append(formula)
     return formulas
 
 
-class FusedBlock:
-    """With `differences` the kernels take the block's map themselves, and so work on images."""
+def group_axes(formula: Formula) -> tuple[int, ...]:
+    return formula.axes if isinstance(formula, GroupNorm) else ()
 
-    def __init__(
-        self, space: Space, formula: Formula, differences: Differences | None, kernels: Kernels
-    ) -> None:
-        self.space, self.differences, self.kernels = space, differences, kernels
-        self.formula, axes = formula, formula.axes if isinstance(formula, GroupNorm) else ()
-        self.groups = [1 if axis in axes else size for axis, size in enumerate(space.shape)]
-        self.lead = 3 if differences or 2 in axes or space.ndim == RANK else 2
-        gains = differences.gains if differences else ()
-        self.terms = [
-            None if x is None else x.detach().to(space.dtype).resolve_neg() for x in formula.terms()
-        ]
-        self.certificate: list[Tensor] = []  # ũ, q and p
-        self.layout = BlockLayout(
-            spread(space.shape, self.lead, 1),
-            (1 in axes, 2 in axes),
-            len(gains),
-            bool(differences and differences.periodic),
-            gains,
-            _FORMULAS.index(type(formula)),
-            False,
-            tuple(array(x, space.shape, self.lead) for x in self.terms),
-        )
 
-    def array(self, x: Tensor | None) -> Array:
-        return array(x, self.space.shape, self.lead)
+def padded(values: Sequence[int], lead: int, filler: int) -> tuple[int, ...]:
+    """Sizes or strides for `RANK` axes: the first `lead` stay first, and the others go last."""
+    return (*values[:lead], *[filler] * (RANK - len(values)), *values[lead:])
 
-    def load(
-        self, beta: Tensor, v: Tensor, u: Tensor | None, v0: Tensor | None, x0: Tensor | None
-    ) -> None:
-        """Point at the state. `v` and `u` are contiguous, and the solver's own."""
-        layout = self.layout
-        layout.beta, layout.v, layout.u = of_samples(beta), self.array(v), self.array(u)
-        # The kernels read raw memory, which knows nothing of a view's lazy negation.
-        self.anchor = [None if x is None else x.resolve_neg() for x in (v0, x0)]
-        layout.v0, layout.x0 = map(self.array, self.anchor)
 
-    def gather(self, scalars: Scalars, into: Tensor, weighted: bool, added: bool) -> Tensor:
-        """Write the target t = v + w, or ∇*t, `weighted` by β₁ and `added` to what is there."""
-        given = byref(self.layout), byref(scalars), self._image(into)
-        self.kernels.gather(*given, weighted, added, torch.get_num_threads())
-        return into
+def describe(
+    problem: Problem, index: int, formula: Formula, differences: Differences | None
+) -> Block:
+    """One of the problem's blocks, whose function has that `formula`, as a back end takes it."""
+    space, function = problem.blocks[index], problem.block_functions[index]
+    axes, parts = group_axes(formula), 1 + space.dtype.is_complex
+    is_vector = not (axes or differences) and math.prod(space.shape[2:]) == 1
 
-    def update(self, scalars: Scalars, source: Tensor) -> None:
-        """Steps (b) and (c), given d or, with differences, s."""
-        self._call(self.kernels.update, scalars, source, None)
+    def six_axes(shape: Sequence[int]) -> tuple[int, ...]:
+        if is_vector:
+            return padded(shape[:2], 1, 1)
+        return padded(shape, 3 if differences or 2 in axes else 2, 1)
 
-    def test(self, scalars: Scalars, source: Tensor) -> tuple[list[Tensor], Tensor]:
-        """`update`, which also gives ũ, q and p, and their `Sums` as `(SUMS, N)`."""
-        shape, layout = self.space.shape, self.layout
-        if not self.certificate:
-            self.certificate = [source.new_empty(shape) for _ in range(3)]
-            layout.u_tilde, layout.q, layout.p = map(self.array, self.certificate)
-        sums = source.new_empty(SUMS, shape[0])
-        self._call(self.kernels.update, scalars, source, c_void_p(sums.data_ptr()))
-        return self.certificate, sums
+    def real_term(x: Tensor, is_value: bool) -> Tensor:
+        x = x.detach().reshape(six_axes((1,) * (space.ndim - x.ndim) + x.shape))
+        if parts == 2 and is_value:
+            x = x.to(space.dtype).resolve_conj().expand(*x.shape[:-1], width)
+            return torch.view_as_real(x).flatten(-2)
+        x = x.to(space.real).resolve_neg()  # kernels know nothing of a view's lazy negation
+        return x if parts == 1 or x.shape[-1] == 1 else torch.stack([x, x], -1).flatten(-2)
 
-    def reversed(self) -> FusedBlock:
-        """One whose state is the gradient of h, and whose target is α/β times that."""
-        twin = copy.copy(self)
-        twin.layout = BlockLayout.from_buffer_copy(self.layout)
-        twin.layout.reversed = True
-        return twin
+    *outer, width = six_axes(space.shape)
+    terms = [
+        None if x is None else real_term(x, is_value_term(formula, slot))
+        for slot, x in enumerate(formula.terms())
+    ]
+    terms += [None] * (4 - len(terms))
+    size = (*outer, parts * width)
+    grouped = 1 in axes, 2 in axes
+    return Block(index, size, parts, grouped, differences, type(formula), function, terms)
 
-    def reverse(
-        self, scalars: Scalars, source: Tensor | None, r: Tensor | None, wanted: GradientsLayout
-    ) -> None:
-        """The adjoint of `update`, for a step whose prox had the argument `r`."""
-        self.layout.r = self.array(r)
-        self._call(self.kernels.reverse, scalars, source, byref(wanted))
 
-    def _call(self, kernel: Any, scalars: Scalars, source: Tensor | None, last: Any) -> None:
-        source = None if source is None else source.resolve_neg().contiguous()
-        given = byref(self.layout), byref(scalars), self._image(source)
-        kernel(*given, last, torch.get_num_threads())
+def is_value_term(formula: Formula, slot: int) -> bool:
+    """Whether the term is complex in a complex block. The others apply to both parts alike."""
+    return isinstance(formula, Pull) and slot == 0
 
-    def _image(self, x: Tensor | None) -> Any:
-        shape = () if x is None else x.shape
-        return byref(array(x, shape, 2 if self.differences else self.lead))
+
+def dense(x: Tensor) -> Tensor:
+    """`x` as plain contiguous memory, copied only if it is not that already."""
+    return x.resolve_conj().resolve_neg().contiguous()

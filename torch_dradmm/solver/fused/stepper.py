@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,54 +16,53 @@ from ..problem import Iterate, Problem, Start
 from ..step import Evidence, StepParameters
 from ..stepper import Stepper, Tested
 from ..subproblems import Minimiser
-from .arrays import Scalars, of_samples
-from .blocks import FusedBlock, formulas_of
-from .library import Kernels, is_enabled, kernels_for
-from .systems import AnySystem, DiagonalSystem
+from .backend import SUMS, Backend, BlockState, Certificate
+from .blocks import dense, describe
+from .gap import GapSums
+from .systems import AnySystem, DiagonalSystem, Targets
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     parameters: StepParameters
-    scalars: Scalars
-    factors: Any
+    coefficients: Any  # the back end's
+    factors: Any  # the system's
+
+
+class Certified(NamedTuple):
+    """What a tested step finds beside the iterate."""
+
+    evidence: Evidence
+    sums: Sequence[Tensor]  # for each block, what its `certify` returns
+
+
+# Solves step (a), given its targets. Also returns memory for r of each block, if that is wanted.
+SystemSolver = Callable[[Targets, Tensor], tuple[Minimiser, Sequence[Tensor | None]]]
 
 
 class FusedStepper(Stepper):
-    name = "fused"
-
-    def __init__(self, problem: Problem, formulas: Sequence[Formula], kernels: Kernels) -> None:
-        super().__init__(problem, regularized=False)
-        diagonal = DiagonalSystem.suits(problem)
-        self.system = DiagonalSystem(problem, kernels) if diagonal else AnySystem(problem)
-        self.blocks = [
-            FusedBlock(linear.codomain, formula, linear.differences if diagonal else None, kernels)
-            for linear, formula in zip(problem.s.variable.maps, formulas, strict=True)
-        ]
-
-    @staticmethod
-    def of(problem: Problem) -> FusedStepper | None:
-        """None unless the kernels can take this problem, here and now."""
-        space = problem.s.space
-        formulas = formulas_of(problem) if space.device.type == "cpu" and is_enabled() else None
-        kernels = None if formulas is None else kernels_for(space.real)
-        return (
-            None
-            if formulas is None or kernels is None
-            else FusedStepper(problem, formulas, kernels)
-        )
+    def __init__(
+        self,
+        problem: Problem,
+        formulas: Sequence[Formula],
+        backend: Backend,
+        system: AnySystem | None = None,
+    ) -> None:
+        super().__init__(problem, False, backend.per_sample)
+        self.name, self.backend, self.formulas = backend.name, backend, formulas
+        self.system = system or DiagonalSystem.of(problem, formulas, backend) or AnySystem(problem)
+        rows = enumerate(zip(formulas, self.system.differences, strict=True))
+        self.blocks = [backend.block(describe(problem, index, *row)) for index, row in rows]
 
     def prepare(self, parameters: StepParameters) -> Prepared:
         space, theta = self.problem.s.space, parameters.theta
         for x in (*parameters.beta, parameters.mu, *([] if theta is None else [theta])):
             # The kernels read raw memory, and a user's schedule may return anything.
-            if (x.dtype, x.device) != (space.real, space.device) or x.shape not in [
-                (1,),
-                space.shape[:1],
-            ]:
+            fits = x.shape in ((1,), space.shape[:1])
+            if not fits or (x.dtype, x.device) != (space.real, space.device):
                 raise ValueError(f"β, μ and θ must be {space.real} tensors (N,) on {space.device}.")
-        scalars = Scalars(of_samples(parameters.mu), of_samples(theta), parameters.relaxation)
-        return Prepared(parameters, scalars, self.system.factor(parameters))
+        k = self.backend.coefficients(parameters, space.shape[0])
+        return Prepared(parameters, k, self.system.factor(parameters, k))
 
     def rescaled(self, z: Iterate, factors: Sequence[Tensor]) -> Iterate:
         for u, factor in zip(z.u, factors, strict=True):
@@ -71,8 +70,10 @@ class FusedStepper(Stepper):
         return z
 
     def step(self, prepared: Prepared, anchor: Start, z: Iterate) -> Iterate:
-        z = self.loaded(prepared, anchor, z)
-        return replace(z, s=self.advance(prepared, z.s))
+        return self.steps(prepared, anchor, z, 1)
+
+    def steps(self, prepared: Prepared, anchor: Start, z: Iterate, count: int) -> Iterate:
+        return self.run(prepared, anchor, z, count, certified=False)[0]
 
     def test(self, prepared: Prepared, anchor: Start, z: Iterate, metric: Metric) -> Tested:
         return self.stretch(prepared, anchor, z, metric, 1)
@@ -80,41 +81,101 @@ class FusedStepper(Stepper):
     def stretch(
         self, prepared: Prepared, anchor: Start, z: Iterate, metric: Metric, steps: int
     ) -> Tested:
-        z = self.loaded(prepared, anchor, z)
-        s = z.s
-        for _ in range(steps - 1):
-            s = self.advance(prepared, s)
-        s, evidence, sums = self.advance_and_certify(prepared, s)
-        z = replace(z, s=s)
-        return (
-            z,
-            evidence,
-            measure(self.problem, prepared.parameters, metric, anchor, z, evidence, sums),
-        )
+        z, found = self.run(prepared, anchor, z, steps, certified=True)
+        assert found is not None
+        return self.tested(prepared, anchor, z, metric, found)
 
-    def loaded(self, prepared: Prepared, anchor: Start, z: Iterate) -> Iterate:
-        """The iterate at whose blocks the kernels now point."""
-        v, u = ([x.resolve_neg().contiguous() for x in vector] for vector in (z.v, z.u))
-        for block, *state in zip(
-            self.blocks, prepared.parameters.beta, v, u, anchor.v, anchor.x, strict=True
-        ):
-            block.load(*state)
-        return Iterate(z.s, v, v, u)
+    def tested(
+        self, prepared: Prepared, anchor: Start, z: Iterate, metric: Metric, found: Certified
+    ) -> Tested:
+        layouts = [block.gap_sums for block in self.blocks]
+        sums = self.per_sample(_collected, found.sums, layouts)
+        given = prepared.parameters, metric, anchor, z, found.evidence, sums, self.per_sample
+        return z, found.evidence, measure(self.problem, *given)
 
-    def advance(self, prepared: Prepared, s: Tensor) -> Tensor:
-        """One step of the loaded iterate, from the last s to the new one."""
-        solved = self._minimiser(prepared, s)
-        for block, image in zip(self.blocks, solved.images, strict=True):
-            block.update(prepared.scalars, image)
-        return solved.point
+    def run(
+        self,
+        prepared: Prepared,
+        anchor: Start,
+        z: Iterate,
+        count: int,
+        certified: bool,
+        solve: SystemSolver | None = None,
+    ) -> tuple[Iterate, Certified | None]:
+        """Take `count` steps, of which the last may be `certified`."""
+        k, s, states = prepared.coefficients, z.s, block_states(z, anchor)
+        looks_ahead = prepared.parameters.theta is None and all(b.looks_ahead for b in self.blocks)
+        targets, found = None, None
+        for left in reversed(range(count)):
+            targets = targets or self.gather(k, states)
+            if solve is None:
+                solved, r = self.system.solve(prepared.factors, targets, s), [None] * len(states)
+            else:
+                solved, r = solve(targets, s)
+            s, targets = solved.point, self.system.targets() if looks_ahead and left else None
+            if certified and not left:
+                found = self.certify(k, states, solved, r)
+            else:
+                states = self.update(k, states, solved, r, targets)
+        return iterate_of(s, states), found
 
-    def advance_and_certify(self, prepared: Prepared, s: Tensor) -> tuple[Tensor, Evidence, Sums]:
-        solved = self._minimiser(prepared, s)
-        pairs = zip(self.blocks, solved.images, strict=True)
-        vectors, sums = zip(*[block.test(prepared.scalars, x) for block, x in pairs], strict=True)
-        (u_tilde, q, p), exact = zip(*vectors, strict=True), [None] * len(self.blocks)
-        evidence = Evidence(u_tilde, q, p, [None, *exact], [solved.error(), *exact])
-        return solved.point, evidence, Sums(*torch.stack(sums, 1).unbind())
+    def gather(self, k: Any, states: Sequence[BlockState]) -> Targets:
+        targets = self.system.targets()
+        for block, state, target in zip(self.blocks, states, targets.of_blocks, strict=True):
+            block.gather(k, state, target)
+        return targets
 
-    def _minimiser(self, prepared: Prepared, s: Tensor) -> Minimiser:
-        return self.system.solve(prepared.factors, prepared.scalars, self.blocks, s)
+    def update(
+        self,
+        k: Any,
+        states: Sequence[BlockState],
+        solved: Minimiser,
+        r: Sequence[Tensor | None],
+        ahead: Targets | None = None,
+    ) -> list[BlockState]:
+        targets = [None] * len(states) if ahead is None else ahead.of_blocks
+        rows = zip(self.blocks, states, map(dense, solved.images), r, targets, strict=True)
+        return [block.update(k, *row) for block, *row in rows]
+
+    def certify(
+        self, k: Any, states: Sequence[BlockState], solved: Minimiser, r: Sequence[Tensor | None]
+    ) -> Certified:
+        vectors = [Certificate(x.empty(), x.empty(), x.empty()) for x in self.problem.blocks]
+        rows = zip(self.blocks, states, map(dense, solved.images), r, vectors, strict=True)
+        sums = [block.certify(k, *row) for block, *row in rows]
+        u_tilde, q, p = zip(*vectors, strict=True)
+        return Certified(exact_evidence(u_tilde, q, p, solved.error()), sums)
+
+
+def _collected(rows: Sequence[Tensor], layouts: Sequence[GapSums | None]) -> Sums:
+    sums = torch.stack([x[:SUMS] for x in rows], 1).unbind()
+    pairs = zip(rows, layouts, strict=True)
+    measures = [layout.measures(x) for x, layout in pairs if layout is not None]
+    return Sums(*sums, measures=measures if len(measures) == len(rows) else None)
+
+
+def exact_evidence(
+    u_tilde: Sequence[Tensor], q: Sequence[Tensor], p: Sequence[Tensor], error: Tensor | None
+) -> Evidence:
+    """Evidence with no proximal terms, in which only s may have an `error`."""
+    exact = [None] * len(p)
+    return Evidence(u_tilde, q, p, [None, *exact], [error, *exact])
+
+
+def block_states(z: Iterate, anchor: Start) -> list[BlockState]:
+    """The iterate and the anchor, block by block, as the kernels take them."""
+
+    def whole(x: Tensor | None, v: Tensor) -> Tensor | None:
+        if x is not None and (x.shape, x.dtype) != (v.shape, v.dtype):
+            x = x.to(v.dtype).expand_as(v)
+        return None if x is None else dense(x)
+
+    return [
+        BlockState(dense(v), dense(u), whole(v0, v), whole(x0, v))
+        for v, u, v0, x0 in zip(z.v, z.u, anchor.v, anchor.x, strict=True)
+    ]
+
+
+def iterate_of(s: Tensor, states: Sequence[BlockState]) -> Iterate:
+    v = [state.v for state in states]
+    return Iterate(s, v, v, [state.u for state in states if state.u is not None])

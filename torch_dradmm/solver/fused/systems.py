@@ -2,164 +2,126 @@
 
 from __future__ import annotations
 
-import copy
-import math
 from collections.abc import Sequence
-from ctypes import byref, c_void_p
-from typing import Any, Self
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
+from ...ops.linear_map import Differences
+from ...prox.formulas import Formula
 from ..problem import Problem
 from ..step import StepParameters
-from ..subproblems import Minimiser, Request
+from ..subproblems import LinearSystem, Minimiser, Request
 from ..subproblems.spectral import Spectral
-from .arrays import MOST_TERMS, Array, Scalars, SystemLayout, of_samples, spread
-from .blocks import FusedBlock
-from .library import Kernels
-from .spectra import in_strips, radices, tables
+from .backend import Backend, SystemKernels, Target
+from .blocks import group_axes
+
+
+class Targets(NamedTuple):
+    """Memory for one step's targets."""
+
+    of_blocks: Sequence[Target]
+    sides: Any = None  # the right sides of a diagonal system, into which some of those point
 
 
 class AnySystem:
-    """The problem's own solver does the work."""
+    """The problem's own solver takes the step, from each block's target t."""
 
     def __init__(self, problem: Problem) -> None:
-        self.s = problem.s
         self.problem = problem
+        self.differences: list[Differences | None] = [None] * len(problem.y)
 
-    def factor(self, parameters: StepParameters) -> Any:
-        return self.s.factor(parameters.of_subproblem(self.problem, 0))
+    def factor(self, parameters: StepParameters, k: Any) -> Any:
+        return self.problem.s.factor(parameters.of_subproblem(self.problem, 0))
 
-    def solve(
-        self, factors: Any, scalars: Scalars, blocks: Sequence[FusedBlock], previous: Tensor
-    ) -> Minimiser:
-        targets = [
-            block.gather(scalars, previous.new_empty(block.space.shape), False, False)
-            for block in blocks
-        ]
-        return self.s.solve(factors, Request(targets, previous, previous))
+    def targets(self) -> Targets:
+        return Targets([Target(block.empty(), False, False) for block in self.problem.blocks])
 
-    def linear_part(self) -> Self:
-        """The same system without its data."""
-        assert isinstance(self.s, Spectral)
-        twin, s = copy.copy(self), copy.copy(self.s)
-        twin.s, s.pull = s, None
-        return twin
+    def solve(self, factors: Any, targets: Targets, previous: Tensor) -> Minimiser:
+        return self.problem.s.solve(factors, _request(targets, previous))
+
+    def solve_adjoint(self, factors: Any, targets: Targets, more: Tensor | None) -> Minimiser:
+        """Solve the system without its data. `more` is added to the right side."""
+        s = self.problem.s
+        assert isinstance(s, LinearSystem)
+        assert more is None
+        return s.without_data().solve(factors, _request(targets, targets.of_blocks[0].into))
+
+
+def _request(targets: Targets, previous: Tensor) -> Request:
+    return Request([target.into for target in targets.of_blocks], previous, previous)
 
 
 class DiagonalSystem(AnySystem):
-    """The kernels transform and divide by the eigenvalues, so that a new β or μ costs nothing.
+    """The back end transforms, and divides by eigenvalues that it forms from β and μ on the way.
 
     Where a block takes differences, its image is s itself.
     """
 
-    s: Spectral
-
-    def __init__(self, problem: Problem, kernels: Kernels) -> None:
+    def __init__(self, problem: Problem, formulas: Sequence[Formula], own: SystemKernels) -> None:
         super().__init__(problem)
         assert isinstance(problem.s, Spectral)
-        self.kernels, space = kernels, problem.s.space
-        cosine = self.s.basis.kind == "cosine"
-        self.axes = [tables(length, space.dtype) for length in (1, *space.shape[2:])[-3:]]
-        self.kept: list[Tensor] = []
-
-        def described(x: Tensor | None, may_be_constant: bool = False) -> Array:
-            if x is None:
-                return Array()
-            x = (
-                x.detach()
-                .reshape(spread((1,) * (space.ndim - x.ndim) + x.shape, 2, 1))
-                .flatten(2, 3)
-            )
-            if not (may_be_constant and x[0, 0].numel() == 1):
-                x = in_strips(x, self.axes, cosine, kernels.lanes)
-            self.kept.append(x)
-            pairs = enumerate(zip(x.shape[:4], x.stride(), strict=False))
-            constant = x[0, 0].numel() == 1
-            strides = [
-                step * (size > 1 or (axis == 3 and not constant)) for axis, (size, step) in pairs
-            ]
-            return Array(x.data_ptr(), tuple(strides))
-
-        eigenvalues = [self.s.basis.eigenvalues(gram, space) for gram in self.s.grams if gram]
-        transfer = next((each for each in self.s.transfers if each is not None), None)
-        columns = (space.shape[-1] + 1) // 2 if cosine else space.shape[-1] // 2 + 1
-        self.layout = SystemLayout(
-            *space.shape[:2],
-            cosine,
-            math.ceil(columns / kernels.lanes),
-            len(eigenvalues),
-            *(axis.layout for axis in self.axes),
-            tuple(described(values.to(space.dtype), True) for values in eigenvalues),
-            pull=described(self.s.pull),
-            transfer=described(transfer),
-        )
-        self.right = torch.empty(space.shape, dtype=space.dtype, device=space.device)
-        self.blurred = None if transfer is None else torch.empty_like(self.right)
-        self.memory, self.threads = self.right.new_empty(0), 0
+        self.kernels, maps = own, problem.s.variable.maps
+        self.convolves = [transfer is not None for transfer in problem.s.transfers]
+        # A pass handles all directions together, so a norm along the channels must join them too.
+        self.differences = [
+            None if group_axes(formula) == (1,) else linear.differences
+            for linear, formula in zip(maps, formulas, strict=True)
+        ]
+        # The blocks whose maps are left to torch
+        self.others = [
+            i
+            for i, linear in enumerate(maps)
+            if not (self.convolves[i] or self.differences[i] or linear.scale == 1)
+        ]
 
     @staticmethod
-    def suits(problem: Problem) -> bool:
-        """Pictures and stacks, with at most one block that is a convolution and one that is not."""
+    def of(
+        problem: Problem, formulas: Sequence[Formula], backend: Backend
+    ) -> DiagonalSystem | None:
+        """None unless at most one block is a convolution, and at least one is not."""
         s = problem.s
         if not isinstance(s, Spectral) or s.basis.kind not in ("fourier", "cosine"):
-            return False
-        if s.basis.ndim not in (2, 3) or s.basis.ndim != s.space.ndim - 2:
-            return False
+            return None
         convolutions = sum(transfer is not None for transfer in s.transfers)
-        few = convolutions <= 1 and convolutions < len(s.transfers) and len(s.grams) <= MOST_TERMS
-        return few and all(radices(length) is not None for length in s.space.shape[2:])
+        if s.space.ndim < 3 or convolutions > 1 or convolutions == len(s.transfers):
+            return None
+        kernels = backend.system(s)
+        return None if kernels is None else DiagonalSystem(problem, formulas, kernels)
 
-    def factor(self, parameters: StepParameters) -> Any:
-        return parameters.beta
+    def factor(self, parameters: StepParameters, k: Any) -> Any:
+        return k
 
-    def linear_part(self) -> Self:
-        twin = super().linear_part()
-        twin.layout = SystemLayout.from_buffer_copy(self.layout)
-        twin.layout.pull = Array()
-        return twin
-
-    def solve(
-        self,
-        factors: Any,
-        scalars: Scalars,
-        blocks: Sequence[FusedBlock],
-        previous: Tensor,
-        more: Tensor | None = None,
-    ) -> Minimiser:
-        """`more` is added to the right side."""
-        self._gather(scalars, blocks, more)
-        for index, beta in enumerate(factors):
-            self.layout.beta[index] = of_samples(beta)
-        given = byref(self.layout), byref(scalars), _address(self.right), _address(self.blurred)
-        if (threads := torch.get_num_threads()) != self.threads:
-            needed = 2 * self.kernels.lanes * self.kernels.solve(*given, None, threads)
-            self.memory, self.threads = self.right.new_zeros(needed), threads
-        self.kernels.solve(*given, _address(self.memory), threads)
-        s, images = self.right, []
-        for block, linear in zip(blocks, self.s.variable.maps, strict=True):
-            if linear.transfer is not None and self.blurred is not None:
-                images.append(self.blurred)
+    def targets(self) -> Targets:
+        sides, targets, begun = self.kernels.right_sides(), [], False
+        for i, linear in enumerate(self.problem.s.variable.maps):
+            if self.convolves[i]:
+                targets.append(Target(sides[1], True, False))
+            elif i in self.others:
+                targets.append(Target(linear.codomain.empty(), True, False))
             else:
-                images.append(s if block.differences else linear(s))
+                targets.append(Target(sides[0], True, begun))
+                begun = True
+        return Targets(targets, sides)
+
+    def solve(self, factors: Any, targets: Targets, previous: Tensor) -> Minimiser:
+        return self._solve(factors, targets, None, with_data=True)
+
+    def solve_adjoint(self, factors: Any, targets: Targets, more: Tensor | None) -> Minimiser:
+        return self._solve(factors, targets, more, with_data=False)
+
+    def _solve(self, k: Any, targets: Targets, more: Tensor | None, with_data: bool) -> Minimiser:
+        maps, right = self.problem.s.variable.maps, targets.sides[0]
+        begun = len(self.others) + sum(self.convolves) < len(maps)
+        for i in self.others:
+            (right.add_ if begun else right.copy_)(maps[i].transposed(targets.of_blocks[i].into))
+            begun = True
+        if more is not None:
+            right.add_(more)
+        solved = self.kernels.solve(k, targets.sides, with_data)
+        s = solved[0]
+        images = [
+            solved[1] if self.convolves[i] else linear(s) if i in self.others else s
+            for i, linear in enumerate(maps)
+        ]
         return Minimiser(s, images)
-
-    def _gather(self, scalars: Scalars, blocks: Sequence[FusedBlock], more: Tensor | None) -> None:
-        """Σ β₁·D*t into `right`; only the convolution's β₁·t goes into `blurred`."""
-        if not (empty := more is None):
-            self.right.copy_(more)
-        for block, linear in zip(blocks, self.s.variable.maps, strict=True):
-            if linear.transfer is not None and self.blurred is not None:
-                block.gather(scalars, self.blurred, True, False)
-                continue
-            if block.differences or linear.scale == 1:
-                block.gather(scalars, self.right, True, not empty)
-            else:
-                target = block.gather(scalars, self.right.new_empty(block.space.shape), True, False)
-                (self.right.copy_ if empty else self.right.add_)(linear.transposed(target))
-            empty = False
-
-
-def _address(x: Tensor | None) -> c_void_p | None:
-    return None if x is None else c_void_p(x.data_ptr())

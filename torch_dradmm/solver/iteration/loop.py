@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 import functools
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import closing, nullcontext
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..._checks import checked_together, settle_checks
+from ..._checks import checked_together
+from ..._diagnostics import last_line
 from ...ops.space import Context
+from ..fused.backend import KernelError
+from ..fused.engines import give_up_triton
 from ..options import Options
 from ..schedules import next_test
 from ..solution import Solution, warn_unless_converged
@@ -23,6 +27,7 @@ from .phases import adapt, advance, coast, judge, keep, start
 from .state import Setup
 from .termination import AfterSteps, AtTolerance, Collector, Termination
 
+T = TypeVar("T")
 # A CPU solves this many values at a time, so that the working arrays stay in its cache.
 _CPU_CHUNK = 2**18
 
@@ -44,11 +49,27 @@ def iterate(setup: Setup, termination: Termination) -> None:
             setup, state = keep(setup, state, *survivors)
 
 
+def _falling_back(solver: Callable[[Statement, Options], T]) -> Callable[[Statement, Options], T]:
+    """If a GPU's kernel cannot be compiled or launched, solve again with the plain step."""
+
+    @functools.wraps(solver)
+    def guarded(statement: Statement, options: Options) -> T:
+        try:
+            return solver(statement, options)
+        except KernelError as error:
+            give_up_triton(error.device, f"fail ({last_line(error)})")
+        return solver(statement, options)
+
+    return guarded
+
+
+@_falling_back
 def solve(statement: Statement, options: Options) -> Solution:
     """Solve, with gradients if anything in the statement requires them."""
     return _solution(statement, options, Mode.of(statement, options))
 
 
+@_falling_back
 def solve_for_point(statement: Statement, options: Options) -> Tensor:
     """The solution's `s` alone. Unrolled steps then need no certificate at their end."""
     mode, last = Mode.of(statement, options), options.unroll
@@ -106,10 +127,11 @@ def _to_tolerance(statement: Statement, options: Options, mode: Mode, context: C
             termination = AtTolerance(collector, samples, bar, first)
             with checked_together():
                 setup = Setup.of(statement, options, mode, part)
-                settle_checks()
-                iterate(setup, termination)
+                with closing(setup.stepper):
+                    iterate(setup, termination)
     assert collector.solution is not None
-    warn_unless_converged(collector.solution)
+    if not collector.all_converged:
+        warn_unless_converged(collector.solution)
     return termination.with_history(collector.solution)
 
 

@@ -7,22 +7,23 @@ from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import torch
+from torch import nn
 
+from ..._graphs.replay import can_replay
 from ..._precision import exact_products, is_autocasting
 from ..._tensors import is_transformed, tensors_of
 from ...ops.base import LinearOperator
 from ...prox.base import Prox
 from ..backward.passes import BACKWARDS, NoBackward
 from ..fused.blocks import formulas_of
-from ..fused.library import is_enabled
+from ..fused.engines import backend_for
 from ..fused.recorded import RecordedStepper
 from ..fused.stepper import FusedStepper
 from ..options import Options
 from ..problem import Problem
 from ..statement import Statement
 from ..stepper import Stepper
-from .compiled import CompiledStepper, can_compile, has_earned_compiling, warn_eager
-from .replayed import ReplayedStepper, can_replay
+from .compiled import CompiledStepper, warn_eager
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,7 @@ class Mode:
     compiled: bool  # the caller has asked for `torch.compile`, and can have it
     divisible: bool  # the batch may be solved in parts
     exact: bool  # no part is a network, which may use the caller's fast products
+    built_in: bool  # no part is the user's code, whose effects a CUDA graph would skip
 
     @staticmethod
     def of(statement: Statement, options: Options) -> Mode:
@@ -54,9 +56,10 @@ class Mode:
         return Mode(
             backward,
             certain,
-            compiled=options.compiled and eager and can_compile(statement.like.device),
+            compiled=options.compiled and eager,
             divisible=not (opaque or backward.records or options.is_watched),
             exact=not tracing and all(m._certified for m in modules if isinstance(m, Prox)),
+            built_in=not (opaque or tracing) and all(map(_is_built_in, modules)),
         )
 
     @contextmanager
@@ -71,24 +74,30 @@ class Mode:
 
     def stepper(self, problem: Problem, regularized: bool) -> Stepper:
         """The fastest one that this call and the problem's declared structure allow."""
-        compiled = ReplayedStepper if can_replay(problem) else CompiledStepper
         if self.compiled and problem.iterative:
             warn_eager("a subproblem needs inner iterations, whose number varies")
         elif self.compiled:
-            return compiled(problem, regularized, asked=True)
-        if regularized or not is_enabled():
+            return CompiledStepper(problem, regularized)
+        space = problem.s.space
+        backend = None if regularized and space.device.type == "cpu" else backend_for(space)
+        if backend is None:
             return Stepper(problem, regularized)
-        fused = FusedStepper.of(problem)
-        if self.backward.records:
-            suits = fused is not None and RecordedStepper.suits(fused)
-            return RecordedStepper(fused) if fused and suits else Stepper(problem, regularized)
-        if fused is None and _suits_the_gpu_compiler(problem) and has_earned_compiling(problem):
-            return compiled(problem, regularized, asked=False)
-        return fused or Stepper(problem, regularized)
+        formulas = None if regularized else formulas_of(problem)
+        if formulas is not None and not self.backward.records:
+            return FusedStepper(problem, formulas, backend)
+        if formulas is not None and RecordedStepper.suits(problem):
+            return RecordedStepper(problem, formulas, backend)
+        return Stepper(problem, regularized, backend.per_sample)
+
+    def replays(self, problem: Problem) -> bool:
+        """Whether CUDA graphs serve the solve. An unrolled one is left for its caller to capture."""
+        space = problem.s.space
+        if not (self.built_in and space.context.wait) or self.backward.records:
+            return False
+        whole = space.context.samples is None and not problem.factorises
+        return whole and can_replay(space.device, space.shape[0] * space.size)
 
 
-def _suits_the_gpu_compiler(problem: Problem) -> bool:
-    """An unrolled solve is left alone, since it may be captured in a CUDA graph."""
-    space = problem.s.space
-    direct = space.device.type == "cuda" and space.context.wait and not problem.iterative
-    return direct and formulas_of(problem) is not None
+def _is_built_in(module: nn.Module) -> bool:
+    own = type(module).__module__.startswith(("torch_dradmm.", "torch.nn.modules.container"))
+    return own and not getattr(module, "_runs_on_host", False)

@@ -6,17 +6,28 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._tensors import choose_rows, map_tensors
+from ..._checks import read
+from ..._tensors import choose_rows, directly, map_tensors
 from ..adaptation.inner_iterations import initial_inner_iterations, next_inner_iterations
 from ..adaptation.penalty import Landmark, Penalties, room_for_change
-from ..convergence.divergence import diagnosed, may_be_infeasible, may_be_unbounded
+from ..convergence.divergence import Drift, diagnosed, may_be_infeasible, may_be_unbounded
+from ..convergence.optimality import Optimality, is_measured, vanishes
 from ..convergence.residual import Norms
-from ..convergence.stopping import INFEASIBLE, RUNNING, UNBOUNDED, StoppingState, judged
+from ..convergence.stopping import (
+    INFEASIBLE,
+    UNBOUNDED,
+    Flags,
+    Number,
+    StoppingState,
+    judged,
+    stall_limits,
+)
 from ..problem import Iterate
-from ..schedules import Progress
+from ..schedules import BUILT_IN, Progress, Schedule
 from ..solution import Solution
 from ..step import StepParameters
 from ..stepper import Stepper, Tested
@@ -29,7 +40,7 @@ _TIGHT = 5e-6  # a relative tolerance below this is about the residual itself
 def start(setup: Setup) -> State:
     problem, options, space = setup.problem, setup.options, setup.problem.s.space
     zero = torch.zeros(space.shape[0], dtype=space.real, device=space.device)
-    penalties = Penalties.initial(problem, setup.fixed_beta, setup.theta, zero)
+    penalties = setup.stepper.call(Penalties.initial, setup.fixed_beta, setup.theta, zero)
     beta, inner_iterations = (
         penalties.beta,
         initial_inner_iterations(problem, options.unroll is None),
@@ -64,10 +75,16 @@ def _usual_first_step(setup: Setup, state: State) -> Norms:
 
 
 def _with_scale(setup: Setup, state: State, norms: Norms) -> State:
-    stopping = state.stopping.with_scale(norms.residual, setup.rtol, setup.tol)
-    room = room_for_change(stopping.tolerance, norms.rounding)
-    room = torch.where(state.stopping.scale > 0, state.penalties.room, room)
+    given = state.stopping, state.penalties.room, norms, setup.rtol, setup.tol
+    stopping, room = setup.stepper.per_sample(_scaled, *given)
     return replace(state, stopping=stopping, penalties=replace(state.penalties, room=room))
+
+
+def _scaled(
+    old: StoppingState, room: Tensor, norms: Norms, rtol: Number, tol: Number
+) -> tuple[StoppingState, Tensor]:
+    new = old.with_scale(norms.residual, rtol, tol)
+    return new, torch.where(old.scale > 0, room, room_for_change(new.tolerance, norms.rounding))
 
 
 def _parameters(setup: Setup, state: State) -> StepParameters:
@@ -134,86 +151,121 @@ def _in_unit(stepper: Stepper, z: Iterate, old: Sequence[Tensor], new: Sequence[
     """Keep x = β·u as β changes."""
     if all(a is b for a, b in zip(old, new, strict=True)):
         return z
-    return stepper.rescaled(z, [a / b for a, b in zip(old, new, strict=True)])
+    return stepper.rescaled(z, stepper.per_sample(_ratios, old, new))
 
 
-def judge(setup: Setup, state: State, test: Test, live: Tensor | None = None) -> tuple[State, Test]:
-    """Set each sample's status. The gap is costly, and waits for a `live` one's small residual."""
-    problem, wait, norms, iteration = setup.problem, setup.context.wait, test.norms, state.iteration
-    stopping, drift = judged(state.stopping, norms, iteration, setup.tol, None, wait), None
-    due, quiet = iteration == setup.options.unroll and setup.is_looked_at, False
-    if wait:  # most tests need only this one look at the device
-        events = (stopping.status != RUNNING) | stopping.is_slow(iteration)
-        flags = torch.stack([state.stopping.worth_assessing(norms, iteration), events])
-        due, eventful = (flags if live is None else flags & live).any(1).tolist()
-        quiet = not (due or eventful)
-    if setup.confirms and due:
-        test = replace(test, optimality=optimality(setup, state, test))
-        stopping = judged(state.stopping, norms, iteration, setup.tol, test.optimality, wait)
-    suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
-    if suspect and (stalled := stopping.is_stalled(iteration)).any():
-        beta, p = test.parameters.beta, test.evidence.p
-        infeasible, unbounded, drift, ray = diagnosed(
-            problem, state.z, p, beta, stalled, state.drift
-        )
-        status = stopping.status.masked_fill(infeasible, INFEASIBLE).masked_fill(
-            unbounded, UNBOUNDED
-        )
-        stopping, test, quiet = replace(stopping, status=status), replace(test, ray=ray), False
-    return replace(state, stopping=stopping, drift=drift), replace(test, quiet=quiet)
+def _ratios(old: Sequence[Tensor], new: Sequence[Tensor]) -> list[Tensor]:
+    return [a / b for a, b in zip(old, new, strict=True)]
+
+
+def judge(
+    setup: Setup, state: State, test: Test, live: np.ndarray | bool = True
+) -> tuple[State, Test]:
+    """Set each sample's status, for one read of the device.
+
+    Only where the step has not measured the gap does a `live` sample's small residual cost a second
+    read, and only a suspected exact fit or divergence a further one.
+    """
+    problem, wait, iteration = setup.problem, setup.context.wait, state.iteration
+    numbers = iteration, setup.tol, *stall_limits(iteration)
+
+    def verdict(found: Optimality | None, is_zero: Tensor | None) -> tuple[StoppingState, Any]:
+        given = state.stopping, test.norms, found, is_zero, *numbers
+        stopping, flags = setup.stepper.per_sample(judged, *given)
+        return stopping, Flags(*read(flags) * live) if wait else None
+
+    if not wait:
+        reported = iteration == setup.options.unroll and setup.is_looked_at
+        found = optimality(setup, state, test) if setup.confirms and reported else None
+        stopping, _ = verdict(found, found and vanishes(problem, state.z, found))
+        return replace(state, stopping=stopping), replace(test, optimality=found)
+
+    at_hand = setup.confirms and is_measured(problem, test.evidence, test.norms.blocks)
+    found = optimality(setup, state, test) if at_hand else None
+    stopping, flags = verdict(found, None)
+    if setup.confirms and not at_hand and flags.due.any() and problem.certified:
+        found = optimality(setup, state, test)
+        stopping, flags = verdict(found, None)
+    if found is not None and flags.may_vanish.any():
+        stopping, flags = verdict(found, vanishes(problem, state.z, found))
+    state, before = replace(state, stopping=stopping, drift=None), state.drift
+    test = replace(test, optimality=found, flags=flags)
+    if flags.stalled.any() and (may_be_infeasible(problem) or may_be_unbounded(problem)):
+        return _diagnosed(setup, state, test, before)
+    return state, test
+
+
+def _diagnosed(setup: Setup, state: State, test: Test, before: Drift | None) -> tuple[State, Test]:
+    stopping, beta = state.stopping, test.parameters.beta
+    infeasible, unbounded, drift, ray = diagnosed(
+        setup.problem, state.z, test.evidence.p, beta, stopping.is_stalled(state.iteration), before
+    )
+    status = stopping.status.masked_fill(infeasible, INFEASIBLE).masked_fill(unbounded, UNBOUNDED)
+    assert test.flags is not None
+    test = replace(test, ray=ray, flags=replace(test.flags, status=read(status)))
+    return replace(state, stopping=replace(stopping, status=status), drift=drift), test
 
 
 def adapt(setup: Setup, old: State, test: Test) -> State:
     """Choose β, μ and the inner iterations of the following steps, and restart where a cycle
     is over."""
-    stopping, norms, over = old.stopping, test.norms, old.stopping.cycle_over(test.norms)
-    aim = torch.where(stopping.aim < stopping.tolerance, stopping.aim, stopping.goal(norms))
-    mu = setup.options.schedule.next_mu(Progress(old.mu, aim, norms.residual, norms.distance, over))
+    schedule, norms, flags = setup.options.schedule, test.norms, test.flags
+    rule = BUILT_IN.get(type(schedule))  # a user's own may do anything, and runs as it stands
+    call = directly if rule is None else setup.stepper.per_sample
+    mu, over = call(_next_mu, rule or schedule, old.mu, old.stopping, norms)
     state = replace(old, mu=mu, prepared=None)
     if setup.chooses_beta and old.penalties.change_is_due(old.iteration):
         state = _rebalanced(setup, state, test)
     if setup.problem.iterative and setup.options.unroll is None:
-        inner_iterations = next_inner_iterations(old.inner_iterations, norms)
-        state = replace(
-            state,
-            inner_iterations=inner_iterations,
-            max_inner_iterations=int(inner_iterations.max()),
+        inner_iterations = setup.stepper.per_sample(
+            next_inner_iterations, old.inner_iterations, norms
         )
-    if setup.context.wait:  # the host may look, and keep what has not changed
-        state = _sparing(setup, old, state)
-        over = None if over is None or not over.any() else over
-    if over is None:
+        most = int(read(inner_iterations).max())
+        state = replace(state, inner_iterations=inner_iterations, max_inner_iterations=most)
+    if setup.keeps_factors:
+        state = _sparing(old, state)
+    if over is None or (flags is not None and not flags.cycle_over.any()):
         return state
     return replace(
         state, z=choose_rows(over, setup.problem.iterate_at(setup.anchor, state.unit), state.z)
     )
 
 
+def _next_mu(
+    schedule: Schedule, mu: Tensor, stopping: StoppingState, norms: Norms
+) -> tuple[Tensor, Tensor | None]:
+    """Also says where a cycle is over."""
+    over = stopping.cycle_over(norms)
+    aim = torch.where(stopping.aim < stopping.tolerance, stopping.aim, stopping.goal(norms))
+    return schedule.next_mu(Progress(mu, aim, norms.residual, norms.distance, over)), over
+
+
 def _rebalanced(setup: Setup, state: State, test: Test) -> State:
-    norms, looks = test.norms, setup.context.wait and not test.quiet
     stopping, before, landmark, freed = state.stopping, state.penalties.landmark, None, None
-    if looks and (slow := stopping.is_slow(state.iteration)).any():
-        landmark = Landmark.at(state.z, state.unit, slow)
+    if test.flags is not None and test.flags.slow.any():
+        landmark = Landmark.at(state.z, state.unit, stopping.is_slow(state.iteration))
         if before is not None and setup.options.tol is None:  # the gap guards the answer
             freed = before.slow & (stopping.tolerance > _TIGHT * stopping.scale)
-            stopping = replace(stopping, best=torch.where(freed, norms.residual, stopping.best))
-    penalties = state.penalties.rebalanced(
-        setup.problem, norms, setup.options.relaxation, state.iteration, landmark, freed
-    )
+            best = torch.where(freed, test.norms.residual, stopping.best)
+            stopping = replace(stopping, best=best)
+    given = test.norms, setup.options.relaxation, state.iteration, landmark, freed
+    penalties = state.penalties.rebalanced(setup.problem, *given, setup.stepper.per_sample)
     return replace(state, stopping=stopping, penalties=penalties)
 
 
-def _sparing(setup: Setup, old: State, new: State) -> State:
+def _sparing(old: State, new: State) -> State:
+    """`new`, with the very same β and prepared step as `old` if their values are the same."""
+
     def parameters(state: State) -> Tensor:
         return torch.stack(
             [state.mu.expand_as(old.mu), state.inner_iterations, *state.penalties.beta]
         )
 
-    kept = (parameters(old) == parameters(new)).all(1).tolist()
-    if not all(kept[2:]):
+    kept = read((parameters(old) == parameters(new)).all(1))
+    if not kept[2:].all():
         return new
     penalties = replace(new.penalties, beta=old.penalties.beta)
-    return replace(new, penalties=penalties, prepared=old.prepared if all(kept) else None)
+    return replace(new, penalties=penalties, prepared=old.prepared if kept.all() else None)
 
 
 def keep(setup: Setup, state: State, rows: Tensor, samples: Tensor) -> tuple[Setup, State]:

@@ -1,86 +1,74 @@
-"""Replaying the steps between two stopping tests as one CUDA graph, and so with one launch."""
+"""Replaying the steps between two stopping tests as one CUDA graph, whichever engine takes them."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-import torch
 from torch import Tensor
 
-from ..._checks import is_out_of_memory
-from ..._tensors import map_tensors
+from ..._graphs.replay import Lease, copied
 from ..convergence.residual import Metric
-from ..problem import Iterate, Problem, Start
-from ..stepper import Tested
-from .compiled import CompiledStepper, warn_eager
+from ..problem import Iterate, Start
+from ..step import StepParameters
+from ..stepper import Stepper, Tested
 
 T = TypeVar("T")
-STEPS = 5  # of one graph. The default schedule's tests are multiples of that apart.
+STEPS = 5  # the most in one graph. The default schedule's tests are multiples of that apart.
 
 
-def captured(work: Callable[[], T]) -> tuple[Callable[[], object], T]:
-    """What replays `work`, and the results that each replay overwrites. Nothing has run yet."""
-    graph = torch.cuda.CUDAGraph()
-    with torch.cuda.graph(graph, capture_error_mode="thread_local"):
-        results = work()
-    return graph.replay, results
+class _Unprepared(NamedTuple):
+    """Preparing is part of each graph, so that a new β or μ changes none."""
+
+    parameters: StepParameters
 
 
-def can_replay(problem: Problem) -> bool:
-    """An unrolled solve is left alone, since its caller may capture the whole of it."""
-    space = problem.s.space
-    return space.device.type == "cuda" and space.context.wait and not torch.is_grad_enabled()
+class ReplayedStepper(Stepper):
+    """It leases the graphs of earlier solves whose problems differed only in their values."""
 
+    any_batch = False
 
-@dataclass(frozen=True, eq=False)
-class _Graph:
-    replay: Callable[[], object]
-    inputs: Any  # the parameters, the metric and the iterate, which a replay moves on
-    results: Tested
+    def __init__(self, inner: Stepper, anchor: Start) -> None:
+        super().__init__(inner.problem, inner.regularized, inner.per_sample)
+        self.inner, self.anchor, self.name = inner, anchor, inner.name
+        self.lease = Lease((inner, anchor), inner.problem.s.space.device)
 
+    def close(self) -> None:
+        self.lease.close()
 
-class ReplayedStepper(CompiledStepper):
-    """The first stretches run as usual, which compiles the step and plans its transforms."""
+    def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        return copied(self.lease.call(_on_problem, function, arguments))
 
-    graph: _Graph | None = None
-    warm, capturable = False, True
+    def kept(self, result: T) -> T:
+        return copied(result)
+
+    def prepare(self, parameters: StepParameters) -> _Unprepared:
+        return _Unprepared(parameters)
+
+    def rescaled(self, z: Iterate, factors: Sequence[Tensor]) -> Iterate:
+        return self.inner.rescaled(z, factors)
+
+    def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
+        return self.stretch(prepared, anchor, z, metric, 1)
 
     def stretch(
         self, prepared: Any, anchor: Start, z: Iterate, metric: Metric, steps: int
     ) -> Tested:
-        inputs = prepared.parameters, metric, z
-        if self.graph is None and self.warm and self.capturable and steps % STEPS == 0:
-            self.graph = self._capture(anchor, map_tensors(Tensor.clone, inputs))
-        if self.graph is None or steps % STEPS:
-            self.warm |= steps > 1
-            return super().stretch(prepared, anchor, z, metric, steps)
-        map_tensors(_assign, self.graph.inputs, inputs)
-        for _ in range(steps // STEPS):
-            self.graph.replay()
-        z, evidence, norms = self.graph.results
-        return z, evidence, map_tensors(Tensor.clone, norms)  # a history keeps those
-
-    def _capture(self, anchor: Start, inputs: Any) -> _Graph | None:
-        parameters, metric, z = inputs
-
-        def work() -> Tested:
-            prepared = self.prepare(parameters)
-            new, evidence, norms = CompiledStepper.stretch(self, prepared, anchor, z, metric, STEPS)
-            return map_tensors(_assign, z, new), evidence, norms
-
-        try:
-            replay, results = captured(work)
-        except RuntimeError as error:
-            if is_out_of_memory(error):
-                raise
-            if self.asked:
-                warn_eager(f"its steps cannot be a CUDA graph ({str(error).splitlines()[0]})")
-            self.capturable = False
-            return None
-        return _Graph(replay, inputs, results)
+        if anchor is not self.anchor:
+            return _stretch((self.inner, anchor), prepared.parameters, z, metric, steps)
+        for left in range(steps, 0, -STEPS):
+            given = prepared.parameters, z, metric, min(left, STEPS)
+            z, evidence, norms = self.lease.call(_stretch, *given)
+        self.name = self.inner.name  # a compiler may have failed meanwhile
+        return z, evidence, copied(norms)  # a history keeps those
 
 
-def _assign(static: Tensor, value: Tensor) -> Tensor:
-    return static if static is value else static.copy_(value)
+def _stretch(
+    shared: tuple[Stepper, Start], k: StepParameters, z: Iterate, metric: Metric, steps: int
+) -> Tested:
+    stepper, anchor = shared
+    return stepper.stretch(stepper.prepare(k), anchor, z, metric, steps)
+
+
+def _on_problem(shared: tuple[Stepper, Start], function: Callable[..., T], arguments: Any) -> T:
+    return function(shared[0].problem, *arguments)

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from ..._tensors import choose_rows
@@ -46,8 +47,9 @@ def take_turn(setup: Setup, state: State) -> tuple[State, tuple[State, Test] | N
     over = norms.regularized <= stopping.aim / 2
     cycle = Cycle(choose_rows(over, first, own.z), torch.where(over, mu / 2, mu), end)
     own, test = judge(paper, own, replace(test, norms=replace(norms, regularized=None)))
-    solved = own.stopping.status == CONVERGED
-    own = replace(
-        own, stopping=replace(own.stopping, status=torch.where(solved, CONVERGED, RUNNING))
-    )
+    assert test.flags is not None
+    solved = test.flags.status == CONVERGED
+    status = torch.where(own.stopping.status == CONVERGED, CONVERGED, RUNNING)
+    own = replace(own, stopping=replace(own.stopping, status=status))
+    test = replace(test, flags=replace(test.flags, status=np.where(solved, CONVERGED, RUNNING)))
     return replace(state, iteration=end, cycle=cycle), (own, test) if solved.any() else None

@@ -8,12 +8,13 @@ from typing import Any
 
 from torch import Tensor
 
+from ..._tensors import directly
 from ...ops.space import Context
 from ..adaptation.penalty import Penalties
 from ..convergence.divergence import Drift
-from ..convergence.optimality import Optimality, assess
+from ..convergence.optimality import Optimality, assess, is_measured
 from ..convergence.residual import Norms
-from ..convergence.stopping import StoppingState
+from ..convergence.stopping import Flags, StoppingState
 from ..options import Options
 from ..problem import Iterate, Problem, Start
 from ..schedules import Schedule
@@ -21,6 +22,7 @@ from ..statement import Script, Statement
 from ..step import Evidence, StepParameters
 from ..stepper import Stepper
 from .mode import Mode
+from .replayed import ReplayedStepper
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,11 @@ class Setup:
     @staticmethod
     def of(statement: Statement, options: Options, mode: Mode, context: Context) -> Setup:
         problem, start = statement.build(context)
+        anchor, script = start or problem.start(), statement.script
+        script = script or (options.at_step if options.learn else None)
+        stepper = mode.stepper(problem, options.schedule.restarts)
+        if script is None and mode.replays(problem):
+            stepper = ReplayedStepper(stepper, anchor)
         return Setup(
             statement,
             options,
@@ -52,9 +59,9 @@ class Setup:
             context,
             problem,
             start,
-            start or problem.start(),
-            mode.stepper(problem, options.schedule.restarts),
-            statement.script or (options.at_step if options.learn else None),
+            anchor,
+            stepper,
+            script,
             *options.fixed(problem.s.space, len(problem.c)),
             options.relaxation,
             *options.tolerances(problem.s.space),
@@ -75,6 +82,14 @@ class Setup:
         """Whether anything follows from a stopping test in the midst of an unrolled solve."""
         adapts = type(self.options.schedule) is not Schedule or self.chooses_beta
         return adapts or self.options.is_watched or self.mode.backward.short_segments
+
+    @property
+    def keeps_factors(self) -> bool:
+        """Whether it pays to look if β and μ are as before, so that a step's factors still hold."""
+        problem, stepper = self.problem, self.stepper
+        on_host = problem.s.space.device.type == "cpu" and stepper.per_sample is directly
+        cheap_look = on_host and not isinstance(stepper, ReplayedStepper)
+        return self.context.wait and (cheap_look or problem.factorises)
 
     @property
     def confirms(self) -> bool:
@@ -117,7 +132,7 @@ class Test:
     norms: Norms
     optimality: Optimality | None = None
     ray: Sequence[Tensor] = ()  # how s and each y have moved, where they may be unbounded
-    quiet: bool = False  # the host has seen that no sample has ended or is slow
+    flags: Flags | None = None  # what the host has read of the verdict, unless it must not wait
 
 
 def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
@@ -125,5 +140,8 @@ def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
     if test.optimality is not None or not setup.problem.certified:
         return test.optimality
     rtol, scale = setup.rtol if setup.confirms else None, state.stopping.scale
-    sums = test.norms.blocks
-    return assess(setup.problem, test.parameters, state.z, test.evidence, sums, rtol, scale)
+    stepper, sums = setup.stepper, test.norms.blocks
+    given = test.parameters, state.z, test.evidence, sums, rtol, scale, stepper.per_sample
+    if is_measured(setup.problem, test.evidence, sums):  # a single kernel, which needs no graph
+        return assess(setup.problem, *given)
+    return stepper.call(assess, *given)

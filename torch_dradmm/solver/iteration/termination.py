@@ -6,9 +6,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ..._checks import read
 from ..._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
 from ..convergence.divergence import may_be_unbounded
 from ..convergence.residual import move_scale, own_tilt
@@ -27,7 +29,7 @@ class Termination:
 
     def __init__(self) -> None:
         self.history: list[History] = []
-        self.live: Tensor | None = None  # the rows whose results are still to come; None for all
+        self.live: Any = True  # on the host: for each row, or for all, whether it is unfinished
 
     def next_test(self, setup: Setup, iteration: int) -> int:
         raise NotImplementedError
@@ -47,7 +49,7 @@ class Termination:
 
     def _show(self, setup: Setup, state: State, test: Test) -> bool:
         """Serve the history and the callback; True if the callback asks to stop."""
-        options, live = setup.options, self.live
+        options = setup.options
         if not options.is_watched:
             return False
         with torch.no_grad():
@@ -56,7 +58,8 @@ class Termination:
             mu = test.parameters.mu.detach().expand_as(now.residual)
             residuals = now.residual, now.primal_residual, now.dual_residual
             row = History(now.iterations, *residuals, mu, now.last_beta)
-            if self.history and live is not None:
+            if self.history and not np.all(self.live):
+                live = _on_device(self.live, now.residual)
                 row = replace(choose_rows(live, row, self.history[-1]), iteration=row.iteration)
             self.history.append(row)
         if options.callback is None:
@@ -88,47 +91,56 @@ class AfterSteps(Termination):
 class AtTolerance(Termination):
     """Hands each sample to `collector` as it finishes. `before` samples are done already."""
 
-    live: Tensor
-
     def __init__(self, collector: Collector, samples: Tensor, bar: Any, before: int) -> None:
         super().__init__()
         self.collector, self.samples, self.bar, self.done = collector, samples, bar, before
-        self.live, self.remaining = torch.ones_like(samples, dtype=torch.bool), len(samples)
+        self.live, self.remaining = np.ones(len(samples), bool), len(samples)
 
     def next_test(self, setup: Setup, iteration: int) -> int:
         return next_test(setup.options.schedule, iteration, setup.options.max_iter)
 
     def is_done(self, setup: Setup, state: State, test: Test) -> bool:
-        status, stop = state.stopping.status, self._show(setup, state, test)
-        if last := stop or state.iteration == setup.options.max_iter:
-            status = torch.where(status == RUNNING, STOPPED if stop else MAX_ITER, status)
-        if last or not test.quiet:
-            self._hand_over(setup, state, test, status)
+        assert test.flags is not None
+        status, seen, stop = (
+            state.stopping.status,
+            test.flags.status,
+            self._show(setup, state, test),
+        )
+        if stop or state.iteration == setup.options.max_iter:
+            end = STOPPED if stop else MAX_ITER
+            status = torch.where(status == RUNNING, end, status)
+            seen = np.where(seen == RUNNING, end, seen)
+        if len(rows := np.flatnonzero(self.live & (seen != RUNNING))):
+            self._hand_over(setup, report(setup, state, test, status), rows)
+            self.collector.all_converged &= bool((seen[rows] == CONVERGED).all())
         if self.bar is not None:
             self.bar.update(max(self.done + self._under_way(state, test) - self.bar.n, 0))
         return not self.remaining
 
-    def _hand_over(self, setup: Setup, state: State, test: Test, status: Tensor) -> None:
-        rows = (self.live & (status != RUNNING)).nonzero()[:, 0]
-        if count := len(rows):
-            piece = report(setup, state, test, status)
-            self.collector.add(piece, self.samples[rows], None if count == len(status) else rows)
-            self.live = self.live.index_fill(0, rows, False)
-            self.done, self.remaining = self.done + count, self.remaining - count
+    def _hand_over(self, setup: Setup, piece: Solution, rows: np.ndarray) -> None:
+        if len(rows) == self.collector.batch:  # a whole batch need not be gathered
+            self.collector.solution = setup.stepper.kept(piece)
+        elif len(rows) == len(self.samples):
+            self.collector.add(piece, self.samples, None)
+        else:
+            index = _on_device(rows, self.samples)
+            self.collector.add(piece, self.samples[index], index)
+        self.live[rows] = False
+        self.done, self.remaining = self.done + len(rows), self.remaining - len(rows)
 
     def survivors(self, setup: Setup) -> tuple[Tensor, Tensor] | None:
         shrinks = setup.mode.divisible and setup.stepper.any_batch
         if not shrinks or self.remaining > (1 - _FINISHED_SHARE) * len(self.samples):
             return None
-        rows = (~self.live).byte().argsort(stable=True)[: self.remaining]  # `nonzero` would wait
-        self.samples, self.live = self.samples[rows], self.live[rows]
+        rows = _on_device(np.flatnonzero(self.live), self.samples)
+        self.samples, self.live = self.samples[rows], self.live[self.live]
         return rows, self.samples
 
     def _under_way(self, state: State, test: Test) -> float:
         """How many samples' worth of the way to the tolerance is behind, on a logarithmic scale."""
         scale, tolerance = state.stopping.scale, state.stopping.tolerance
         share = (scale / test.norms.residual).log() / (scale / tolerance).log()
-        result = float(share[self.live].clamp(0, 1).sum())
+        result = float(read(share)[self.live].clip(0, 1).sum())
         return result if math.isfinite(result) else 0.0
 
 
@@ -204,14 +216,11 @@ class Collector:
     """Gathers the solutions of samples as they finish."""
 
     def __init__(self, batch: int) -> None:
-        self.batch = batch
+        self.batch, self.all_converged = batch, True
         self.solution: Solution | None = None
 
     def add(self, piece: Solution, samples: Tensor, rows: Tensor | None) -> None:
-        """Take `rows` of `piece`, or all, as these samples. A whole batch is not copied."""
-        if rows is None and len(samples) == self.batch:
-            self.solution = piece
-            return
+        """Take `rows` of `piece`, or all, as these samples."""
         if self.solution is None:
             made: dict[int, Tensor] = {}  # fields that share a tensor keep doing so
             self.solution = map_tensors(lambda x: made.setdefault(id(x), self._like(x)), piece)
@@ -228,6 +237,10 @@ class Collector:
     def _like(self, x: Tensor) -> Tensor:
         shape = (self.batch, *x.shape[1:])
         return x.new_zeros(()).expand(shape) if _is_zero(x) else x.new_empty(shape)
+
+
+def _on_device(values: np.ndarray, like: Tensor) -> Tensor:
+    return torch.from_numpy(values.copy()).to(like.device, non_blocking=True)
 
 
 def _zeros_like(x: Tensor) -> Tensor:

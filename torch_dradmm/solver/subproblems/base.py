@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 from torch import Tensor
 
@@ -73,6 +74,7 @@ class Subproblem:
 
     name = ""
     iterative = False
+    factorises = False  # `factor` may decompose a matrix, which is worth a look to avoid
     follows_penalty = False  # P is proportional to the penalties
 
     def __init__(self, variable: Variable) -> None:
@@ -138,6 +140,12 @@ class LinearSystem(Subproblem):
     def inverse(self, parameters: SubproblemParameters, right: Tensor) -> Tensor:
         """Solve the system with these parameters for another right side."""
         raise NotImplementedError
+
+    def without_data(self) -> Self:
+        """The same system with A*b left off its right side, as a backward pass solves it."""
+        twin = copy.copy(self)
+        twin.pull = None
+        return twin
 
     def _system(self, parameters: SubproblemParameters, v: Tensor) -> Tensor:
         product = self._hessian(parameters, v)

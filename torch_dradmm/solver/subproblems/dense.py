@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -26,6 +26,11 @@ class _Dense(LinearSystem):
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)
         self.exact_pull = None if self.pull is None else _double(self.pull.detach())
+
+    def without_data(self) -> Self:
+        twin = super().without_data()
+        twin.exact_pull = None
+        return twin
 
     def _invert(self, factors: Any, right: Tensor) -> Tensor:
         raise NotImplementedError
@@ -109,6 +114,7 @@ class Cholesky(_Dense):
     """Any mix of structures on vectors `(N, n)`, factored again when β or μ changes."""
 
     name = "dense Cholesky"
+    factorises = True
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)

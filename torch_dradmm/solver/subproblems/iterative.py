@@ -78,6 +78,7 @@ class ConjugateGradients(LinearSystem):
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)
+        self.factorises = EXACT_CG < self.space.size <= _SMALL
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
         self.basis, self.inverted = None, False
         self.last: tuple[Tensor, list[Tensor], int] | None = None
@@ -106,7 +107,7 @@ class ConjugateGradients(LinearSystem):
         costly = (
             parameters.inner_iterations is not None and parameters.max_inner_iterations >= _COSTLY
         )
-        self.inverted |= costly and EXACT_CG < self.space.size <= _SMALL
+        self.inverted |= costly and self.factorises
         if self.inverted:
             return parameters, self._dense_inverse(parameters)
         if self.basis is None:

@@ -6,10 +6,11 @@
 constexpr Index PIECE = 640;
 enum Formula { GROUP_NORM, PULL, LIKELIHOOD, INTERVAL };
 
+// With two `parts`, x holds complex pairs. Such a block has no `directions`.
 struct Block {
-  Index size[RANK], grouped[2], directions, periodic;
+  Index size[RANK], grouped[2], parts, directions, periodic;
   double gain[3];
-  Index formula, reversed;
+  Index formula, adjoint;
   Array term[4], beta, v, u, v0, x0, u_tilde, q, p, r;
 };
 
@@ -128,6 +129,22 @@ struct Pieces {
       for (Index number = first; number < end; ++number, advance(place)) work(place, number);
     });
   }
+
+  // Likewise, where `make(parts)` works out COUNT sums for each piece. `sums` gets them as (COUNT,
+  // samples). They are added up in one order, so that the number of threads changes no digit.
+  template <int COUNT, class T, class Make>
+  void add_up(int threads, T* sums, Make make) const {
+    std::vector<double> parts(count * COUNT);
+    each(threads, [&] { return make(parts.data()); });
+    const Index samples = size[0], own = count / samples;
+    for (Index sample = 0; sample < samples; ++sample) {
+      double total[COUNT] = {};
+      for (Index number = sample * own; number < (sample + 1) * own; ++number) {
+        for (int sum = 0; sum < COUNT; ++sum) total[sum] += parts[number * COUNT + sum];
+      }
+      for (int sum = 0; sum < COUNT; ++sum) sums[sum * samples + sample] = T(total[sum]);
+    }
+  }
 };
 
 inline Index members_of(const Block& block) {
@@ -156,6 +173,13 @@ const T* image(const Block& block, const Array& source, const Place& place, T* d
   EACH(inner) difference[i] = (ahead[i] - s[i]) * gain;
   if (ends) difference[inner.count] = (s[inner.count + wrapped] - s[inner.count]) * gain;
   return difference;
+}
+
+// Gives both parts of each complex number their sum.
+template <class T>
+void join_parts(const Block& block, T* values, Index count) {
+  if (block.parts == 1) return;
+  for (Index i = 0; i < count; i += 2) values[i] = values[i + 1] = values[i] + values[i + 1];
 }
 
 template <class T>

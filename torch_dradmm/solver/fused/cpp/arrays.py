@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from ctypes import Structure, c_double, c_int64, c_void_p
 
 from torch import Tensor
 
-RANK, MOST_TERMS, SUMS, LARGEST_RADIX = 6, 8, 7, 127
+from ..blocks import RANK
+
+MOST_TERMS, LARGEST_RADIX = 8, 127
 
 
 class Array(Structure):
@@ -24,11 +25,10 @@ class BlockLayout(Structure):
     _fields_ = (
         ("size", c_int64 * RANK),
         ("grouped", c_int64 * 2),
-        ("directions", c_int64),
-        ("periodic", c_int64),
+        *((name, c_int64) for name in ("parts", "directions", "periodic")),
         ("gain", c_double * 3),
         ("formula", c_int64),
-        ("reversed", c_int64),
+        ("adjoint", c_int64),
         ("term", Array * 4),
         *((name, Array) for name in ("beta", "v", "u", "v0", "x0", "u_tilde", "q", "p", "r")),
     )
@@ -36,9 +36,9 @@ class BlockLayout(Structure):
 
 class GradientsLayout(Structure):
     _fields_ = (
-        *((name, Array) for name in ("to_v", "to_u", "to_h")),
+        *((name, Array) for name in ("to_v", "to_u", "to_h", "carry", "of_v0", "of_x0")),
         ("of_term", Array * 4),
-        *((name, Array) for name in ("of_v0", "of_x0", "of_v", "of_u")),
+        *((name, Array) for name in ("of_v", "of_u")),
     )
 
 
@@ -61,17 +61,21 @@ class SystemLayout(Structure):
     )
 
 
-def spread(values: Sequence[int], lead: int, filler: int) -> tuple[int, ...]:
-    """Sizes or strides for `RANK` axes: the first `lead` stay first, and the others go last."""
-    return (*values[:lead], *[filler] * (RANK - len(values)), *values[lead:])
+def address(x: Tensor | None) -> int | None:
+    return None if x is None else x.data_ptr()
 
 
-def array(x: Tensor | None, shape: Sequence[int], lead: int) -> Array:
-    """`x`, which broadcasts to `shape`."""
-    if x is None:
-        return Array()
-    view = x if x.shape == shape else x.expand(shape)
-    return Array(x.data_ptr(), spread(view.stride(), lead, 0))
+def contiguous(size: tuple[int, ...]) -> Array:
+    """A contiguous array of this size, still without data. Axes of length 1 broadcast."""
+    strides, step = [], 1
+    for axis, length in reversed(list(enumerate(size))):
+        strides.append(step * (length > 1 or axis == RANK - 1))
+        step *= length
+    return Array(None, tuple(strides[::-1]))
+
+
+def broadcast(x: Tensor | None, size: tuple[int, ...]) -> Array:
+    return Array() if x is None else Array(x.data_ptr(), x.expand(size).stride())
 
 
 def of_samples(x: Tensor | None) -> Array:

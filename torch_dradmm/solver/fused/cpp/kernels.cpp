@@ -2,6 +2,7 @@
 
 #include "blocks.h"
 #include "reverse.h"
+#include "sensitivities.h"
 #include "system.h"
 
 extern "C" {
@@ -28,5 +29,11 @@ void dradmm_update(const Block* block, const Scalars* scalars, const Array* sour
 void dradmm_reverse(const Block* block, const Scalars* scalars, const Array* source,
                     const Gradients* gradients, int threads) {
   reverse<REAL>(*block, *scalars, *source, *gradients, threads);
+}
+
+void dradmm_sensitivities(const Block* block, const Scalars* scalars, const Array* source,
+                          const Array* v, const Array* of_u, const Array* of_h, const Array* zeta,
+                          REAL* sums, int threads) {
+  sensitivities<REAL>(*block, *scalars, *source, *v, *of_u, *of_h, *zeta, sums, threads);
 }
 }

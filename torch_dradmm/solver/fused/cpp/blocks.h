@@ -30,7 +30,7 @@ struct Gather {
   void gather(const Place& place) {
     const Coefficients<T> k(scalars, block.beta, place.at[0]);
     const T weight =
-        (weighted ? k.beta * k.kappa : 1) * (block.reversed ? T(scalars.relaxation) / k.beta : 1);
+        (weighted ? k.beta * k.kappa : 1) * (block.adjoint ? T(scalars.relaxation) / k.beta : 1);
     const T* zeros = Reader<T>::zeros();
     const auto target = [&](const Place& at, int reader) -> Target {
       const T* u = block.u.data ? address<T>(block.u, at) : zeros;
@@ -117,9 +117,10 @@ struct Update {
       });
     } else {
       const Index members = members_of(block);
-      if (members == 2) return shrink<2>(group, k, own, a, b, step);
-      if (members == 3) return shrink<3>(group, k, own, a, b, step);
-      if (members == 6) return shrink<6>(group, k, own, a, b, step);
+      const bool real = block.parts == 1;
+      if (real && members == 2) return shrink<2>(group, k, own, a, b, step);
+      if (real && members == 3) return shrink<3>(group, k, own, a, b, step);
+      if (real && members == 6) return shrink<6>(group, k, own, a, b, step);
       T* share = shrinkage;
       std::fill_n(share, group.count, std::numeric_limits<T>::min());
       for (Index m = 0; m < members; ++m) {
@@ -129,6 +130,7 @@ struct Update {
           share[i] += r * r;
         }
       }
+      join_parts(block, share, group.count);
       EACH(group) share[i] = shrunk_share(share[i], a[i] * step, b[i]);
       for (Index m = 0; m < members; ++m) {
         apply<1>(member_of(block, group, m), k, own, [=](T* r, Index i) { *r -= *r * share[i]; });
@@ -216,19 +218,11 @@ void gather(const Block& block, const Scalars& scalars, const Array& into, int w
   Pieces(size).each(threads, [&] { return Gather<T>{block, scalars, into, weighted != 0, added != 0}; });
 }
 
-// The sums are added up in one order, so that the number of threads changes no digit.
 template <class T>
 void update(const Block& block, const Scalars& scalars, const Array& source, T* sums, int threads) {
   const Pieces pieces = Pieces::of_groups(block);
   if (!sums) return pieces.each(threads, [&] { return Update<T, false>{block, scalars, source}; });
-  std::vector<double> parts(pieces.count * SUMS);
-  pieces.each(threads, [&] { return Update<T, true>{block, scalars, source, parts.data()}; });
-  const Index samples = block.size[0], each = pieces.count / samples;
-  for (Index sample = 0; sample < samples; ++sample) {
-    double total[SUMS] = {};
-    for (Index number = sample * each; number < (sample + 1) * each; ++number) {
-      for (int sum = 0; sum < SUMS; ++sum) total[sum] += parts[number * SUMS + sum];
-    }
-    for (int sum = 0; sum < SUMS; ++sum) sums[sum * samples + sample] = T(total[sum]);
-  }
+  pieces.add_up<SUMS>(threads, sums, [&](double* parts) {
+    return Update<T, true>{block, scalars, source, parts};
+  });
 }

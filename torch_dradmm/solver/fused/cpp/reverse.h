@@ -1,13 +1,14 @@
-// The adjoint of steps (b) and (c) with θ = 1. reverse.py derives it; a bar there is `of_` here.
+// The adjoint of steps (b) and (c). reverse.py derives it; a bar there is `of_` here.
 #pragma once
 
 #include "pieces.h"
 
 // Arrays without data are zero, or not wanted. The block's `v` is the gradient of h.
 struct Gradients {
-  Array to_v, to_u, to_h;           // added to the gradients of v⁺, u⁺ and h
-  Array of_term[4], of_v0, of_x0;   // sums over the steps
-  Array of_v, of_u;                 // of the state before the first step, where there is no `r`
+  Array to_v, to_u, to_h;          // added to the gradients of v⁺, u⁺ and h
+  Array carry;                     // (1 − θ) times that of u⁺
+  Array of_v0, of_x0, of_term[4];  // sums over the steps
+  Array of_v, of_u;                // of the state before the first step, where there is no `r`
 };
 
 template <class T>
@@ -55,20 +56,24 @@ struct Reverse {
       T* of_x0 = address<T>(gradients.of_x0, place);
       EACH(place) of_x0[i] += k.mu_over_theta_beta * (penalty * d[i] - k.kappa * of_h[i]);
     }
+    T* carry = gradients.carry.data ? address<T>(gradients.carry, place) : nullptr;
+    const T* carried = carry ? carry : Reader<T>::zeros();
     if (!block.r.data) {
       T *of_v = wanted(gradients.of_v, place, 0), *of_u = wanted(gradients.of_u, place, 1);
       EACH(place) {
         of_v[i] = penalty * d[i] + (1 - k.alpha_kappa) * of_h[i];
-        of_u[i] = penalty * d[i] - k.kappa * of_h[i];
+        of_u[i] = penalty * d[i] - k.kappa * of_h[i] + carried[i];
       }
       return;
     }
     const T *more_v = to_v(gradients.to_v, place), *more_u = to_u(gradients.to_u, place);
     const T* direct = to_h(gradients.to_h, place);
+    T* passed_on = carry ? carry : slope.values;  // which is not yet in use
     EACH(place) {
-      const T of_t = penalty * d[i], of_u = of_t - k.kappa * of_h[i] + more_u[i];
-      of_value[i] = of_t + (1 - k.alpha_kappa) * of_h[i] + of_u + more_v[i];
-      of_h[i] = direct[i] - of_u;
+      const T of_t = penalty * d[i], of_u = of_t - k.kappa * of_h[i] + carried[i] + more_u[i];
+      of_value[i] = of_t + (1 - k.alpha_kappa) * of_h[i] + k.theta * of_u + more_v[i];
+      of_h[i] = direct[i] - k.theta * of_u;
+      passed_on[i] = (1 - k.theta) * of_u;
     }
   }
 
@@ -81,6 +86,8 @@ struct Reverse {
       const T* of_value = of_values.data() + m * PIECE;
       EACH(group) power[i] += r[i] * r[i], inner[i] += r[i] * of_value[i];
     }
+    join_parts(block, power, group.count), join_parts(block, inner, group.count);
+    const T own = T(1) / block.parts;  // each part gets its share of a term's gradient
     const T *weight = term[0](block.term[0], group), *delta = term[1](block.term[1], group);
     T *of_weight = wanted(gradients.of_term[0], group, 0);
     T* of_delta = wanted(gradients.of_term[1], group, 1);
@@ -88,8 +95,8 @@ struct Reverse {
       const T norm = std::sqrt(power[i]), bound = weight[i] * step, least = bound + delta[i];
       const bool inside = norm < least;
       const T over = 1 / (inside ? least : norm), share = bound * over, pull = inner[i] * over;
-      of_weight[i] -= step * pull * (inside ? delta[i] * over : 1);
-      of_delta[i] += inside ? pull * share : 0;
+      of_weight[i] -= own * step * pull * (inside ? delta[i] * over : 1);
+      of_delta[i] += inside ? own * pull * share : 0;
       power[i] = 1 - (inside && delta[i] == 0 ? 1 : share), inner[i] = inside ? 0 : share * pull * over;
     }
   }

@@ -1,0 +1,1 @@
+"""The back end for GPUs: Triton kernels around the transforms of torch."""
