@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo demos test lint docs bench
+.PHONY: demo demos test gpu lint docs bench
 
 demo: .venv/.plot
 	$(BIN)/python -m demos.deblur
@@ -12,6 +12,12 @@ demos: .venv/.plot
 # The workers fill the cores already.
 test: .venv/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+# It installs nothing: it takes .venv if there is one, and else the Python at hand.
+GPU_PYTHON ?= $(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON))
+DEVICE ?= cuda
+gpu:
+	@$(GPU_PYTHON) -m tests.gpu --device $(DEVICE)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -33,7 +33,7 @@ def cost_of_a_step(b, periodic, steps=(3, 4)):
     for count in (1, *steps):  # the first also checks the engine
         options = {"unroll": count, "beta": 1.0, "schedule": "none"}
         layer = dr.Reconstruction(operator, dr.prox.TV(0.01), fidelity=fidelity, **options)
-        with Waits(allows_kernels=True) as watcher:
+        with Waits(allows_kernels=True, traces_kernels=True) as watcher:
             values = layer(b).numel()
         counts.append(np.array([watcher.launches, watcher.bytes / values]))
     return (counts[2] - counts[1]) / (steps[1] - steps[0])

@@ -33,19 +33,23 @@ def _bytes(x):
     """Those that it really has, without the repeats of `expand`."""
     if x.layout != torch.strided:
         return 0
-    return x.element_size() * math.prod(n for n, step in zip(x.shape, x.stride()) if step)
+    return x.element_size() * math.prod(
+        n for n, step in zip(x.shape, x.stride(), strict=True) if step
+    )
 
 
 class Waits(TorchDispatchMode):
     """Lists the calls that would make the host wait for a GPU, or copy a constant to it.
 
     It also counts the launches there and the bytes that they move, with an FFT as one pass. Unless
-    it `allows_kernels`, the fused kernels give way to it.
+    it `allows_kernels`, the fused kernels give way to it. Their bytes count only if it
+    `traces_kernels`, which is slow.
     """
 
-    def __init__(self, allows_kernels=False):
+    def __init__(self, allows_kernels=False, traces_kernels=False):
         super().__init__()
         self.allows_kernels, self.calls, self.patches = allows_kernels, [], ExitStack()
+        self.traces_kernels = traces_kernels
         self.factorisations = self.launches = self.bytes = self.graphs = 0
 
     @property
@@ -103,7 +107,8 @@ def _watched_kernels():
         graphs, watchers = _modes(_Graph), _modes(Waits)
         if graphs:  # a capture runs nothing
             return graphs[0].operations.append((lambda: run(*arguments, **options), None))
-        with _disable_current_modes(), _traffic(bool(watchers)) as accesses:
+        traced = any(watcher.traces_kernels for watcher in watchers)
+        with _disable_current_modes(), _traffic(traced) as accesses:
             run(*arguments, **options)
         for watcher in watchers:
             watcher.launches += 1
@@ -165,7 +170,7 @@ class _Graph(TorchDispatchMode):
         self.replays += 1
         for watcher in _modes(Waits):
             watcher.graphs += 1
-        with _disable_current_modes(), torch.no_grad():
+        with _disable_current_modes(), torch.no_grad(), np.errstate(all="ignore"):
             for operation, result in self.operations:
                 for old, new in zip(tree_leaves(result), tree_leaves(operation()), strict=True):
                     if old is not None and old is not new:

@@ -1,9 +1,11 @@
 """Time to a relative objective gap of 1e-4 on periodic TV deblurring, beside tuned peers."""
 
 import functools
+import importlib.util
 import json
 import os
 import subprocess
+import sys
 import tempfile
 import warnings
 from dataclasses import replace
@@ -16,7 +18,6 @@ from skimage import data, img_as_float32, transform
 import torch_dradmm as dr
 
 from .common import OUT, arguments, shake_kernels, table, timed
-from .peers import with_deepinv, with_sporco
 from .peers.race import GAP, Task, race
 
 WEIGHT, SIGMA = 0.002, 0.01
@@ -52,13 +53,13 @@ def with_optimum(task, b):
     return replace(task, optimum=task.objective(exact.cpu()))
 
 
-def race_ours(task, b, repeats, **options):
+def race_ours(task, b, repeats, curve=True, **options):
     """Defaults throughout. As for the peers, the run is cut at the first test within the gap."""
-    curve = []
+    tests = []
 
     def watch(solution):
-        curve.append((int(solution.iterations.max()), task.gap(solution.s.cpu())))
-        return bool(curve[-1][1] <= GAP)
+        tests.append((int(solution.iterations.max()), task.gap(solution.s.cpu())))
+        return bool(tests[-1][1] <= GAP)
 
     layer_for(task, b, rtol=1e-5, callback=watch)(b)
 
@@ -67,12 +68,12 @@ def race_ours(task, b, repeats, **options):
             warnings.simplefilter("ignore", dr.ConvergenceWarning)
             return layer_for(task, b, rtol=1e-5, max_iter=steps, **options)(b)
 
-    steps = curve[-1][0]
+    steps = tests[-1][0]
     _, first = timed(lambda: run(steps))
     x, seconds = timed(lambda: run(steps), repeats)
     # Shorter runs are timed only where a curve is drawn.
-    times = [timed(functools.partial(run, k))[1] if repeats > 1 else np.nan for k, _ in curve[:-1]]
-    gaps = [gap for _, gap in curve[:-1]] + [task.gap(x.cpu())]
+    times = [timed(functools.partial(run, k))[1] if curve else np.nan for k, _ in tests[:-1]]
+    gaps = [gap for _, gap in tests[:-1]] + [task.gap(x.cpu())]
     return {
         "penalty": "automatic",
         "iterations": steps,
@@ -82,10 +83,15 @@ def race_ours(task, b, repeats, **options):
     }
 
 
+def scico_python():
+    """The Python that has SCICO, or None."""
+    own = Path(os.environ.get("SCICO_PYTHON", ".venv-scico/bin/python"))
+    return own if own.exists() else sys.executable if importlib.util.find_spec("scico") else None
+
+
 def race_scico(task, penalties, repeats):
-    python = Path(os.environ.get("SCICO_PYTHON", ".venv-scico/bin/python"))
-    if not python.exists():
-        raise SystemExit(f"SCICO's environment is missing at {python}; run `make bench`.")
+    if (python := scico_python()) is None:
+        raise SystemExit("SCICO is not installed; run `make bench`.")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "task.npz"
         np.savez(path, **vars(task), penalties=penalties, repeats=repeats)
@@ -96,6 +102,8 @@ def race_scico(task, penalties, repeats):
 
 def run_job(job, kernel, device, tuned):
     """The large jobs have the reference job's kernel, so peers keep the penalty `tuned` there."""
+    from .peers import with_deepinv, with_sporco  # the benchmark for GPUs does without them
+
     clean = torch.from_numpy(np.ascontiguousarray(clean_batch(job)))
     noise = torch.randn(clean.shape, generator=torch.Generator().manual_seed(0))
     b = (dr.ops.Blur(kernel)(clean) + SIGMA * noise).to(device)
@@ -107,12 +115,12 @@ def run_job(job, kernel, device, tuned):
         return [tuned.get(name, SWEEP[0])] if large else SWEEP
 
     results = {
-        "torch-dradmm": race_ours(task, b, repeats),
+        "torch-dradmm": race_ours(task, b, repeats, curve=not large),
         "SCICO": race_scico(task, sweep("SCICO"), repeats),
         "SPORCO": race(task, with_sporco.solver, sweep("SPORCO"), min(repeats, 3)),
     }
     if device.type == "cuda":
-        results["torch-dradmm, compiled"] = race_ours(task, b, repeats, compile=True)
+        results["torch-dradmm, compiled"] = race_ours(task, b, repeats, not large, compile=True)
     if job == "reference":
         solver = functools.partial(with_deepinv.solver, device=device)
         own = with_optimum(replace(task, neumann=True), b)

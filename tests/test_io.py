@@ -23,6 +23,7 @@ from torch_dradmm.cli.main import main
 
 from .helpers import close, photograph, psnr
 
+pytestmark = pytest.mark.host
 RGB = data.astronaut()[60:100, 190:238]
 GREY, DEEP, DISK = RGB[..., 1], RGB.astype("uint16") * 256 + 77, dr.kernels.disk(2)
 ALPHA = np.uint8(255 * (22 - np.hypot(*np.mgrid[-20:20, -24:24])).clip(0, 4) / 4)

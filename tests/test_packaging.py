@@ -15,6 +15,7 @@ import torch_dradmm as dr
 
 from .helpers import close, photograph, photographed, run
 
+pytestmark = pytest.mark.host
 ROOT = Path(__file__).parents[1]
 SCRIPT = """
 import sys, torch_dradmm

@@ -11,6 +11,7 @@ from mypy import api
 import torch_dradmm as dr
 from torch_dradmm.solver.options import Options, SolverOptions
 
+pytestmark = pytest.mark.host
 ROOT = Path(__file__).parents[1]
 RECIPES = "deblur denoise inpaint superresolve reconstruct_ct reconstruct_mri sparse_recover"
 # The project warns of unused ignores, so each marked line must be an error, and no other.

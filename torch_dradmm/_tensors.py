@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 from torch.nn import functional as F
+from torch.utils._python_dispatch import TorchDispatchMode
 
 T = TypeVar("T")
 
@@ -53,6 +54,14 @@ def is_bare(x: Tensor) -> bool:
     """Whether `x` is mere memory of the CPU, which other code than torch's may work on."""
     seen = is_watched() or torch._C._len_torch_dispatch_stack() > 0
     return not (seen or x.requires_grad) and type(x) is Tensor and x.device.type == "cpu"
+
+
+class LightMode(TorchDispatchMode):
+    """A dispatch mode whose first use does not import torch's compiler, which takes seconds."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False
 
 
 class Memo(Generic[T]):

@@ -1,6 +1,7 @@
 """SCICO's ADMM. It runs in an environment of its own: task file in, JSON out."""
 
 import json
+import os
 import sys
 from pathlib import Path
 
@@ -31,6 +32,7 @@ def solver(task, penalty):
 
 
 if __name__ == "__main__":
+    os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # torch may be on the same GPU
     # Each new problem makes new functions, which JAX would otherwise compile again.
     jax.config.update("jax_compilation_cache_dir", str(Path(sys.argv[1]).parent / "cache"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

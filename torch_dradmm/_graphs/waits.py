@@ -6,7 +6,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from .._tensors import LightMode
 
 _READING = {"_local_scalar_dense", "item", "is_nonzero", "equal", "nonzero", "masked_select"}
 
@@ -23,7 +24,7 @@ class NotCapturableError(RuntimeError):
     pass
 
 
-class Guard(TorchDispatchMode):
+class Guard(LightMode):
     """Stops a capture before an operation that CUDA would refuse.
 
     A capture that CUDA itself has broken off can leave torch's allocator and generator unusable.
@@ -47,6 +48,6 @@ class Guard(TorchDispatchMode):
         else:  # factorisations check their status on the host; `lift_fresh` follows a copy from it
             on_host = ("linalg" in name and "norm" not in name) or "cholesky" in name
             refused = reads_values(function, args) or on_host or name == "lift_fresh"
-        if refused and self.device in devices + [kwargs.get("device")]:
+        if refused and self.device in (*devices, kwargs.get("device")):
             raise NotCapturableError(f"{function} waits for the host.")
         return function(*args, **kwargs)

@@ -289,7 +289,7 @@ def _run(command: argparse.ArgumentParser, things: str) -> None:
     add(
         "--compile",
         action="store_true",
-        help="use torch.compile from the first file on; it can pay on a GPU",
+        help="take the steps through torch.compile; it can pay where no fused kernel applies",
     )
 
 

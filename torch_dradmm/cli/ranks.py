@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -27,22 +28,37 @@ class Ranks:
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` and `cuda` give each rank of a machine its own GPU."""
-    gpus = torch.cuda.device_count()
+    """`auto` and `cuda` give each rank of a machine its own GPU, or else the next that works."""
     try:
-        device = torch.device(("cuda" if gpus else "cpu") if name == "auto" else name)
+        device = torch.device("cuda" if name == "auto" else name)
     except RuntimeError:
         raise ValueError(
             f"--device {name} is not a device; use auto, cpu, cuda or cuda:N."
         ) from None
     if device.type != "cuda":
         return device
-    if (device.index or 0) >= gpus:
-        raise ValueError(
-            f"--device {name} is not available ({gpus} GPUs found); use --device auto."
-        )
-    own = int(os.environ.get("LOCAL_RANK", "0")) % gpus
-    return torch.device("cuda", own if device.index is None else device.index)
+    gpus, rank = torch.cuda.device_count(), int(os.environ.get("LOCAL_RANK", "0"))
+    wanted = [(rank + step) % gpus for step in range(gpus)]
+    faults = []
+    for index in wanted if device.index is None else {device.index} & set(wanted):
+        if (fault := _fault_of(torch.device("cuda", index))) is None:
+            return torch.device("cuda", index)
+        faults.append(fault)
+    cause = f"torch cannot use the GPU: {faults[0]}" if faults else f"{gpus} GPUs found"
+    if name != "auto":
+        raise ValueError(f"--device {name} is not available ({cause}); use --device auto.")
+    if faults:
+        print(f"dradmm: warning: running on the CPU, since {cause}", file=sys.stderr)
+    return torch.device("cpu")
+
+
+def _fault_of(gpu: torch.device) -> str | None:
+    """torch also counts GPUs whose driver is too old, that it has no code for, or that are taken."""
+    try:
+        torch.ones(1, device=gpu).add(1).item()
+    except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:
+        return (str(error).strip() or type(error).__name__).splitlines()[0]
+    return None
 
 
 @contextmanager

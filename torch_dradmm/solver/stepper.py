@@ -81,7 +81,7 @@ def tested_step(
     z: Iterate,
     metric: Metric,
     regularized: bool,
-    per_sample: PerSample = directly,
+    per_sample: PerSample,
 ) -> Tested:
     z, certificate = step(problem, k, anchor, z)
     evidence = certificate()

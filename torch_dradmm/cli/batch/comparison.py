@@ -17,8 +17,8 @@ from ..._files import atomic_path
 from ..._tone import to_srgb
 from ...io.kinds import SCIENTIFIC
 from ...io.picture import Picture, to_floats
+from .outcomes import Outcome
 from .plan import Assignment
-from .restorer import Outcome
 
 _LONGEST, _LOSSLESS = 4096, 2**21  # the side of a picture, and the pixels up to which it is a PNG
 _SCRIPT = """

@@ -84,10 +84,10 @@ class Levels:
             raise ValueError(f"--{name} {value} holds {len(pixels)} frames; average them first.")
         return pixels.astype("float64")
 
-    def keywords(self, frames: np.ndarray) -> dict[str, Any]:
-        """Those for `frames`, `(N, C, *spatial)`."""
+    def keywords(self, shape: tuple[int, ...]) -> dict[str, Any]:
+        """The keywords for frames of that `shape`, `(N, C, *spatial)`."""
         found = {
-            name: _fitted(name, level, frames.shape) if isinstance(level, np.ndarray) else level
+            name: _fitted(name, level, shape) if isinstance(level, np.ndarray) else level
             for name, level in self.levels.items()
         }
         if self.options.command not in ("deblur", "denoise"):

@@ -16,9 +16,9 @@ from ...io.kernel_files import save_kernel
 from ...io.picture import Picture, to_floats
 from ...io.writing import stored
 from .comparison import write_comparison
+from .outcomes import Outcome
 from .plan import Assignment
 from .plot import plot
-from .restorer import Outcome
 
 _SETTINGS = (
     *("command", "psf", "psf_key", "center_psf", "mask", "invert_mask", "ignore_saturated"),

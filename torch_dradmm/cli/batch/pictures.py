@@ -6,7 +6,7 @@ import importlib.util
 import itertools
 import math
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -75,8 +75,11 @@ class _Pictures(Worker):
         optics = loaded.spacing, loaded.voxel_size, *loaded.optics.items()
         return *pixels, *optics, loaded.linear, loaded.bits, loaded.known is None
 
-    def restore(self, loaded: list[Picture]) -> list[Any]:
-        return self.restorer.restore(loaded, self.show and len(self.tasks) == 1)
+    def stage(self, loaded: list[Picture]) -> Any:
+        return self.restorer.stage(loaded)
+
+    def restore(self, loaded: list[Picture], staged: Any) -> Callable[[], list[Any]]:
+        return self.restorer.restore(loaded, staged, self.show and len(self.tasks) == 1)
 
     def save(self, task: Assignment, loaded: Picture, result: Any) -> dict[str, Any]:
         x, outcomes = result

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from ..._files import atomic_path
-from .restorer import Outcome
+from .outcomes import Outcome
 
 _PLOT_SIDE = 1200
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..._checks import is_out_of_memory, require_finite
-from ..._diagnostics import Diagnostic, collecting
+from ..._diagnostics import collecting
+from ..._graphs.replay import release_graphs
 from ...estimates.blur.finding import LARGEST
 from ...io.formats import read_picture
 from ...io.kernel_files import VoxelSize, fitted_kernel
@@ -28,21 +30,11 @@ from ...recipes.priors import is_planar
 from ...recipes.superresolution import superresolve
 from .budget import Budget
 from .keywords import Levels, explicit_keywords, require_usable
+from .outcomes import Outcome, SolvedBatch
 from .psf import WIDEFIELD, computed_kernel, load_grid, load_kernel
+from .transfers import Upload, overlaps
 
-# The status is in each file's record, and a kernel's flaws are said once for the whole run.
-_SAID_ELSEWHERE = ("convergence", "pedestal", "offset")
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    """One restored frame or slice."""
-
-    image: Tensor
-    facts: dict[str, Any]
-    curve: tuple[list[int], list[float]] | None
-    psf: Tensor | None  # (C or 1, *size)
-    grid: Tensor | None  # (rows, columns, h, w), where the blur varies
+_STAGED_SHARE = 1 / 16  # of the budget, which the next batch may take while this one is solved
 
 
 class Restorer:
@@ -112,7 +104,7 @@ class Restorer:
             )
         return 3
 
-    def _frames(self, array: np.ndarray, ndim: int) -> np.ndarray:
+    def _frames(self, array: Any, ndim: int) -> Any:
         if ndim == 3:
             return array
         return array.swapaxes(1, 2).reshape(-1, array.shape[1], *array.shape[-ndim:])
@@ -136,45 +128,55 @@ class Restorer:
             known = below if known is None else known & below
         return known
 
+    def _floats(self, pixels: np.ndarray, known: np.ndarray | None, like: Picture) -> Tensor:
+        options = self.options
+        b = to_floats(pixels, options.linear and not like.linear and options.command != "deblur")
+        _require_solvable(b, known)
+        return b
+
+    def stage(self, pictures: Sequence[Picture]) -> Upload[Tensor] | None:
+        """The floats of pictures that are alike, on their way to a GPU that has room for them."""
+        size = 8 * sum(picture.pixels.size for picture in pictures)
+        if not overlaps(self.device, size) or size > _STAGED_SHARE * self.budget.memory:
+            return None
+        floats = [self._floats(each.pixels, self._known(each), each) for each in pictures]
+        return Upload(torch.cat(floats), self.device)
+
     def restore(
-        self, pictures: Sequence[Picture], progress: bool
-    ) -> list[tuple[Tensor, list[Outcome]]]:
+        self, pictures: Sequence[Picture], staged: Upload[Tensor] | None, progress: bool
+    ) -> Callable[[], list[tuple[Tensor, list[Outcome]]]]:
         """For pictures that are alike: each one's floats, laid out as `pixels`, and outcomes."""
         first, changes = self._fit_kernel_to(pictures[0])
         ndim = self._axes(first)
-        frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
+        if staged is None:
+            frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
+        else:
+            frames = self._frames(staged.result(), ndim)
         masks = [self._frames(m, ndim) for m in map(self._known, pictures) if m is not None]
         known = np.concatenate(masks) if masks else None
+        if known is not None and not known.reshape(*known.shape[:2], -1).any(2).all():
+            raise ValueError("No pixel of one of its frames or channels is known; check --mask.")
         widths = self._widths(ndim, LARGEST)
-        tile = self.budget.tile(self.budget.padded(frames.shape[1:], widths), ndim, max(widths))
-        outcomes: list[Outcome] = []
-        while len(outcomes) < len(frames):
-            size = self.budget.batch_size(self.budget.padded(frames.shape[1:], widths))
-            part = slice(len(outcomes), len(outcomes) + size)
-            seen = None if known is None else known[part]
+        values = self.budget.padded(frames.shape[1:], widths)
+        tile = self.budget.tile(values, ndim, max(widths))
+        batches, done = list[SolvedBatch](), 0
+        while done < len(frames):
+            part = slice(done, done + self.budget.batch_size(values))
+            b, seen = frames[part], None if known is None else known[part]
             try:
-                outcomes += self._solve(frames[part], seen, first, tile, progress)
+                if staged is None:
+                    b = Upload(self._floats(b, seen, first), self.device).result()
+                batches.append(self._solve(b, seen, first, tile, progress))
             except (MemoryError, RuntimeError) as error:
                 if not is_out_of_memory(error):
                     raise
-                tile = self.budget.retreat(len(frames[part]), tile, ndim)
-        count, results = len(frames) // len(pictures), []
-        for start in range(0, len(frames), count):
-            own = outcomes[start : start + count]
-            x = (
-                own[0].image[None]
-                if count == 1
-                else torch.stack([outcome.image for outcome in own])
-            )
-            if ndim < 3:
-                x = x.reshape(
-                    len(first.pixels), -1, x.shape[1], *(1,) * (2 - ndim), *x.shape[2:]
-                ).transpose(1, 2)
-            own[0].facts["diagnostics"] += [
-                {"kind": "psf", "finding": text, "remedy": ""} for text in changes
-            ]
-            results.append((x, own))
-        return results
+                release_graphs()
+                tile = self.budget.retreat(len(b), tile, ndim)
+                continue
+            done += len(b)
+            for earlier in batches[-2:-1]:  # so that a long file pins little memory
+                earlier.download.result()
+        return partial(_by_picture, batches, first, ndim, len(pictures), changes)
 
     def _fit_kernel_to(self, picture: Picture) -> tuple[Picture, list[str]]:
         """The picture with any `--voxel-size`, and what was done to the kernel."""
@@ -206,18 +208,15 @@ class Restorer:
 
     def _solve(
         self,
-        frames: np.ndarray,
+        b: Tensor,
         known: np.ndarray | None,
         like: Picture,
         tile: int | None,
         progress: bool,
-    ) -> list[Outcome]:
-        o, ndim = self.options, frames.ndim - 2
-        b = to_floats(frames, o.linear and not like.linear and o.command != "deblur")
-        _require_solvable(b, known)
-        b = b.to(self.device)
+    ) -> SolvedBatch:
+        o, ndim = self.options, b.ndim - 2
         keywords = {name: getattr(o, name) for name in ("prior", "weight", "boundary")}
-        keywords |= {**self.explicit.options, **self.levels.keywords(frames)}
+        keywords |= {**self.explicit.options, **self.levels.keywords(tuple(b.shape))}
         keywords |= {"nonnegative": self.explicit.nonnegative, "tile": tile}
         keywords |= {"return_solution": True, "progress": progress, "history": o.plot and not tile}
         keywords["spacing"] = (1.0,) if ndim == 1 else like.spacing if ndim == 3 else None
@@ -238,7 +237,7 @@ class Restorer:
                 x, solution = superresolve(image, o.factor, psf=psf, mask=known, **keywords)
             else:
                 x, solution = denoise(image, mask=known, **keywords)
-        return [outcome_of(own, solution, row, said) for row, own in enumerate(x.cpu())]
+        return SolvedBatch(x, solution, said)
 
     def _psf(self, b: Tensor) -> np.ndarray:
         assert self.kernel is not None
@@ -258,44 +257,29 @@ class Restorer:
         return kernel[None]
 
 
+def _by_picture(
+    batches: Sequence[SolvedBatch], first: Picture, ndim: int, pictures: int, changes: list[str]
+) -> list[tuple[Tensor, list[Outcome]]]:
+    """Sort the frames back into their pictures. `changes` says what was done to the kernel."""
+    outcomes = [outcome for batch in batches for outcome in batch.outcomes()]
+    count, results = len(outcomes) // pictures, []
+    for start in range(0, len(outcomes), count):
+        own = outcomes[start : start + count]
+        x = own[0].image[None] if count == 1 else torch.stack([outcome.image for outcome in own])
+        if ndim < 3:
+            shape = len(first.pixels), -1, x.shape[1], *(1,) * (2 - ndim), *x.shape[2:]
+            x = x.reshape(shape).transpose(1, 2)
+        own[0].facts["diagnostics"] += [
+            {"kind": "psf", "finding": text, "remedy": ""} for text in changes
+        ]
+        results.append((x, own))
+    return results
+
+
 def _require_solvable(b: Tensor, known: np.ndarray | None) -> None:
     """On the host: on a GPU, a failed check within a solve would end the whole run."""
     numbers = b if known is None else torch.where(torch.tensor(known), b, 0)
     require_finite(numbers, "The image", remedy="mark those pixels as missing with --mask")
-    if known is not None and not known.reshape(*known.shape[:2], -1).any(2).all():
-        raise ValueError("No pixel of one of its frames or channels is known; check --mask.")
     largest = max(map(abs, torch.aminmax(numbers)))
     if largest > torch.finfo(b.dtype).max ** 0.4:
         raise ValueError(f"Its values reach {largest:.2g}, whose squares overflow; rescale them.")
-
-
-def outcome_of(image: Tensor, solution: Any, row: int, said: list[Diagnostic]) -> Outcome:
-    """With tiles, the figures are those of the tile that is furthest from its tolerance."""
-    residual, tolerance = solution.residual[row].reshape(-1), solution.tolerance[row].reshape(-1)
-    worst, tiled = int((residual / tolerance).nan_to_num(0).argmax()), solution.residual.ndim > 1
-    scope = "per tile" if tiled else "whole picture"
-    facts = {
-        "status": solution.status[row],
-        "noise": solution.noise[row].item(),
-        "weight": None if solution.weight is None else solution.weight[row].item(),
-        "iterations": int(solution.iterations[row].max()),
-        "residual": residual[worst].item(),
-        "tolerance": tolerance[worst].item() if solution.certified else None,
-        "certificate": scope if solution.certified else "none",
-        "tiles": len(residual),
-    }
-    if solution.blur is not None:
-        found = solution.blur[row]
-        keys = "model", "parameters", "verdict", "linear", "strength"
-        facts["blur"] = {key: getattr(found, key) for key in keys}
-    psf = None if solution.psf is None else solution.psf[row % len(solution.psf)].cpu()
-    history = getattr(solution, "history", None)
-    curve = history and (history.iteration.tolist(), history.residual[:, row].tolist())
-    own = [each for each in said if each.sample in (None, row) and each.kind not in _SAID_ELSEWHERE]
-    facts["diagnostics"] = [
-        {"kind": each.kind, "finding": each.finding, "remedy": each.command_remedy or each.remedy}
-        for each in own
-    ]
-    grid = None if solution.psf_grid is None else solution.psf_grid[row % len(solution.psf_grid)]
-    varies = grid is not None and (solution.blur is None or solution.blur[row].grid is not None)
-    return Outcome(image, facts, curve, psf, grid.cpu() if grid is not None and varies else None)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from argparse import Namespace
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -18,6 +18,7 @@ from .plan import Assignment
 from .report import Report
 
 Loaded = list[tuple[Assignment, Any]]
+Solved = list[tuple[Loaded, Callable[[], list[Any]]]]
 
 
 class Worker:
@@ -38,7 +39,12 @@ class Worker:
         """Those of one kind are solved together."""
         raise NotImplementedError
 
-    def restore(self, loaded: list[Any]) -> list[Any]:
+    def stage(self, loaded: list[Any]) -> Any:
+        """In the reader's thread: start to copy these to the device, if that can run ahead."""
+        return None
+
+    def restore(self, loaded: list[Any], staged: Any) -> Callable[[], list[Any]]:
+        """Solve. What it returns gives the results, and is called in the writer's thread."""
         raise NotImplementedError
 
     def save(self, task: Assignment, loaded: Any, result: Any) -> dict[str, Any]:
@@ -56,21 +62,28 @@ class Worker:
             loading = next(loads, None)
             while loading is not None:
                 loaded, loading = loading.result(), next(loads, None)
-                results = [result for group in self._alike(loaded) for result in self._solve(group)]
+                results = [result for group in loaded for result in self._solve(*group)]
+                del loaded  # its copy on the device
                 if writing is not None:
                     writing.result()
                 writing = writer.submit(self._write, results)
             if writing is not None:
                 writing.result()
 
-    def _read(self, tasks: list[Assignment]) -> Loaded:
+    def _read(self, tasks: list[Assignment]) -> list[tuple[Loaded, Any]]:
+        """The groups that are solved together, each with what `stage` has made of it."""
         loaded = []
         for task in tasks:
             try:
                 loaded.append((task, self.load(task)))
             except Exception as error:
                 self.fail(task, error)
-        return loaded
+        return [(group, self._staged(group)) for group in self._alike(loaded)]
+
+    def _staged(self, group: Loaded) -> Any:
+        with suppress(Exception):  # `restore` then meets the cause, and names the file that has it
+            return self.stage([loaded for _, loaded in group])
+        return None
 
     def _alike(self, loaded: Loaded) -> list[Loaded]:
         groups: dict[Any, Loaded] = {}
@@ -78,18 +91,27 @@ class Worker:
             groups.setdefault(self.kind(pair[1]), []).append(pair)
         return list(groups.values())
 
-    def _solve(self, group: Loaded) -> list[tuple[Any, ...]]:
+    def _solve(self, group: Loaded, staged: Any = None) -> Solved:
         try:
-            results = self.restore([loaded for _, loaded in group])
-            return [(*pair, result) for pair, result in zip(group, results, strict=True)]
+            return [(group, self.restore([loaded for _, loaded in group], staged))]
         except Exception as error:
             if len(group) == 1:
                 self.fail(group[0][0], error)
                 return []
         return [result for pair in group for result in self._solve([pair])]
 
-    def _write(self, results: list[tuple[Any, ...]]) -> None:
-        for task, loaded, result in results:
+    def _results(self, solved: Solved) -> Iterator[tuple[Assignment, Any, Any]]:
+        for group, results in solved:
+            try:
+                pairs = list(zip(group, results(), strict=True))
+            except Exception as error:
+                pairs = []
+                for task, _ in group:
+                    self.fail(task, error)
+            yield from ((*pair, result) for pair, result in pairs)
+
+    def _write(self, solved: Solved) -> None:
+        for task, loaded, result in self._results(solved):
             try:
                 record = self.save(task, loaded, result)
             except Exception as error:

@@ -25,8 +25,8 @@ _FLAT_CONE = 2.0  # pixels, by which a ray may leave its slice
 
 
 class CTScanner(Scanner):
-    def __init__(self, path: Path, options: Namespace, device: torch.device) -> None:
-        super().__init__(path, options, device)
+    def __init__(self, path: Path, options: Namespace) -> None:
+        super().__init__(path, options)
         self.stack = open_projections(path, options.flat, options.dark)
         views, self.count, detectors = self.stack.frames.shape
         geometry = _geometry(options, detectors)
@@ -49,18 +49,18 @@ class CTScanner(Scanner):
         )
         scans = [self.stack.sinogram(row) for row in rows]
         scans = sorted(scans, key=lambda scan: -scan[0][scan[1]].std() if scan[1].any() else 0)
-        b, mask = self._batch(scans[: (len(scans) + 1) // 2])
-        return float(np.median(axis_of(b.cpu(), mask.cpu(), angles, geometry)))
+        b, mask = self.batch(scans[: (len(scans) + 1) // 2])
+        return float(np.median(axis_of(b, mask, angles, geometry)))
 
-    def _batch(self, loaded: Sequence[Any]) -> tuple[Tensor, Tensor]:
+    def batch(self, loaded: Sequence[Any]) -> tuple[Tensor, Tensor]:
         b, mask = (torch.from_numpy(np.stack(x))[:, None] for x in zip(*loaded, strict=True))
-        return torch.where(mask, b, 0).to(self.device), mask.to(self.device)
+        return torch.where(mask, b, 0), mask
 
     def load(self, index: int) -> Any:
         return self.stack.sinogram(index)
 
-    def solve(self, loaded: Sequence[Any]) -> tuple[Tensor, Any]:
-        b, mask = self._batch(loaded)
+    def solve(self, batch: Any, first: Any) -> tuple[Tensor, Any]:
+        b, mask = batch
         return reconstruct_ct(
             b, mask=None if mask.all() else mask, return_solution=True, **self.keywords
         )

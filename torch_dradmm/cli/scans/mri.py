@@ -19,8 +19,8 @@ from .scanner import Scanner
 
 
 class MRIScanner(Scanner):
-    def __init__(self, path: Path, options: Namespace, device: torch.device) -> None:
-        super().__init__(path, options, device)
+    def __init__(self, path: Path, options: Namespace) -> None:
+        super().__init__(path, options)
         self.acquired, self.keeps_phase = open_kspace(path), options.complex
         self.count = self.acquired.count
 
@@ -33,17 +33,19 @@ class MRIScanner(Scanner):
             None if loaded.trajectory is None else loaded.trajectory.tobytes(),
         )
 
-    def solve(self, loaded: Sequence[Samples]) -> tuple[Tensor, Any]:
-        kspace, first = torch.from_numpy(np.stack([each.values for each in loaded])), loaded[0]
-        # A scanner's units are arbitrary, and may be too small to square in single precision.
-        unit = kspace.abs().amax().clamp_min(1e-30).log2().round().exp2()
+    def batch(self, loaded: Sequence[Samples]) -> tuple[Tensor, float]:
+        """A scanner's units are arbitrary, and may be too small to square in single precision."""
+        kspace = torch.from_numpy(np.stack([each.values for each in loaded]))
+        unit = float(kspace.abs().amax().clamp_min(1e-30).log2().round().exp2())
+        return kspace / unit, unit
+
+    def solve(self, batch: Any, first: Samples) -> tuple[Tensor, Any]:
+        kspace, unit = batch
         keywords = {**self.keywords, "trajectory": first.trajectory, "shape": first.shape}
         keywords |= {
             name: keywords[name] / unit for name in ("weight", "noise", "tol") if name in keywords
         }
-        x, solution = reconstruct_mri(
-            (kspace / unit).to(self.device), None, "auto", return_solution=True, **keywords
-        )
+        x, solution = reconstruct_mri(kspace, None, "auto", return_solution=True, **keywords)
         pairs = zip(x.shape[2:], first.crop or x.shape[2:], strict=True)
         x = unit * region(
             x, [slice(max(n // 2 - kept // 2, 0), n // 2 + (kept + 1) // 2) for n, kept in pairs]

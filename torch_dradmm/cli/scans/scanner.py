@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import Tensor
 
 
@@ -16,8 +15,8 @@ class Scanner:
 
     count: int  # of its slices
 
-    def __init__(self, path: Path, options: Namespace, device: torch.device) -> None:
-        self.device, self.warnings = device, list[str]()
+    def __init__(self, path: Path, options: Namespace) -> None:
+        self.warnings = list[str]()
         names = "prior", "weight", "noise", "rtol", "tol", "max_iter"
         self.keywords: dict[str, Any] = {
             n: x for n in names if (x := getattr(options, n)) is not None
@@ -31,6 +30,10 @@ class Scanner:
         """Slices of one kind are solved together."""
         return None
 
-    def solve(self, loaded: Sequence[Any]) -> tuple[Tensor, Any]:
-        """The slices `(N, 1, …)`, and their solution."""
+    def batch(self, loaded: Sequence[Any]) -> Any:
+        """The tensors that `solve` needs on the device, still on the host."""
+        raise NotImplementedError
+
+    def solve(self, batch: Any, first: Any) -> tuple[Tensor, Any]:
+        """The slices `(N, 1, …)`, and their solution. `first` is the first slice as loaded."""
         raise NotImplementedError

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,10 @@ from ..._diagnostics import collecting
 from ...io.kinds import kind_of, require_extra
 from ...io.picture import Picture, arranged
 from ..batch.job import run
+from ..batch.outcomes import Outcome, SolvedBatch
 from ..batch.output import deliver
 from ..batch.plan import Assignment, identities, refusal_of
-from ..batch.restorer import Outcome, outcome_of
+from ..batch.transfers import Upload
 from ..batch.worker import Worker
 from ..messages import one_line
 from ..ranks import Ranks
@@ -74,7 +75,7 @@ class _Slices(Worker):
             raise ValueError("There is no such file.")
         if source not in self.current:
             kind = CTScanner if self.options.command == "ct" else MRIScanner
-            self.current = {source: kind(source, self.options, self.device)}
+            self.current = {source: kind(source, self.options)}
         return self.current[source]
 
     def batches(self) -> Iterator[list[Assignment]]:
@@ -94,17 +95,14 @@ class _Slices(Worker):
     def kind(self, loaded: tuple[Scanner, Any]) -> Any:
         return loaded[0], loaded[0].kind(loaded[1])
 
-    def restore(self, loaded: list[tuple[Scanner, Any]]) -> list[Outcome]:
+    def stage(self, loaded: list[tuple[Scanner, Any]]) -> Upload[Any]:
+        return Upload(loaded[0][0].batch([own for _, own in loaded]), self.device)
+
+    def restore(self, loaded: list[tuple[Scanner, Any]], staged: Any) -> Callable[[], list[Any]]:
+        scanner, first = loaded[0]
         with collecting() as said:
-            x, solution = loaded[0][0].solve([own for _, own in loaded])
-        outcomes = [outcome_of(own, solution, row, said) for row, own in enumerate(x.cpu())]
-        for outcome, center in (
-            zip(outcomes, solution.center.tolist(), strict=True)
-            if solution.center is not None
-            else ()
-        ):
-            outcome.facts["center"] = center
-        return outcomes
+            x, solution = scanner.solve((staged or self.stage(loaded)).result(), first)
+        return SolvedBatch(x, solution, said).outcomes
 
     def save(self, task: Assignment, loaded: Any, result: Outcome) -> dict[str, Any]:
         values = result.image.movedim(0, -1).squeeze(-1).numpy()

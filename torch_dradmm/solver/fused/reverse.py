@@ -13,6 +13,7 @@ system.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from ..subproblems import Minimiser
 from .backend import BlockState, Gradients
 from .blocks import dense
 from .stepper import FusedStepper, Prepared
+from .systems import AdjointSolver
 
 
 class ReverseSteps:
@@ -56,7 +58,11 @@ class ReverseSteps:
         """ζ and its images, which the next call may overwrite."""
         states = [BlockState(of_h, None, adjoint=True) for of_h in self.of_h]
         targets = self.stepper.gather(self.prepared.coefficients, states)
-        return self.stepper.system.solve_adjoint(self.prepared.factors, targets, of_s)
+        return self._solver(targets, of_s)
+
+    @cached_property
+    def _solver(self) -> AdjointSolver:
+        return self.stepper.system.adjoint(self.prepared.parameters, self.prepared.coefficients)
 
     def end(self, solved: Minimiser | None) -> tuple[list[Tensor], list[Tensor]]:
         """v̄ and ū of the state before this step."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -24,6 +25,10 @@ class Targets(NamedTuple):
     sides: Any = None  # the right sides of a diagonal system, into which some of those point
 
 
+# Solves a system without its data, for these targets and any further term of the right side.
+AdjointSolver = Callable[[Targets, Tensor | None], Minimiser]
+
+
 class AnySystem:
     """The problem's own solver takes the step, from each block's target t."""
 
@@ -40,12 +45,17 @@ class AnySystem:
     def solve(self, factors: Any, targets: Targets, previous: Tensor) -> Minimiser:
         return self.problem.s.solve(factors, _request(targets, previous))
 
-    def solve_adjoint(self, factors: Any, targets: Targets, more: Tensor | None) -> Minimiser:
-        """Solve the system without its data. `more` is added to the right side."""
+    def adjoint(self, parameters: StepParameters, k: Any) -> AdjointSolver:
         s = self.problem.s
         assert isinstance(s, LinearSystem)
-        assert more is None
-        return s.without_data().solve(factors, _request(targets, targets.of_blocks[0].into))
+        s = s.without_data()
+        factors = s.factor(parameters.of_subproblem(self.problem, 0))
+
+        def solve(targets: Targets, more: Tensor | None) -> Minimiser:
+            assert more is None
+            return s.solve(factors, _request(targets, targets.of_blocks[0].into))
+
+        return solve
 
 
 def _request(targets: Targets, previous: Tensor) -> Request:
@@ -107,8 +117,8 @@ class DiagonalSystem(AnySystem):
     def solve(self, factors: Any, targets: Targets, previous: Tensor) -> Minimiser:
         return self._solve(factors, targets, None, with_data=True)
 
-    def solve_adjoint(self, factors: Any, targets: Targets, more: Tensor | None) -> Minimiser:
-        return self._solve(factors, targets, more, with_data=False)
+    def adjoint(self, parameters: StepParameters, k: Any) -> AdjointSolver:
+        return partial(self._solve, k, with_data=False)
 
     def _solve(self, k: Any, targets: Targets, more: Tensor | None, with_data: bool) -> Minimiser:
         maps, right = self.problem.s.variable.maps, targets.sides[0]

@@ -53,7 +53,8 @@ class CompiledStepper(Stepper):
         return self._call(_untested, self.problem, prepared, anchor, z)
 
     def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
-        return self._call(_tested, self.problem, prepared, anchor, z, metric, self.regularized)
+        given = prepared, anchor, z, metric, self.regularized, self.per_sample
+        return self._call(_tested, self.problem, *given)
 
     def _call(self, function: StepFunction, *arguments: Any) -> Any:
         self.calls[function] += 1

@@ -89,9 +89,7 @@ def _compiler() -> list[str]:
 
 def _load(real: str) -> ctypes.CDLL:
     """The cached library. One that is missing, damaged or will not load is built anew."""
-    compiler = _compiler()
-    flags = [*_FLAGS, f"-DREAL={real}"]
-    flags += _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), [])
+    compiler, flags = _compiler(), _flags(real)
     name = _file_name([word for word in compiler if word.startswith("-")] + flags)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         private = Path(folder, name)
@@ -102,6 +100,11 @@ def _load(real: str) -> ctypes.CDLL:
             _store(private, _cache() / name)
             return ctypes.CDLL(str(_cache() / name))
         return ctypes.CDLL(str(private))
+
+
+def _flags(real: str) -> list[str]:
+    instructions = _INSTRUCTIONS.get(torch.backends.cpu.get_cpu_capability(), [])
+    return [*_FLAGS, f"-DREAL={real}", *instructions]
 
 
 def _file_name(flags: list[str]) -> str:

@@ -146,7 +146,7 @@ def prox_adjoint(
             of_weight = -step * pull * tl.where(quadratic, delta * over, 1)
             _add_to_term(of_terms, 0, of_weight, once, at, first, L)
             _add_to_term(of_terms, 1, tl.where(quadratic, pull * share, 0), once, at, first, L)
-            slope = tl.where(quadratic & (delta == 0), 0, 1 - share)
+            slope = tl.where(quadratic, delta * over, 1 - share)
             along = tl.where(quadratic, 0, share * pull * over)
             for member in tl.static_range(first, first + L.group):
                 of_r += (slope * z[member] + along * r[member],)
@@ -174,7 +174,7 @@ def _adjoint_of_entry(
         over = 1 / (term(terms, 3, at, member, L) + step)
         pull = (r - a) * over
         below = pull < b
-        above = (pull > c) | (~below & (b == c))
+        above = tl.where(b == c, ~below, pull > c)
         of_target = tl.where(below | above, 0, step * over * z)
         of_r = z - of_target
         of_bound = -step * z
@@ -191,7 +191,7 @@ def _adjoint_of_entry(
     else:
         moved = r - step * c
         below = moved < a
-        above = (moved > b) | (~below & (a == b))
+        above = tl.where(a == b, ~below, moved > b)
         of_r = tl.where(below | above, 0, z)
         gradients = (tl.where(below, z, 0), tl.where(above, z, 0), -step * of_r)
     for slot in tl.static_range(len(gradients)):

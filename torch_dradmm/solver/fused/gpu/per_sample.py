@@ -18,9 +18,9 @@ from typing import Any, TypeVar
 import torch
 import triton.language as tl
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
+from torch.utils._python_dispatch import _disable_current_modes
 
-from ...._tensors import fields_of, map_tensors, tensors_of
+from ...._tensors import LightMode, fields_of, map_tensors, tensors_of
 from .launching import WARPS, kernel, launch
 
 T = TypeVar("T")
@@ -132,7 +132,7 @@ class _Program:
 _programs: dict[Hashable, _Program] = {}
 
 
-class _Tracer(TorchDispatchMode):
+class _Tracer(LightMode):
     """It follows one sample, and knows for each entry of each tensor the line that computes it."""
 
     def __init__(self) -> None:
@@ -205,11 +205,11 @@ def _traced(function: Callable[..., Any], arguments: Sequence[Any]) -> _Program:
             result = function(*examples)
         passed_on = {id(x): index for index, x in enumerate(pointers)}
         outputs = [x for x in tensors_of(result) if id(x) not in passed_on]
-        stores = [
-            f"tl.store(out{i} + {row} * samples + n, zero + {name}{' != 0' * (x.dtype == torch.bool)}, inside)"
-            for i, x in enumerate(outputs)
-            for row, name in enumerate(tracer.names(x, x.shape))
-        ]
+        stores = []
+        for i, x in enumerate(outputs):
+            for row, name in enumerate(tracer.names(x, x.shape)):
+                value = f"zero + {name}" + " != 0" * (x.dtype == torch.bool)
+                stores.append(f"tl.store(out{i} + {row} * samples + n, {value}, inside)")
     parameters = ["samples", *[f"in{i}" for i in range(len(pointers))], *strides]
     parameters += [f"{name}: tl.float64" for name in numbers]
     parameters += [f"out{i}" for i in range(len(outputs))]

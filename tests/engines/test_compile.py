@@ -1,4 +1,7 @@
+import functools
 import shutil
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -8,8 +11,8 @@ import torch_dradmm as dr
 from torch_dradmm import ops, prox
 from torch_dradmm.solver.iteration import compiled
 
-from .helpers import close
-from .test_module import batch, make_layer
+from ..helpers import close
+from ..test_module import batch, make_layer
 
 
 @pytest.fixture(autouse=True)
@@ -50,11 +53,43 @@ def test_new_values_never_recompile():
     assert not counters["graph_break"]
 
 
-def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
-    monkeypatch.setenv("CXX", "no-such-compiler")
-    with pytest.warns(RuntimeWarning, match="no C\\+\\+ compiler"):
-        result = make_layer(compile=True)(batch())
-    close(result, make_layer()(batch()), 0)
+@pytest.fixture
+def graphs(monkeypatch):
+    """Those that a quick back end has been given, in place of Inductor."""
+    seen = []
+
+    def backend(graph, _):
+        seen.append(graph)
+        return graph
+
+    quick = functools.cache(lambda step: torch.compile(step, backend=backend, dynamic=False))
+    monkeypatch.setattr(compiled, "_compile", quick)
+    return seen
+
+
+def denoised():
+    layer = dr.Reconstruction(ops.Identity(), prox.L1(0.1), unroll=12, compile=True)
+    return layer.solve(torch.ones(1, 4))
+
+
+def test_the_callers_stance_holds(graphs):
+    with torch.compiler.set_stance("force_eager"):
+        assert (denoised().engine, graphs) == ("plain", [])
+    assert denoised().engine == "compiled"
+    assert graphs
+
+
+def test_solves_in_threads_leave_the_compiler_and_the_warnings_as_they_were(graphs):
+    def settings():
+        stance = torch._dynamo.eval_frame._stance
+        return stance, torch._dynamo.config.recompile_limit, list(warnings.filters)
+
+    expected = denoised().s
+    before = settings()
+    with ThreadPoolExecutor(3) as pool:
+        for solution in pool.map(lambda _: denoised(), range(24)):
+            close(solution.s, expected)
+    assert settings() == before
 
 
 def test_a_failing_compiler_warns_and_runs_eagerly(monkeypatch):

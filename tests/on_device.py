@@ -1,0 +1,93 @@
+"""With `--device`, every test's solves and recipes run there.
+
+The tests keep their data and their oracles on the CPU. The outermost call of a solver or a recipe
+gets copies on the device, through which gradients pass, and its results come back.
+"""
+
+import copy
+import functools
+import importlib
+import threading
+
+import torch
+from torch import nn
+
+import torch_dradmm as dr
+from torch_dradmm import _floats
+from torch_dradmm._checks import as_tensor
+from torch_dradmm._tensors import is_traced, map_tensors, tensors_of
+from torch_dradmm.recipes import arrays
+
+RECIPES = [name for name in dr.__all__ if name.islower() and callable(getattr(dr, name))]
+METHODS = [
+    (dr.Reconstruction, "forward"),
+    (dr.Reconstruction, "solve"),
+    (dr.DRADMM, "forward"),
+    (dr.LearnedDeblurrer, "forward"),
+]
+_state = threading.local()
+
+
+class _OwnCodeError(Exception):
+    """A test's own operator or prox may hold CPU tensors that nothing can move."""
+
+
+def device_named(name):
+    if name == "simulated":
+        return importlib.import_module("tests.simulated_device").DEVICE
+    return torch.empty(0, device=name).device
+
+
+def route_solves(monkeypatch, device):
+    for owner, name in METHODS + [(dr, name) for name in RECIPES]:
+        monkeypatch.setattr(owner, name, _routed(getattr(owner, name), device))
+
+    def tensor(value):  # a NumPy image becomes a tensor within the recipe
+        return as_tensor(value).to(device) if getattr(_state, "moved", False) else as_tensor(value)
+
+    for module in (_floats, arrays):
+        monkeypatch.setattr(module, "as_tensor", tensor)
+
+
+def _routed(function, device):
+    @functools.wraps(function)
+    def routed(*args, **kwargs):
+        if is_traced() or getattr(_state, "inside", False):
+            return function(*args, **kwargs)
+        moved = all(x.device.type == "cpu" for x in tensors_of([args, [*kwargs.values()]]))
+        try:
+            given, named = _moved((args, kwargs), device, {}) if moved else (args, kwargs)
+        except _OwnCodeError:
+            given, named, moved = args, kwargs, False
+        _state.inside, _state.moved = True, moved
+        try:
+            result = function(*given, **named)
+        finally:
+            _state.inside = _state.moved = False
+        return _moved(result, torch.device("cpu"), {}) if moved else result
+
+    return routed
+
+
+def _moved(x, device, done):
+    if id(x) not in done:
+        done[id(x)] = x, _move(x, device, functools.partial(_moved, device=device, done=done))
+    return done[id(x)][1]
+
+
+def _move(x, device, moved):
+    if isinstance(x, torch.Tensor):
+        return x.to(device)
+    if isinstance(x, dict):
+        return {key: each if key == "callback" else moved(each) for key, each in x.items()}
+    if type(x) in (tuple, list):
+        return type(x)(map(moved, x))
+    if not callable(x):
+        return map_tensors(moved, x)
+    own = vars(x) if isinstance(x, nn.Module) else None
+    if own is None or not type(x).__module__.startswith("torch") or callable(own.get("function")):
+        raise _OwnCodeError
+    twin = copy.copy(x)
+    vars(twin).update({name: moved(own[name]) for name in ("_parameters", "_buffers", "_modules")})
+    vars(twin).update({name: moved(each) for name, each in own.items() if torch.is_tensor(each)})
+    return twin
