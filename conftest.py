@@ -20,8 +20,11 @@ if not torch.cuda.is_available():  # Triton reads this when it is imported
     os.environ["TRITON_INTERPRET"] = "1"
 
 
+# Looking for doctests imports every module, and this one registers a device.
+collect_ignore = ["tests/simulated_device.py"]
 if importlib.util.find_spec("triton") is None:
-    collect_ignore = ["torch_dradmm/solver/fused/gpu", "torch_dradmm/estimates/noise/fit_kernel.py"]
+    collect_ignore += ["torch_dradmm/solver/fused/gpu", "tests/engines/compile_kernels.py"]
+    collect_ignore += ["torch_dradmm/estimates/noise/fit_kernel.py"]
 
 
 def pytest_addoption(parser):

@@ -25,7 +25,7 @@ def pictures(side, kernel):
 
 
 def cost_of_a_step(b, periodic, steps=(3, 4)):
-    """Launches, and bytes for each value of the solver's grid, of one more step of TV deblurring."""
+    """Launches, and bytes for each value of the solver's grid, of one more TV step."""
     blur, counts = dr.ops.Blur(dr.kernels.disk(3)), []
     # Real borders as `deblur` states them
     operator = blur if periodic else dr.ops.Crop([(0, 12)] * 2) @ blur

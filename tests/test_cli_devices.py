@@ -41,7 +41,7 @@ def test_only_a_gpu_that_torch_can_use_is_chosen(gpus, capsys):
     assert str(ranks.choose_device("auto")) == "cuda:1"
     gpus.add(1)
     assert str(ranks.choose_device("auto")) == str(ranks.choose_device("cuda")) == "cuda:2"
-    with pytest.raises(ValueError, match="cuda:1 is not available.*no kernel image"):
+    with pytest.raises(ValueError, match=r"cuda:1 is not available.*no kernel image"):
         ranks.choose_device("cuda:1")
     with pytest.raises(ValueError, match="3 GPUs found"):
         ranks.choose_device("cuda:3")
@@ -100,7 +100,8 @@ from torch_dradmm.cli import check, main
 from torch_dradmm.solver import options
 
 start = options.Options.__init__
-options.Options.__init__ = lambda *x, **given: start(*x, **given | {"max_iter": 6})
+# A recipe's first steps meet all its code.
+options.Options.__init__ = lambda *x, **given: start(*x, **given | {"max_iter": 6} if given else {})
 check._RUNS = 1
 sys.exit(main.main(["check", "--device", "simulated:0", "--batch", "2", "--size", "48"]))
 """

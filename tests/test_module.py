@@ -88,11 +88,11 @@ def test_autocast_keeps_the_solver_in_float32(options):
     layer, front = make_layer(**options), nn.Conv2d(1, 2, 3, padding=1)
     with torch.autocast("cpu", torch.bfloat16):
         b, weight = front(batch()).sigmoid().split(1, 1)
-        result = layer(b, weight=0.1 * weight)
+        result = layer(b, weight=0.002 * weight)
     assert (b.dtype, result.dtype) == (torch.bfloat16, torch.float32)
-    close(result, layer(b.float(), weight=(0.1 * weight).float()), 1e-6)
+    close(result, layer(b.float(), weight=(0.002 * weight).float()), 1e-6)
     result.square().sum().backward()
-    assert front.weight.grad.abs().min() > 0
+    assert front.weight.grad.abs().min() > 1e-5
 
 
 def test_distributed_data_parallel_gives_the_single_process_gradient(tmp_path):

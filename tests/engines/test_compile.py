@@ -53,6 +53,15 @@ def test_new_values_never_recompile():
     assert not counters["graph_break"]
 
 
+def test_without_a_compiler_it_warns_and_runs_eagerly(monkeypatch):
+    monkeypatch.setenv("CXX", "env g++ -pipe")
+    assert compiled.can_compile(torch.device("cpu"))
+    monkeypatch.setenv("CXX", "no-such-compiler")
+    with pytest.warns(RuntimeWarning, match="no C\\+\\+ compiler"):
+        result = make_layer(compile=True)(batch())
+    close(result, make_layer()(batch()), 0)
+
+
 @pytest.fixture
 def graphs(monkeypatch):
     """Those that a quick back end has been given, in place of Inductor."""

@@ -95,7 +95,7 @@ def test_a_cached_library_needs_no_compiler_unless_it_is_damaged(
 
 @pytest.fixture
 def builds(fresh_library, tmp_path, monkeypatch):
-    """A compiler in a folder with a space, which only copies the library, and the log of its calls."""
+    """Lists the calls of a compiler that only copies the library. Its folder has a space."""
     (built,) = fresh_library.glob(library._file_name(library._flags("float")))
     script, log = tmp_path / "my tools" / "c++", tmp_path / "log"
     script.parent.mkdir()
@@ -114,7 +114,7 @@ def engine_of_a_new_process():
 @needs_compiler
 @pytest.mark.parametrize("command", ["{}", "'{}' -pipe", 'env "{}" -pipe', " '{}' "])
 def test_cxx_may_hold_a_launcher_and_arguments(builds, monkeypatch, command):
-    monkeypatch.setenv("CXX", command.format(library._compiler()[0]))
+    monkeypatch.setenv("CXX", command.format(library.compiler_command()[0]))
     assert [engine_of_a_new_process() for _ in range(2)] == ["fused"] * 2
     assert [call.startswith("-pipe") for call in builds()] == ["-pipe" in command]
 
@@ -123,7 +123,7 @@ def test_cxx_may_hold_a_launcher_and_arguments(builds, monkeypatch, command):
 def test_other_arguments_get_a_library_of_their_own(builds, monkeypatch):
     """One that was built with -march=native would crash another machine."""
     engine_of_a_new_process()
-    monkeypatch.setenv("CXX", f"'{library._compiler()[0]}' -march=native")
+    monkeypatch.setenv("CXX", f"'{library.compiler_command()[0]}' -march=native")
     engine_of_a_new_process()
     assert len(builds()) == len(list(library._cache().glob("*.so"))) == 2
 

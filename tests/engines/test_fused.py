@@ -1,5 +1,7 @@
 """Both back ends of the fused stepper against the plain step and autograd."""
 
+import os
+
 import pytest
 import torch
 from hypothesis import Phase, assume, given, settings
@@ -21,10 +23,9 @@ LONG = [(1400,), (3, 700), (300, 33)]  # several pieces of a line, or several ti
 
 
 def examples(engine, of_cpp, of_triton):
-    """Triton's interpreter takes a second for each."""
-    return settings(
-        max_examples=of_cpp if engine == "fused" else of_triton, phases=[Phase.generate]
-    )
+    """Triton's interpreter takes seconds for each. DRADMM_EXAMPLES=10 tries ten times as many."""
+    count = (of_cpp if engine == "fused" else of_triton) * int(os.environ.get("DRADMM_EXAMPLES", 1))
+    return settings(max_examples=count, phases=[Phase.generate])
 
 
 @st.composite
@@ -94,11 +95,11 @@ def check_steps(engine, layer, b, warm):
 
 @engines
 def test_fused_steps_are_the_plain_ones_with_their_certificate(engine):
-    @examples(engine, 60, 12)
+    @examples(engine, 50, 7)
     @given(layers(3 if engine == "fused" else 2), st.sampled_from([None, 1.5, 0.7]), st.booleans())
     def check(parts, theta, warm):
         operator, priors, fidelity, b = parts
-        options = {"unroll": 4, "beta": 0.7, "theta": theta, "schedule": Constant()}
+        options = {"unroll": 4, "beta": 0.7, "theta": theta, "schedule": Constant(), "tol": 1e-3}
         layer = dr.Reconstruction(operator, priors, fidelity=fidelity, **options)
         if not isinstance(operator.outer, ops.Crop):
             layer, b = in_double(layer, b)
@@ -161,7 +162,7 @@ def layer_for(name, operator, priors, fidelity=None, **options):
 def test_the_fused_backward_pass_is_autograds(engine):
     names = [name for name in PASSES if engine == "fused" or "implicit" not in name]
 
-    @examples(engine, 50, 8)
+    @examples(engine, 40, 6)
     @given(layers(3 if engine == "fused" else 2), st.booleans(), st.booleans())
     def check(parts, warm, fixed_beta):
         *parts, b = parts

@@ -14,7 +14,7 @@ from benchmarks.simulated_gpu import Waits, graphs_on_the_cpu
 from torch_dradmm import ops, prox
 from torch_dradmm._checks import holds, require
 from torch_dradmm._graphs import cuda, replay
-from torch_dradmm._graphs.snapshot import Snapshot
+from torch_dradmm._graphs.blueprint import Blueprint
 from torch_dradmm._tensors import tensors_of
 from torch_dradmm.solver.iteration import compiled
 
@@ -173,7 +173,7 @@ def test_two_threads_never_share_a_graph(captures):
         close(solution.s, eagerly(problem(seed, rtol=1e-3)).s)
 
 
-def test_a_snapshot_tells_structure_from_values():
+def test_a_blueprint_tells_structure_from_values():
     def closure(x, power):
         def function(depth=1):
             return x**power if depth == 0 else function(depth - 1)
@@ -181,10 +181,10 @@ def test_a_snapshot_tells_structure_from_values():
         return function
 
     cpu, x = torch.device("cpu"), torch.ones(2)
-    first, *others = (Snapshot.of(closure(*given), cpu) for given in [(x, 2), (3 * x, 2), (x, 3)])
+    first, *others = (Blueprint.of(closure(*given), cpu) for given in [(x, 2), (3 * x, 2), (x, 3)])
     assert [first.structure == other.structure for other in others] == [True, False]
-    assert first.structure != Snapshot.of(closure(torch.ones(3), 2), cpu).structure
-    close(Snapshot(first.structure, others[0].tensors, first.shared).rebuilt()(), 9)
+    assert first.structure != Blueprint.of(closure(torch.ones(3), 2), cpu).structure
+    close(Blueprint(first.structure, others[0].tensors, first.shared).rebuilt()(), 9)
 
 
 @pytest.mark.parametrize("failing", ["capture_begin", "work", "capture_end", None])
@@ -218,4 +218,4 @@ def test_a_capture_has_its_own_device_and_stream_and_restores_them(monkeypatch, 
     within = ["capture_begin"] + ["work", "capture_end"] * (failing != "capture_begin")
     stream = "a stream of cuda:1"
     assert events == [device, stream, *within, f"left {stream}", f"left {device}"]
-    assert not (driver._lock.locked() or fake.synchronize.called or fake.empty_cache.called)
+    assert not any([driver._lock.locked(), fake.synchronize.called, fake.empty_cache.called])

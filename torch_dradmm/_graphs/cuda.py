@@ -35,7 +35,7 @@ class Driver:
         return _MEMORY_SHARE * torch.cuda.get_device_properties(device).total_memory
 
     def may_have_lost_plans(self, device: torch.device) -> bool:
-        """Whether torch may have dropped an FFT's plan since the last call. Graphs point at those."""
+        """Whether torch may have dropped an FFT's plan since the last call. Graphs use those."""
         cache = torch.backends.cuda.cufft_plan_cache[device.index]
         before, self._plans[device] = self._plans.get(device, 0), cache.size
         return cache.size < before or cache.size >= cache.max_size

@@ -23,7 +23,7 @@ from .._checks import Branches, is_out_of_memory, is_recording_branches, read
 from .._diagnostics import Diagnostic, emit, last_line
 from .._tensors import is_watched, map_tensors, tensors_of
 from . import cuda
-from .snapshot import Snapshot
+from .blueprint import Blueprint
 from .waits import Guard, NotCapturableError
 
 T = TypeVar("T")
@@ -42,7 +42,7 @@ def can_replay(device: torch.device, values: int) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _Graph:
-    inputs: Snapshot
+    inputs: Blueprint
     capture: cuda.Capture  # its result is the function's, with the conditions that it branched on
     outcomes: bytes  # of those conditions, when it was captured
 
@@ -62,7 +62,7 @@ class _Entry:
 
     device: torch.device
     references: Any  # to the objects whose ids are in the entry's key
-    shared: Snapshot | None = None  # made for the first capture
+    shared: Blueprint | None = None  # made for the first capture
     calls: defaultdict[bytes, _Call] = field(default_factory=lambda: defaultdict(_Call))
     size: int = 0
 
@@ -82,19 +82,19 @@ class Lease:
 
     def __init__(self, shared: Any, device: torch.device) -> None:
         self.shared, self.device, self.is_loaded = shared, device, False
-        self.snapshot = _snapshot(shared, device)
-        self.entry = _Entry(device, self.snapshot and self.snapshot.shared)
-        if self.snapshot is None:
+        self.blueprint = _blueprint(shared, device)
+        self.entry = _Entry(device, self.blueprint and self.blueprint.shared)
+        if self.blueprint is None:
             return
         stream, inference = cuda.driver.stream(device), torch.is_inference_mode_enabled()
-        self.key = self.snapshot.structure, device, stream, inference, _precision(device)
+        self.key = self.blueprint.structure, device, stream, inference, _precision(device)
         with _lock:
             if cuda.driver.may_have_lost_plans(device):
                 _kept.clear()
             self.entry = _kept.pop(self.key, self.entry)
 
     def close(self) -> None:
-        if self.snapshot is None:
+        if self.blueprint is None:
             return
         with _lock:
             cuda.driver.may_have_lost_plans(self.device)  # notes the plans that this use has added
@@ -104,7 +104,7 @@ class Lease:
             own = [key for key, entry in _kept.items() if entry.device == self.device]
             while sum(_kept[key].size for key in own) > cuda.driver.budget(self.device):
                 del _kept[own.pop(0)]
-        self.snapshot = None
+        self.blueprint = None
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
         """`function(shared, *arguments)`. A later call may overwrite the result's tensors.
@@ -112,15 +112,15 @@ class Lease:
         The function may depend on nothing but its arguments, and may branch on their values only by
         `holds`, or by a `read` of truth values.
         """
-        inputs = self.snapshot and _snapshot((function, arguments), self.device)
+        inputs = self.blueprint and _blueprint((function, arguments), self.device)
         call = self.entry.calls[inputs.structure] if inputs else None
         if inputs is None or call is None or not call.capturable:
             return function(self.shared, *arguments)
         if call.outcomes is not None and (graph := self._graph(call, inputs)) is not None:
             if not self.is_loaded:
                 assert self.entry.shared is not None
-                assert self.snapshot is not None
-                _refill(self.entry.shared.tensors, self.snapshot.tensors)
+                assert self.blueprint is not None
+                _refill(self.entry.shared.tensors, self.blueprint.tensors)
                 self.is_loaded = True
             _refill(graph.inputs.tensors, inputs.tensors)
             graph.capture.replay()
@@ -133,7 +133,7 @@ class Lease:
         call.outcomes = branches.outcomes
         return result
 
-    def _graph(self, call: _Call, inputs: Snapshot) -> _Graph | None:
+    def _graph(self, call: _Call, inputs: Blueprint) -> _Graph | None:
         """The graph that takes the branches of the last run."""
         assert call.outcomes is not None
         outcomes = b"".join(each.tobytes() for each in call.outcomes)
@@ -150,11 +150,11 @@ class Lease:
                 emit([Diagnostic("graph", finding, _REMEDY)], category=RuntimeWarning)
         return call.graphs.get(outcomes)
 
-    def _captured(self, given: Snapshot, branches: list[np.ndarray], outcomes: bytes) -> _Graph:
+    def _captured(self, given: Blueprint, branches: list[np.ndarray], outcomes: bytes) -> _Graph:
         entry = self.entry
-        assert self.snapshot is not None
+        assert self.blueprint is not None
         if entry.shared is None:
-            entry.shared = _with_own_tensors(self.snapshot)
+            entry.shared = _with_own_tensors(self.blueprint)
             entry.size += _size(entry.shared.tensors)
         # New objects each time, so that what they compute on first use is computed in the graph.
         inputs, shared = _with_own_tensors(given), entry.shared.rebuilt()
@@ -180,7 +180,7 @@ def replayed(function: Callable[..., T], like: Tensor, *arguments: Any) -> T:
         return function(like, *arguments)
     lease = Lease((function, like, arguments), like.device)
     try:
-        tensors = [] if lease.snapshot is None else lease.snapshot.tensors
+        tensors = [] if lease.blueprint is None else lease.blueprint.tensors
         if torch.is_grad_enabled() and any(x.requires_grad for x in tensors):
             return function(like, *arguments)
         return copied(lease.call(_applied))
@@ -202,9 +202,9 @@ def copied(tree: T) -> T:
     return map_tensors(lambda x: copies[id(x)], tree)
 
 
-def _snapshot(tree: Any, device: torch.device) -> Snapshot | None:
+def _blueprint(tree: Any, device: torch.device) -> Blueprint | None:
     try:
-        return Snapshot.of(tree, device)
+        return Blueprint.of(tree, device)
     except (pickle.PicklingError, TypeError, ValueError):  # such as a sparse matrix
         return None
 
@@ -229,10 +229,10 @@ def _like(x: Tensor) -> Tensor:
     return own if own.shape == x.shape else own.expand(x.shape)
 
 
-def _with_own_tensors(snapshot: Snapshot) -> Snapshot:
-    tensors = list(map(_like, snapshot.tensors))
-    _refill(tensors, snapshot.tensors)
-    return replace(snapshot, tensors=tensors)
+def _with_own_tensors(blueprint: Blueprint) -> Blueprint:
+    tensors = list(map(_like, blueprint.tensors))
+    _refill(tensors, blueprint.tensors)
+    return replace(blueprint, tensors=tensors)
 
 
 @torch.no_grad()
@@ -248,7 +248,7 @@ def _refill(copies: Sequence[Tensor], originals: Sequence[Tensor]) -> None:
         else:
             own.copy_(given)
     for pairs in groups.values():
-        torch._foreach_copy_(*map(list, zip(*pairs, strict=True)))
+        torch._foreach_copy_([own for own, _ in pairs], [given for _, given in pairs])
 
 
 def _size(tensors: Sequence[Tensor]) -> int:

@@ -81,7 +81,7 @@ def _timed(job: Job, device: torch.device) -> tuple[Tensor, str, float]:
 
 
 def scene_of_discs(size: int) -> Tensor:
-    """Shaded discs that hide each other, `(1, 1, size, size)`. No file or codec is needed for it."""
+    """Shaded discs that hide each other, `(1, 1, size, size)`. It needs no file or codec."""
     generator, scene = torch.Generator().manual_seed(1), torch.full((size, size), 0.5)
     place = torch.linspace(0, 1, size)
     for number, (y, x, grey, slope) in enumerate(torch.rand(300, 4, generator=generator)):

@@ -53,7 +53,7 @@ def choose_device(name: str) -> torch.device:
 
 
 def _fault_of(gpu: torch.device) -> str | None:
-    """torch also counts GPUs whose driver is too old, that it has no code for, or that are taken."""
+    """torch also counts GPUs that are taken, that it has no code for, or on too old a driver."""
     try:
         torch.ones(1, device=gpu).add(1).item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:

@@ -58,7 +58,7 @@ class DRADMM(nn.Module):
     | `backward` | `"implicit"`, `"unrolled"` or `"checkpoint"` |
     | `backward_rtol` | the tolerance of the implicit pass |
     | `learn` | which of `"beta"`, `"theta"` and `"mu"` get a parameter for each unrolled step |
-    | `compile` | take the steps through `torch.compile`, for a GPU |
+    | `compile` | take the steps through `torch.compile`, in place of the fused kernels |
     | `history`, `progress` | keep the residuals of each stopping test; show a progress bar |
     | `callback` | gets a `Solution` at each stopping test, and may return True to stop |
 

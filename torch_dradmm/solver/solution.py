@@ -102,7 +102,7 @@ class Solution:
     | `beta`, `theta` | those of the residual's norm, `(N, blocks)` and `(N,)` |
     | `iterate`, `last_beta` | the solver's own (s, y, x) and β, from which a warm start goes on |
     | `subproblems` | how each subproblem was solved |
-    | `engine` | what took the steps: `"fused"` CPU kernels, `"compiled"` or `"plain"` torch |
+    | `engine` | what took the steps: `"fused"` (C++), `"triton"`, `"compiled"` or `"plain"` |
     | `history` | with `history=True`, the residuals, μ and β at each stopping test |
     | `noise`, `weight` | from a recipe: the values that it used, `(N,)` |
     | `gain`, `read_noise` | likewise for counts; a gain of 0 could not be told |

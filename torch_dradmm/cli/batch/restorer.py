@@ -148,6 +148,7 @@ class Restorer:
         """For pictures that are alike: each one's floats, laid out as `pixels`, and outcomes."""
         first, changes = self._fit_kernel_to(pictures[0])
         ndim = self._axes(first)
+        frames: Any
         if staged is None:
             frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
         else:

@@ -61,7 +61,7 @@ def _round(
     state += tile * (SCENES + GRAINS + 1)
     new_state += tile * (SCENES + GRAINS + 1)
     pooled += sample * (2 * GRAINS)
-    zero = tl.zeros((HEIGHT, 1), power.dtype.element_ty)
+    zero = tl.full((HEIGHT, 1), 0, power.dtype.element_ty)
 
     shares = ()
     grains = ()

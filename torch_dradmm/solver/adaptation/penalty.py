@@ -160,7 +160,8 @@ def balanced_penalties(
     """Move each β towards the value at which its block's u = x/β and v = −Cy change equally fast.
 
     That rule alone can run away. It is held back by the ratio of the sizes of u and v or, for a
-    quadratic, whose curvature makes the first β a good one, by that β. `pace` is the share of the way.
+    quadratic, whose curvature makes the first β a good one, by that β.
+    `pace` is the share of the way to go, which falls as the solve goes on.
     """
     extra, old = rule.relaxation - 1, torch.stack(list(beta))
     # Over-relaxation mixes the two changes into both residuals; this takes them apart.

@@ -85,10 +85,10 @@ def sums_of(
     from_zero, du = all(x0 is None for x0 in anchor.x), evidence.u_tilde
     if not from_zero:
         du = add(du, anchor.x, times=[-1 / beta for beta in parameters.beta])
-    inner = []
+    inner_p = inner_q = None
     if regularized:
         pull = mu if parameters.theta is None else mu / parameters.theta
-        inner = [squares(add(p, du, times=pull)), squares(add(q, dv, times=-mu))]
+        inner_p, inner_q = squares(add(p, du, times=pull)), squares(add(q, dv, times=-mu))
     return Sums(
         squares(p),
         squares(q),
@@ -97,7 +97,8 @@ def sums_of(
         u,
         squares(dv, v if all(v0 is None for v0 in anchor.v) else None),
         squares(du, u if from_zero else None),
-        *inner,
+        inner_p,
+        inner_q,
     )
 
 

@@ -67,7 +67,7 @@ class Target(NamedTuple):
     added: bool  # to what is there
 
 
-class Certificate(NamedTuple):
+class CertificateArrays(NamedTuple):
     """The arrays into which a tested step writes a block's evidence."""
 
     u_tilde: Tensor
@@ -110,7 +110,7 @@ class BlockKernels(ABC):
 
     @abstractmethod
     def certify(
-        self, k: Any, state: BlockState, source: Tensor, r: Tensor | None, into: Certificate
+        self, k: Any, state: BlockState, source: Tensor, r: Tensor | None, into: CertificateArrays
     ) -> Tensor:
         """Like `update`, but also write the certificate and return its sums, `(SUMS, N)`."""
 

@@ -35,7 +35,7 @@ class ReverseSteps:
         self.of_h = [space.zeros() for space in spaces]
         self.carry = [] if prepared.parameters.theta is None else [x.zeros() for x in spaces]
         # A caller puts in the arrays that collect the gradients which it wants.
-        self.wanted = [Gradients(carry=x) for x in self.carry or [None] * len(spaces)]
+        self.wanted = [Gradients(carry=x) for x in self.carry] or [Gradients()] * len(spaces)
 
     def through_prox(
         self,

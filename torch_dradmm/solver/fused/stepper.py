@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +17,7 @@ from ..problem import Iterate, Problem, Start
 from ..step import Evidence, StepParameters
 from ..stepper import Stepper, Tested
 from ..subproblems import Minimiser
-from .backend import SUMS, Backend, BlockState, Certificate
+from .backend import SUMS, Backend, BlockState, CertificateArrays
 from .blocks import dense, describe
 from .gap import GapSums
 from .systems import AnySystem, DiagonalSystem, Targets
@@ -105,19 +106,21 @@ class FusedStepper(Stepper):
         """Take `count` steps, of which the last may be `certified`."""
         k, s, states = prepared.coefficients, z.s, block_states(z, anchor)
         looks_ahead = prepared.parameters.theta is None and all(b.looks_ahead for b in self.blocks)
-        targets, found = None, None
+        targets, found, solve = None, None, solve or partial(self._solve, prepared)
         for left in reversed(range(count)):
             targets = targets or self.gather(k, states)
-            if solve is None:
-                solved, r = self.system.solve(prepared.factors, targets, s), [None] * len(states)
-            else:
-                solved, r = solve(targets, s)
+            solved, r = solve(targets, s)
             s, targets = solved.point, self.system.targets() if looks_ahead and left else None
             if certified and not left:
                 found = self.certify(k, states, solved, r)
             else:
                 states = self.update(k, states, solved, r, targets)
         return iterate_of(s, states), found
+
+    def _solve(
+        self, prepared: Prepared, targets: Targets, previous: Tensor
+    ) -> tuple[Minimiser, Sequence[Tensor | None]]:
+        return self.system.solve(prepared.factors, targets, previous), [None] * len(self.blocks)
 
     def gather(self, k: Any, states: Sequence[BlockState]) -> Targets:
         targets = self.system.targets()
@@ -133,25 +136,28 @@ class FusedStepper(Stepper):
         r: Sequence[Tensor | None],
         ahead: Targets | None = None,
     ) -> list[BlockState]:
-        targets = [None] * len(states) if ahead is None else ahead.of_blocks
-        rows = zip(self.blocks, states, map(dense, solved.images), r, targets, strict=True)
-        return [block.update(k, *row) for block, *row in rows]
+        return [
+            block.update(k, states[i], dense(solved.images[i]), r[i], ahead and ahead.of_blocks[i])
+            for i, block in enumerate(self.blocks)
+        ]
 
     def certify(
         self, k: Any, states: Sequence[BlockState], solved: Minimiser, r: Sequence[Tensor | None]
     ) -> Certified:
-        vectors = [Certificate(x.empty(), x.empty(), x.empty()) for x in self.problem.blocks]
-        rows = zip(self.blocks, states, map(dense, solved.images), r, vectors, strict=True)
-        sums = [block.certify(k, *row) for block, *row in rows]
+        vectors = [CertificateArrays(x.empty(), x.empty(), x.empty()) for x in self.problem.blocks]
+        sums = [
+            block.certify(k, states[i], dense(solved.images[i]), r[i], vectors[i])
+            for i, block in enumerate(self.blocks)
+        ]
         u_tilde, q, p = zip(*vectors, strict=True)
         return Certified(exact_evidence(u_tilde, q, p, solved.error()), sums)
 
 
 def _collected(rows: Sequence[Tensor], layouts: Sequence[GapSums | None]) -> Sums:
-    sums = torch.stack([x[:SUMS] for x in rows], 1).unbind()
+    sums: Any = torch.stack([x[:SUMS] for x in rows], 1).unbind()
     pairs = zip(rows, layouts, strict=True)
     measures = [layout.measures(x) for x, layout in pairs if layout is not None]
-    return Sums(*sums, measures=measures if len(measures) == len(rows) else None)
+    return replace(Sums(*sums), measures=measures if len(measures) == len(rows) else None)
 
 
 def exact_evidence(

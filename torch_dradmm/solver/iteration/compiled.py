@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import sys
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
@@ -12,6 +13,7 @@ import torch
 from ..._checks import is_out_of_memory
 from ..._diagnostics import Diagnostic, emit, ignoring
 from ..convergence.residual import Metric
+from ..fused.cpp.library import compiler_command
 from ..problem import Iterate, Problem, Start
 from ..stepper import Stepper, Tested, tested_step, untested_step
 
@@ -19,6 +21,15 @@ StepFunction = Callable[..., Any]
 # Each combination of structure, shape and dtype is compiled once.
 _MOST_VARIANTS = 256
 _COMPILING_CALLS = 2  # after so many in one solve, only values change
+
+
+def can_compile(device: torch.device) -> bool:
+    """Whether `compile=True` can take effect; it warns if not. Trying would take seconds."""
+    default = {"win32": "cl", "darwin": "clang++"}.get(sys.platform, "g++")
+    if device.type != "cpu" or compiler_command([default]):
+        return True
+    warn_eager("no C++ compiler was found. Install one, or name it in the variable CXX")
+    return False
 
 
 def warn_eager(reason: str) -> None:

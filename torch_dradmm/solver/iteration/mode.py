@@ -23,7 +23,7 @@ from ..options import Options
 from ..problem import Problem
 from ..statement import Statement
 from ..stepper import Stepper
-from .compiled import CompiledStepper, warn_eager
+from .compiled import CompiledStepper, can_compile, warn_eager
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +56,7 @@ class Mode:
         return Mode(
             backward,
             certain,
-            compiled=options.compiled and eager,
+            compiled=options.compiled and eager and can_compile(statement.like.device),
             divisible=not (opaque or backward.records or options.is_watched),
             exact=not tracing and all(m._certified for m in modules if isinstance(m, Prox)),
             built_in=not (opaque or tracing) and all(map(_is_built_in, modules)),
@@ -90,7 +90,7 @@ class Mode:
         return Stepper(problem, regularized, backend.per_sample)
 
     def replays(self, problem: Problem) -> bool:
-        """Whether CUDA graphs serve the solve. An unrolled one is left for its caller to capture."""
+        """Whether CUDA graphs serve the solve. An unrolled one is its caller's to capture."""
         space = problem.s.space
         if not (self.built_in and space.context.wait) or self.backward.records:
             return False

@@ -177,7 +177,7 @@ def judge(
     if not wait:
         reported = iteration == setup.options.unroll and setup.is_looked_at
         found = optimality(setup, state, test) if setup.confirms and reported else None
-        stopping, _ = verdict(found, found and vanishes(problem, state.z, found))
+        stopping, _ = verdict(found, None if found is None else vanishes(problem, state.z, found))
         return replace(state, stopping=stopping), replace(test, optimality=found)
 
     at_hand = setup.confirms and is_measured(problem, test.evidence, test.norms.blocks)

@@ -20,7 +20,7 @@ from ..backend import (
     Block,
     BlockKernels,
     BlockState,
-    Certificate,
+    CertificateArrays,
     Gradients,
     SystemKernels,
     Target,
@@ -60,18 +60,18 @@ class CppBackend(Backend):
         return _Coefficients(parameters)
 
     def block(self, block: Block) -> BlockKernels:
-        return _BlockKernels(block, self.library)
+        return CppBlock(block, self.library)
 
     def system(self, s: Spectral) -> SystemKernels | None:
-        """The transforms of `fft.h` take real pictures and stacks, whose sides have small factors."""
+        """The transforms of `fft.h` take real pictures and stacks with small prime factors."""
         space = s.space
         if space.dtype.is_complex or s.basis.ndim not in (2, 3) or s.basis.ndim != space.ndim - 2:
             return None
         suits = len(s.grams) <= MOST_TERMS and all(radices(n) is not None for n in space.shape[2:])
-        return _SystemKernels(s, self.library) if suits else None
+        return CppSystem(s, self.library) if suits else None
 
 
-class _BlockKernels(BlockKernels):
+class CppBlock(BlockKernels):
     """The structures get their strides once, and only addresses in each call."""
 
     def __init__(self, block: Block, library: Library) -> None:
@@ -120,7 +120,7 @@ class _BlockKernels(BlockKernels):
         return state
 
     def certify(
-        self, k: Any, state: BlockState, source: Tensor, r: Tensor | None, into: Certificate
+        self, k: Any, state: BlockState, source: Tensor, r: Tensor | None, into: CertificateArrays
     ) -> Tensor:
         layout, sums = self.layout, self._sums(SUMS, source)
         layout.u_tilde.data, layout.q.data, layout.p.data = map(address, into)
@@ -160,7 +160,7 @@ class _BlockKernels(BlockKernels):
         return like.new_empty(count, self.block.size[0], dtype=like.dtype.to_real())
 
 
-class _SystemKernels(SystemKernels):
+class CppSystem(SystemKernels):
     """It solves in place, so that a step works on few arrays, which stay in the cache."""
 
     def __init__(self, s: Spectral, library: Library) -> None:

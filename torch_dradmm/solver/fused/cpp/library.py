@@ -12,6 +12,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -76,26 +77,27 @@ def _say_once(finding: str) -> None:
     emit([Diagnostic("kernels", finding, _REMEDY)], category=RuntimeWarning)
 
 
-def _compiler() -> list[str]:
-    """The command. As for make, CXX may hold a launcher and arguments: `ccache g++ -pipe`."""
+def compiler_command(usual: Sequence[str] = ("g++", "c++", "clang++")) -> list[str]:
+    """CXX, or else the first of the `usual` compilers; empty if that is not installed.
+
+    As for make, CXX may hold a launcher and arguments: `ccache g++ -pipe`.
+    """
     given = os.environ.get("CXX", "").strip()
-    if not given:
-        return [next(filter(shutil.which, ("g++", "c++", "clang++")), "g++")]
-    try:
-        return [given] if shutil.which(given) else shlex.split(given)
-    except ValueError as error:
-        raise _BuildError(f"CXX is not a command: {error}") from None
+    commands = [[given]] if given else [[name] for name in usual]
+    with suppress(ValueError):  # an unclosed quote
+        commands.append(shlex.split(given) or [""])
+    return next((words for words in commands if shutil.which(words[0])), [])
 
 
 def _load(real: str) -> ctypes.CDLL:
     """The cached library. One that is missing, damaged or will not load is built anew."""
-    compiler, flags = _compiler(), _flags(real)
+    compiler, flags = compiler_command(), _flags(real)
     name = _file_name([word for word in compiler if word.startswith("-")] + flags)
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         private = Path(folder, name)
         with suppress(OSError, RuntimeError):  # RuntimeError: there is no home folder
             return _open(_cache() / name, private)
-        _build([*compiler, *flags, str(_SOURCE), "-o", str(private)])
+        _build(compiler, [*flags, str(_SOURCE), "-o", str(private)])
         with suppress(OSError, RuntimeError):
             _store(private, _cache() / name)
             return ctypes.CDLL(str(_cache() / name))
@@ -140,10 +142,10 @@ def _checksum(path: Path) -> bytes:
     return hashlib.sha256(path.read_bytes()).hexdigest().encode()
 
 
-def _build(command: list[str]) -> None:
-    if shutil.which(command[0]) is None:
-        raise _BuildError(f"the compiler {command[0]} was not found")
+def _build(compiler: list[str], arguments: list[str]) -> None:
+    if not compiler:
+        raise _BuildError("no compiler was found")
     try:
-        subprocess.run(command, capture_output=True, timeout=_PATIENCE, check=True)
+        subprocess.run([*compiler, *arguments], capture_output=True, timeout=_PATIENCE, check=True)
     except subprocess.SubprocessError:
-        raise _BuildError(f"{command[0]} failed") from None
+        raise _BuildError(f"{compiler[0]} failed") from None

@@ -20,17 +20,17 @@ from ..backend import (
     Block,
     BlockKernels,
     BlockState,
-    Certificate,
+    CertificateArrays,
     Gradients,
     SystemKernels,
     Target,
 )
 from ..gap import GapSums
 from . import backward, forward
-from .launching import constants, launch, reals, tile_for
+from .launching import LONG, constants, launch, reals, tile_for
 from .per_sample import in_one_kernel
 from .system import TritonSystem
-from .tiles import Coefficients, Extent, Layout
+from .tiles import BlockShape, Extent, StepScalars
 
 # The 32-bit words of one group that a program holds at once. With more, an update that also works
 # out three neighbours would run out of registers.
@@ -48,7 +48,7 @@ class TritonBackend(Backend):
             return in_one_kernel(_table, list(k.beta), mu, k.theta, float(k.relaxation))
 
     def block(self, block: Block) -> BlockKernels:
-        return _BlockKernels(block)
+        return TritonBlock(block)
 
     def system(self, s: Spectral) -> SystemKernels:
         return TritonSystem(s)
@@ -58,7 +58,7 @@ def _table(penalties: Sequence[Tensor], mu: Tensor, theta: Tensor | None, alpha:
     k, rows = StepParameters(penalties, mu, theta), []
     kappa = k.kappa()
     for beta, anchor in zip(penalties, k.anchor_factors(), strict=True):
-        own = Coefficients(
+        own = StepScalars(
             kappa=kappa,
             alpha_kappa=alpha * kappa,
             mu=mu,
@@ -74,7 +74,7 @@ def _table(penalties: Sequence[Tensor], mu: Tensor, theta: Tensor | None, alpha:
     return torch.stack(rows)
 
 
-def _layout(block: Block, terms: Sequence[Tensor | None], dtype: torch.dtype) -> Layout:
+def _layout(block: Block, terms: Sequence[Tensor | None], dtype: torch.dtype) -> BlockShape:
     _, channels, directions, *grid = block.size
     gains = block.differences.gains if block.differences else ()
     joins_channels, joins_directions = block.grouped
@@ -86,33 +86,39 @@ def _layout(block: Block, terms: Sequence[Tensor | None], dtype: torch.dtype) ->
         own_channels, own_directions = 1, len(gains) or 1
     members = own_channels * own_directions * block.parts
     inner_directions = directions // (outer_directions * own_directions)
-    extents = [None if x is None else Extent(*x.shape[1:3], x.shape[3] > 1) for x in terms]
-    return Layout(
-        block.index,
-        FORMULAS.index(block.formula),
-        channels,
-        directions,
-        block.parts,
-        own_channels,
-        own_directions,
-        members,
-        members if block.formula is GroupNorm and any(block.grouped) else block.parts,
-        channels // (outer_channels * own_channels) * inner_directions,
-        outer_channels,
-        outer_directions,
-        inner_directions,
-        Extent(outer_channels, 1 if joins_directions else directions, True),
-        *extents,
-        len(gains),
-        *(*gains, 1.0, 1.0, 1.0)[:3],
-        bool(block.differences and block.differences.periodic),
-        torch.finfo(dtype).tiny,
-        tile_for(math.prod(grid) // block.parts, members * dtype.itemsize // 4),
-        math.prod(grid) >= 2**31 - 2**16,
+    extents = [x if x is None else Extent(x.shape[1], x.shape[2], x.shape[3] > 1) for x in terms]
+    gain0, gain1, gain2, *_ = *gains, 1.0, 1.0, 1.0
+    return BlockShape(
+        index=block.index,
+        formula=FORMULAS.index(block.formula),
+        channels=channels,
+        directions=directions,
+        parts=block.parts,
+        own_channels=own_channels,
+        own_directions=own_directions,
+        members=members,
+        group=members if block.formula is GroupNorm and any(block.grouped) else block.parts,
+        chunks=channels // (outer_channels * own_channels) * inner_directions,
+        outer_channels=outer_channels,
+        outer_directions=outer_directions,
+        inner_directions=inner_directions,
+        groups=Extent(outer_channels, 1 if joins_directions else directions, True),
+        term0=extents[0],
+        term1=extents[1],
+        term2=extents[2],
+        term3=extents[3],
+        differences=len(gains),
+        gain0=gain0,
+        gain1=gain1,
+        gain2=gain2,
+        periodic=bool(block.differences and block.differences.periodic),
+        tiny=torch.finfo(dtype).tiny,
+        tile=tile_for(math.prod(grid) // block.parts, members * dtype.itemsize // 4),
+        is_long=math.prod(grid) >= LONG,
     )
 
 
-def _gap_sums(f: Function, layout: Layout) -> GapSums | None:
+def _gap_sums(f: Function, layout: BlockShape) -> GapSums | None:
     """None where the gap is left to torch."""
     sums = GapSums(f.value is not None, f.deviation is not None, f.unseen is not None)
     suits = not (sums.is_centred and (layout.members > 1 or layout.differences))
@@ -127,7 +133,7 @@ def _compact(term: Tensor, size: Sequence[int]) -> Tensor:
     return term.contiguous().flatten(3)
 
 
-class _BlockKernels(BlockKernels):
+class TritonBlock(BlockKernels):
     def __init__(self, block: Block) -> None:
         terms = [None if x is None else _compact(x, block.size) for x in block.terms]
         assert terms[0] is not None
@@ -168,7 +174,7 @@ class _BlockKernels(BlockKernels):
         return state._replace(h=h)
 
     def certify(
-        self, k: Any, state: BlockState, source: Tensor, r: Tensor | None, into: Certificate
+        self, k: Any, state: BlockState, source: Tensor, r: Tensor | None, into: CertificateArrays
     ) -> Tensor:
         gap, given = self.gap_sums, self._inputs(state, source, r)
         count = SUMS + (gap.rows if gap else 0)

@@ -10,8 +10,8 @@ from .formulas import Terms, inner, prox_adjoint
 from .forward import Inputs, minus, plus, plus_array, relaxed
 from .launching import device_function, kernel
 from .tiles import (
-    Coefficients,
     Place,
+    StepScalars,
     accumulate,
     address,
     chunk_of,
@@ -43,7 +43,7 @@ def _times(a: tl.tuple, factor: tl.tensor) -> tl.tuple:
 
 
 @device_function
-def _through_state(given: Incoming, k: Coefficients, at: Place, L: tl.constexpr) -> tl.tuple:
+def _through_state(given: Incoming, k: StepScalars, at: Place, L: tl.constexpr) -> tl.tuple:
     """v̄, w̄ and ū of the state from which a step began."""
     of_h = load_members(given.of_h, at, L)
     of_v = _times(of_h, 1 - k.alpha_kappa)
@@ -97,8 +97,8 @@ def reverse(
     k = coefficients(table, samples, first.sample, L.index)
     terms = Terms((term0, term1, term2, term3), per_sample)
     given = Incoming(of_h, zeta, carry, to_v, to_u)
-    power = tl.zeros((L.tile,), of_h.dtype.element_ty)
-    along = tl.zeros((L.tile,), of_h.dtype.element_ty)
+    power = tl.full((L.tile,), 0, of_h.dtype.element_ty)
+    along = tl.full((L.tile,), 0, of_h.dtype.element_ty)
     if L.chunks > 1 and r is not None:
         for chunk in range(L.chunks):
             part = chunk_of(first, chunk, L)
@@ -159,7 +159,7 @@ def sensitivities(
         old = relaxed(Inputs(v, u, None, v0, x0, source), k, None, at, L)
         new = load_members(new_v, at, L)
         of_h = load_members(gradient_of_h, at, L)
-        zero = (tl.zeros((L.tile,), v.dtype.element_ty),) * L.members
+        zero = (tl.full((L.tile,), 0, v.dtype.element_ty),) * L.members
         of_u = plus_array(zero, of_new_u, 1, at, L)
         of_r = _times(plus(of_h, of_u, k.theta), 1 + k.mu)
         of_t = zero if zeta is None else _times(load_image(zeta, at, L), k.penalty)

@@ -30,7 +30,7 @@ def term(
         L.term0 if slot == 0 else L.term1 if slot == 1 else L.term2 if slot == 2 else L.term3
     )
     if extent is None:
-        value = tl.zeros((), terms.arrays[0].dtype.element_ty)
+        value = tl.full((), 0, terms.arrays[0].dtype.element_ty)
     else:
         sample = at.sample * (terms.per_sample >> slot & 1)
         value = tl.load(broadcast_address(terms.arrays[slot], sample, at, member, extent, L))
@@ -73,10 +73,12 @@ def prox(
     values = ()
     if L.formula == GROUP_NORM:
         for first in tl.static_range(0, L.members, L.group):
-            norm = tl.sqrt(L.tiny + (power if L.chunks > 1 else inner(r, r, first, L.group)))
+            squared = L.tiny + (power if L.chunks > 1 else inner(r, r, first, L.group))
             bound = term(terms, 0, at, first, L) * step
-            least = bound + term(terms, 1, at, first, L)
-            share = bound / tl.where(norm < least, least, norm)
+            most = tl.full((), 1, step.dtype)
+            if L.term1 is not None:  # Huber's quadratic part
+                most = bound / (L.tiny + bound + term(terms, 1, at, first, L))
+            share = tl.minimum(bound * tl.rsqrt(squared), most)
             for member in tl.static_range(first, first + L.group):
                 values += (r[member] - r[member] * share,)
     else:

@@ -15,8 +15,8 @@ from .formulas import Terms, inner, prox
 from .gap import gap_terms
 from .launching import device_function, kernel
 from .tiles import (
-    Coefficients,
     Place,
+    StepScalars,
     accumulate,
     address,
     chunk_of,
@@ -81,13 +81,13 @@ def plus_array(
 
 
 @device_function
-def _argument(h: tl.tuple, v0: tl.tensor, k: Coefficients, at: Place, L: tl.constexpr) -> tl.tuple:
+def _argument(h: tl.tuple, v0: tl.tensor, k: StepScalars, at: Place, L: tl.constexpr) -> tl.tuple:
     """r = h + μ/(1 + μ)·(v₀ − h)."""
     return plus(h, plus_array(h, v0, -1, at, L), -k.mu_share)
 
 
 @device_function
-def relaxed(given: Inputs, k: Coefficients, terms: Terms, at: Place, L: tl.constexpr) -> Relaxed:
+def relaxed(given: Inputs, k: StepScalars, terms: Terms, at: Place, L: tl.constexpr) -> Relaxed:
     if given.h is None:
         v = load_members(given.v, at, L)
         u = load_members(given.u, at, L)
@@ -103,7 +103,7 @@ def relaxed(given: Inputs, k: Coefficients, terms: Terms, at: Place, L: tl.const
 
 @device_function
 def _next_target(
-    h: tl.tuple, v: tl.tuple, x0: tl.tensor, k: Coefficients, at: Place, L: tl.constexpr
+    h: tl.tuple, v: tl.tuple, x0: tl.tensor, k: StepScalars, at: Place, L: tl.constexpr
 ) -> tl.tuple:
     """t = v + w after a step with θ = 1."""
     return plus(v, plus_array(minus(v, h), x0, k.anchor, at, L), 1)
@@ -141,7 +141,7 @@ def _negative_divergence(
     t: tl.tuple, before: tl.tuple, first: tl.constexpr, at: Place, L: tl.constexpr
 ) -> tl.tensor:
     """D*t for the channel and part of the member `first`."""
-    result = tl.zeros(t[0].shape, t[0].dtype)
+    result = tl.full(t[0].shape, 0, t[0].dtype)
     for axis in tl.static_range(L.differences):
         here = t[first + axis * L.parts]
         back = before[axis][first + axis * L.parts]
@@ -154,7 +154,7 @@ def _negative_divergence(
 
 @device_function
 def _target(
-    v: tl.tensor, u: tl.tensor, x0: tl.tensor, k: Coefficients, at: Place, L: tl.constexpr
+    v: tl.tensor, u: tl.tensor, x0: tl.tensor, k: StepScalars, at: Place, L: tl.constexpr
 ) -> tl.tuple:
     t = load_members(v, at, L)
     if u is not None:
@@ -215,12 +215,12 @@ def update(
     gap: tl.constexpr,
     sums: tl.tensor,
 ) -> None:
-    """Steps (b) and (c), which overwrite v and u. With `sums`, also the certificate, and any `gap`."""
+    """Steps (b) and (c), which overwrite v and u. With `sums`, also the certificate and `gap`."""
     first = locate(depth, height, width, L)
     k = coefficients(table, samples, first.sample, L.index)
     terms = Terms((term0, term1, term2, term3), per_sample)
     given = Inputs(v, u, h, v0, x0, source)
-    power = tl.zeros((L.tile,), v.dtype.element_ty)
+    power = tl.full((L.tile,), 0, v.dtype.element_ty)
     if L.chunks > 1:
         for chunk in range(L.chunks):
             part = relaxed(given, k, terms, chunk_of(first, chunk, L), L).r
@@ -248,7 +248,7 @@ def update(
 
 
 @device_function
-def _certificate(old: Relaxed, v: tl.tuple, k: Coefficients, L: tl.constexpr) -> tl.tuple:
+def _certificate(old: Relaxed, v: tl.tuple, k: StepScalars, L: tl.constexpr) -> tl.tuple:
     """ũ, q and p."""
     u_tilde = ()
     q = ()
@@ -260,7 +260,7 @@ def _certificate(old: Relaxed, v: tl.tuple, k: Coefficients, L: tl.constexpr) ->
 
 @device_function
 def _residual_terms(
-    vectors: tl.tuple, v: tl.tuple, given: Inputs, k: Coefficients, at: Place, L: tl.constexpr
+    vectors: tl.tuple, v: tl.tuple, given: Inputs, k: StepScalars, at: Place, L: tl.constexpr
 ) -> tl.tuple:
     """Each pixel's terms of `convergence.residual.Sums`."""
     u_tilde, q, p = vectors

@@ -12,7 +12,7 @@ from .tiles import Place
 @device_function
 def _value(x: tl.tuple, terms: Terms, at: Place, L: tl.constexpr) -> tl.tensor:
     """The value of a group norm, or of a clamped quadratic."""
-    value = tl.zeros(x[0].shape, x[0].dtype)
+    value = tl.full(x[0].shape, 0, x[0].dtype)
     if L.formula == GROUP_NORM:
         for first in tl.static_range(0, L.members, L.group):
             norm = tl.sqrt(inner(x, x, first, L.group))
@@ -40,7 +40,7 @@ def _is_unseen(terms: Terms, at: Place, member: tl.constexpr, L: tl.constexpr) -
 def _squared_deviation(
     v: tl.tuple, terms: Terms, gap: tl.constexpr, at: Place, L: tl.constexpr
 ) -> tl.tensor:
-    result = tl.zeros(v[0].shape, v[0].dtype)
+    result = tl.full(v[0].shape, 0, v[0].dtype)
     for member in tl.static_range(L.members):
         error = v[member] - term(terms, 0, at, member, L)
         if L.term3 is not None:  # only its quadratic part counts

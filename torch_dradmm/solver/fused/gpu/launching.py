@@ -21,6 +21,7 @@ from ..backend import KernelError
 T = TypeVar("T")
 INTERPRETED: bool = triton.knobs.runtime.interpret
 WARPS = 4
+LONG = 2**31 - 2**16  # values in one channel, from which an index needs 64 bits
 _interpreter = threading.Lock()  # it patches `triton.language` while a kernel runs
 
 

@@ -15,7 +15,7 @@ from ....ops.transforms import fourier, last_axes
 from ...subproblems.spectral import Spectral
 from ..backend import SystemKernels
 from ..blocks import dense
-from .launching import constants, device_function, kernel, launch, reals, tile_for
+from .launching import LONG, constants, device_function, kernel, launch, reals, tile_for
 from .tiles import coefficients
 
 
@@ -79,7 +79,7 @@ def divide(
     inside = index < size
     index = tl.minimum(index, size - 1)
 
-    total = tl.zeros((L.tile,), spectra.dtype.element_ty)
+    total = tl.full((L.tile,), 0, spectra.dtype.element_ty)
     for i in tl.static_range(len(eigenvalues)):
         own = _plane(eigenvalues[i], 2 + i, per_sample, sample, channel, size // L.parts, L)
         values = tl.load(own + index // L.parts if L.has_frequencies >> (2 + i) & 1 else own)
@@ -121,7 +121,7 @@ class TritonSystem(SystemKernels):
         dtype = space.complex if self.cosine is None else space.dtype
 
         def spectrum(x: Tensor, dtype: torch.dtype, whole: bool) -> Tensor:
-            """As `(N or 1, C or 1, frequencies)`. Unless it must be `whole`, it may have just one."""
+            """As `(N or 1, C or 1, frequencies)`. Unless `whole`, a constant stays one."""
             x = x.detach().to(dtype).reshape((1,) * (space.ndim - x.ndim) + x.shape)
             x = x.expand(*x.shape[:2], *grid) if whole or x[0, 0].numel() > 1 else x
             return dense(x).flatten(2)
@@ -149,7 +149,7 @@ class TritonSystem(SystemKernels):
             has_channels,
             has_frequencies | 0b11,
             tile_for(self.size, space.real.itemsize // 2),
-            self.size >= 2**31 - 2**16,
+            self.size >= LONG,
         )
 
     def right_sides(self) -> Tensor:

@@ -25,7 +25,7 @@ class Extent:
 
 
 @dataclass(frozen=True)
-class Layout:
+class BlockShape:
     """All that a block's kernels are compiled for. The sizes of batch and picture are not in it."""
 
     index: int  # of the block
@@ -53,7 +53,7 @@ class Layout:
     periodic: bool
     tiny: float  # the least normal number
     tile: int
-    is_long: bool  # one channel has 2³¹ values or more
+    is_long: bool  # an index within one channel needs 64 bits
 
 
 class Place(NamedTuple):
@@ -72,7 +72,7 @@ class Place(NamedTuple):
     strides: tl.tuple
 
 
-class Coefficients(NamedTuple):
+class StepScalars(NamedTuple):
     """One sample's and block's scalars of `solver.step`, in the order of the table's rows."""
 
     kappa: tl.tensor
@@ -87,17 +87,17 @@ class Coefficients(NamedTuple):
     alpha_over_beta: tl.tensor
 
 
-ROWS = tl.constexpr(len(Coefficients._fields))
+ROWS = tl.constexpr(len(StepScalars._fields))
 
 
 @device_function
 def coefficients(
     table: tl.tensor, samples: tl.tensor, sample: tl.tensor, block: tl.constexpr
-) -> Coefficients:
+) -> StepScalars:
     """Read them from a table (blocks, ROWS, N)."""
     rows = samples.to(tl.int64)
     first = table + block * ROWS * rows + sample
-    return Coefficients(
+    return StepScalars(
         tl.load(first),
         tl.load(first + rows),
         tl.load(first + 2 * rows),
@@ -112,6 +112,12 @@ def coefficients(
 
 
 @device_function
+def _quotient(a: tl.tensor, b: tl.tensor, L: tl.constexpr) -> tl.tensor:
+    """a // b for numbers that are not negative, which a GPU divides faster."""
+    return a // b if L.is_long else (a.to(tl.uint32) // b.to(tl.uint32)).to(tl.int32)
+
+
+@device_function
 def locate(depth: tl.tensor, height: tl.tensor, width: tl.tensor, L: tl.constexpr) -> Place:
     """This program's place in a block whose pictures have that size."""
     if L.is_long:
@@ -122,19 +128,20 @@ def locate(depth: tl.tensor, height: tl.tensor, width: tl.tensor, L: tl.constexp
     pixel = tl.program_id(0) % tiles * L.tile + tl.arange(0, L.tile)
     inside = pixel < pixels
     pixel = tl.minimum(pixel, pixels - 1)
+    line = _quotient(pixel, width, L)
     coordinates = ()
     lengths = ()
     strides = ()
     if L.differences > 2:
-        coordinates += (pixel // (height * width),)
+        coordinates += (_quotient(pixel, height * width, L),)
         lengths += (depth,)
         strides += (height * width * L.parts,)
     if L.differences > 1:
-        coordinates += (pixel // width % height,)
+        coordinates += (line - _quotient(line, height, L) * height,)
         lengths += (height,)
         strides += (width * L.parts,)
     if L.differences > 0:
-        coordinates += (pixel % width,)
+        coordinates += (pixel - line * width,)
         lengths += (width,)
         strides += (tl.full((), L.parts, tl.int32),)
     corner = Place(

@@ -18,7 +18,7 @@ from torch import Tensor
 
 
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class Blueprint:
     """Two objects with equal `structure` differ only in the values of their `tensors`."""
 
     structure: bytes
@@ -26,12 +26,12 @@ class Snapshot:
     shared: Sequence[Any]  # what every copy refers to, such as the code of functions
 
     @staticmethod
-    def of(tree: Any, device: torch.device) -> Snapshot:
+    def of(tree: Any, device: torch.device) -> Blueprint:
         """Raises `pickle.PicklingError` or `TypeError` for what cannot be copied like this."""
         file = io.BytesIO()
         pickler = _Pickler(file, device)
         pickler.dump(tree)
-        return Snapshot(file.getvalue(), pickler.tensors, pickler.shared)
+        return Blueprint(file.getvalue(), pickler.tensors, pickler.shared)
 
     def rebuilt(self) -> Any:
         """A new copy of the object, on these `tensors`."""
@@ -103,13 +103,13 @@ class _Pickler(pickle.Pickler):
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, snapshot: Snapshot) -> None:
-        super().__init__(io.BytesIO(snapshot.structure))
-        self.snapshot = snapshot
+    def __init__(self, blueprint: Blueprint) -> None:
+        super().__init__(io.BytesIO(blueprint.structure))
+        self.blueprint = blueprint
 
     def find_class(self, module: str, name: str) -> Any:
         found = super().find_class(module, name)
         if found is _tensor or found is _shared:
-            objects = self.snapshot.tensors if found is _tensor else self.snapshot.shared
+            objects = self.blueprint.tensors if found is _tensor else self.blueprint.shared
             return lambda index, *_: objects[index]
         return found
