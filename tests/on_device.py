@@ -8,6 +8,7 @@ import copy
 import functools
 import importlib
 import threading
+import traceback
 
 import torch
 from torch import nn
@@ -15,7 +16,7 @@ from torch import nn
 import torch_dradmm as dr
 from torch_dradmm import _floats
 from torch_dradmm._checks import as_tensor
-from torch_dradmm._tensors import is_traced, map_tensors, tensors_of
+from torch_dradmm._tensors import is_traced, map_tensors
 from torch_dradmm.recipes import arrays
 
 RECIPES = [name for name in dr.__all__ if name.islower() and callable(getattr(dr, name))]
@@ -28,8 +29,8 @@ METHODS = [
 _state = threading.local()
 
 
-class _OwnCodeError(Exception):
-    """A test's own operator or prox may hold CPU tensors that nothing can move."""
+class _StaysError(Exception):
+    """The test has placed its tensors itself, or its own code may hold some out of reach."""
 
 
 def device_named(name):
@@ -52,21 +53,25 @@ def route_solves(monkeypatch, device):
 def _routed(function, device):
     @functools.wraps(function)
     def routed(*args, **kwargs):
-        if is_traced() or getattr(_state, "inside", False):
+        if is_traced() or _is_called_by_the_library():
             return function(*args, **kwargs)
-        moved = all(x.device.type == "cpu" for x in tensors_of([args, [*kwargs.values()]]))
         try:
-            given, named = _moved((args, kwargs), device, {}) if moved else (args, kwargs)
-        except _OwnCodeError:
-            given, named, moved = args, kwargs, False
-        _state.inside, _state.moved = True, moved
+            given, named = _moved((args, kwargs), device, {})
+        except _StaysError:
+            return function(*args, **kwargs)
+        _state.moved = True
         try:
             result = function(*given, **named)
         finally:
-            _state.inside = _state.moved = False
-        return _moved(result, torch.device("cpu"), {}) if moved else result
+            _state.moved = False
+        return _moved(result, torch.device("cpu"), {})
 
     return routed
+
+
+def _is_called_by_the_library():
+    names = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(None))
+    return any(name.startswith("torch_dradmm.") for name in names)
 
 
 def _moved(x, device, done):
@@ -77,6 +82,8 @@ def _moved(x, device, done):
 
 def _move(x, device, moved):
     if isinstance(x, torch.Tensor):
+        if x.device.type != "cpu" and device.type != "cpu":
+            raise _StaysError
         return x.to(device)
     if isinstance(x, dict):
         return {key: each if key == "callback" else moved(each) for key, each in x.items()}
@@ -84,9 +91,9 @@ def _move(x, device, moved):
         return type(x)(map(moved, x))
     if not callable(x):
         return map_tensors(moved, x)
-    own = vars(x) if isinstance(x, nn.Module) else None
-    if own is None or not type(x).__module__.startswith("torch") or callable(own.get("function")):
-        raise _OwnCodeError
+    own = vars(x) if isinstance(x, nn.Module) and type(x).__module__.startswith("torch") else None
+    if own is None or any(callable(each) and name != "callback" for name, each in own.items()):
+        raise _StaysError
     twin = copy.copy(x)
     vars(twin).update({name: moved(own[name]) for name in ("_parameters", "_buffers", "_modules")})
     vars(twin).update({name: moved(each) for name, each in own.items() if torch.is_tensor(each)})

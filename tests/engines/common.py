@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import shutil
+from dataclasses import replace
 from unittest import mock
 
 import pytest
@@ -42,7 +43,9 @@ def assert_same(engine, solve, tolerance):
         fused = solve()
     reference = plain(solve)
     assert (fused.engine, reference.engine) == (engine, "plain")
-    for found, expected in zip(tensors_of(fused), tensors_of(reference), strict=True):
+    # After an exact first step, this one is a tolerance over a rounding error.
+    fields = [tensors_of(replace(x, _relative_tolerance=None)) for x in (fused, reference)]
+    for found, expected in zip(*fields, strict=True):
         torch.testing.assert_close(found, expected, rtol=tolerance, atol=tolerance)
 
 

@@ -213,9 +213,10 @@ def test_a_capture_has_its_own_device_and_stream_and_restores_them(monkeypatch, 
     fake.Stream.side_effect = lambda own, priority: f"a stream of {own}"
     fake.memory_reserved.return_value = 0
     monkeypatch.setattr(cuda, "torch", mock.Mock(cuda=fake))
+    runs = iter([lambda: events.append("warm-up"), noting("work")])
     with pytest.raises(RuntimeError) if failing else contextlib.nullcontext():
-        driver.capture(device, noting("work"))
+        driver.capture(device, lambda: next(runs)())
     within = ["capture_begin"] + ["work", "capture_end"] * (failing != "capture_begin")
     stream = "a stream of cuda:1"
-    assert events == [device, stream, *within, f"left {stream}", f"left {device}"]
+    assert events == ["warm-up", device, stream, *within, f"left {stream}", f"left {device}"]
     assert not any([driver._lock.locked(), fake.synchronize.called, fake.empty_cache.called])

@@ -41,11 +41,13 @@ class Driver:
         return cache.size < before or cache.size >= cache.max_size
 
     def capture(self, device: torch.device, work: Callable[[], Any]) -> Capture:
-        """Record `work` without running it.
+        """Run `work` once, and then record it.
 
-        Unlike `torch.cuda.graph`, this neither waits for the device nor empties the allocator's
-        cache, and it restores the stream whatever fails.
+        That run makes any plan or handle that a capture could not. Unlike `torch.cuda.graph`, this
+        neither waits for the device nor empties the allocator's cache, and it restores the stream
+        whatever fails.
         """
+        work()
         with self._lock, torch.cuda.device(device):
             if device not in self._streams:  # few programs draw on the streams of high priority
                 self._streams[device] = torch.cuda.Stream(device, priority=-1)

@@ -156,11 +156,11 @@ class Lease:
         if entry.shared is None:
             entry.shared = _with_own_tensors(self.blueprint)
             entry.size += _size(entry.shared.tensors)
-        # New objects each time, so that what they compute on first use is computed in the graph.
-        inputs, shared = _with_own_tensors(given), entry.shared.rebuilt()
-        function, arguments = inputs.rebuilt()
+        inputs, problem = _with_own_tensors(given), entry.shared
 
         def work() -> tuple[Any, Tensor | None]:
+            # New objects each time, so that what they work out on first use is in the graph.
+            shared, (function, arguments) = problem.rebuilt(), inputs.rebuilt()
             assumed = Branches(branches)
             with Guard(self.device), assumed.recording():
                 result, conditions = function(shared, *arguments), assumed.conditions

@@ -17,7 +17,8 @@ from ...ops.blur import transfer_function
 from ...ops.cosine import cosine
 from ...ops.space import Space
 from ...ops.transforms import frequencies
-from ...solver.fused.engines import runs_triton
+from ...solver.fused.backend import KernelError
+from ...solver.fused.engines import give_up_triton, runs_triton
 from ..outliers import outliers, patched
 from ..statistics import median, quantiles
 
@@ -123,7 +124,10 @@ def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple
         from .fit_kernel import fitted
 
         start = torch.cat([amounts, shares.expand(-1, power.shape[1], -1), levels], 2)
-        return fitted(power, scenes, noises, counted, start, _ROUNDS)
+        try:
+            return fitted(power, scenes, noises, counted, start, _ROUNDS)
+        except KernelError as error:
+            give_up_triton(power.device, error)
 
     def gradient_parts() -> Tensor:
         """power / model², and 1 / model."""

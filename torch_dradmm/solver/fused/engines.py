@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import functools
 import importlib.util
 import os
@@ -38,9 +39,10 @@ def backend_for(space: Space) -> Backend | None:
         return None
     choice, kind = os.environ.get("DRADMM_FUSED") or "1", space.device.type
     require_choice(choice, "The environment variable DRADMM_FUSED", ("0", "1", "triton"))
-    if choice == "0" or kind not in ("cpu", "cuda"):
+    nvidia = kind == "cuda" and torch.version.hip is None  # the tiles assume warps of 32 threads
+    if choice == "0" or not (nvidia or kind == "cpu"):
         return None
-    if kind == "cuda" or choice == "triton":
+    if nvidia or choice == "triton":
         return _triton(space.device, space.real, asked=choice == "triton")
     library = library_for(space.real)
     return None if library is None else CppBackend(library)
@@ -59,8 +61,9 @@ def fused_stepper(problem: Problem) -> FusedStepper | None:
     return None if backend is None or formulas is None else FusedStepper(problem, formulas, backend)
 
 
-def give_up_triton(device: torch.device, reason: str) -> None:
-    """Take the plain step on that device from now on, and say why."""
+def give_up_triton(device: torch.device, error: Exception | None) -> None:
+    """Take the plain step on that device from now on. With no `error`, the results were wrong."""
+    reason = "differ from the plain step" if error is None else f"fail ({last_line(error)})"
     _tried.update({(device, dtype): None for dtype in (torch.float32, torch.float64)})
     name = torch.cuda.get_device_name(device) if device.type == "cuda" else device
     finding = f"On {name} the Triton kernels {reason}, so solves are slower."
@@ -98,13 +101,14 @@ def _try_triton(device: torch.device, dtype: torch.dtype) -> None:
         from .gpu.backend import TritonBackend
 
         with torch.no_grad():
-            error = disagreement(TritonBackend(), device, dtype)
+            # Its checks and reads are no part of the work that the caller may be recording.
+            error = contextvars.Context().run(disagreement, TritonBackend(), device, dtype)
     except Exception as cause:  # such as a chip that is too old, or no C compiler for the launcher
         if is_out_of_memory(cause):
             raise
-        return give_up_triton(device, f"fail ({last_line(cause)})")
+        return give_up_triton(device, cause)
     if not error <= _ROUNDING:
-        return give_up_triton(device, "differ from the plain step")
+        return give_up_triton(device, None)
     _tried[device, dtype] = TritonBackend()
 
 

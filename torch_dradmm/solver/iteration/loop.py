@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from ..._checks import checked_together
-from ..._diagnostics import last_line
 from ...ops.space import Context
 from ..fused.backend import KernelError
 from ..fused.engines import give_up_triton
@@ -57,7 +56,7 @@ def _falling_back(solver: Callable[[Statement, Options], T]) -> Callable[[Statem
         try:
             return solver(statement, options)
         except KernelError as error:
-            give_up_triton(error.device, f"fail ({last_line(error)})")
+            give_up_triton(error.device, error)
         return solver(statement, options)
 
     return guarded
