@@ -56,7 +56,8 @@ def _routed(function, device):
         if is_traced() or _is_called_by_the_library():
             return function(*args, **kwargs)
         try:
-            given, named = _moved((args, kwargs), device, {})
+            with torch.inference_mode(False):
+                given, named = _moved((args, kwargs), device, {})
         except _StaysError:
             return function(*args, **kwargs)
         _state.moved = True
@@ -86,7 +87,7 @@ def _move(x, device, moved):
             raise _StaysError
         return x.to(device)
     if isinstance(x, dict):
-        return {key: each if key == "callback" else moved(each) for key, each in x.items()}
+        return {key: each if _stays(key, each) else moved(each) for key, each in x.items()}
     if type(x) in (tuple, list):
         return type(x)(map(moved, x))
     if not callable(x):
@@ -98,3 +99,8 @@ def _move(x, device, moved):
     vars(twin).update({name: moved(own[name]) for name in ("_parameters", "_buffers", "_modules")})
     vars(twin).update({name: moved(each) for name, each in own.items() if torch.is_tensor(each)})
     return twin
+
+
+def _stays(keyword, value):
+    """A recipe moves a trained prior itself."""
+    return keyword == "callback" or (keyword == "prior" and isinstance(value, dr.LearnedDeblurrer))

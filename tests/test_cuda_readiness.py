@@ -10,7 +10,7 @@ from torch_dradmm import ops, prox
 
 from . import catalogue
 
-pytestmark = pytest.mark.usefixtures("_few_inner_steps")
+pytestmark = [pytest.mark.usefixtures("_few_inner_steps"), pytest.mark.unrouted]
 SHAPE = (2, 1, 6, 6)
 OPERATORS = list(catalogue.operators(SHAPE, torch.complex64))
 NAMES = [*OPERATORS, *catalogue.priors(), *catalogue.fidelities()]

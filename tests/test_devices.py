@@ -11,6 +11,8 @@ from torch_dradmm.ops import space
 
 from .helpers import photograph
 
+pytestmark = pytest.mark.unrouted
+
 
 class Operations(TorchDispatchMode):
     def __init__(self):

@@ -83,6 +83,7 @@ def test_a_module_as_operator_under_inference_mode():
     close(first, pickle.loads(pickle.dumps(layer))(b), 1e-6)
 
 
+@pytest.mark.unrouted
 @pytest.mark.parametrize("options", MODES)
 def test_autocast_keeps_the_solver_in_float32(options):
     layer, front = make_layer(**options), nn.Conv2d(1, 2, 3, padding=1)

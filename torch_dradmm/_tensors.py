@@ -168,13 +168,19 @@ def total(terms: Iterable[Tensor]) -> Tensor:
 def map_tensors(function: Callable[..., Tensor], tree: T, *others: Any) -> T:
     """Apply `function` to the tensors in nested tuples, lists and dataclasses of one layout."""
     result: Any = tree
+    if tree is None:
+        return result
     if isinstance(tree, Tensor):
         result = function(tree, *others)
+    elif isinstance(tree, (tuple, list)) and not others:
+        result = type(tree)([map_tensors(function, branch) for branch in tree])
     elif isinstance(tree, (tuple, list)):
         result = type(tree)(
             [map_tensors(function, *row) for row in zip(tree, *others, strict=True)]
         )
-    elif names := fields_of(tree):
+    elif (names := fields_of(tree)) and not others:
+        result = type(tree)(**{name: map_tensors(function, getattr(tree, name)) for name in names})
+    elif names:
         rows = {name: [getattr(each, name) for each in (tree, *others)] for name in names}
         result = type(tree)(**{name: map_tensors(function, *row) for name, row in rows.items()})
     return result

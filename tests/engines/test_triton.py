@@ -175,9 +175,18 @@ def test_a_verdict_in_one_kernel_is_torchs_even_for_nan_and_infinity(seed, dtype
 
     state = stopping.StoppingState(torch.zeros(1, dtype=torch.long, device=DEVICE), *some(7))
     norms, vanishes = Norms(*some(5), None), some(1)[0] > 0.7
-    given = state, norms, Optimality(*some(4)), vanishes, 701, 1e-3, *stopping.stall_limits(701)
+    given = (
+        state,
+        norms,
+        Optimality(*some(4)),
+        vanishes,
+        True,
+        701,
+        1e-3,
+        *stopping.stall_limits(701),
+    )
     found, expected = in_one_kernel(stopping.judged, *given), stopping.judged(*given)
-    assert len(expected[1][0].unique()) == 4  # running, converged, out of digits, and diverged
+    assert len(expected[0].status.unique()) == 4  # running, converged, out of digits, and diverged
     torch.testing.assert_close(tensors_of(found), tensors_of(expected), equal_nan=True)
 
 

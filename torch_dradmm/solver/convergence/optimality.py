@@ -107,8 +107,9 @@ def _size(function: Function, x: Tensor) -> Tensor:
 
 def is_measured(problem: Problem, evidence: Evidence, sums: Sums) -> bool:
     """Whether the step has left all that `assess` needs, which then takes no pass over an array."""
-    exact = not tensors_of([evidence.moves, evidence.errors])
-    return sums.measures is not None and exact and problem.s.variable.function.value is None
+    if sums.measures is None or problem.s.variable.function.value is not None:
+        return False
+    return not tensors_of([evidence.moves, evidence.errors])
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -59,12 +60,12 @@ class StoppingState:
         """Whether the regularised problem is solved, for a schedule that restarts."""
         return None if norms.regularized is None else norms.regularized <= self.goal(norms) / 2
 
-    def worth_assessing(self, norms: Norms, iteration: Number) -> Tensor:
+    def worth_assessing(self, norms: Norms, goal: Tensor, iteration: Number) -> Tensor:
         """Short of the goal, it only serves to find an exact fit or a stall, and so it is rare."""
         idle = self.best_iteration <= iteration - _SUSPICIOUS
         news = (4 * norms.residual <= self.assessed_at) | idle
         near = norms.residual <= _NEAR_ROUNDING * norms.rounding
-        return (norms.residual <= self.goal(norms)) | (near & news)
+        return (norms.residual <= goal) | (near & news)
 
     def is_slow(self, iteration: Number) -> Tensor:
         return (self.aim < self.tolerance) | (iteration >= _SLOW)
@@ -74,16 +75,36 @@ class StoppingState:
         return (idle & (self.status == RUNNING)) | (self.status == PRECISION)
 
 
+# The bits of a verdict
+ENDED = 15  # these hold the status, which is 0 while a sample runs
+DUE = 16  # the residual calls for the gap
+MAY_VANISH = 32  # the objective is so small that it may be zero to within rounding
+AIMS_LOWER = 64  # the gap has shown the tolerance to be too loose
+STALLED, CYCLE_OVER = 128, 256
+
+
 @dataclass(frozen=True, eq=False)
 class Flags:
-    """All that the host has to know after a stopping test, for each sample."""
+    """The verdicts of a stopping test on the host: all that it has to know for its next move."""
 
-    status: np.ndarray
-    due: np.ndarray  # its residual calls for the gap
-    may_vanish: np.ndarray  # its objective is so small that it may be zero to within rounding
-    slow: np.ndarray
-    stalled: np.ndarray
-    cycle_over: np.ndarray
+    verdicts: np.ndarray  # 0 for a sample whose result has been taken
+
+    @cached_property
+    def _raised(self) -> int:
+        return int(np.bitwise_or.reduce(self.verdicts))
+
+    @property
+    def status(self) -> np.ndarray:
+        return self.verdicts & ENDED
+
+    def with_status(self, status: np.ndarray) -> Flags:
+        return Flags(self.verdicts & ~ENDED | status)
+
+    def any(self, flag: int) -> bool:
+        return bool(self._raised & flag)
+
+    def any_slow(self, iteration: int) -> bool:
+        return self.any(AIMS_LOWER) or iteration >= _SLOW
 
 
 def stall_limits(iteration: int) -> list[int | None]:
@@ -99,27 +120,29 @@ def judged(
     norms: Norms,
     found: Optimality | None,
     vanishes: Tensor | None,
+    suspect: bool,
     iteration: Number,
     tol: Number,
     *limits: Number | None,
 ) -> tuple[StoppingState, Tensor]:
-    """Set each sample's status, and stack its `Flags`.
+    """Set each sample's status, and put that and its flags into one number, its verdict.
 
     With `found`, a residual above `tol` needs the gap's confirmation. `vanishes` says where the
-    objective is zero to within rounding, if anyone has looked.
+    objective is zero to within rounding, if anyone has looked. Only a `suspect` problem may
+    have no solution, so that a stall matters.
     """
     goal, cycle_over = stopping.goal(norms), stopping.cycle_over(norms)
-    reached, due = norms.residual <= goal, stopping.worth_assessing(norms, iteration)
+    reached, due = norms.residual <= goal, stopping.worth_assessing(norms, goal, iteration)
     reached = reached if cycle_over is None else reached & cycle_over
     converged = reached & (goal == stopping.tolerance)
-    never = may_vanish = torch.zeros_like(due)
+    flags = {DUE: due, CYCLE_OVER: cycle_over}
     if found is not None:
         assessed = due & ~(converged & (norms.residual <= tol))
         short = assessed & ~(found.shortfall <= 1)
         magnitude = norms.rounding / torch.finfo(goal.dtype).eps
         small = found.objective <= _SMALL * magnitude.square()
-        may_vanish = assessed & (short | ~converged) & small
-        exact = never if vanishes is None else may_vanish & vanishes
+        flags[MAY_VANISH] = may_vanish = assessed & (short | ~converged) & small
+        exact = torch.zeros_like(due) if vanishes is None else may_vanish & vanishes
         stopping = _after_gap(stopping, norms, iteration, found, assessed, short, exact, reached)
         converged, reached = (converged & ~short) | exact, reached & ~short
     stopping = _noting_progress(stopping, norms, iteration, cycle_over)
@@ -129,9 +152,16 @@ def judged(
             reached = reached | (idle & (_watched(norms) < level * norms.rounding))
     status = torch.where(converged, CONVERGED, reached * PRECISION)
     stopping = replace(stopping, status=torch.where(norms.residual < torch.inf, status, DIVERGED))
-    slow, stalled = stopping.is_slow(iteration), stopping.is_stalled(iteration)
-    over = never if cycle_over is None else cycle_over
-    return stopping, torch.stack([stopping.status, due, may_vanish, slow, stalled, over])
+    flags[AIMS_LOWER] = stopping.aim < stopping.tolerance
+    flags[STALLED] = stopping.is_stalled(iteration) if suspect else None
+    verdict = stopping.status
+    for flag, raised in flags.items():
+        verdict = verdict if raised is None else verdict.add(raised, alpha=flag)
+    return stopping, verdict
+
+
+def _put(x: Tensor, mask: Tensor, value: Number) -> Tensor:
+    return torch.where(mask, value, x) if isinstance(value, Tensor) else x.masked_fill(mask, value)
 
 
 def _watched(norms: Norms) -> Tensor:
@@ -147,7 +177,7 @@ def _noting_progress(
     return replace(
         stopping,
         best=best if cycle_over is None else torch.where(cycle_over, torch.inf, best),
-        best_iteration=torch.where(improved, iteration, stopping.best_iteration),
+        best_iteration=_put(stopping.best_iteration, improved, iteration),
     )
 
 
@@ -170,6 +200,6 @@ def _after_gap(
         tolerance=torch.where(exact, torch.maximum(tolerance, residual), tolerance),
         aim=torch.where(short & reached & (lower > 0), lower, stopping.aim),
         best_shortfall=torch.where(closer, found.shortfall, stopping.best_shortfall),
-        best_iteration=torch.where(closer, iteration, stopping.best_iteration),
+        best_iteration=_put(stopping.best_iteration, closer, iteration),
         assessed_at=torch.where(assessed, residual, stopping.assessed_at),
     )

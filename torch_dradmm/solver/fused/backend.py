@@ -157,6 +157,7 @@ class Backend(ABC):
     """A set of kernels for one device and precision."""
 
     name: str  # what `Solution.engine` says
+    reuses_memory = False  # fresh arrays cost page faults, so a solve keeps its working ones
     per_sample: PerSample = staticmethod(directly)
 
     @abstractmethod

@@ -83,4 +83,6 @@ def is_value_term(formula: Formula, slot: int) -> bool:
 
 def dense(x: Tensor) -> Tensor:
     """`x` as plain contiguous memory, copied only if it is not that already."""
-    return x.resolve_conj().resolve_neg().contiguous()
+    if x.is_conj() or x.is_neg():
+        x = x.resolve_conj().resolve_neg()
+    return x.contiguous()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -54,6 +54,8 @@ class FusedStepper(Stepper):
         self.system = system or DiagonalSystem.of(problem, formulas, backend) or AnySystem(problem)
         rows = enumerate(zip(formulas, self.system.differences, strict=True))
         self.blocks = [backend.block(describe(problem, index, *row)) for index, row in rows]
+        self._targets: Targets | None = None
+        self._certificate: list[CertificateArrays] = []
 
     def prepare(self, parameters: StepParameters) -> Prepared:
         space, theta = self.problem.s.space, parameters.theta
@@ -123,7 +125,9 @@ class FusedStepper(Stepper):
         return self.system.solve(prepared.factors, targets, previous), [None] * len(self.blocks)
 
     def gather(self, k: Any, states: Sequence[BlockState]) -> Targets:
-        targets = self.system.targets()
+        targets = self._targets or self.system.targets()
+        if self.backend.reuses_memory and targets.sides is not None:
+            self._targets = targets
         for block, state, target in zip(self.blocks, states, targets.of_blocks, strict=True):
             block.gather(k, state, target)
         return targets
@@ -144,7 +148,12 @@ class FusedStepper(Stepper):
     def certify(
         self, k: Any, states: Sequence[BlockState], solved: Minimiser, r: Sequence[Tensor | None]
     ) -> Certified:
-        vectors = [CertificateArrays(x.empty(), x.empty(), x.empty()) for x in self.problem.blocks]
+        spaces = self.problem.blocks
+        vectors = self._certificate or [
+            CertificateArrays(x.empty(), x.empty(), x.empty()) for x in spaces
+        ]
+        is_recorded = r[0] is not None  # autograd then owns the arrays
+        self._certificate = vectors if self.backend.reuses_memory and not is_recorded else []
         sums = [
             block.certify(k, states[i], dense(solved.images[i]), r[i], vectors[i])
             for i, block in enumerate(self.blocks)
@@ -154,10 +163,12 @@ class FusedStepper(Stepper):
 
 
 def _collected(rows: Sequence[Tensor], layouts: Sequence[GapSums | None]) -> Sums:
-    sums: Any = torch.stack([x[:SUMS] for x in rows], 1).unbind()
     pairs = zip(rows, layouts, strict=True)
     measures = [layout.measures(x) for x, layout in pairs if layout is not None]
-    return replace(Sums(*sums), measures=measures if len(measures) == len(rows) else None)
+    own = [x[:SUMS] for x in rows] if measures else list(rows)
+    p, q, pq, v, u, moved_v, moved_u = torch.stack(own, 1).unbind()
+    complete = measures if len(measures) == len(rows) else None
+    return Sums(p, q, pq, v, u, moved_v, moved_u, measures=complete)
 
 
 def exact_evidence(

@@ -18,7 +18,11 @@ from ..convergence.divergence import Drift, diagnosed, may_be_infeasible, may_be
 from ..convergence.optimality import Optimality, is_measured, vanishes
 from ..convergence.residual import Norms
 from ..convergence.stopping import (
+    CYCLE_OVER,
+    DUE,
     INFEASIBLE,
+    MAY_VANISH,
+    STALLED,
     UNBOUNDED,
     Flags,
     Number,
@@ -167,12 +171,13 @@ def judge(
     read, and only a suspected exact fit or divergence a further one.
     """
     problem, wait, iteration = setup.problem, setup.context.wait, state.iteration
+    suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
     numbers = iteration, setup.tol, *stall_limits(iteration)
 
     def verdict(found: Optimality | None, is_zero: Tensor | None) -> tuple[StoppingState, Any]:
-        given = state.stopping, test.norms, found, is_zero, *numbers
-        stopping, flags = setup.stepper.per_sample(judged, *given)
-        return stopping, Flags(*read(flags) * live) if wait else None
+        given = state.stopping, test.norms, found, is_zero, suspect, *numbers
+        stopping, verdicts = setup.stepper.per_sample(judged, *given)
+        return stopping, Flags(read(verdicts) * live) if wait else None
 
     if not wait:
         reported = iteration == setup.options.unroll and setup.is_looked_at
@@ -183,14 +188,14 @@ def judge(
     at_hand = setup.confirms and is_measured(problem, test.evidence, test.norms.blocks)
     found = optimality(setup, state, test) if at_hand else None
     stopping, flags = verdict(found, None)
-    if setup.confirms and not at_hand and flags.due.any() and problem.certified:
+    if setup.confirms and not at_hand and flags.any(DUE) and problem.certified:
         found = optimality(setup, state, test)
         stopping, flags = verdict(found, None)
-    if found is not None and flags.may_vanish.any():
+    if found is not None and flags.any(MAY_VANISH):
         stopping, flags = verdict(found, vanishes(problem, state.z, found))
     state, before = replace(state, stopping=stopping, drift=None), state.drift
     test = replace(test, optimality=found, flags=flags)
-    if flags.stalled.any() and (may_be_infeasible(problem) or may_be_unbounded(problem)):
+    if flags.any(STALLED):
         return _diagnosed(setup, state, test, before)
     return state, test
 
@@ -202,7 +207,7 @@ def _diagnosed(setup: Setup, state: State, test: Test, before: Drift | None) -> 
     )
     status = stopping.status.masked_fill(infeasible, INFEASIBLE).masked_fill(unbounded, UNBOUNDED)
     assert test.flags is not None
-    test = replace(test, ray=ray, flags=replace(test.flags, status=read(status)))
+    test = replace(test, ray=ray, flags=test.flags.with_status(read(status)))
     return replace(state, stopping=replace(stopping, status=status), drift=drift), test
 
 
@@ -224,7 +229,7 @@ def adapt(setup: Setup, old: State, test: Test) -> State:
         state = replace(state, inner_iterations=inner_iterations, max_inner_iterations=most)
     if setup.keeps_factors:
         state = _sparing(old, state)
-    if over is None or (flags is not None and not flags.cycle_over.any()):
+    if over is None or (flags is not None and not flags.any(CYCLE_OVER)):
         return state
     return replace(
         state, z=choose_rows(over, setup.problem.iterate_at(setup.anchor, state.unit), state.z)
@@ -242,7 +247,7 @@ def _next_mu(
 
 def _rebalanced(setup: Setup, state: State, test: Test) -> State:
     stopping, before, landmark, freed = state.stopping, state.penalties.landmark, None, None
-    if test.flags is not None and test.flags.slow.any():
+    if test.flags is not None and test.flags.any_slow(state.iteration):
         landmark = Landmark.at(state.z, state.unit, stopping.is_slow(state.iteration))
         if before is not None and setup.options.tol is None:  # the gap guards the answer
             freed = before.slow & (stopping.tolerance > _TIGHT * stopping.scale)
@@ -256,16 +261,16 @@ def _rebalanced(setup: Setup, state: State, test: Test) -> State:
 def _sparing(old: State, new: State) -> State:
     """`new`, with the very same β and prepared step as `old` if their values are the same."""
 
-    def parameters(state: State) -> Tensor:
-        return torch.stack(
-            [state.mu.expand_as(old.mu), state.inner_iterations, *state.penalties.beta]
-        )
+    def same(a: Tensor, b: Tensor) -> bool:
+        return a is b or torch.equal(a, b)
 
-    kept = read((parameters(old) == parameters(new)).all(1))
-    if not kept[2:].all():
-        return new
-    penalties = replace(new.penalties, beta=old.penalties.beta)
-    return replace(new, penalties=penalties, prepared=old.prepared if kept.all() else None)
+    penalties = new.penalties
+    if penalties is not old.penalties:
+        if not all(map(same, old.penalties.beta, penalties.beta)):
+            return new
+        penalties = replace(penalties, beta=old.penalties.beta)
+    kept = same(old.mu, new.mu) and same(old.inner_iterations, new.inner_iterations)
+    return replace(new, penalties=penalties, prepared=old.prepared if kept else None)
 
 
 def keep(setup: Setup, state: State, rows: Tensor, samples: Tensor) -> tuple[Setup, State]:

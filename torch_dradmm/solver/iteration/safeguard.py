@@ -51,5 +51,5 @@ def take_turn(setup: Setup, state: State) -> tuple[State, tuple[State, Test] | N
     solved = test.flags.status == CONVERGED
     status = torch.where(own.stopping.status == CONVERGED, CONVERGED, RUNNING)
     own = replace(own, stopping=replace(own.stopping, status=status))
-    test = replace(test, flags=replace(test.flags, status=np.where(solved, CONVERGED, RUNNING)))
+    test = replace(test, flags=test.flags.with_status(np.where(solved, CONVERGED, RUNNING)))
     return replace(state, iteration=end, cycle=cycle), (own, test) if solved.any() else None

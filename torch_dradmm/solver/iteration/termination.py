@@ -14,7 +14,7 @@ from ..._checks import read
 from ..._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
 from ..convergence.divergence import may_be_unbounded
 from ..convergence.residual import move_scale, own_tilt
-from ..convergence.stopping import CONVERGED, MAX_ITER, RUNNING, STOPPED, UNBOUNDED, UNROLLED
+from ..convergence.stopping import CONVERGED, ENDED, MAX_ITER, RUNNING, STOPPED, UNBOUNDED, UNROLLED
 from ..problem import Vector, scaled
 from ..schedules import next_test
 from ..solution import Blocks, Certificate, History, Solution, packed
@@ -100,19 +100,15 @@ class AtTolerance(Termination):
         return next_test(setup.options.schedule, iteration, setup.options.max_iter)
 
     def is_done(self, setup: Setup, state: State, test: Test) -> bool:
-        assert test.flags is not None
-        status, seen, stop = (
-            state.stopping.status,
-            test.flags.status,
-            self._show(setup, state, test),
-        )
+        status, flags, stop = state.stopping.status, test.flags, self._show(setup, state, test)
+        assert flags is not None
         if stop or state.iteration == setup.options.max_iter:
             end = STOPPED if stop else MAX_ITER
             status = torch.where(status == RUNNING, end, status)
-            seen = np.where(seen == RUNNING, end, seen)
-        if len(rows := np.flatnonzero(self.live & (seen != RUNNING))):
+            flags = flags.with_status(np.where(flags.status == RUNNING, end, flags.status))
+        if flags.any(ENDED) and len(rows := np.flatnonzero(flags.status * self.live)):
             self._hand_over(setup, report(setup, state, test, status), rows)
-            self.collector.all_converged &= bool((seen[rows] == CONVERGED).all())
+            self.collector.all_converged &= bool((flags.status[rows] == CONVERGED).all())
         if self.bar is not None:
             self.bar.update(max(self.done + self._under_way(state, test) - self.bar.n, 0))
         return not self.remaining

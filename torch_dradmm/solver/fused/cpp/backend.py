@@ -51,7 +51,7 @@ class _Coefficients:
 
 
 class CppBackend(Backend):
-    name = "fused"
+    name, reuses_memory = "fused", True
 
     def __init__(self, library: Library) -> None:
         self.library = library
@@ -102,11 +102,10 @@ class CppBlock(BlockKernels):
     def _arguments(
         self, k: _Coefficients, state: BlockState, r: Tensor | None, source: Tensor | None
     ) -> tuple[Any, ...]:
-        layout = self.layout
+        layout, (v, u, v0, x0, kept) = self.layout, self.arrays
         layout.beta, layout.adjoint = k.beta[self.block.index], state.adjoint
-        for array, x in zip(self.arrays, (*state[:4], r), strict=True):
-            array.data = address(x)
-        self.source.data = address(source)
+        v.data, u.data, kept.data = state.v.data_ptr(), address(state.u), address(r)
+        v0.data, x0.data, self.source.data = address(state.v0), address(state.x0), address(source)
         return byref(layout), k.scalars, byref(self.source)
 
     def gather(self, k: Any, state: BlockState, target: Target) -> None:
