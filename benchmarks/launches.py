@@ -41,7 +41,7 @@ def cost_of_a_step(b, periodic, steps=(3, 4)):
 
 def cost_of_calls(batch, **keywords):
     """A `Waits` for the first call of `deblur`, and for a later one that finds its graphs."""
-    dr.deblur(batch[:1, :, :48, :48], **keywords)  # checks the engine, and loads the weights
+    dr.deblur(batch[:1], **keywords)  # checks the engine, and loads the weights
     watchers = [Waits(allows_kernels=True) for _ in range(3)]
     with graphs_on_the_cpu():
         for watcher, turn in zip(watchers, (2, 3, 0), strict=True):
@@ -63,16 +63,16 @@ def step_rows():
 def call_rows():
     kernel = dr.kernels.disk(3)
     jobs = (
-        ("TV", 128, {"psf": kernel}),
-        ("learned prior", 128, {"psf": kernel, "prior": "learned"}),
-        ("no kernel given", 48, {}),
+        ("TV", 128, "triton", {"psf": kernel}),
+        ("learned prior", 128, "triton", {"psf": kernel, "prior": "learned"}),
+        ("no kernel given", 48, "plain", {}),  # too many steps for the interpreter
     )
-    for name, side, given in jobs:
-        with mock.patch.dict(os.environ, DRADMM_FUSED="triton"):
+    for name, side, engine, given in jobs:
+        with mock.patch.dict(os.environ, DRADMM_FUSED=_ENGINES[engine]):
             watchers = cost_of_calls(pictures(side, kernel), **given)
         for call, seen in zip(("first", "later"), watchers, strict=True):
             title = f"4 × 3 × {side}², {name}"
-            yield title, call, seen.launches, seen.graphs, seen.waits, seen.copies
+            yield title, engine, call, seen.launches, seen.graphs, seen.waits, seen.copies
 
 
 if __name__ == "__main__":
@@ -80,5 +80,5 @@ if __name__ == "__main__":
     os.environ["TRITON_INTERPRET"] = "1"
     warnings.simplefilter("ignore", dr.ModelWarning)
     table("steps", ("TV step", "engine", "launches", "bytes a pixel"), step_rows())
-    header = "batch", "call", "launches", "graphs", "waits of the host", "constants copied"
+    header = "batch", "engine", "call", "launches", "graphs", "waits", "constants copied"
     table("launches", header, call_rows())
