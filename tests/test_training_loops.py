@@ -199,7 +199,6 @@ def test_an_unrolled_layer_exports_for_any_batch_size_and_to_onnx(tmp_path):
     small, large = torch.rand(2, 1, 10, 11), torch.rand(5, 1, 10, 11)
     program = torch.export.export(layer, (small,), dynamic_shapes=({0: torch.export.Dim("n")},))
     close(program.module()(large), layer(large), 1e-5)
-    shapes = ({0: "n"},)
-    torch.onnx.export(layer, (small,), tmp_path / "layer.onnx", dynamic_shapes=shapes, dynamo=True)
+    torch.onnx.export(program, f=tmp_path / "layer.onnx")
     session = onnxruntime.InferenceSession(tmp_path / "layer.onnx")
     close(session.run(None, {"b": large.numpy()})[0], layer(large), 1e-4)

@@ -22,6 +22,12 @@ needs_interpreter = pytest.mark.skipif(
 # Where Triton's kernels run
 DEVICE = torch.device("cpu" if os.environ.get("TRITON_INTERPRET") == "1" else "cuda")
 
+if importlib.util.find_spec("triton"):
+    from triton.runtime.interpreter import interpreter_builder
+
+    # A fifth of the interpreter's time goes into conditions that only its debug mode asserts.
+    interpreter_builder.options = replace(interpreter_builder.options, sanitize_overflow=False)
+
 
 def using(engine):
     value = {"plain": "0", "fused": "1", "triton": "triton"}[engine]

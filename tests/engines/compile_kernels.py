@@ -1,6 +1,6 @@
-"""Compiles Triton's kernels for one NVIDIA chip, with no GPU at hand, and prints what each uses.
+"""Compiles Triton's kernels for NVIDIA's chips, with no GPU at hand, and prints what each uses.
 
-Run it without TRITON_INTERPRET, and with the chip's capability, such as 90. Solves ask for kernels
+Run it without TRITON_INTERPRET, and with their capabilities, such as 80 90. Solves ask for kernels
 as they would on a GPU, but a launch only compiles, so their results mean nothing.
 """
 
@@ -46,7 +46,17 @@ def usage(compiled):
         text = subprocess.check_output(command, text=True)
     found = {key: int(value) for key, value in re.findall(r"(REG|STACK|LOCAL):(\d+)", text)}
     atomics = len(re.findall(r"\s(atom|red)\.", compiled.asm["ptx"]))
-    return found | {"name": compiled.name, "atomics": atomics}
+    chip = int(re.search(r"\.target sm_(\d+)", compiled.asm["ptx"])[1])
+    return found | {"name": compiled.name, "chip": chip, "atomics": atomics}
+
+
+def for_chip(compiled, capability):
+    """From Triton's first intermediate form, which is the same for every chip and slow to make."""
+    with tempfile.NamedTemporaryFile("w", suffix=".ttir") as file:
+        file.write(compiled.asm["ttir"])
+        file.flush()
+        options = {"num_warps": compiled.metadata.num_warps}
+        return triton.compile(file.name, Chip(capability).get_current_target(), options)
 
 
 def as_deblur_does(batch, height, weight):
@@ -77,7 +87,7 @@ def the_others():
     layer(torch.rand(1, 2, 3, 4, 5, dtype=double))
 
 
-def main(capability):
+def main(capability, *others):
     compiled = {}
 
     def only_compile(kernel, grid):
@@ -98,8 +108,10 @@ def main(capability):
     as_deblur_does(1, 16, 0.3)
     as_deblur_does(16, 11, torch.rand(16))
     again = [compiled[key].name for key in compiled.keys() - known]
-    print(json.dumps({"kernels": list(map(usage, compiled.values())), "compiled again": again}))
+    kernels = list(compiled.values())
+    kernels += [for_chip(kernel, other) for other in others for kernel in kernels]
+    print(json.dumps({"kernels": list(map(usage, kernels)), "compiled again": again}))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]))
+    main(*map(int, sys.argv[1:]))

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from torch._dynamo.utils import counters
+from torch._inductor import config as inductor
 
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
@@ -39,6 +40,8 @@ def test_a_layer_that_runs_to_tolerance_works_inside_a_compiled_network():
 
 @pytest.mark.skipif(shutil.which("g++") is None, reason="needs a C++ compiler")
 @pytest.mark.filterwarnings("error:compile=True")
+# With an empty cache, Inductor would spend half a minute on probes and headers.
+@inductor.patch({"cpp.simdlen": 1, "cpp.vec_isa_ok": False, "cpp_cache_precompile_headers": False})
 def test_new_values_never_recompile():
     def solve(sigma, weight, **options):
         operator = ops.Crop(1) @ ops.Blur(dr.kernels.gaussian(sigma))

@@ -45,13 +45,13 @@ def denoising(**options):
 
 
 @pytest.mark.host
-@pytest.mark.parametrize("chip", [75, 80, 90])
-def test_every_kernel_compiles_without_spills_and_only_once_for_any_batch_or_weight(chip):
-    command = sys.executable, "-m", "tests.engines.compile_kernels", chip
+def test_every_kernel_compiles_without_spills_and_only_once_for_any_batch_or_weight():
+    command = sys.executable, "-m", "tests.engines.compile_kernels", 90, 80, 75
     report = json.loads(run(*command, env=WITHOUT_INTERPRETER))
     names = {kernel["name"] for kernel in report["kernels"]}
     assert {"gather", "divide", "update", "update_and_gather", "reverse", "sensitivities"} < names
     assert {"judged", "balanced_within", "without_curvature", "_round"} < names
+    assert {kernel["chip"] for kernel in report["kernels"]} == {75, 80, 90}
     for kernel in report["kernels"]:
         assert (kernel["STACK"], kernel["LOCAL"], kernel["atomics"]) == (0, 0, 0), kernel
     assert report["compiled again"] == []
