@@ -93,7 +93,7 @@ def test_copies_run_in_the_other_threads_and_change_no_result(tmp_path, request,
 
 # Every job of the check, on a device that refuses tensors of the CPU, where no codec can be loaded
 CHECK = """
-import sys
+import os, sys
 sys.modules.update(dict.fromkeys(["imagecodecs", "tifffile", "h5py", "PIL", "imageio"]))
 import torch, tests.simulated_device
 from torch_dradmm.cli import check, main
@@ -103,7 +103,10 @@ start = options.Options.__init__
 # A recipe's first steps meet all its code.
 options.Options.__init__ = lambda *x, **given: start(*x, **given | {"max_iter": 6} if given else {})
 check._RUNS = 1
-sys.exit(main.main(["check", "--device", "simulated:0", "--batch", "2", "--size", "48"]))
+status = main.main(["check", "--device", "simulated:0", "--batch", "2", "--size", "48"])
+sys.stdout.flush()
+# Python aborts if it ends while autograd's thread is still freeing this device's Python tensors.
+os._exit(status)
 """
 
 
