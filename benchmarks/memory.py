@@ -4,15 +4,12 @@ import os
 import sys
 import tempfile
 import warnings
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
 import torch
 from PIL import Image
 from skimage import data
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 import torch_dradmm as dr
 
@@ -35,26 +32,6 @@ def peak_bytes(function, device):
     return np.cumsum([e.nbytes() for e in sorted(events, key=lambda e: e.start_ns())]).max()
 
 
-class Traffic(TorchDispatchMode):
-    """Adds up the bytes that each kernel reads and writes, as if there were no cache."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        result = function(*args, **(kwargs or {}))
-        if not function.is_view:
-            tensors = {id(x): x for x in tree_leaves(args) if isinstance(x, torch.Tensor)}
-            self.counts["bytes"] += sum(
-                x.nbytes
-                for x in [*tensors.values(), *tree_leaves(result)]
-                if isinstance(x, torch.Tensor)
-            )
-            self.counts["kernels"] += 1
-        return result
-
-
 def solve_rows(device):
     b, small = blurred(512, device), blurred(128, device).double().requires_grad_()
     runs = {
@@ -65,16 +42,6 @@ def solve_rows(device):
         yield (
             f"{name}, no gradient: peak",
             f"{peak_bytes(lambda run=run: run(30), device) / b.nbytes:.1f} images",
-        )
-        counts = []
-        for steps in (12, 13):
-            with Traffic() as traffic:
-                run(steps)
-            counts.append(traffic.counts)
-        step = counts[1] - counts[0]
-        yield (
-            f"{name}: an eager iteration moves",
-            f"{step['bytes'] / b.numel():.0f} bytes a pixel, in {step['kernels']} kernels",
         )
     for steps in (50, 1000):
         layer = dr.Reconstruction(
