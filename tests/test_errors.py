@@ -119,3 +119,19 @@ CASES = [
 def test_clear_error(message, action):
     with pytest.raises(ValueError, match=message):
         action()
+
+
+def test_a_check_that_was_put_off_outlasts_a_transform():
+    from torch_dradmm._checks import checked_together, require, settle_checks
+
+    def transformed(x):
+        settle_checks()
+        return x.square()
+
+    def checked():
+        with checked_together():
+            require(torch.tensor(False), "put off")
+            assert torch.func.grad(transformed)(torch.tensor(3.0)) == 6
+
+    with pytest.raises(ValueError, match="put off"):
+        checked()

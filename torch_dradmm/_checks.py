@@ -62,7 +62,7 @@ def checked_together() -> Iterator[None]:
 
 
 def settle_checks() -> None:
-    while pending := _pending.get():
+    while not is_traced() and (pending := _pending.get()):  # a traced read takes none along
         read(pending[0][0])
 
 
@@ -108,12 +108,12 @@ def read(x: Tensor) -> np.ndarray:
         values = x.numpy(force=True)
     else:
         pending[:] = [check for check in pending if check[0].device != x.device]
-        parts = torch.stack([passed for passed, _ in checks]), x.detach().contiguous().view(-1)
-        both = torch.cat([part.view(torch.uint8) for part in parts]).numpy(force=True)
+        flags = torch.stack([passed for passed, _ in checks])
+        both = torch.cat([flags, x.detach().reshape(-1)]).numpy(force=True)  # in the dtype of x
         for passed, (_, message) in zip(both, checks, strict=False):
             if not passed:
                 raise ValueError(message) from None
-        values = both[len(checks) :].copy().view(str(x.dtype).split(".")[1]).reshape(x.shape)
+        values = both[len(checks) :].reshape(x.shape)
     if branches is not None:
         branches.outcomes.append(values.copy())
     return values
