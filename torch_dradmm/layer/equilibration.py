@@ -10,11 +10,12 @@ from torch import Tensor
 
 from .._tensors import magnitude_squared
 from ..ops.linear_map import LinearMap, compose
+from ..ops.matrix import TOLERATED, power_of_two, uneven
 from ..ops.space import Space
 from ..prox.base import Prox
 from ..prox.function import Term
 from ..solver.solution import Solution, packed, unpacked
-from ..solver.units import TOLERATED, diagonal, in_units, power_of_two, uneven, with_residuals
+from ..solver.units import diagonal, in_units, with_residuals
 
 
 def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:

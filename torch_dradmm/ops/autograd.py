@@ -7,8 +7,9 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from .._held import held, require_unchanged
 from .._tensors import dot, is_traced, squared_norm
-from .linear_map import LinearMap
+from .linear_map import LinearMap, differentiable
 from .space import Space
 
 TensorFunction = Callable[[Tensor], Tensor]
@@ -20,21 +21,30 @@ def bind_callable(
     """Bind `function`. It is tested once for each shape and dtype, which `owner` remembers."""
     if is_traced():
         output, pull = torch.func.vjp(function, space.zeros())[:2]
-        return _linear_map(space, output, function, adjoint or (lambda y: pull(y)[0]))
-    with torch.inference_mode(False), torch.set_grad_enabled(adjoint is None):
-        origin = space.zeros().requires_grad_(adjoint is None)
+        transposed = held(owner, adjoint) if adjoint else lambda y: pull(y)[0]
+        return _linear_map(space, output, held(owner, function), transposed)
+    recording = torch.is_grad_enabled()
+    with torch.inference_mode(False), torch.set_grad_enabled(recording or adjoint is None):
+        origin = space.probe().requires_grad_(torch.is_grad_enabled())
         output = _first_call(function, origin)
+    probe, image = origin.detach(), output.detach()
 
     # The graph of the adjoint also leads back to the origin, which nobody trains.
-    trained = (
-        adjoint is None and torch.is_grad_enabled() and function(origin.detach()).requires_grad
-    )
+    trained = adjoint is None and recording and function(probe).requires_grad
 
     def autograd_adjoint(y: Tensor) -> Tensor:
         tracked = torch.is_grad_enabled() and (trained or y.requires_grad)
         return torch.autograd.grad(output, origin, y, retain_graph=True, create_graph=tracked)[0]
 
-    linear = _linear_map(space, output, function, adjoint or autograd_adjoint)
+    @torch.no_grad()
+    def check() -> None:
+        require_unchanged(function(probe), image, "The operator")
+
+    forward = held(owner, function, check)
+    transposed = autograd_adjoint if adjoint is None else held(owner, adjoint, check)
+    if recording and adjoint is not None and not output.requires_grad:  # it hides from autograd
+        forward, transposed = differentiable(forward, transposed), differentiable(transposed, forward)
+    linear = _linear_map(space, output, forward, transposed)
     verified = vars(owner).setdefault("_verified", set())
     key = (space.shape[1:], str(space.dtype))
     if key not in verified:

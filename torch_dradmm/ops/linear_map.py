@@ -43,6 +43,7 @@ class LinearMap:
     normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
     norm_bound: Callable[[], Tensor] | None = None  # on ‖A‖², if quicker than power iteration
     _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
+    _probed: Memo[Tensor] = field(default_factory=new_memo, init=False)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.forward(x)
@@ -60,8 +61,12 @@ class LinearMap:
         gram = self.gram()
         if gram is not None:
             return gram.mean()
-        probe = self.domain.probe()
-        return squared_norm(self(probe)) / squared_norm(probe)
+        return self._probed(self._gain_on_probe)
+
+    def _gain_on_probe(self) -> Tensor:
+        with torch.no_grad():
+            probe = self.domain.probe()
+            return squared_norm(self(probe)) / squared_norm(probe)
 
     def squared_norm(self) -> Tensor:
         """A bound on ‖A‖² for each sample: exact from structure, else by power iteration."""

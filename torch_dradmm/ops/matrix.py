@@ -9,11 +9,13 @@ from torch import Tensor
 
 from .._checks import as_tensor, store
 from .._diagnostics import ignoring
-from .._tensors import magnitude_squared, outside_transforms, per_sample
+from .._tensors import magnitude_squared, outside_transforms, per_sample, ratio
 from .base import Structured
 from .gram import Gram
 from .linear_map import Apply, LinearMap, differentiable
 from .space import Space
+
+TOLERATED = 8.0  # the ratio of the largest to the smallest norm of a column that is left alone
 
 
 class Matrix(Structured):
@@ -118,6 +120,18 @@ def multiply_last(matrix: Tensor, x: Tensor) -> Tensor:
         return x @ matrix[0].mT
     product = x.reshape(x.shape[0], -1, x.shape[-1]) @ matrix.mT
     return product.reshape(matrix.shape[0], *x.shape[1:-1], -1)
+
+
+def uneven(power: Tensor, tolerated: float) -> Tensor:
+    """The roots of `(N, n)` over their geometric mean; all 1 where they are within `tolerated`."""
+    used = power > 0
+    logs = torch.where(used, power, 1).log() / 2
+    logs = used * (logs - ratio(logs.sum(1, True), used.sum(1, True).to(logs.dtype)))
+    return (((logs.amax(1, True) - logs.amin(1, True)).exp() > tolerated) * logs).exp()
+
+
+def power_of_two(x: Tensor) -> Tensor:
+    return torch.exp2(x.log2().round())
 
 
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import as_tensor, require, store
+from .._held import held
 from .._module import Part
 from .._tensors import per_sample
 from ..ops.linear_map import identity
@@ -42,7 +43,8 @@ class Prox(Part):
         raise NotImplementedError(f"{type(self).__name__} needs a forward(v, step) method.")
 
     def _bind(self, space: Space) -> Function:
-        return Function(lambda v, step: checked_output(self, self(v, step), v))
+        prox = held(self, self)
+        return Function(lambda v, step: checked_output(self, prox(v, step), v))
 
     def _terms(self, space: Space) -> list[Term]:
         """The function as a sum of terms h(Lx) whose h has a prox."""

@@ -77,6 +77,10 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
         mask = linear(v)
         return v + linear.transposed(misfit.prox(mask, step) - mask)
 
+    def slack(x: Tensor) -> Tensor:
+        own, seen = misfit.slack(linear(x)), scatter(linear)(linear.codomain.full(1.0))
+        return torch.where(seen != 0, linear.transposed(own), torch.inf)
+
     value, deviation = after(misfit.value, linear), after(misfit.deviation, linear)
     return replace(
         misfit,
@@ -84,6 +88,7 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
         value=value,
         deviation=deviation,
         unseen=unselected(linear),
+        slack=None if misfit.slack is None else slack,
         formula=lambda: (own := misfit.formula()) and own.spread(scatter(linear)),
     )
 
@@ -207,6 +212,7 @@ def _likelihood(space: Space, data: Tensor, background: Tensor) -> Function:
         curvature=curvature,
         value=value,
         deviation=deviation,
+        slack=lambda x: x + background,
         formula=lambda: Likelihood(data, background, space.full(1)),
     )
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._tensors import Memo, magnitude_squared, new_memo, sample_sum
+from .._tensors import Memo, dot, magnitude_squared, new_memo, sample_sum
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
 from .formulas import Formula
@@ -27,6 +27,7 @@ class SquaredError:
     weight: Tensor
     _pull: Memo[Tensor] = field(default_factory=new_memo, init=False)
     _normal: Memo[TensorMap] = field(default_factory=new_memo, init=False)
+    _energy: Memo[Tensor] = field(default_factory=new_memo, init=False)
     _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
 
     def gram(self) -> Gram | None:
@@ -39,9 +40,24 @@ class SquaredError:
         return sample_sum(self.weight * magnitude_squared(self.map(x) - self.data)) / 2
 
     def hessian(self, x: Tensor) -> Tensor:
-        if (normal := self.map.normal) is None or self.weight.requires_grad:
+        if (normal := self.map.normal) is None:
             return self.map.transposed(self.weight * self.map(x))
         return self._normal(lambda: normal(self.weight))(x)
+
+    def gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The gradient at `x`, and the weighted squared norm of what A* was applied to.
+
+        The gradient's rounding error is in proportion to the root of that, `(N,)`.
+        """
+        if self.map.normal is not None:
+            return self.hessian(x) - self.pull(), self._energy(self._energy_of_data)
+        misfit = self.map(x) - self.data
+        weighted = self.weight * misfit
+        return self.map.transposed(weighted), dot(weighted.detach(), misfit.detach())
+
+    def _energy_of_data(self) -> Tensor:
+        power = self.weight.detach() * magnitude_squared(self.data.detach())
+        return sample_sum(power.expand(self.map.codomain.shape))
 
     def pull(self) -> Tensor:
         """The negative gradient at zero."""
@@ -64,6 +80,7 @@ class Function:
     constraint: bool = False  # h is zero on a set, and infinite elsewhere
     deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
     unseen: TensorMap | None = None  # x at the entries that h ignores, and zero elsewhere
+    slack: TensorMap | None = None  # if h has a limited domain: how far within it each entry is
     separable: bool = False  # `prox` also takes a step for each entry
     starts_at_data: bool = False  # its block does, and not at zero, if the fidelity has one too
     formula: Callable[[], Formula | None] = lambda: None  # built only if a kernel can use it

@@ -16,25 +16,13 @@ from torch import Tensor
 from .._tensors import magnitude_squared, ratio, sample_mean, squared_norm, total
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap, compose
+from ..ops.matrix import TOLERATED, power_of_two, uneven
 from ..ops.space import Space
 from ..prox.function import Function, after
 from .solution import Certificate, Solution, unpacked
 from .subproblems import Variable
 
-TOLERATED = 8.0  # the ratio of the largest to the smallest norm that is left alone
 _SWEEPS = 8
-
-
-def uneven(power: Tensor, tolerated: float) -> Tensor:
-    """The roots of `(N, n)` over their geometric mean; all 1 where they are within `tolerated`."""
-    used = power > 0
-    logs = torch.where(used, power, 1).log() / 2
-    logs = used * (logs - ratio(logs.sum(1, True), used.sum(1, True).to(logs.dtype)))
-    return (((logs.amax(1, True) - logs.amin(1, True)).exp() > tolerated) * logs).exp()
-
-
-def power_of_two(x: Tensor) -> Tensor:
-    return torch.exp2(x.log2().round())
 
 
 def diagonal(factors: Tensor, space: Space) -> LinearMap:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 
-from ...solver.subproblems.iterative import conjugate_gradients
+from ...solver.subproblems.krylov import conjugate_gradients
 
 
 @dataclass(frozen=True, eq=False)

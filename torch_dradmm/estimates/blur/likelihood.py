@@ -20,7 +20,7 @@ from ..._tensors import dot, magnitude_squared, per_sample, ratio, sample_mean, 
 from ..._tone import ToneCurve
 from ...models.estimator.fits import around_origin, roughness, transfer
 from ...ops.transforms import fast_size
-from ...solver.subproblems.iterative import Operator, conjugate_gradients
+from ...solver.subproblems.krylov import Operator, conjugate_gradients
 from ..statistics import median, quantiles
 from . import shapes
 from .equations import Equations

@@ -13,7 +13,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from ..._autograd import last_derivative
 from ..._precision import exact_products
-from ..._tensors import map_tensors, norm
+from ..._tensors import map_tensors, norm, per_sample
 from ..adaptation.inner_iterations import initial_inner_iterations
 from ..fused.blocks import dense
 from ..fused.engines import fused_stepper
@@ -23,7 +23,9 @@ from ..problem import Iterate, Problem, add, scaled
 from ..solution import Solution, packed, unpacked, warn_unconverged
 from ..step import Coefficients, Evidence, StepParameters, step
 from ..subproblems import LinearSystem
+from ..subproblems.iterative import ConjugateGradients
 from .anderson import fixed_point
+from .warm import WarmSystem
 
 # Steps between two of Anderson's mixtures, each of which costs one plain step or three fused ones.
 _PLAIN_STEPS, _FUSED_STEPS = 3, 8
@@ -42,6 +44,8 @@ class _Linearisation:
     certified: bool
     reverse: Callable[[], ReverseSteps | None]
     arguments: Sequence[Tensor]  # r, of each block's prox
+    warm: Sequence[WarmSystem]
+    warm_units: Sequence[Tensor]
 
 
 def attach_gradient(
@@ -63,11 +67,16 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     # It only damps directions that converge too slowly for the forward pass to have resolved them.
     anchor = problem.start(s, unpacked(y), unpacked(x))
     mu = (solution._relative_tolerance / 2).clamp(torch.finfo(space.real).eps, 1e-2)
-    theta = options.fixed(space, len(beta))[1]
+    given_beta, theta = options.fixed(space, len(beta))
+    if given_beta is not None and not problem.certified:  # a denoiser's fixed point depends on β
+        beta = [own + (given - given.detach()) for own, given in zip(beta, given_beta, strict=True)]
     theta = None if theta is None else theta.detach()
     inner_iterations = initial_inner_iterations(problem, options.unroll is None)
     parameters = StepParameters(beta, mu, theta, options.relaxation, None, inner_iterations)
-    anchor = map_tensors(Tensor.detach, anchor)
+    anchor, constants = map_tensors(Tensor.detach, (anchor, parameters))
+    parts = [WarmSystem(x) if isinstance(x, ConjugateGradients) else x for x in problem.subproblems]
+    problem = replace(problem, s=parts[0], y=parts[1:])
+    warm = [part for part in parts if isinstance(part, WarmSystem)]
     k, z = Coefficients(problem, parameters), problem.iterate_at(anchor, beta)
 
     def outputs(z: Iterate) -> tuple[Iterate, list[Tensor], Evidence]:
@@ -76,9 +85,9 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
         return z, [z.s, *z.y, *scaled(found.u_tilde, beta)], found
 
     def reverse() -> ReverseSteps | None:
-        direct = isinstance(problem.s, LinearSystem) and not problem.s.iterative
+        direct = isinstance(problem.s, LinearSystem) and not warm
         fused = fused_stepper(problem) if direct else None
-        return None if fused is None else ReverseSteps(fused, fused.prepare(parameters))
+        return None if fused is None else ReverseSteps(fused, fused.prepare(constants))
 
     if probe and not any(tensor.requires_grad for tensor in outputs(z)[1]):
         return solution
@@ -91,7 +100,10 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     )
     with torch.no_grad():
         r = add(following.v, add(found.q, found.u_tilde), times=-1 / (1 + mu))
-    how = _Linearisation(len(after), units, rtol, options.max_iter, problem.certified, reverse, r)
+        warm_units = [part.unit(beta) for part in warm]
+    how = _Linearisation(
+        len(after), units, rtol, options.max_iter, problem.certified, reverse, r, warm, warm_units
+    )
     values = [solution.s, *unpacked(solution.y), *unpacked(solution.x)]
     s, *rest = _Implicit.apply(how, before, values, *after, *results)
     y, x = packed(rest[: len(problem.y)]), packed(rest[len(problem.y) :])
@@ -106,7 +118,7 @@ def _state(
     problem: Problem, z: Iterate, beta: Sequence[Tensor]
 ) -> tuple[list[Tensor], list[Tensor]]:
     """The tensors that the next step reads, and their units."""
-    roots = [each.sqrt() for each in beta]
+    roots = [each.detach().sqrt() for each in beta]
     pairs = zip(problem.subproblems, [z.s, *z.y], strict=True)
     remembered = [(point, roots[part.variable.blocks[0]]) for part, point in pairs if part.proximal]
     points, units = [point for point, _ in remembered], [unit for _, unit in remembered]
@@ -146,7 +158,7 @@ def _adjoint_state(
     recorded: Sequence[Tensor],
     gradients: Sequence[Tensor | None],
 ) -> list[Tensor]:
-    after, results = recorded[: how.states], recorded[how.states :]
+    results = recorded[how.states :]
 
     def pull_back(outputs: Sequence[Tensor], vectors: Sequence[Tensor | None]) -> list[Tensor]:
         pairs = zip(outputs, vectors, strict=True)
@@ -156,26 +168,34 @@ def _adjoint_state(
         )
         return [torch.zeros_like(x) if g is None else g for g, x in zip(found, before, strict=True)]
 
+    for part in how.warm:
+        part.adjoint = part.space.zeros()
     given = _join(pull_back(results, gradients), how.units)
     # A sample whose gradient has overflowed hands that on, as a GradScaler expects.
     peak = given.abs().amax(1, keepdim=True)
     usable = peak.isfinite() & (peak > 0)
-    start = torch.where(usable, given / peak, 0)
-    source = _split(start, before, how.units)
 
-    def plain_round(flat: Tensor) -> Tensor:
-        w = _split(flat, before, how.units)
-        for _ in range(_PLAIN_STEPS):
-            w = [a + b for a, b in zip(pull_back(after, w), source, strict=True)]
-        return _join(w, how.units)
+    def normalised(x: Tensor) -> Tensor:
+        return torch.where(per_sample(usable, x.ndim), x / per_sample(peak, x.ndim), 0)
 
-    reverse = how.reverse()
+    start, reverse = normalised(given), how.reverse()
     steps = _PLAIN_STEPS if reverse is None else _FUSED_STEPS
     goal, rounds = steps * how.rtol * norm(start), max(how.limit // steps, 1)
     if reverse is None:
-        flat, error = fixed_point(plain_round, start, goal, rounds)
+        source = map_tensors(normalised, list(gradients))
+        adjoints = [normalised(part.adjoint) for part in how.warm]
+        flat, error = _plain_fixed_point(
+            how,
+            lambda w: pull_back(recorded, [*w, *source]),
+            [*_split(start, before, how.units), *adjoints],
+            goal,
+            rounds,
+        )
+        for part in how.warm:  # autograd solves once more, on its way through the recorded step
+            part.adjoint = part.adjoint * per_sample(torch.where(usable, peak, 0), part.space.ndim)
     else:
         goal = goal / 2  # a defect of h̄ stands for one in both v̄ and ū
+        source = _split(start, before, how.units)
         flat, error = _fused_fixed_point(how, reverse, source, goal, rounds)
     if not (error <= goal).all():
         warn_unconverged(
@@ -184,6 +204,32 @@ def _adjoint_state(
             'Raise max_iter or backward_rtol, or use backward="checkpoint".',
         )
     return _split(torch.where(usable, flat * peak, given), before, how.units)
+
+
+def _plain_fixed_point(
+    how: _Linearisation,
+    pull_back: Callable[[Sequence[Tensor]], list[Tensor]],
+    first: Sequence[Tensor],
+    goal: Tensor,
+    rounds: int,
+) -> tuple[Tensor, Tensor]:
+    """w, by autograd through the recorded step. The state is w, and then ζ of each CG system."""
+    units = [*how.units, *how.warm_units]
+
+    def load(flat: Tensor) -> list[Tensor]:
+        state = _split(flat, first, units)
+        for part, adjoint in zip(how.warm, state[how.states :], strict=True):
+            part.adjoint = adjoint
+        return state[: how.states]
+
+    def plain_round(flat: Tensor) -> Tensor:
+        w = load(flat)
+        for _ in range(_PLAIN_STEPS):
+            w = pull_back(w)
+        return _join([*w, *[part.adjoint for part in how.warm]], units)
+
+    flat, error = fixed_point(plain_round, _join(first, units), goal, rounds)
+    return _join(load(flat), how.units), error
 
 
 def _fused_fixed_point(

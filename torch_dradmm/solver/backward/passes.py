@@ -5,14 +5,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import ClassVar, TypeVar
 
-from torch.utils.checkpoint import checkpoint
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint, set_checkpoint_early_stop
 
+from ..._held import require_unchanged
+from ..._tensors import tensors_of
 from ..options import Options
 from ..problem import Iterate, Problem
 from ..solution import Solution
 from .implicit import attach_gradient
 
 T = TypeVar("T")
+_PROBED = 1021  # so many values of a segment's result show whether it was repeated faithfully
 
 
 class NoBackward:
@@ -46,7 +51,21 @@ class CheckpointedBackward(NoBackward):
     records = short_segments = True
 
     def run(self, segment: Callable[[Iterate], T], z: Iterate) -> T:
-        return checkpoint(segment, z, use_reentrant=False)
+        if torch.compiler.is_compiling():
+            return checkpoint(segment, z, use_reentrant=False)
+        first: list[Tensor] = []
+
+        def repeatable(z: Iterate) -> T:
+            result = segment(z)
+            state = tensors_of(result)[: 1 + len(z.y)]  # s and each y
+            probes = [x.detach().flatten()[:: 1 + x.numel() // _PROBED].clone() for x in state]
+            for now, then in zip(probes, first, strict=False):
+                require_unchanged(now, then, "An operator, a prox or a denoiser")
+            first[:] = first or probes
+            return result
+
+        with set_checkpoint_early_stop(False):
+            return checkpoint(repeatable, z, use_reentrant=False)
 
 
 class ImplicitBackward(NoBackward):

@@ -26,6 +26,7 @@ from ..._tensors import (
     norm,
     per_sample,
     ratio,
+    squared_norm,
     tensors_of,
     total,
 )
@@ -40,6 +41,7 @@ _LOOSEST = 0.01  # but no more than this, unless rtol itself is
 _REACH = 0.3  # the share of a block's size within which z* is taken to be
 _EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
 _NEARLY = 10  # times the objective of rounding errors, that of a feasible copy of s may be
+_HIDDEN = 10  # s may be this many times as large as the operators show it to be
 _REPORTED = 1e-3  # the rtol for which the gap is estimated where none is in force
 
 
@@ -251,6 +253,9 @@ def vanishes(problem: Problem, z: Iterate, found: Optimality) -> Tensor:
     space, g = problem.s.space, problem.s.variable.function
     last_digits = 8 * torch.finfo(space.real).eps * z.s.abs()
     error = space.probe() * torch.maximum(last_digits, _EXACT * centred(z.s).abs())
+    # A large part of s that no operator sees must not excuse the rest.
+    expected = _HIDDEN * ratio(norm(error), norm(z.s)) * _seen(problem, z.s)
+    error = error * per_sample(ratio(expected, _seen(problem, error)).clamp_max(1), error.ndim)
     maps = [problem.s.variable.maps[part.variable.blocks[0]] for part in problem.y]
 
     def after(change: Tensor) -> Tensor:
@@ -265,3 +270,13 @@ def vanishes(problem: Problem, z: Iterate, found: Optimality) -> Tensor:
         if part.variable.function.constraint and _is_direct(part) and D.scale == 1 and c is None:
             objective = torch.maximum(objective, after(y - z.s) / _NEARLY)
     return feasible & (2 * objective <= after(error))
+
+
+def _seen(problem: Problem, s: Tensor) -> Tensor:
+    """The norm of `s` under all its operators, each scaled to a mean gain of 1."""
+    g, maps = problem.s.variable.function, list(problem.s.variable.maps)
+    if g.quadratic is not None:
+        maps.append(g.quadratic.map)
+    elif g.prox is not None:
+        return norm(s)
+    return total([ratio(squared_norm(A(s)), A.mean_eigenvalue()) for A in maps]).sqrt()

@@ -15,13 +15,16 @@ from ..._tensors import choose_rows, directly, map_tensors
 from ..adaptation.inner_iterations import initial_inner_iterations, next_inner_iterations
 from ..adaptation.penalty import Landmark, Penalties, room_for_change
 from ..convergence.divergence import Drift, diagnosed, may_be_infeasible, may_be_unbounded
+from ..convergence.domain import has_domain, is_inside, moved_inside
 from ..convergence.optimality import Optimality, is_measured, vanishes
-from ..convergence.residual import Norms
+from ..convergence.residual import Norms, measure, sums_of
 from ..convergence.stopping import (
+    CONVERGED,
     CYCLE_OVER,
     DUE,
     INFEASIBLE,
     MAY_VANISH,
+    RUNNING,
     STALLED,
     UNBOUNDED,
     Flags,
@@ -168,8 +171,32 @@ def judge(
     """Set each sample's status, for one read of the device.
 
     Only where the step has not measured the gap does a `live` sample's small residual cost a second
-    read, and only a suspected exact fit or divergence a further one.
+    read, and only a suspected exact fit or divergence a further one. Where the fidelity has a
+    limited domain, a sample that passes is moved into that, and must pass again.
     """
+    problem, (judged_state, judged_test) = setup.problem, _judged(setup, state, test, live)
+    flags = judged_test.flags
+    if not has_domain(problem) or (flags is not None and not (flags.status == CONVERGED).any()):
+        return judged_state, judged_test
+    if flags is not None:
+        judged_state, judged_test = _judged(setup, *_inside_domain(setup, state, test), live)
+    stopping = judged_state.stopping
+    outside = (stopping.status == CONVERGED) & ~is_inside(problem, judged_state.z.s)
+    status = stopping.status.masked_fill(outside, RUNNING)
+    if judged_test.flags is not None:
+        judged_test = replace(judged_test, flags=judged_test.flags.with_status(read(status) * live))
+    return replace(judged_state, stopping=replace(stopping, status=status)), judged_test
+
+
+def _inside_domain(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
+    problem, parameters, anchor = setup.problem, test.parameters, setup.anchor
+    z, evidence = moved_inside(problem, state.z, test.evidence)
+    sums = sums_of(parameters, anchor, z, evidence, test.norms.regularized is not None)
+    given = parameters, state.penalties.metric, anchor, z, evidence, sums, setup.stepper.per_sample
+    return replace(state, z=z), Test(parameters, evidence, measure(problem, *given))
+
+
+def _judged(setup: Setup, state: State, test: Test, live: np.ndarray | bool) -> tuple[State, Test]:
     problem, wait, iteration = setup.problem, setup.context.wait, state.iteration
     suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
     numbers = iteration, setup.tol, *stall_limits(iteration)

@@ -9,7 +9,8 @@ from ...ops.linear_map import identity
 from .base import LinearSystem, Minimiser, Request, Subproblem, SubproblemParameters, Variable
 from .closed_form import ClosedForm, Linearized
 from .dense import Cholesky, Eigen
-from .iterative import ConjugateGradients, ProximalGradient
+from .iterative import ConjugateGradients
+from .proximal_gradient import ProximalGradient
 from .spectral import Spectral
 
 __all__ = [
