@@ -36,7 +36,7 @@ def test_the_fan_beam_is_astras():
 def test_a_fan_beams_tables_do_not_grow_with_the_slice_times_the_views():
     def entries(views):
         rays = (
-            tuple(np.linspace(0, 360, views)),
+            np.linspace(0, 360, views),
             GEOMETRY,
             60,
             29.5,

@@ -87,7 +87,7 @@ PUBLIC = {
     "Wavelet as_operator check_adjoint",
     dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "
     "LeastSquares NonNegative "
-    "NuclearNorm Poisson Prox RobustLeastSquares Simplex TGV TV WaveletL1",
+    "NuclearNorm Poisson Prox RobustLeastSquares Simplex TGV TV WaveletL1 as_prior",
     dr.hpe: "ADMMStep Bounds Distance Entropy Ergodic ErrorConditionViolated Euclidean "
     "Extragradient Product "
     "ProximalPoint Quadratic Result Step Trial iterates solve solve_matrix_game solve_saddle_point "

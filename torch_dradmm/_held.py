@@ -20,7 +20,7 @@ _Holdings = list[tuple[dict[str, Any], dict[str, Any]]]  # a module's dictionari
 def held(owner: nn.Module, function: F, check: Callable[[], None] | None = None) -> F:
     """`function`, which in a later backward pass runs with what `owner` holds now.
 
-    Only attributes can be put back. `check` runs before the first such call, to find any other change.
+    Only attributes can be put back. `check` runs before the first such call, to find other changes.
     """
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return function
@@ -59,7 +59,9 @@ def require_unchanged(now: Tensor, then: Tensor, what: str) -> None:
 def _holdings(owner: nn.Module) -> _Holdings:
     modules = list(owner.modules())
     # A bound method, such as physics.A, brings its own module along.
-    owners = [getattr(x, "__self__", None) for m in modules for x in vars(m).values() if callable(x)]
+    owners = [
+        getattr(x, "__self__", None) for m in modules for x in vars(m).values() if callable(x)
+    ]
     modules += [m for each in owners if isinstance(each, nn.Module) for m in each.modules()]
     dictionaries = [d for m in modules for d in (vars(m), m._parameters, m._buffers, m._modules)]
     return [(d, dict(d)) for d in dictionaries]

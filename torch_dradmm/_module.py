@@ -16,6 +16,7 @@ class Part(nn.Module):
     """An operator, a prox or the options."""
 
     _stateless: tuple[str, ...] = ()  # attributes that may be tensors outside the state dict
+    _replaceable: tuple[str, ...] = ()  # a call may give these tensors, even if they are not stored
 
     def __setattr__(self, name: str, value: Any) -> None:
         state = vars(self)

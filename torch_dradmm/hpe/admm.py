@@ -42,6 +42,7 @@ class ADMMStep(Step):
             *solver._variables(Context(1), [c], None, None, example)
         )
         beta, self._theta = solver.options.fixed(problem.s.space, 1)
+        beta = beta and [each[:, 0] for each in beta]
         if beta is None or solver.options.relaxation != 1:
             raise ValueError("The paper's analysis needs fixed parameters; give beta and theta.")
         if problem.s.follows_penalty:

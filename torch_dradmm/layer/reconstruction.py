@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Any, Literal, Unpack
 
 import torch
 from torch import Tensor, nn
 
-from .._checks import require_finite
-from .._tensors import plain
-from ..ops.adapters import as_operator
-from ..ops.base import require_match
-from ..ops.linear_map import LinearMap
+from .._checks import require_choice
+from .._tensors import map_tensors
+from ..ops.adapters import as_operator, operator_for_call
+from ..ops.base import LinearOperator
 from ..ops.matrix import Matrix
-from ..ops.space import Context, Override, Space
+from ..ops.space import Context, Override
+from ..prox.adapters import as_prior
 from ..prox.base import Prox, as_prox
 from ..prox.fidelities import Fidelity, LeastSquares
 from ..solver.iteration.loop import solve, solve_for_point
@@ -28,21 +28,29 @@ from ..solver.statement import (
     bind_start,
     call_context,
     fitted,
-    full_precision,
     overrides_by_name,
     start_parts,
 )
 from .equilibration import Units
+from .first_estimate import start_from, with_first_estimate
+from .measured import Measured
 from .splitting import split
+
+_STARTS = ("zero", "data")  # in the order of a state dict's versions
 
 
 class Reconstruction(nn.Module):
     """Minimise fidelity(Ax, b) + Σ priors(x), for each sample of a batch of measurements b.
 
-    `operator` is A: one of `ops`, or anything that `ops.as_operator` takes. `prior` is a prox or a
-    list of them. `fidelity` is `LeastSquares()` by default; it may be `Poisson()`, `Equality()`, or
-    any other prox, such as `L1()`, `Huber` or `L2Ball`, which then applies to Ax − b. The options
-    are `DRADMM`'s, with `rtol=1e-3`.
+    Args:
+        operator: A: one of `ops`, anything that `ops.as_operator` takes, or None if each call
+            brings its own. A `Stack` takes a list of measurements, one for each of its parts.
+        prior: A prox or a DeepInverse prior, or a list of them.
+        fidelity: `LeastSquares()` by default. It may be `Poisson()`, `Equality()`, or any other
+            prox, such as `L1()`, `Huber` or `L2Ball`, which then applies to Ax − b.
+        start: For `unroll=K`. With `"data"` the steps begin at a rough reconstruction, and end with
+            the output of a `Denoiser`. With `"zero"` they are the first K of a solve to tolerance.
+        options: Those of `DRADMM`, with `rtol=1e-3`.
 
     >>> layer = dr.Reconstruction(dr.ops.Blur(dr.kernels.gaussian(1.0)), dr.prox.TV(0.01))
     >>> blurred = torch.rand(2, 1, 32, 32, requires_grad=True)
@@ -52,17 +60,26 @@ class Reconstruction(nn.Module):
     """
 
     _script: Script | None = None
+    _shows_iterates = True
+    start = "zero"  # that of a pickle which names none
 
     def __init__(
-        self, operator: Any, prior: Any, *, fidelity: Any = None, **options: Unpack[SolverOptions]
+        self,
+        operator: Any,
+        prior: Any,
+        *,
+        fidelity: Any = None,
+        start: Literal["data", "zero"] = "data",
+        **options: Unpack[SolverOptions],
     ) -> None:
         super().__init__()
         require_known(Reconstruction, options)
+        require_choice(start, "start", _STARTS)
         priors = prior if isinstance(prior, tuple | list | nn.ModuleList) else [prior]
         if not priors:
             raise ValueError("Reconstruction needs at least one prior, such as prox.TV(0.01).")
-        self.operator = as_operator(operator)
-        self.priors = nn.ModuleList(as_prox(each) for each in priors)
+        self.operator = None if operator is None else as_operator(operator)
+        self.priors = nn.ModuleList(as_prior(each) for each in priors)
         self.fidelity = LeastSquares() if fidelity is None else as_prox(fidelity)
         if isinstance(fidelity, Fidelity) and not (
             fidelity.operator is None and fidelity.data is None
@@ -71,36 +88,70 @@ class Reconstruction(nn.Module):
                 "Reconstruction supplies the fidelity's operator and data; leave them out, "
                 "as in prox.LeastSquares(weight=w)."
             )
-        self.options = Options(1e-3, **options)
+        self.start, self.options = start, Options(1e-3, **options)
+
+    @property
+    def _version(self) -> int:  # type: ignore[override]
+        """Weights are trained for one start, so the version in a state dict names that."""
+        return _STARTS.index(self.start) + 1
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, local_metadata: Any, *arguments: Any
+    ) -> None:
+        if "version" in local_metadata:
+            self.start = _STARTS[local_metadata["version"] - 1]
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *arguments)
 
     def forward(
-        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
+        self, b: Any, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Tensor:
         """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
         if getattr(self.solve, "__func__", None) is not Reconstruction.solve:  # it was overridden
             return self.solve(b, init, kernel=kernel, weight=weight, **tensors).s
-        statement, units, image_in = self._stated(b, init, self._overrides(kernel, weight, tensors))
+        statement, units, image_in = self._stated(b, init, kernel, weight, tensors)
         s = solve_for_point(statement, self.options)
         return image_in(s if units is None else s / units.e)
 
     def solve(
-        self, b: Tensor, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
+        self, b: Any, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Solution:
         """Reconstruct `b`, `(N, ...)`; the result is the solution's `s`.
 
-        `init` is a guess of the result, an earlier `Solution`, or (s, y, x). For this call only,
-        `kernel` replaces that of the operator's `Blur`, and `weight` that of the prior; with
-        several priors it is a list, with None for those that keep theirs. Any other tensor of a
-        part is replaced by its name, as in `mask=`, `sensitivities=` or `delta=`. Where parts share
-        a name, give its key in the state dict: `**{"fidelity.weight": w}`.
+        Every further argument holds for this call only.
+
+        Args:
+            b: The measurement; for a `Stack`, a list with one for each of its parts.
+            init: A start: a guess of the result, an earlier `Solution`, or (s, y, x). Or else an
+                operator or a physics, which replaces the layer's. To give both, name the latter
+                `operator=`.
+            kernel: Replaces that of the operator's `Blur`.
+            weight: Replaces that of the prior. With several priors it is a list, with None for
+                those that keep theirs.
+            tensors: Any other tensor of a part, by its name, as in `mask=`, `sensitivities=` or
+                `delta=`. Where parts share a name, give its key in the state dict:
+                `**{"fidelity.weight": w}`. `beta=` is a number, `(N,)`, `(N, steps)`,
+                `(N, blocks)` or `(N, steps, blocks)`, where any length may be 1.
         """
-        statement, units, image_in = self._stated(b, init, self._overrides(kernel, weight, tensors))
+        statement, units, image_in = self._stated(b, init, kernel, weight, tensors)
         solution = solve(statement, self.options)
         solution = solution if units is None else units.undo(solution)
-        return replace(solution, s=image_in(solution.s))
+        iterates = map_tensors(image_in, solution.iterates)
+        return replace(solution, s=image_in(solution.s), iterates=iterates)
 
-    def _overrides(self, kernel: Any, weight: Any, tensors: dict[str, Any]) -> list[Override]:
-        found = overrides_by_name(self.operator, {"kernel": kernel})
+    def _operator_and_start(self, init: Any, named: Any) -> tuple[LinearOperator, Any]:
+        if callable(init) or hasattr(init, "matvec"):
+            if named is not None:
+                raise TypeError("The operator is given twice; the second argument is then a start.")
+            init, named = None, init
+        operator = self.operator if named is None else operator_for_call(named)
+        if operator is None:
+            raise TypeError("This layer has no operator of its own; call it as layer(b, operator).")
+        return operator, init
+
+    def _overrides(
+        self, operator: LinearOperator, kernel: Any, weight: Any, tensors: dict[str, Any]
+    ) -> list[Override]:
+        found = overrides_by_name(operator, {"kernel": kernel})
         if weight is not None:
             weights = weight if len(self.priors) > 1 else [weight]
             if not isinstance(weights, tuple | list) or len(weights) != len(self.priors):
@@ -109,61 +160,67 @@ class Reconstruction(nn.Module):
                 )
             for prior, each in zip(self.priors, weights, strict=True):
                 found += overrides_by_name(prior, {"weight": each})
-        return found + overrides_by_name(self, tensors)
+        return found + overrides_by_name(self, tensors, operator=operator)
 
     def _stated(
-        self, b: Tensor, init: Any, overrides: Sequence[Override]
+        self, given: Any, init: Any, kernel: Any, weight: Any, tensors: dict[str, Any]
     ) -> tuple[Statement, Units | None, Callable[[Tensor], Tensor]]:
         """The solver's problem, its units, and what takes the image from among the fields of s."""
-        b = plain(full_precision(b))
-        Space.of(b, name="The measurement")
-        require_finite(b, "The measurement", self.options.unroll is None)
-        guess = init if isinstance(init, Tensor) else None
+        operator, init = self._operator_and_start(init, tensors.pop("operator", None))
+        overrides, options = self._overrides(operator, kernel, weight, tensors), self.options
+        measured = Measured.of(operator, given, options.unroll is None)
+        b, guess = measured.values, init if isinstance(init, Tensor) else None
         parts = start_parts(None if guess is not None else init)
         priors = [prior for prior in self.priors if isinstance(prior, Prox)]
+        in_few_steps = options.unroll is not None and self.start == "data"
         shapes: list[tuple[int, ...]] = []
 
-        def bound(context: Context) -> tuple[Space, LinearMap]:
-            measured = Space.of(b, context)
-            domain = (
-                self.operator._domain(measured)
-                if guess is None
-                else Space.of(guess, context, "init")
-            )
-            forward = self.operator._bind(domain)
-            require_match(forward.codomain, measured, "The operator's output", "the measurement")
-            return measured, forward
-
         units = None
-        if self.options.is_automatic and any(isinstance(m, Matrix) for m in self.modules()):
+        if options.is_automatic(overrides) and any(
+            isinstance(m, Matrix) for m in operator.modules()
+        ):
             with torch.no_grad():
-                units = Units.of(bound(call_context(b, overrides))[1], priors)
+                units = Units.of(measured.bound(call_context(b, overrides), guess), priors)
 
         def build(context: Context) -> tuple[Problem, Start | None]:
-            measured, forward = bound(context)
+            forward = measured.bound(context, guess)
             shapes.append(forward.domain.shape)
-            data = measured.rows(b, "The measurement")
-            problem = split(forward, data, self.fidelity, priors, units)
+            data = forward.codomain.rows(b, "The measurement")
+            problem = split(forward, data, self.fidelity, priors, units, in_few_steps)
             if guess is not None:
                 image = guess if units is None else guess * units.e
-                return problem, _start_from(problem, fitted(image, forward.domain, "init"))
-            scaled = init if units is None or init is None else units.start(parts, problem.owners)
+                return problem, start_from(problem, fitted(image, forward.domain, "init"))
+            if init is None:
+                return with_first_estimate(
+                    problem, forward, data
+                ) if in_few_steps else problem, None
+            scaled = init if units is None else units.start(parts, problem.owners)
             return problem, bind_start(problem, scaled)
 
-        inputs = [b, guess, parts, [tensor for _, _, tensor in overrides]]
-        statement = Statement(build, [self], b, b.shape[0], inputs, init, overrides, self._script)
+        statement = Statement(
+            build,
+            [operator, self.priors, self.fidelity],
+            b,
+            b.shape[0],
+            [b, guess, parts, [tensor for _, _, tensor in overrides]],
+            init,
+            overrides,
+            self._script,
+            shows_iterates=self._shows_iterates,
+        )
         return statement, units, lambda s: s[:, :, 0] if s.ndim > len(shapes[0]) else s
+
+
+class InnerReconstruction(Reconstruction):
+    """A layer within a recipe or a trained prior, which were fitted to steps from zero."""
+
+    _shows_iterates = False
+
+    def __init__(self, operator: Any, prior: Any, **options: Any) -> None:
+        super().__init__(operator, prior, start="zero", **options)
 
 
 def own_copy(layer: Reconstruction, solution: Solution, prior: Prox) -> Tensor:
     """The output of that prior's prox: a copy of the image with its exact zeros or bounds."""
     number = next(index for index, each in enumerate(layer.priors) if each is prior)
     return unpacked(solution.y)[solution._owners.index(number)]
-
-
-def _start_from(problem: Problem, image: Tensor) -> Start:
-    """The start at which every block agrees with `image`."""
-    s = image
-    if problem.s.space.ndim > image.ndim:
-        s = torch.stack([image] + [torch.zeros_like(image)] * (problem.s.space.shape[2] - 1), 2)
-    return problem.start(s, [linear(s) for linear in problem.s.variable.maps])

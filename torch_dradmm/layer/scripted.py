@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from ..solver.step import StepParameters
-from .reconstruction import Reconstruction
+from .reconstruction import InnerReconstruction
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Cue:
     inner_iterations: int | None = None  # of an inexact s-step
 
 
-class ScriptedReconstruction(Reconstruction):
+class ScriptedReconstruction(InnerReconstruction):
     """It takes one step for each of `cues`, and adapts nothing."""
 
     def __init__(self, operator: Any, prior: Any, cues: Sequence[Cue], **options: Any) -> None:

@@ -3,59 +3,71 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from torch import Tensor
 
 from ..ops.gram import Basis
-from ..ops.linear_map import LinearMap, compose, identity, product
+from ..ops.linear_map import LinearMap, behind_selection, compose, identity
 from ..ops.space import Space
 from ..prox.base import Prox
 from ..prox.fidelities import Fidelity, through
 from ..prox.function import Function, Term
 from ..prox.tgv import first_field
 from ..solver.problem import Problem
-from ..solver.subproblems import Variable, choose, direct_method
+from ..solver.subproblems import Variable, choose, direct_method, has_resolvent
 from .equilibration import Units
 
 
 def split(
-    forward: LinearMap, data: Tensor, fidelity: Prox, priors: Sequence[Prox], units: Units | None
+    forward: LinearMap,
+    data: Tensor,
+    fidelity: Prox,
+    priors: Sequence[Prox],
+    units: Units | None,
+    in_few_steps: bool,
 ) -> Problem:
     """State fidelity(Ax, data) + Σ h(Lx) with s = x and a block y = Lx for each term.
 
     The fidelity becomes g if the s-step can then be solved directly. Otherwise A = S·K is cut where
-    S only selects entries, and y = Ks is a further block, fitted where it was observed. If even
-    that leaves no structure, a quadratic fidelity stays in g, since CG is needed either way.
+    S only selects entries, and y = Ks is a further block, fitted where it was observed. An operator
+    that has its own prox gets a block y = s. If none of that leaves any structure, a quadratic
+    fidelity stays in g, since CG is needed either way.
+
+    A network that runs `in_few_steps` cannot wait for a block to pass the data on, so there a
+    quadratic fidelity always stays in g. For other priors it does so if a few CG steps suffice.
     """
     terms, owners, image = _prior_terms(forward.domain, priors)
     if units is not None:
         forward, terms = units.operator(forward), [units.term(t, forward.domain) for t in terms]
     grams, shape = [term.map.gram() for term in terms], image.domain.shape
+    is_network = in_few_steps and not all(term.function.certified for term in terms)
+
+    def problem(g: Function, block: Term | None = None, start: Tensor | None = None) -> Problem:
+        blocks, own = (terms, owners) if block is None else ([block, *terms], (None, *owners))
+        stated = _problem(g, blocks, own, start, in_few_steps)
+        return replace(stated, ends_with_denoisers=is_network)
+
     whole = _misfit(fidelity, compose(forward, image), data)
     quadratic = None if whole is None else whole.quadratic
     if whole is not None and quadratic is None and Basis.shared(grams) == Basis("scalar", 0):
-        return _problem(whole, terms, owners, None)
-    if (
-        whole is not None
-        and quadratic is not None
-        and direct_method([*grams, quadratic.gram()], shape)
-    ):
-        return _problem(whole, terms, owners, None)
-
-    factors = list(forward.factors or (forward,))
-    cut = next((i for i, factor in enumerate(factors) if factor.extend is None), len(factors))
-    inner = product(factors[cut:], forward.domain)
-    selection, block = product(factors[:cut], inner.codomain), compose(inner, image)
-    if (
-        whole is not None
-        and quadratic is not None
-        and not direct_method([*grams, block.gram()], shape)
-    ):
-        return _problem(whole, terms, owners, None)
+        return problem(whole)
+    selection, inner = behind_selection(forward)
+    if selection.has_gains and quadratic is None:  # only least squares has a prox through those
+        selection, inner = identity(forward.codomain), forward
+    block = compose(inner, image)
+    if whole is not None and quadratic is not None:
+        direct = direct_method([*grams, quadratic.gram()], shape) or has_resolvent(quadratic, grams)
+        if direct or is_network or (in_few_steps and forward.inner_iterations is not None):
+            return problem(whole)
+        if has_resolvent(quadratic, []) and direct_method([*grams, image.gram()], shape):
+            return problem(Function(), Term(image, whole), quadratic.back_projection())
+        if not direct_method([*grams, block.gram()], shape):
+            return problem(whole)
     misfit = _misfit(fidelity, selection, data)
     assert misfit is not None
     start = data if selection.extend is None else selection.extend(data)
-    return _problem(Function(), [Term(block, misfit), *terms], (None, *owners), start)
+    return problem(Function(), Term(block, misfit), start)
 
 
 def _misfit(fidelity: Prox, linear: LinearMap, data: Tensor) -> Function | None:
@@ -86,9 +98,14 @@ def _prior_terms(
 
 
 def _problem(
-    g: Function, terms: Sequence[Term], owners: tuple[int | None, ...], start: Tensor | None
+    g: Function,
+    terms: Sequence[Term],
+    owners: tuple[int | None, ...],
+    start: Tensor | None,
+    in_few_steps: bool,
 ) -> Problem:
-    s = choose(Variable(g, [term.map for term in terms], list(range(len(terms)))))
+    maps = [term.map for term in terms]
+    s = choose(Variable(g, maps, list(range(len(terms))), in_few_steps=in_few_steps))
     y = [
         choose(Variable(term.function, [identity(term.map.codomain)], [i]))
         for i, term in enumerate(terms)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import choose_rows, widened
-from ..layer.reconstruction import Reconstruction
+from ..layer.reconstruction import InnerReconstruction
 from ..ops.transforms import fast_size
 from ..prox import Box
 from .convex import WeightedFilters
@@ -75,7 +75,7 @@ def _solved(frame: Frame, x: Tensor, floor: Tensor, high: Tensor) -> Tensor:
     with torch.autocast(x.device.type, enabled=False):
         prior = WeightedFilters().requires_grad_(False).to(x.device).prior(frame, x)
         fit = frame.fidelity(frame.mean_gain())
-        layer = Reconstruction(frame.blur, [prior, Box(floor)], fidelity=fit, unroll=_STEPS)
+        layer = InnerReconstruction(frame.blur, [prior, Box(floor)], fidelity=fit, unroll=_STEPS)
         solution = layer.solve(frame.b, x)
         first = solution.s
         rising = first.amax((1, 2, 3)) > high

@@ -5,16 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .autograd import TensorFunction, bind_callable, require_adjoint
-from .base import LinearOperator, blocks_of, converted
+from .base import LinearOperator, Stack, blocks_of, converted
 from .linear_map import Apply, LinearMap, differentiable
 from .matrix import Matrix
+from .physics import deepinverse_class, is_physics, with_structure
 from .space import Space
+
+_STACKED = ("StackedLinearPhysics", "Pansharpen")
+_TESTED: WeakKeyDictionary[nn.Module, dict[str, Any]] = WeakKeyDictionary()
 
 
 def as_operator(
@@ -22,9 +27,10 @@ def as_operator(
 ) -> LinearOperator:
     """Make an operator of a linear function or module, a matrix, or another library's operator.
 
-    `source` may be a DeepInverse `LinearPhysics`, or a SciPy or PyLops `LinearOperator`. A function
-    maps batches `(N, ...)`; without `adjoint`, autograd derives it. `input_shape`, without the
-    batch, is needed where it differs from the output's and nothing else reveals it.
+    `source` may be a DeepInverse `LinearPhysics`, or a SciPy or PyLops `LinearOperator`; stacked
+    physics become a `Stack`. A function maps batches `(N, ...)`; without `adjoint`, autograd
+    derives it. `input_shape`, without the batch, is needed where it differs from the output's and
+    nothing else reveals it.
 
     >>> first_two = dr.ops.as_operator(lambda x: x[:, :2], input_shape=(3,))
     >>> first_two.adjoint(torch.ones(1, 2))
@@ -36,12 +42,25 @@ def as_operator(
         return Matrix(source)
     if hasattr(source, "matvec") and hasattr(source, "rmatvec"):
         return _NumPyOperator(source, input_shape)
+    if is_physics(source) and deepinverse_class(source) in _STACKED:
+        return Stack(source.physics_list)
     if not callable(source):
         raise TypeError(f"Expected a linear operator or function, not {type(source).__name__}.")
     return _Function(source, adjoint, input_shape)
 
 
 converted.register(object, as_operator)
+
+
+def operator_for_call(source: Any) -> LinearOperator:
+    """`as_operator`, which tests a module that comes with every call only once."""
+    operator = as_operator(source)
+    for block in () if torch.compiler.is_compiling() else blocks_of(operator):
+        if isinstance(block, _Function) and isinstance(block.source, nn.Module):
+            vars(block).update(
+                _TESTED.setdefault(block.source, {"_verified": set(), "_closed": {}})
+            )
+    return operator
 
 
 def check_adjoint(operator: Any, x: Tensor, rtol: float | None = None) -> float:
@@ -64,13 +83,14 @@ class _Function(LinearOperator):
         self.source, self.transpose = source, adjoint
         self.input_shape = None if input_shape is None else tuple(input_shape)
         # Calling a DeepInverse physics would add noise; its linear part is the method A.
-        self.physics = hasattr(source, "A") and hasattr(source, "A_adjoint")
+        self.physics = is_physics(source)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.source.A(x) if self.physics else self.source(x)
 
     def _bind(self, space: Space) -> LinearMap:
-        return bind_callable(self, self.forward, self._known_adjoint(), space)
+        linear = bind_callable(self, self.forward, self._known_adjoint(), space)
+        return with_structure(self, self.source, linear) if self.physics else linear
 
     def _known_adjoint(self) -> TensorFunction | None:
         return self.transpose or (self.source.A_adjoint if self.physics else None)

@@ -43,7 +43,10 @@ def bind_callable(
     forward = held(owner, function, check)
     transposed = autograd_adjoint if adjoint is None else held(owner, adjoint, check)
     if recording and adjoint is not None and not output.requires_grad:  # it hides from autograd
-        forward, transposed = differentiable(forward, transposed), differentiable(transposed, forward)
+        forward, transposed = (
+            differentiable(forward, transposed),
+            differentiable(transposed, forward),
+        )
     linear = _linear_map(space, output, forward, transposed)
     verified = vars(owner).setdefault("_verified", set())
     key = (space.shape[1:], str(space.dtype))

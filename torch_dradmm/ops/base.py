@@ -245,7 +245,10 @@ class Stack(LinearOperator):
         return total(block.norm(x).square() for block in blocks_of(self)).sqrt()
 
     def _bind(self, space: Space) -> LinearMap:
-        raise TypeError("A Stack can be C or D of DRADMM; elsewhere, use its blocks one by one.")
+        raise TypeError(
+            "A Stack can be the operator of a Reconstruction, or C or D of DRADMM; elsewhere, use "
+            "its blocks one by one."
+        )
 
     def __mul__(self, factor: complex | Tensor) -> LinearOperator:
         return Stack([block * factor for block in blocks_of(self)])

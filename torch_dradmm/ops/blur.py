@@ -54,20 +54,24 @@ class Blur(Structured):
             )
         require_nonzero_sum(kernel, ndim, space.context.wait)
         leading = space.like((*space.shape[:-ndim], *kernel.shape[-ndim:]))
-        aligned = leading.align(kernel, "The kernel")
-        transfer = transfer_function(aligned, ndim, space)
+        return convolution(leading.align(kernel, "The kernel"), ndim, space)
 
-        def multiply(factor: Tensor) -> Apply:
-            return lambda x: inverse_fourier(fourier(x, ndim) * factor, ndim, space)
 
-        def pullback(gram: Gram) -> Gram:
-            # A zero of the spectrum comes out as a rounding error, which must not be inverted.
-            power, eps = magnitude_squared(transfer), torch.finfo(space.real).eps
-            least = (_ROUNDING * eps * aligned.detach().abs().sum(last_axes(ndim), True)) ** 2
-            return gram.diagonal("fourier", space, ndim).weighted(power * (power > least))
+def convolution(kernel: Tensor, ndim: int, space: Space) -> LinearMap:
+    """With a centred kernel, along the last `ndim` axes; the others broadcast against `space`."""
+    transfer = transfer_function(kernel, ndim, space)
 
-        forward, adjoint = multiply(transfer), multiply(transfer.conj())
-        return LinearMap(space, space, forward, adjoint, pullback, transfer=transfer)
+    def multiply(factor: Tensor) -> Apply:
+        return lambda x: inverse_fourier(fourier(x, ndim) * factor, ndim, space)
+
+    def pullback(gram: Gram) -> Gram:
+        # A zero of the spectrum comes out as a rounding error, which must not be inverted.
+        power, eps = magnitude_squared(transfer), torch.finfo(space.real).eps
+        least = (_ROUNDING * eps * kernel.detach().abs().sum(last_axes(ndim), True)) ** 2
+        return gram.diagonal("fourier", space, ndim).weighted(power * (power > least))
+
+    forward, adjoint = multiply(transfer), multiply(transfer.conj())
+    return LinearMap(space, space, forward, adjoint, pullback, transfer=transfer)
 
 
 def require_nonzero_sum(kernel: Tensor, ndim: int, wait: bool = True) -> None:

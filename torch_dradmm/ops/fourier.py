@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
+
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import store
-from .._tensors import magnitude_squared, sample_mean
+from .._tensors import is_bare, is_traced, magnitude_squared, sample_mean
 from .base import Structured
 from .cosine import cosine
 from .gram import Gram
-from .linear_map import LinearMap, compose
+from .linear_map import Apply, LinearMap, compose, differentiable
 from .sampling import Mask
 from .space import Space
 from .transforms import last_axes
+
+# The eigenvalues of A*A for a Cartesian scan gather at 0 and at 1, where CG finds them quickly.
+_SENSE_STEPS = 3
 
 
 class FFT(Structured):
@@ -112,11 +118,37 @@ class MaskedFourier(Structured):
         coils = None if self.coils is None else self.coils._bind(space)
         transform = self.transform._bind(space if coils is None else coils.codomain)
         sampled = compose(self.sampling._bind(transform.codomain), transform)
-        return sampled if coils is None else compose(sampled, coils)
+        if self.coils is None or coils is None:
+            return sampled
+        mask = transform.codomain.take(self.sampling, "mask")
+        maps = transform.codomain.take(self.coils, "sensitivities")
+        normal = partial(_sense_normal, mask, maps, self.transform.centered)
+        return replace(compose(sampled, coils), normal=normal, inner_iterations=_SENSE_STEPS)
 
     def _domain(self, codomain: Space) -> Space:
         space = self.transform._domain(codomain)
         return space if self.coils is None else self.coils._domain(space)
+
+
+def _sense_normal(mask: Tensor, maps: Tensor, centered: bool, weight: Tensor) -> Apply:
+    """A*WA, which is a circular convolution of each coil's image, so the FFT's shifts cancel.
+
+    The transforms cancel too along an axis on which the sampling is constant, such as the readout.
+    """
+    power, axes = weight * magnitude_squared(mask), last_axes(mask.ndim - 2)
+    for axis in axes if is_bare(power) else ():
+        line = power.narrow(axis, 0, 1)
+        power = line if (power == line).all() else power
+    varying = [axis for axis in axes if power.shape[axis] > 1] or [-1]
+    power = (torch.fft.ifftshift(power, varying) if centered else power) + 0j
+    conjugate = maps.conj().resolve_conj()
+
+    def apply(x: Tensor) -> Tensor:
+        spectrum = torch.fft.fftn(x * maps, dim=varying) * power
+        return (torch.fft.ifftn(spectrum, dim=varying) * conjugate).sum(1, keepdim=True)
+
+    is_constant = not (power.requires_grad or maps.requires_grad or is_traced())
+    return differentiable(apply, apply) if is_constant else apply
 
 
 class Coils(Structured):

@@ -83,6 +83,15 @@ class Basis:
             return None
         return Basis(kinds[0], max(ranks))
 
+    @staticmethod
+    def nearest(grams: Sequence[Gram]) -> Basis:
+        """The basis for a preconditioner. A transform's eigenvalues vary the most, so it leads."""
+        transforms = [gram for gram in grams if gram.kind not in ("scalar", "pixel", "dense")]
+        leading = transforms or [gram for gram in grams if gram.kind == "pixel"]
+        ndim = max([0] + [gram.ndim for gram in leading])
+        kinds: list[Kind] = [gram.kind for gram in leading if gram.ndim == ndim]
+        return Basis(kinds[0] if kinds else "scalar", ndim)
+
     def analyse(self, x: Tensor) -> Tensor:
         if self.kind in ("fourier", "coupled"):
             return fourier(x, self.ndim)

@@ -37,16 +37,24 @@ class LinearMap:
     scale: float | None = None  # A is this multiple of the identity
     transfer: Tensor | None = None  # A multiplies the spectrum by this
     extend: Callable[[Tensor], Tensor] | None = None  # A only selects entries; guess the others
+    has_gains: bool = False  # with `extend`: it may also scale the entries that it selects
     factors: tuple[LinearMap, ...] = ()  # A is their product
     differences: Differences | None = None  # A takes these
     adjoint_of: LinearMap | None = None
     normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
     norm_bound: Callable[[], Tensor] | None = None  # on ‖A‖², if quicker than power iteration
+    resolvent: Callable[[Tensor, Tensor], Tensor] | None = None  # (I + step·A*A)⁻¹v, step (N,)
+    inner_iterations: int | None = None  # of CG on A*A + βI in an unrolled step, if few suffice
     _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
     _probed: Memo[Tensor] = field(default_factory=new_memo, init=False)
 
     def __call__(self, x: Tensor) -> Tensor:
         return self.forward(x)
+
+    @property
+    def selects(self) -> bool:
+        """Whether it hands on some entries as they are, and does nothing else."""
+        return self.extend is not None and not self.has_gains
 
     def gram(self, weight: Gram | None = None) -> Gram | None:
         """The structure of A*WA, where W is `weight` or the identity; None if it has none."""
@@ -135,6 +143,7 @@ def compose(outer: LinearMap, inner: LinearMap) -> LinearMap:
         lambda y: inner.transposed(outer.transposed(y)),
         pullback,
         extend=extend if outer.extend and inner.extend else None,
+        has_gains=outer.has_gains or inner.has_gains,
         factors=(outer.factors or (outer,)) + (inner.factors or (inner,)),
         normal=normal if outer.normal else None,
     )
@@ -156,6 +165,14 @@ def product(maps: Sequence[LinearMap], space: Space) -> LinearMap:
     for outer in reversed(maps):
         result = compose(outer, result)
     return result
+
+
+def behind_selection(linear: LinearMap) -> tuple[LinearMap, LinearMap]:
+    """S and K of A = S·K, where S is all of A's last factors that only select entries."""
+    factors = list(linear.factors or (linear,))
+    cut = next((i for i, factor in enumerate(factors) if factor.extend is None), len(factors))
+    inner = product(factors[cut:], linear.domain)
+    return product(factors[:cut], inner.codomain), inner
 
 
 def negated(linear: LinearMap) -> LinearMap:

@@ -93,22 +93,15 @@ class Matrix(Structured):
         )
 
     def _bind_sparse(self, values: Tensor, space: Space, codomain: Space) -> LinearMap:
-        with outside_transforms():
-            rows, columns = self.indices
-            order = columns.argsort(stable=True)
-            forward = sparse_product(_compressed(rows, columns, values, self.size))
-            transposed = values[order].conj().resolve_conj()
-            adjoint = sparse_product(
-                _compressed(columns[order], rows[order], transposed, self.size[::-1])
-            )
+        rows, columns = self.indices
 
         def pullback(gram: Gram) -> Gram:
             diagonal = space.full(0).new_zeros(self.size[1])
             diagonal = diagonal.index_add(0, columns, magnitude_squared(values))
             return Gram("pixel", per_sample(gram.mean(), space.ndim) * diagonal, exact=False)
 
-        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
-        return LinearMap(space, codomain, *tracked, pullback)
+        products = _by_index if torch.compiler.is_compiling() else _by_rows
+        return LinearMap(space, codomain, *products(rows, columns, values, self.size), pullback)
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-1], self._size(codomain)[1]))
@@ -134,19 +127,40 @@ def power_of_two(x: Tensor) -> Tensor:
     return torch.exp2(x.log2().round())
 
 
+def _by_rows(
+    rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]
+) -> tuple[Apply, Apply]:
+    """A sparse matrix's product and its adjoint, in compressed rows."""
+    with outside_transforms():
+        order = columns.argsort(stable=True)
+        forward = sparse_product(_compressed(rows, columns, values, size))
+        transposed = values[order].conj().resolve_conj()
+        adjoint = sparse_product(_compressed(columns[order], rows[order], transposed, size[::-1]))
+    return differentiable(forward, adjoint), differentiable(adjoint, forward)
+
+
+def _by_index(
+    rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]
+) -> tuple[Apply, Apply]:
+    """The same products for torch's compiler, which takes no sparse tensors."""
+
+    def product(x: Tensor, to: Tensor, of: Tensor, entries: Tensor, length: int) -> Tensor:
+        terms = x.index_select(-1, of) * entries
+        return terms.new_zeros((*x.shape[:-1], length)).index_add(-1, to, terms)
+
+    return (
+        lambda x: product(x, rows, columns, values, size[0]),
+        lambda y: product(y, columns, rows, values.conj(), size[1]),
+    )
+
+
 def _compressed(rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
     starts = torch.searchsorted(rows.contiguous(), torch.arange(size[0] + 1, device=rows.device))
     return csr_matrix(starts, columns.contiguous(), values, size)
 
 
-def refuse_export() -> None:
-    if torch.compiler.is_exporting():
-        raise ValueError("torch cannot export this operator's sparse matrix; use a dense Matrix.")
-
-
 def csr_matrix(starts: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]) -> Tensor:
     """A sparse CSR tensor from parts that are known to be valid."""
-    refuse_export()
     with ignoring("Sparse CSR tensor support is in beta"):
         return torch.sparse_csr_tensor(starts, columns, values, size, check_invariants=False)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -37,27 +38,37 @@ class Mask(Structured):
     def _bind(self, space: Space) -> LinearMap:
         mask = space.take(self, "mask")
         require((mask != 0).flatten(1).any(1), _EMPTY, space.context.wait)
+        selects = space.context.given(self, "mask").dtype == torch.bool
+        linear = masking(mask, space, has_gains=not selects)
+        # A call's mask of floats is split off as the layer's own is, so that the steps are the same
+        # where its values cannot be looked at: on a GPU, when compiled, or while it is learned.
+        return linear if selects or self.mask.dtype == torch.bool else replace(linear, extend=None)
 
-        def pullback(gram: Gram) -> Gram:
-            power = magnitude_squared(mask)
-            if gram.kind in ("scalar", "pixel"):
-                return gram.diagonal("pixel", space).weighted(power)
-            return Gram(gram.kind, gram.times(sample_mean(power)).values, gram.ndim, exact=False)
 
-        def extend(y: Tensor) -> Tensor:
-            axes = tuple(range(min(2, y.ndim - 1), y.ndim))
-            kept = y * mask
-            mean = ratio(kept.sum(axes, True), mask.expand(y.shape).sum(axes, True))
-            return kept + (1 - mask) * mean
+def masking(mask: Tensor, space: Space, has_gains: bool) -> LinearMap:
+    """Multiplication by `mask`, which is all zeros and ones unless it `has_gains`."""
 
-        return LinearMap(
-            space,
-            space,
-            lambda x: x * mask,
-            lambda y: y * mask.conj(),
-            pullback,
-            extend=extend if space.context.given(self, "mask").dtype == torch.bool else None,
-        )
+    def pullback(gram: Gram) -> Gram:
+        power = magnitude_squared(mask)
+        if gram.kind in ("scalar", "pixel"):
+            return gram.diagonal("pixel", space).weighted(power)
+        return Gram(gram.kind, gram.times(sample_mean(power)).values, gram.ndim, exact=False)
+
+    def extend(y: Tensor) -> Tensor:
+        axes = tuple(range(min(2, y.ndim - 1), y.ndim))
+        kept, seen = y * mask.conj(), magnitude_squared(mask)
+        mean = ratio(kept.sum(axes, True), seen.expand(y.shape).sum(axes, True))
+        return kept / seen.clamp_min(1) + (1 - seen).relu() * mean
+
+    return LinearMap(
+        space,
+        space,
+        lambda x: x * mask,
+        lambda y: y * mask.conj(),
+        pullback,
+        extend=extend,
+        has_gains=has_gains,
+    )
 
 
 def as_selection(mask: Tensor, look: bool = False) -> Tensor:

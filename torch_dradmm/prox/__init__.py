@@ -1,5 +1,6 @@
 """Functions with a prox: priors, fidelities and constraints."""
 
+from .adapters import as_prior
 from .analysis import TV, Analysis, HuberTV, WaveletL1
 from .base import Prox
 from .constraints import Box, L2Ball, NonNegative, Simplex
@@ -31,4 +32,5 @@ __all__ = [
     "RobustLeastSquares",
     "Simplex",
     "WaveletL1",
+    "as_prior",
 ]

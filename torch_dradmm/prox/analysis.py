@@ -26,7 +26,8 @@ class TV(Declared):
 
     `kind` is `"isotropic"`, `"anisotropic"` (the ℓ1 norm of ∇x) or `"coupled"` (one norm for all
     channels, so that their edges coincide). The weight is a number, `(N,)`, or a map that
-    broadcasts against the image. `boundary`, `spacing` and `ndim` are `Gradient`'s.
+    broadcasts against the image. With one more axis, `(N, C, directions, *spatial)`, it weighs each
+    direction within the norm: Σ ‖weight · ∇x‖. `boundary`, `spacing` and `ndim` are `Gradient`'s.
 
     >>> denoiser = dr.Reconstruction(dr.ops.Identity(), dr.prox.TV(0.1))
     >>> denoiser(torch.rand(2, 3, 16, 16)).shape
@@ -53,8 +54,11 @@ class TV(Declared):
     def _terms(self, space: Space) -> list[Term]:
         if self.kind == "coupled" and space.ndim < 3:
             raise ValueError("Coupled TV needs channels; pass signals as (N, C, n).")
-        gradient, weight = self.gradient._bind(space), space.weight(self).unsqueeze(2)
-        axes = _GROUP_AXES[self.kind]
+        gradient, axes = self.gradient._bind(space), _GROUP_AXES[self.kind]
+        if space.context.given(self, "weight").ndim > space.ndim:
+            weight = gradient.codomain.weight(self)
+        else:
+            weight = space.weight(self).unsqueeze(2)
         return [Term(gradient, shrinkage(gradient.codomain, weight, axes, self._delta(space)))]
 
 

@@ -69,7 +69,7 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
     """The function x ↦ fidelity(Ax, data), if A is the identity or only selects entries."""
     if linear.scale == 1:
         return fidelity._bind_misfit(linear.codomain, data)
-    if linear.extend is None:
+    if not linear.selects:
         return None
     misfit = fidelity._bind_misfit(linear.codomain, linear(linear.transposed(data)))
 
@@ -100,7 +100,7 @@ def scatter(selection: LinearMap) -> TensorMap:
 
 def unselected(linear: LinearMap) -> TensorMap | None:
     """The projection on the entries that a selection leaves out."""
-    return None if linear.extend is None else lambda x: x - linear.transposed(linear(x))
+    return (lambda x: x - linear.transposed(linear(x))) if linear.selects else None
 
 
 class LeastSquares(Fidelity):
@@ -121,7 +121,7 @@ class LeastSquares(Fidelity):
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function:
         quadratic = SquaredError(linear, data, linear.codomain.weight(self))
-        selects = linear.extend is not None or linear.scale == 1
+        selects = linear.selects or linear.scale == 1
 
         def formula() -> Formula | None:
             largest = linear.codomain.full(torch.finfo(linear.codomain.real).max)

@@ -22,6 +22,10 @@ class Formula:
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def times(self, factor: Tensor) -> Formula | None:
+        """The formula of factor·h, if there is one."""
+        return None
+
     def shifted(self, data: Tensor) -> Formula | None:
         """The formula of x ↦ h(x − data) for real x, if there is one."""
         return None
@@ -44,6 +48,9 @@ class GroupNorm(Formula):
         bound = self.weight * step
         least = bound if self.delta is None else bound + self.delta
         return v - v * bound / (power + torch.finfo(v.dtype).tiny).sqrt().maximum(least)
+
+    def times(self, factor: Tensor) -> Formula:
+        return GroupNorm(self.weight * factor, self.delta, self.axes)
 
     def shifted(self, data: Tensor) -> Formula | None:
         if self.axes or self.delta is not None:
@@ -108,6 +115,9 @@ class Interval(Formula):
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
         v = v if self.slope is None else v - step * self.slope
         return torch.minimum(torch.maximum(v, self.lower), self.upper)
+
+    def times(self, factor: Tensor) -> Formula:
+        return self if self.slope is None else Interval(self.lower, self.upper, self.slope * factor)
 
 
 FORMULAS = (GroupNorm, Pull, Likelihood, Interval)  # the kernels number them in this order

@@ -7,7 +7,16 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
-from .._tensors import Memo, dot, magnitude_squared, new_memo, sample_sum
+from .._tensors import (
+    Memo,
+    dot,
+    magnitude_squared,
+    new_memo,
+    per_sample,
+    ratio,
+    sample_sum,
+    squared_norm,
+)
 from ..ops.gram import Gram
 from ..ops.linear_map import LinearMap
 from .formulas import Formula
@@ -63,6 +72,12 @@ class SquaredError:
         """The negative gradient at zero."""
         shape = self.map.codomain.shape
         return self._pull(lambda: self.map.transposed((self.weight * self.data).expand(shape)))
+
+    def back_projection(self) -> Tensor:
+        """The multiple of A*b that fits best."""
+        pull = self.pull()
+        curvature = sample_sum(self.weight * magnitude_squared(self.map(pull)))
+        return pull * per_sample(ratio(squared_norm(pull), curvature), pull.ndim)
 
 
 @dataclass(frozen=True, eq=False)

@@ -62,7 +62,7 @@ class RobustLeastSquares(Fidelity):
         return data.clamp(model - high, model - low)
 
     def _through(self, linear: LinearMap, data: Tensor) -> Function | None:
-        if linear.scale != 1 and linear.extend is None:
+        if linear.scale != 1 and not linear.selects:
             return None
         # Entries that A does not select get no slope, so the prox needs no selection of its own.
         low, high, target = map(scatter(linear), (*self._slopes(linear.codomain, data), data))

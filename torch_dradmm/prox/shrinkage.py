@@ -8,10 +8,11 @@ import math
 import torch
 from torch import Tensor
 
-from .._tensors import is_traced, magnitude_squared, sample_mean, sample_sum
+from .._tensors import is_traced, magnitude_squared, ratio, root, sample_mean, sample_sum
 from ..ops.space import Space
 from .formulas import GroupNorm
 from .function import Function
+from .weighted_norm import weighted_norm
 
 # On a CPU, adding so few members of a group one by one beats a reduction, whose temporary leaves
 # the cache beyond so many values.
@@ -23,10 +24,7 @@ def shrinkage(
 ) -> Function:
     """The function Σ weight · ‖group‖₂, where groups run along `axes`; Huber's with `delta`."""
     if any(weight.shape[axis] != 1 for axis in axes):
-        raise ValueError(
-            f"The weight varies within a group (along axes {axes} of shape {space.shape}); "
-            "give it length 1 there."
-        )
+        return weighted_norm(space, weight, axes, delta)
     members = math.prod([space.shape[axis] for axis in axes])
     slope = sample_mean(weight.detach()) / math.sqrt(members)
 
@@ -34,9 +32,10 @@ def shrinkage(
     tiny = space.full(torch.finfo(space.real).tiny)
 
     def value(x: Tensor) -> Tensor:
-        norm = _group_power(x, axes, members, space.full(0)).sqrt()
+        power = _group_power(x, axes, members, space.full(0))
+        norm = root(power) if power.requires_grad else power.sqrt()
         if delta is not None:
-            norm = torch.where(norm < delta, norm.square() / (2 * delta), norm - delta / 2)
+            norm = torch.where(norm < delta, ratio(power, 2 * delta), norm - delta / 2)
         return sample_sum(weight * norm)
 
     def threshold(v: Tensor, step: Tensor) -> Tensor:

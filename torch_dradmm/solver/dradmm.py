@@ -16,7 +16,8 @@ from ..ops.base import Identity, LinearOperator, blocks_of, require_match
 from ..ops.linear_map import LinearMap, largest_eigenvalue, negated
 from ..ops.matrix import Matrix
 from ..ops.space import Context, Space
-from ..prox.base import Prox, as_prox
+from ..prox.adapters import as_prior
+from ..prox.base import Prox
 from ..prox.function import Function
 from .iteration.loop import solve
 from .options import Options, SolverOptions, require_known
@@ -57,7 +58,7 @@ class DRADMM(nn.Module):
     | `schedule` | `"adaptive"`, `"paper"`, `"none"` or a `Schedule` |
     | `backward` | `"implicit"`, `"unrolled"` or `"checkpoint"` |
     | `backward_rtol` | the tolerance of the implicit pass |
-    | `learn` | which of `"beta"`, `"theta"` and `"mu"` get a parameter for each unrolled step |
+    | `learn` | which of `"beta"`, `"theta"`, `"mu"` and f's `"weight"` are trained for each step |
     | `compile` | take the steps through `torch.compile`, in place of the fused kernels |
     | `history`, `progress` | keep the residuals of each stopping test; show a progress bar |
     | `callback` | gets a `Solution` at each stopping test, and may return True to stop |
@@ -80,7 +81,7 @@ class DRADMM(nn.Module):
     ) -> None:
         super().__init__()
         require_known(DRADMM, options)
-        self.f = nn.ModuleList(map(as_prox, f)) if isinstance(f, tuple | list) else _optional(f)
+        self.f = nn.ModuleList(map(as_prior, f)) if isinstance(f, tuple | list) else _optional(f)
         self.g = _optional(g)
         self.C = -Identity() if C is None else as_operator(C)
         self.D = Identity() if D is None else as_operator(D)
@@ -134,7 +135,10 @@ class DRADMM(nn.Module):
             given[0] if given or example is None else example.like((1, *example.shape[1:])).zeros()
         )
         inputs = [sides, s, y, x, [tensor for _, _, tensor in overrides]]
-        units, plain = None, self.options.is_automatic and self.H is None and self.G is None
+        units, plain = (
+            None,
+            self.options.is_automatic(overrides) and self.H is None and self.G is None,
+        )
         if plain and len(sides) == 1 and any(isinstance(m, Matrix) for m in self.modules()):
             with torch.no_grad():
                 context = replace(call_context(like, overrides), batch=batch)
@@ -207,7 +211,7 @@ def _domain(operator: LinearOperator, codomain: Space, example: Space | None) ->
 
 
 def _optional(function: Any) -> Prox | None:
-    return None if function is None else as_prox(function)
+    return None if function is None else as_prior(function)
 
 
 def _metric(value: Any, name: str) -> Any:

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .._checks import require, require_choice, require_count, require_positive, store
 from .._module import Part
-from ..ops.space import Space
+from ..ops.space import Context, Override, Space
 from .schedules import Schedule, as_schedule
 from .solution import Solution
 from .step import StepParameters
@@ -29,6 +29,8 @@ class Options(Part):
     beta: Tensor | None
     theta: Tensor | None
     _stateless = ("rtol",)
+    _replaceable = ("beta",)
+    chooses_relaxation = False
 
     def __init__(
         self,
@@ -71,6 +73,7 @@ class Options(Part):
         self._set_learned()
 
     def _set_step(self, beta: Any, theta: Any, relaxation: float | None) -> None:
+        self.chooses_relaxation = relaxation is None
         if theta is None and relaxation is None:
             theta = 1.6 if self.schedule.restarts else 1.3 if "theta" in self.learn else None
         self.relaxation = (1.8 if theta is None else 1.0) if relaxation is None else relaxation
@@ -97,7 +100,7 @@ class Options(Part):
 
     def _set_learned(self) -> None:
         for name in self.learn:
-            require_choice(name, "An entry of learn", ("beta", "theta", "mu"))
+            require_choice(name, "An entry of learn", ("beta", "theta", "mu", "weight"))
         if self.learn and (self.unroll is None or self.backward == "implicit"):
             raise ValueError(
                 'Per-step parameters need unroll=K, and a backward other than "implicit".'
@@ -105,18 +108,17 @@ class Options(Part):
         if self.learn and self.schedule.restarts:
             raise ValueError("Per-step parameters do not go with a schedule that restarts.")
         share = (1.0 if self.theta is None else self.theta.item()) / GOLDEN_RATIO
-        starts = {"beta": 0.0, "theta": math.log(share / (1 - share)), "mu": math.log(0.01)}
-        raw = {name: torch.full((self.unroll or 0,), starts[name]) for name in self.learn}
+        starts = {"theta": math.log(share / (1 - share)), "mu": math.log(0.01)}
+        raw = {name: torch.full((self.unroll or 0,), starts.get(name, 0.0)) for name in self.learn}
         self.per_step = nn.ParameterDict({name: nn.Parameter(x) for name, x in raw.items()})
 
     @property
     def is_watched(self) -> bool:
         return self.history or self.callback is not None
 
-    @property
-    def is_automatic(self) -> bool:
+    def is_automatic(self, overrides: Sequence[Override]) -> bool:
         """Nothing ties the solve to the caller's units: no β, ρ or steps, and nobody watching."""
-        given = self.beta, self.tol, self.unroll
+        given = Context(1, overrides=overrides).given(self, "beta"), self.tol, self.unroll
         return all(x is None for x in given) and not (self.schedule.restarts or self.is_watched)
 
     def extra_repr(self) -> str:
@@ -124,9 +126,11 @@ class Options(Part):
         return f"{stop}, backward={self.backward!r}"
 
     def fixed(self, space: Space, blocks: int) -> tuple[list[Tensor] | None, Tensor | None]:
-        """The given β of each block, and θ, each `(1,)`."""
+        """The given β of each block, `(N or 1, steps or 1)`, and θ, `(1,)`."""
         self._require_ranges(space.context.wait)
         theta = None if self.theta is None else _number(self.theta, space)
+        if (given := space.context.given(self, "beta")) is not self.beta:
+            return self._beta_of_call(given, space, blocks), theta
         if self.beta is None:
             return None, theta
         if self.beta.numel() not in (1, blocks):
@@ -134,7 +138,29 @@ class Options(Part):
                 f"beta has {self.beta.numel()} values; give one, or one for each of {blocks} "
                 "blocks."
             )
-        return [_number(beta, space) for beta in self.beta.expand(blocks)], theta
+        return [_number(beta, space)[None] for beta in self.beta.expand(blocks)], theta
+
+    def _beta_of_call(self, given: Tensor, space: Space, blocks: int) -> list[Tensor]:
+        steps = 1 if self.unroll is None or self.backward == "implicit" else self.unroll
+        beta, shape = space.adopt(given, "beta"), tuple(given.shape)
+        require(
+            (beta > 0) & (beta < math.inf), "beta must be positive and finite.", space.context.wait
+        )
+        if beta.ndim == 2 and beta.shape[1] == steps == blocks > 1:
+            raise ValueError(
+                f"beta has shape {shape}, which could be for each step or for each block; give it "
+                "three axes: (N, steps, blocks), with length 1 where it does not vary."
+            )
+        if beta.ndim == 2 and beta.shape[1] == blocks:
+            beta = beta[:, None]
+        beta = beta.reshape((*beta.shape, *[1] * (3 - beta.ndim)))
+        sizes = (space.context.batch, steps, blocks)
+        if beta.ndim > 3 or any(beta.shape[i] not in (1, sizes[i]) for i in range(3)):
+            raise ValueError(
+                f"beta has shape {shape}. For one call it is a number, (N,), (N, steps), "
+                f"(N, blocks) or (N, steps, blocks), which here is {sizes}; any length may be 1."
+            )
+        return list(space.rows(beta, "beta").expand(-1, -1, blocks).unbind(2))
 
     def tolerances(self, space: Space) -> tuple[Tensor | float, float]:
         """`rtol`, which may differ among the samples, and `tol`; zero where not given."""
@@ -142,18 +168,24 @@ class Options(Part):
             return space.rows(space.adopt(self.rtol, "rtol").reshape(-1), "rtol"), self.tol or 0.0
         return self.rtol or 0.0, self.tol or 0.0
 
-    def at_step(self, base: StepParameters) -> StepParameters:
-        """`base` with the learned parameters of one step, which stay in range for any raw value."""
+    def at_step(self, base: StepParameters, follows_weight: Sequence[bool]) -> StepParameters:
+        """`base` with the learned parameters of one step, which stay in range for any raw value.
+
+        `follows_weight` marks the blocks whose β is in proportion to their weight.
+        """
         like = base.mu
         raw = {name: x[base.number, None].to(like.dtype) for name, x in self.per_step.items()}
-        beta, mu, theta = base.beta, base.mu, base.theta
+        beta, mu, theta, weight = base.beta, base.mu, base.theta, None
         if "beta" in raw:
             beta = [each * bounded_exp(raw["beta"]) for each in beta]
+        if "weight" in raw:
+            weight = bounded_exp(raw["weight"])
+            beta = [x * weight if does else x for x, does in zip(beta, follows_weight, strict=True)]
         if "mu" in raw:
             mu = bounded_exp(raw["mu"])
         if "theta" in raw:
             theta = valid_theta(raw["theta"])
-        return replace(base, beta=beta, mu=mu, theta=theta)
+        return replace(base, beta=beta, mu=mu, theta=theta, weight=weight)
 
 
 def bounded_exp(raw: Tensor) -> Tensor:

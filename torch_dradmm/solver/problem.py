@@ -50,6 +50,8 @@ class Problem:
     c: Sequence[Tensor | None]
     default_y: Sequence[Tensor | None]
     owners: tuple[int | None, ...] = ()  # for each y of a layer, the number of its prior
+    first: Start | None = None  # where an unrolled layer's steps begin, if not at the anchor
+    ends_with_denoisers: bool = False  # it is an unrolled network, whose result is their output
 
     @property
     def blocks(self) -> list[Space]:
@@ -72,6 +74,14 @@ class Problem:
     @property
     def certified(self) -> bool:
         return all(function.certified for function in self.functions)
+
+    @property
+    def changes_each_step(self) -> bool:
+        return any(len(function.per_step) > 0 for function in self.functions)
+
+    def is_prior(self, index: int) -> bool:
+        """Whether the function of that y is one. Outside a layer, every f counts as one."""
+        return len(self.owners) == 0 or self.owners[index] is not None
 
     @property
     def iterative(self) -> bool:

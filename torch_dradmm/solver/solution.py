@@ -94,7 +94,8 @@ class Solution:
     | `s`, `y`, `x` | the point that is certified; `x` is the paper's x̃ |
     | `residual`, `tolerance` | ‖r̃‖ in the paper's norm, and the ρ it had to reach, `(N,)` |
     | `primal_residual`, `dual_residual` | ‖p‖ and ‖(r_s, r_y)‖, `(N,)` |
-    | `objective`, `gap` | the value reached, and an estimate of how far the optimum is from it |
+    | `objective`, `gap` | the value reached, with gradients; an estimate of its excess |
+    | `iterates` | with `unroll=K`: s after each step, with gradients; else None |
     | `ray` | with your own prox: the direction (s, y) in which an unbounded problem falls |
     | `converged`, `iterations`, `status` | one for each sample |
     | `certificate` | the vectors `b`, `a`, `q`, `p`, `r_s` and `r_y` |
@@ -148,6 +149,7 @@ class Solution:
     gain: Tensor | None = None
     read_noise: Tensor | None = None
     center: Tensor | None = None
+    iterates: tuple[Tensor, ...] | None = None
 
     @property
     def status(self) -> list[str]:

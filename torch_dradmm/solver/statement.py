@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import as_tensor, require_finite
+from .._module import Part
 from .._precision import is_autocasting
 from ..ops.base import Structured
 from ..ops.sampling import Mask, as_selection
@@ -35,6 +36,7 @@ class Statement:
     overrides: Sequence[Override] = ()
     script: Script | None = None
     reported: bool = True  # the caller sees more of the solution than its point
+    shows_iterates: bool = True  # and among that, s after each unrolled step
 
 
 def full_precision(x: Any) -> Any:
@@ -91,13 +93,26 @@ def _blocks(given: Any, spaces: Sequence[Space], name: str) -> list[Tensor | Non
     return [None if t is None else fitted(t, space, f"The start's {name}") for t, space in pairs]
 
 
-def overrides_by_name(root: nn.Module, values: Mapping[str, Any]) -> list[Override]:
-    """A name is that of a tensor, or the end of its key in the state dict. None keeps it."""
-    return [_override(root, name, value) for name, value in values.items() if value is not None]
+def overrides_by_name(
+    root: nn.Module, values: Mapping[str, Any], **replaced: nn.Module
+) -> list[Override]:
+    """A name is that of a tensor, or the end of its key in the state dict. None keeps it.
+
+    `replaced` stand in for children of `root` in this call.
+    """
+    given = {name: value for name, value in values.items() if value is not None}
+    if len(given) == 0:
+        return []
+    slots = _slots(root, "")
+    for child, module in replaced.items():
+        slots = {key: slot for key, slot in slots.items() if not key.startswith(f"{child}.")}
+        slots.update(_slots(module, child))
+    return [_override(root, slots, name, value) for name, value in given.items()]
 
 
-def _override(root: nn.Module, name: str, value: Any) -> Override:
-    slots = _slots(root)
+def _override(
+    root: nn.Module, slots: Mapping[str, tuple[nn.Module, str]], name: str, value: Any
+) -> Override:
     keys = [name] if name in slots else [key for key in slots if key.endswith(f".{name}")]
     if len(keys) != 1:
         found = f"{len(keys)}; give one of the keys {keys}" if keys else f"0; it has {list(slots)}"
@@ -110,12 +125,14 @@ def _override(root: nn.Module, name: str, value: Any) -> Override:
     return owner, own_name, as_selection(tensor) if isinstance(owner, Mask) else tensor
 
 
-def _slots(root: nn.Module) -> dict[str, tuple[nn.Module, str]]:
+def _slots(root: nn.Module, prefix: str) -> dict[str, tuple[nn.Module, str]]:
     """Only built-in parts look for a replacement when they are bound."""
-    return {
-        f"{path}.{name}".lstrip("."): (module, name)
-        for path, module in root.named_modules()
-        if isinstance(module, (Structured, Declared))
-        for name in (*module._parameters, *module._buffers)
-        if name not in _STRUCTURAL
-    }
+    slots = {}
+    for path, module in root.named_modules(prefix=prefix):
+        names = list(module._replaceable) if isinstance(module, Part) else []
+        if isinstance(module, (Structured, Declared)):
+            names += [*module._parameters, *module._buffers]
+        for name in names:
+            if name not in _STRUCTURAL:
+                slots[f"{path}.{name}".lstrip(".")] = module, name
+    return slots

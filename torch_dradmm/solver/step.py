@@ -26,10 +26,13 @@ class StepParameters:
     )
     max_inner_iterations: int = 0
     number: int = 0  # of the step, where the functions differ from one to the next
+    weight: Tensor | None = None  # a factor on the priors, None for 1
 
     def repeats(self, other: StepParameters) -> bool:
         """Whether they are the very same, apart from their numbers."""
-        ours, theirs = ([x.mu, x.theta, x.inner_iterations, *x.beta] for x in (self, other))
+        ours, theirs = (
+            [x.mu, x.theta, x.weight, x.inner_iterations, *x.beta] for x in (self, other)
+        )
         same = all(a is b for a, b in zip(ours, theirs, strict=True))
         inner = self.max_inner_iterations == other.max_inner_iterations
         return same and inner and self.relaxation == other.relaxation
@@ -47,6 +50,8 @@ class StepParameters:
     def of_subproblem(self, problem: Problem, index: int) -> SubproblemParameters:
         """The penalties are β₁ for s, which has index 0, and β₂ = (1 + μ)·β for each y."""
         damping = 1 + self.mu
+        if index and self.weight is not None and problem.is_prior(index - 1):
+            damping = damping / self.weight  # all of the subproblem is divided by it
         factor = damping if index else self.kappa()
         penalties = [self.beta[i] * factor for i in problem.subproblems[index].variable.blocks]
         return SubproblemParameters(

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import per_sample, sample_mean
-from ..layer.reconstruction import Reconstruction
+from ..layer.reconstruction import InnerReconstruction
 from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
 from ..models.estimator.round import compressed
@@ -110,7 +110,9 @@ class ConvexPhotographing(_Photographing):
                 guess = self.model.pilot(frame, guess)[0]
             prior = self.model.prior(frame, guess)
         fit = frame.fidelity(frame.mean_gain())
-        layer = Reconstruction(Blur(frame.kernel), prior, fidelity=fit, unroll=11, schedule="none")
+        layer = InnerReconstruction(
+            Blur(frame.kernel), prior, fidelity=fit, unroll=11, schedule="none"
+        )
         with torch.no_grad():
             near = layer.solve(frame.b, guess)
         return layer(frame.b, near)

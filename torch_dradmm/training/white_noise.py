@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._tensors import sample_mean
-from ..layer.reconstruction import Reconstruction
+from ..layer.reconstruction import InnerReconstruction
 from ..models.conditions import Conditions
 from ..models.format1 import FilterBank, UNet, UnrolledDeblurrer
 from ..ops import Blur, Mask
@@ -132,7 +132,7 @@ class ConvexDeblurring(_Deblurring):
         self, clean: Tensor, b: Tensor, kernel: Tensor, mask: Tensor, noise: Tensor, scale: Tensor
     ) -> Tensor:
         conditions = Conditions.of(noise, scale, kernel)
-        layer = Reconstruction(
+        layer = InnerReconstruction(
             Blur(kernel), self.model.prior(conditions), unroll=12, schedule="none"
         )
         with torch.no_grad():

@@ -12,13 +12,13 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from ..._checks import require_count, require_positive
-from ..linear_map import Apply
 from ..matrix import sparse_product
 from ..space import Space
 from ..transforms import fast_size
 from .fourier_radon import Projections
 from .gridding import interpolation
 from .radon import Radon
+from .scan import Layout, Model, Products
 
 # Of the parallel projections: their band in cycles a pixel, their samples in a pixel, and their
 # number for each pixel of the image's side. Together they cost 0.3% on a picture with sharp edges.
@@ -89,8 +89,8 @@ class Geometry:
 class FanBeam(Radon):
     """Line integrals of `(N, C, size, size)`, as sinograms `(N, C, detectors, angles)`.
 
-    `angles` are in degrees, and lengths in the unit of the `Geometry`. The conventions are those of
-    ASTRA's `fanflat`: at 0° the source is below the picture, and the detector runs to the right.
+    `angles` are as for `Radon`, and lengths in the unit of the `Geometry`. The conventions are
+    those of ASTRA's `fanflat`: at 0° the source is below the picture, and the detector runs right.
     `center` is where the ray through the axis meets the detector; by default, its middle. By
     default there are as many `detectors` as see the circle inside the picture.
 
@@ -123,31 +123,47 @@ class FanBeam(Radon):
         if not math.isfinite(self.center):
             raise ValueError(f"center must be a position on the detector, not {center}.")
 
-    def _detectors(self, size: int) -> int:
-        if size != self.geometry.size:
-            raise ValueError(f"The geometry has size={self.geometry.size}, but the image {size}.")
-        return self.detectors
+    def _layout(self, size: int, views: int) -> Layout:
+        own = self.geometry
+        if size != own.size:
+            raise ValueError(f"The geometry has size={own.size}, but the image {size}.")
+        lengths = own.source_to_axis, own.source_to_detector, own.detector_pixel, own.pixel
+        measured = self.detectors, views
+        return Layout(_FAN_BEAM.name, (size, size), measured, (*lengths, self.center))
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-2], self.geometry.size, self.geometry.size))
 
-    def _products(self, space: Space) -> tuple[Apply, Apply]:
-        size, views = self.geometry.size, len(self.angles)
-        lines = _projections(size, space.real, space.device)
-        rays = self.angles, self.geometry, self.detectors, self.center
-        gather, spread = map(sparse_product, _rebinning(*rays, space.real, space.device))
 
-        def forward(x: Tensor) -> Tensor:
-            if x.is_complex():
-                return torch.complex(forward(x.real), forward(x.imag))
-            return gather(lines.project(x).flatten(-2)).unflatten(-1, (-1, views))
+def _products(
+    angles: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+) -> Products:
+    to_axis, to_detector, detector_pixel, image_pixel, center = layout.lengths
+    geometry = Geometry(
+        size=layout.image[0],
+        source_to_axis=to_axis,
+        source_to_detector=to_detector,
+        detector_pixel=detector_pixel,
+        image_pixel=image_pixel,
+    )
+    lines = _projections(geometry.size, dtype, device)
+    rays = angles, geometry, layout.measured[0], center
+    gather, spread = map(sparse_product, _rebinning(*rays, dtype, device))
 
-        def adjoint(y: Tensor) -> Tensor:
-            if y.is_complex():
-                return torch.complex(adjoint(y.real), adjoint(y.imag))
-            return lines.smear(spread(y.flatten(-2)).unflatten(-1, (-1, lines.length)))
+    def forward(x: Tensor) -> Tensor:
+        if x.is_complex():
+            return torch.complex(forward(x.real), forward(x.imag))
+        return gather(lines.project(x).flatten(-2)).unflatten(-1, layout.measured)
 
-        return forward, adjoint
+    def adjoint(y: Tensor) -> Tensor:
+        if y.is_complex():
+            return torch.complex(adjoint(y.real), adjoint(y.imag))
+        return lines.smear(spread(y.flatten(-2)).unflatten(-1, (-1, lines.length)))
+
+    return forward, adjoint
+
+
+_FAN_BEAM = Model("fan beam", _products)
 
 
 def _sampling(size: int) -> tuple[int, int]:
@@ -155,16 +171,15 @@ def _sampling(size: int) -> tuple[int, int]:
     return math.ceil(_ANGLES * size) + 16, fast_size(math.ceil(math.sqrt(2) * size) + 6)
 
 
-@functools.lru_cache(maxsize=1)
+@functools.lru_cache(maxsize=2)  # learned angles need them in float64 too
 def _projections(size: int, dtype: torch.dtype, device: torch.device) -> Projections:
     (count, period), like = _sampling(size), Space.of(torch.empty(1, 1, dtype=dtype, device=device))
     radians = np.pi * np.arange(count) / count
     return Projections(radians, size, like, period, _DENSITY, _BAND, 0, (size - 1) / 2)
 
 
-@functools.lru_cache(maxsize=1)
 def _rebinning(
-    angles: tuple[float, ...],
+    angles: np.ndarray,
     geometry: Geometry,
     detectors: int,
     center: float,

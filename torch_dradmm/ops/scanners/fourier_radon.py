@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
@@ -10,32 +9,30 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..linear_map import Apply
 from ..space import Space
 from ..transforms import fast_size
 from .gridding import Gridding, constant
 from .radon import Radon
+from .scan import Layout, Model, Products
 
 
 class FourierRadon(Radon):
     """`Radon` for images that vanish outside their circle, in 400 bytes a value of the sinogram."""
 
-    def _products(self, space: Space) -> tuple[Apply, Apply]:
-        size = space.shape[-1]
-        lines = _projections(self.angles, size, space.real, space.device)
-        return (
-            lambda x: lines.project(x)[..., :size].mT.contiguous(),
-            lambda y: lines.smear(y.mT),
-        )
+    def _layout(self, size: int, views: int) -> Layout:
+        return Layout(_FOURIER_RADON.name, (size, size), (size, views))
 
 
-@functools.lru_cache(maxsize=1)
-def _projections(
-    angles: tuple[float, ...], size: int, dtype: torch.dtype, device: torch.device
-) -> Projections:
+def _products(
+    angles: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+) -> Products:
     """The lines go on to twice the Nyquist frequency, and fold as sampling folds them."""
-    like = Space.of(torch.empty(1, 1, dtype=dtype, device=device))
-    return Projections(np.radians(angles), size, like, fast_size(size + 4), 1, 1.0, size // 2)
+    size, like = layout.image[0], Space.of(torch.empty(1, 1, dtype=dtype, device=device))
+    lines = Projections(np.radians(angles), size, like, fast_size(size + 4), 1, 1.0, size // 2)
+    return lambda x: lines.project(x)[..., :size].mT.contiguous(), lambda y: lines.smear(y.mT)
+
+
+_FOURIER_RADON = Model("Fourier radon", _products)
 
 
 class Projections:

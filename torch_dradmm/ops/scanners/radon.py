@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
@@ -10,34 +9,40 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from ..._checks import as_tensor, require_finite
+from ..._checks import as_tensor, require_finite, store
 from ..._tensors import outside_transforms
 from ..base import Structured
 from ..gram import Gram
-from ..linear_map import Apply, LinearMap, differentiable
-from ..matrix import csr_matrix, refuse_export, sparse_product
+from ..linear_map import LinearMap
+from ..matrix import csr_matrix, sparse_product
 from ..space import Space
 from ..transforms import fourier
+from .scan import Layout, Model, Products, sampling_of, scan_products
 
 
 class Radon(Structured):
     """Line integrals of square images: `(N, C, n, n)` to sinograms `(N, C, n, angles)`.
 
-    `angles` are in degrees and get no gradient. It agrees with `skimage.transform.radon` with
-    `circle=True`. The sparse matrix behind it takes about 36·n²·angles bytes in float32; the one
-    used last stays in memory.
+    `angles` are in degrees. Pass an `nn.Parameter` to learn them, or `angles=` to a layer's call.
+    It agrees with `skimage.transform.radon` with `circle=True`. The sparse matrix behind it takes
+    about 36·n²·angles bytes in float32; the one used last stays in memory.
 
     >>> dr.ops.Radon([0, 90])(torch.ones(1, 1, 3, 3))[0, 0, :, 0]
     tensor([3., 3., 3.])
     """
 
+    angles: tuple[float, ...] | Tensor
+    _replaceable = ("angles",)
+
     def __init__(self, angles: Tensor | ArrayLike) -> None:
         super().__init__()
         angles = as_tensor(angles)
         require_finite(angles, "angles")
-        if angles.ndim != 1 or angles.requires_grad:
-            raise ValueError("angles must be a list of fixed angles in degrees.")
-        self.angles = tuple(angles.tolist())
+        _require_list(angles)
+        if angles.requires_grad:
+            store(self, "angles", angles)
+        else:  # no change of dtype rounds these, and the host need not fetch them from a GPU
+            self.angles = tuple(angles.tolist())
 
     def extra_repr(self) -> str:
         return f"{len(self.angles)} angles"
@@ -46,10 +51,11 @@ class Radon(Structured):
         size = space.shape[-1]
         if space.spatial(2, self) != (size, size):
             raise ValueError(f"Projections need square images, not shape {space.shape}; pad them.")
-        codomain = space.like((*space.shape[:-2], self._detectors(size), len(self.angles)))
-        refuse_export()
-        forward, adjoint = self._products(space)
-        tracked = differentiable(forward, adjoint), differentiable(adjoint, forward)
+        angles = sampling_of(space.context.given(self, "angles"), "angles", space)
+        _require_list(angles)
+        layout = self._layout(size, len(angles))
+        codomain = space.like((*space.shape[:-2], *layout.measured))
+        tracked = scan_products(angles, layout, space)
         symbols: list[Tensor] = []
 
         def pullback(gram: Gram) -> Gram:
@@ -65,25 +71,34 @@ class Radon(Structured):
 
         return LinearMap(space, codomain, *tracked, pullback)
 
-    def _detectors(self, size: int) -> int:
-        return size
-
-    def _products(self, space: Space) -> tuple[Apply, Apply]:
-        """The projection and its adjoint."""
-        size = space.shape[-1]
-        project, smear = map(sparse_product, _matrices(self.angles, size, space.real, space.device))
-        return (
-            lambda x: project(x.flatten(-2)).unflatten(-1, (-1, size)).mT.contiguous(),
-            lambda y: smear(y.mT.flatten(-2)).unflatten(-1, (size, size)),
-        )
+    def _layout(self, size: int, views: int) -> Layout:
+        return Layout(_RADON.name, (size, size), (size, views))
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-1], codomain.shape[-2]))
 
 
-@functools.lru_cache(maxsize=1)
+def _require_list(angles: Tensor | np.ndarray) -> None:
+    if angles.ndim != 1:
+        raise ValueError(f"angles must be a list in degrees, not of shape {tuple(angles.shape)}.")
+
+
+def _products(
+    angles: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+) -> Products:
+    size = layout.image[0]
+    project, smear = map(sparse_product, _matrices(angles, size, dtype, device))
+    return (
+        lambda x: project(x.flatten(-2)).unflatten(-1, (-1, size)).mT.contiguous(),
+        lambda y: smear(y.mT.flatten(-2)).unflatten(-1, (size, size)),
+    )
+
+
+_RADON = Model("radon", _products)
+
+
 def _matrices(
-    angles: tuple[float, ...], size: int, dtype: torch.dtype, device: torch.device
+    angles: np.ndarray, size: int, dtype: torch.dtype, device: torch.device
 ) -> tuple[Tensor, ...]:
     """The transform and its transpose in CSR form, with rows ordered by angle, then detector."""
     from scipy import sparse

@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from ...layer.reconstruction import Reconstruction, own_copy
+from ...layer.reconstruction import InnerReconstruction, own_copy
 from ...solver.solution import Solution
 from ..measurement import Measurement
 from ..physics.base import Margin, Physics
@@ -64,7 +64,9 @@ class Prior:
 
         def solve(b: Tensor, mask: Tensor | None) -> Restored:
             operator, priors = physics.operator(b, mask, margin), self.terms(data, weight, b)
-            layer = Reconstruction(operator, priors + constraints, fidelity=fidelity, **options)
+            layer = InnerReconstruction(
+                operator, priors + constraints, fidelity=fidelity, **options
+            )
             solution = layer.solve(b)
             # A constraint's own copy of the image meets it exactly.
             x = own_copy(layer, solution, constraints[0]) if constraints else solution.s

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..._tensors import per_sample, resized, root, sample_mean, sample_sum
-from ...layer.reconstruction import Reconstruction, own_copy
+from ...layer.reconstruction import InnerReconstruction, own_copy
 from ...ops.blur import kernel_energy
 from ...ops.space import Space
 from ...prox.base import Declared
@@ -82,7 +82,7 @@ class Points(Prior):
                     per_sample(weight, ndim) * (lifted / noise if lifts else 1),
                     _KNOWN_TO * sure * noise,
                 )
-                layer = Reconstruction(operator, prior, fidelity=fidelity, **options)
+                layer = InnerReconstruction(operator, prior, fidelity=fidelity, **options)
                 solution = layer.solve(b, solution)
                 x = own_copy(layer, solution, prior)
                 lifted = (1 + _flux_around(x - floor) / (sure * noise)) ** -2

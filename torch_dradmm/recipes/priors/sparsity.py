@@ -11,7 +11,7 @@ from torch import Tensor
 from ..._diagnostics import collecting
 from ..._tensors import map_tensors, squared_norm
 from ...layer.equilibration import column_scales
-from ...layer.reconstruction import Reconstruction
+from ...layer.reconstruction import InnerReconstruction
 from ...ops import LinearOperator
 from ...ops.space import Space
 from ...prox import L1, Equality
@@ -97,14 +97,14 @@ class _Model:
 def _lasso(
     model: _Model, b: Tensor, weight: Tensor, options: SolverOptions, init: Any = None
 ) -> Solution:
-    layer = Reconstruction(model.operator, L1(weight[:, None] * model.shares), **options)
+    layer = InnerReconstruction(model.operator, L1(weight[:, None] * model.shares), **options)
     return replace(layer.solve(b, init), weight=weight)
 
 
 def _basis_pursuit(model: _Model, b: Tensor, options: SolverOptions) -> Solution:
     # Near its solution a linear programme spirals, and over-relaxation only widens the spiral.
     options = options if "relaxation" in options else {"theta": 1.0, **options}
-    layer = Reconstruction(model.operator, L1(model.shares), fidelity=Equality(), **options)
+    layer = InnerReconstruction(model.operator, L1(model.shares), fidelity=Equality(), **options)
     solution = layer.solve(b)
     return replace(solution, weight=torch.zeros_like(solution.residual))
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from ...layer.reconstruction import Reconstruction, own_copy
+from ...layer.reconstruction import InnerReconstruction, own_copy
 from ...models.conditions import Conditions
 from ...models.convex import AdaptiveFilters
 from ...models.deblurrer import CameraDeblurrer
@@ -108,7 +108,7 @@ class Convex(_Framed):
         priors = [self.model.prior(frame, pilot), *constraints]
         fit = frame.fidelity(frame.mean_gain())
         options = self.options(data) | dict(data.explicit.options)
-        layer = Reconstruction(frame.blur, priors, fidelity=fit, **options)
+        layer = InnerReconstruction(frame.blur, priors, fidelity=fit, **options)
         solution = layer.solve(frame.b, pilot)
         return own_copy(layer, solution, constraints[0]) if constraints else solution.s, solution
 

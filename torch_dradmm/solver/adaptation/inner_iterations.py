@@ -16,7 +16,12 @@ def initial_inner_iterations(problem: Problem, adapts: bool) -> int:
     size = max([part.space.size for part in problem.subproblems if part.iterative], default=0)
     if size <= EXACT_CG:
         return size and size + 2
-    return _FIRST_STEPS if adapts else _UNROLLED_STEPS
+    if adapts:
+        return _FIRST_STEPS
+    s, quadratic = problem.s.variable, problem.s.variable.function.quadratic
+    if s.in_few_steps and quadratic is not None and all(D.scale == 1 for D in s.maps):
+        return quadratic.map.inner_iterations or _UNROLLED_STEPS
+    return _UNROLLED_STEPS
 
 
 def next_inner_iterations(inner_iterations: Tensor, norms: Norms) -> Tensor:

@@ -20,7 +20,6 @@ from ..._tensors import (
     per_sample,
     ratio,
     sample_mean,
-    sample_sum,
     squared_norm,
     total,
 )
@@ -42,13 +41,6 @@ def _on_grid(x: Tensor) -> Tensor:
     return torch.exp2(torch.round(4 * torch.log2(x)) / 4)
 
 
-def _back_projection(quadratic: SquaredError) -> Tensor:
-    """The best multiple of A*b."""
-    pull = quadratic.pull()
-    curvature = sample_sum(quadratic.weight * magnitude_squared(quadratic.map(pull)))
-    return pull * per_sample(ratio(squared_norm(pull), curvature), pull.ndim)
-
-
 def _curvature(function: Function) -> Tensor | None:
     quadratic = function.quadratic
     if quadratic is None:
@@ -60,12 +52,12 @@ def _guess(problem: Problem) -> Tensor | None:
     """A rough s, from the data."""
     variable = problem.s.variable
     if variable.function.quadratic is not None:
-        return _back_projection(variable.function.quadratic)
+        return variable.function.quadratic.back_projection()
     start, one = problem.start(), problem.s.space.full(1.0)
     for linear, v, c in zip(variable.maps, start.v, problem.c, strict=True):
         data = v if v is not None else c
         if data is not None:
-            return _back_projection(SquaredError(linear, data, per_sample(one, data.ndim)))
+            return SquaredError(linear, data, per_sample(one, data.ndim)).back_projection()
     prox = variable.function.prox
     return (
         None

@@ -15,6 +15,7 @@ from ..._autograd import last_derivative
 from ..._precision import exact_products
 from ..._tensors import map_tensors, norm, per_sample
 from ..adaptation.inner_iterations import initial_inner_iterations
+from ..convergence.optimality import with_differentiable_objective
 from ..fused.blocks import dense
 from ..fused.engines import fused_stepper
 from ..fused.reverse import ReverseSteps
@@ -69,7 +70,7 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     mu = (solution._relative_tolerance / 2).clamp(torch.finfo(space.real).eps, 1e-2)
     given_beta, theta = options.fixed(space, len(beta))
     if given_beta is not None and not problem.certified:  # a denoiser's fixed point depends on β
-        beta = [own + (given - given.detach()) for own, given in zip(beta, given_beta, strict=True)]
+        beta = [own + (x - x.detach())[:, 0] for own, x in zip(beta, given_beta, strict=True)]
     theta = None if theta is None else theta.detach()
     inner_iterations = initial_inner_iterations(problem, options.unroll is None)
     parameters = StepParameters(beta, mu, theta, options.relaxation, None, inner_iterations)
@@ -85,7 +86,7 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
         return z, [z.s, *z.y, *scaled(found.u_tilde, beta)], found
 
     def reverse() -> ReverseSteps | None:
-        direct = isinstance(problem.s, LinearSystem) and not warm
+        direct = isinstance(problem.s, LinearSystem) and not (problem.s.inexact or warm)
         fused = fused_stepper(problem) if direct else None
         return None if fused is None else ReverseSteps(fused, fused.prepare(constants))
 
@@ -107,7 +108,7 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     values = [solution.s, *unpacked(solution.y), *unpacked(solution.x)]
     s, *rest = _Implicit.apply(how, before, values, *after, *results)
     y, x = packed(rest[: len(problem.y)]), packed(rest[len(problem.y) :])
-    return replace(solution, s=s, y=y, x=x)
+    return with_differentiable_objective(problem, replace(solution, s=s, y=y, x=x))
 
 
 def _default_rtol(mu: Tensor) -> Tensor:
@@ -195,8 +196,8 @@ def _adjoint_state(
             part.adjoint = part.adjoint * per_sample(torch.where(usable, peak, 0), part.space.ndim)
     else:
         goal = goal / 2  # a defect of h̄ stands for one in both v̄ and ū
-        source = _split(start, before, how.units)
-        flat, error = _fused_fixed_point(how, reverse, source, goal, rounds)
+        parts = _split(start, before, how.units)
+        flat, error = _fused_fixed_point(how, reverse, parts, goal, rounds)
     if not (error <= goal).all():
         warn_unconverged(
             f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "

@@ -11,7 +11,7 @@ within a share of each block's own size.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -31,7 +31,8 @@ from ..._tensors import (
     total,
 )
 from ...prox.function import Function
-from ..problem import Iterate, Problem
+from ..problem import Iterate, Problem, subtract
+from ..solution import Solution, unpacked
 from ..step import Evidence, StepParameters
 from ..subproblems import LinearSystem, Subproblem, SubproblemParameters
 from .residual import BlockMeasures, Sums, own_tilt
@@ -145,6 +146,21 @@ def assess(
     r = total(terms if tilts[0] is None else [*terms, tilts[0]])
     flat = torch.fmin(bound.flat, _against_curvature(s, r, bound.sizes, bound.allowed * bound.size))
     return in_one_go(_concluded, measured, bound, torch.maximum(flat, _along_one_column(s, r)))
+
+
+def with_differentiable_objective(problem: Problem, solution: Solution) -> Solution:
+    """Let autograd see how the solution's objective, which `assess` has found, comes about."""
+    if solution.objective is None or not solution.s.requires_grad:
+        return solution
+    g, maps = problem.s.variable.function, problem.s.variable.maps
+    values = [] if g.value is None else [g.value(solution.s)]
+    for part, y in zip(problem.y, unpacked(solution.y), strict=True):
+        if (value := part.variable.function.value) is not None:
+            i = part.variable.blocks[0]
+            (point,) = subtract([maps[i](solution.s)], [problem.c[i]]) if _is_direct(part) else [y]
+            values.append(value(point))
+    changes = [value - value.detach() for value in values]
+    return replace(solution, objective=total([solution.objective, *changes]))
 
 
 def _measures(problem: Problem, z: Iterate, evidence: Evidence) -> list[BlockMeasures]:

@@ -26,7 +26,7 @@ class Metric:
         first = [each.detach().clone() for each in beta]
         stiffness = [
             total([first[i] * A.squared_norm() for i, A in part.variable.by_block()])
-            if part is problem.s or part.iterative
+            if part is problem.s or part.inexact
             else torch.zeros_like(theta)
             for part in problem.subproblems
         ]

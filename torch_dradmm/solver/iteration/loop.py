@@ -72,8 +72,9 @@ def solve(statement: Statement, options: Options) -> Solution:
 def solve_for_point(statement: Statement, options: Options) -> Tensor:
     """The solution's `s` alone. Unrolled steps then need no certificate at their end."""
     mode, last = Mode.of(statement, options), options.unroll
+    statement = replace(statement, reported=False)
     if last is None or options.is_watched or mode.backward.resumes:
-        return _solution(replace(statement, reported=False), options, mode).s
+        return _solution(statement, options, mode).s
     context = _context(statement, options)
     with mode.precision(statement.like.device.type), torch.set_grad_enabled(mode.backward.records):
         setup = Setup.of(statement, options, mode, context)

@@ -24,6 +24,7 @@ from ..problem import Problem
 from ..statement import Statement
 from ..stepper import Stepper
 from .compiled import CompiledStepper, can_compile, warn_eager
+from .networks import NetworkStepper
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +73,13 @@ class Mode:
         ):
             yield
 
-    def stepper(self, problem: Problem, regularized: bool) -> Stepper:
-        """The fastest one that this call and the problem's declared structure allow."""
+    def stepper(self, problem: Problem, regularized: bool, reweighted: bool) -> Stepper:
+        """The fastest one that this call and the problem's declared structure allow.
+
+        If it is `reweighted`, each step has its own factor on the priors.
+        """
+        if problem.ends_with_denoisers:
+            return NetworkStepper(problem, regularized)
         if self.compiled and problem.iterative:
             warn_eager("a subproblem needs inner iterations, whose number varies")
         elif self.compiled:
@@ -83,9 +89,9 @@ class Mode:
         if backend is None:
             return Stepper(problem, regularized)
         formulas = None if regularized else formulas_of(problem)
-        if formulas is not None and not self.backward.records:
+        if formulas is not None and not (self.backward.records or reweighted):
             return FusedStepper(problem, formulas, backend)
-        if formulas is not None and RecordedStepper.suits(problem):
+        if formulas is not None and RecordedStepper.suits(problem, formulas, reweighted):
             return RecordedStepper(problem, formulas, backend)
         return Stepper(problem, regularized, backend.per_sample)
 

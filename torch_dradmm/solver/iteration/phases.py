@@ -68,7 +68,7 @@ def start(setup: Setup) -> State:
         state = _with_scale(setup, state, _usual_first_step(setup, state))
     if isinstance(earlier := setup.statement.init, Solution) and setup.chooses_beta:
         beta = list(space.rows(earlier.last_beta, "The start").expand(len(zero), -1).unbind(1))
-    z = problem.iterate_at(setup.anchor, beta)
+    z = problem.iterate_at(setup.given_start or problem.first or setup.anchor, beta)
     return replace(state, z=z, unit=beta, penalties=replace(state.penalties, beta=beta))
 
 
@@ -108,14 +108,16 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     def tested(prepared: Any, z: Iterate, count: int) -> Tested:
         return setup.stepper.stretch(prepared, setup.anchor, z, state.penalties.metric, count)
 
-    (z, evidence, norms), last = _stepped(setup, state, until, tested)
+    (z, evidence, norms), earlier, last = _stepped(setup, state, until, tested)
+    if setup.keeps_iterates:
+        state = replace(state, iterates=[*state.iterates, *earlier, _own(z.s)])
     state = _with_scale(setup, state, norms) if state.iteration == 0 else state
     state = replace(state, iteration=until, z=z, unit=last.parameters.beta, prepared=last)
     return state, Test(last.parameters, evidence, norms)
 
 
 def coast(setup: Setup, state: State, until: int) -> Iterate:
-    """Likewise, without one."""
+    """Step up to iteration `until` without a certificate."""
 
     def untested(prepared: Any, z: Iterate, count: int) -> Iterate:
         return setup.stepper.steps(prepared, setup.anchor, z, count)
@@ -125,28 +127,41 @@ def coast(setup: Setup, state: State, until: int) -> Iterate:
 
 def _stepped(
     setup: Setup, state: State, until: int, finish: Callable[[Any, Iterate, int], T]
-) -> tuple[T, Any]:
-    """`finish` takes the last steps, which share their parameters. Also returns those, prepared."""
+) -> tuple[T, list[Tensor], Any]:
+    """`finish` takes the last steps, which share their parameters.
+
+    Returns its result, s after each earlier step if that is kept, and those parameters, prepared.
+    """
     stepper, anchor, own = setup.stepper, setup.anchor, _parameters(setup, state)
     count = until - state.iteration
-    if setup.script is None:
-        steps = [state.prepared or stepper.prepare(own)]
-    else:
+    if setup.script is not None:
         numbers, count = range(state.iteration, until), 1
         steps = _prepared(setup, [setup.script(replace(own, number=k)) for k in numbers])
+    elif setup.keeps_iterates:
+        steps, count = [state.prepared or stepper.prepare(own)] * count, 1
+    else:
+        steps = [state.prepared or stepper.prepare(own)]
     units = [state.unit, *[each.parameters.beta for each in steps]]
 
-    def segment(z: Iterate) -> T:
+    def segment(z: Iterate) -> tuple[T, list[Tensor]]:
+        earlier = []
         for index, prepared in enumerate(steps[:-1]):
             z = stepper.step(prepared, anchor, _in_unit(stepper, z, units[index], units[index + 1]))
-        return finish(steps[-1], _in_unit(stepper, z, units[-2], units[-1]), count)
+            earlier += [_own(z.s)] if setup.keeps_iterates else []
+        return finish(steps[-1], _in_unit(stepper, z, units[-2], units[-1]), count), earlier
 
-    return setup.mode.backward.run(segment, state.z), steps[-1]
+    result, earlier = setup.mode.backward.run(segment, state.z)
+    return result, earlier, steps[-1]
+
+
+def _own(s: Tensor) -> Tensor:
+    """`s` in memory that the next step leaves alone."""
+    return s if s.requires_grad else s.clone()
 
 
 def _prepared(setup: Setup, script: Sequence[StepParameters]) -> list[Any]:
     """Steps that repeat the one before share its work."""
-    varies = any(len(f.per_step) > 0 for f in setup.problem.functions)
+    varies = setup.problem.changes_each_step
     steps = [setup.stepper.prepare(script[0])]
     for own in script[1:]:
         repeats = not varies and own.repeats(steps[-1].parameters)

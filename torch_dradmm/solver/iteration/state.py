@@ -23,6 +23,9 @@ from ..step import Evidence, StepParameters
 from ..stepper import Stepper
 from .mode import Mode
 from .replayed import ReplayedStepper
+from .script import script_of
+
+_SHOWN_STEPS = 32  # without gradients, more iterates than this would take most of the memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +50,12 @@ class Setup:
     @staticmethod
     def of(statement: Statement, options: Options, mode: Mode, context: Context) -> Setup:
         problem, start = statement.build(context)
-        anchor, script = start or problem.start(), statement.script
-        script = script or (options.at_step if options.learn else None)
-        stepper = mode.stepper(problem, options.schedule.restarts)
+        anchor = start or problem.start()
+        beta, theta = options.fixed(problem.s.space, len(problem.c))
+        script = statement.script or script_of(problem, options, beta)
+        stepper = mode.stepper(problem, options.schedule.restarts, "weight" in options.learn)
+        # A network's step is meant as it stands, and over-relaxing it would overshoot.
+        is_relaxed = not (problem.ends_with_denoisers and options.chooses_relaxation)
         if script is None and mode.replays(problem):
             stepper = ReplayedStepper(stepper, anchor)
         return Setup(
@@ -62,8 +68,9 @@ class Setup:
             anchor,
             stepper,
             script,
-            *options.fixed(problem.s.space, len(problem.c)),
-            options.relaxation,
+            None if beta is None else [each[:, 0] for each in beta],
+            theta,
+            options.relaxation if is_relaxed else 1.0,
             *options.tolerances(problem.s.space),
         )
 
@@ -76,6 +83,17 @@ class Setup:
     def is_looked_at(self) -> bool:
         """Whether anyone sees more of the solution than its point."""
         return self.statement.reported or self.options.is_watched
+
+    @property
+    def keeps_iterates(self) -> bool:
+        statement, steps, backward = self.statement, self.options.unroll, self.mode.backward
+        if (
+            steps is None
+            or backward.resumes
+            or not (statement.reported and statement.shows_iterates)
+        ):
+            return False
+        return backward.records or self.options.history or steps <= _SHOWN_STEPS
 
     @property
     def tests_on_the_way(self) -> bool:
@@ -112,6 +130,7 @@ class State:
     drift: Drift | None = None
     prepared: Any = None  # the stepper's, for as long as the parameters stay the same
     cycle: Cycle | None = None  # the safeguard's, once the solve has proved slow
+    iterates: Sequence[Tensor] = ()  # s after each step, if the solution shows those
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from torch import Tensor
 from ..._checks import read
 from ..._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
 from ..convergence.divergence import may_be_unbounded
+from ..convergence.optimality import with_differentiable_objective
 from ..convergence.residual import move_scale, own_tilt
 from ..convergence.stopping import CONVERGED, ENDED, MAX_ITER, RUNNING, STOPPED, UNBOUNDED, UNROLLED
 from ..problem import Vector, scaled
@@ -165,7 +166,7 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
 
     names = [part.name for part in problem.y]
     y, zero = packed(z.y), dual[0]
-    return Solution(
+    solution = Solution(
         s=z.s,
         y=y,
         x=packed(unscaled(evidence.u_tilde)),
@@ -196,7 +197,9 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
         gap=None if found is None else found.gap,
         ray=_ray(setup, state, test, status),
         engine=setup.stepper.name,
+        iterates=tuple(state.iterates) if setup.keeps_iterates else None,
     )
+    return with_differentiable_objective(problem, solution) if torch.is_grad_enabled() else solution
 
 
 def _ray(setup: Setup, state: State, test: Test, status: Tensor) -> tuple[Tensor, Blocks] | None:

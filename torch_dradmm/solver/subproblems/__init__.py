@@ -11,6 +11,7 @@ from .closed_form import ClosedForm, Linearized
 from .dense import Cholesky, Eigen
 from .iterative import ConjugateGradients
 from .proximal_gradient import ProximalGradient
+from .resolvent import Resolvent, has_resolvent
 from .spectral import Spectral
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "Variable",
     "choose",
     "direct_method",
+    "has_resolvent",
 ]
 
 _LARGEST_CHOLESKY = 4096
@@ -58,6 +60,8 @@ def choose(variable: Variable, linearize: bool = False) -> Subproblem:
         return Linearized(variable, prox)
     if basis is not None:
         return Spectral(variable, grams, basis)
+    if has_resolvent(function.quadratic, grams[:-1]):
+        return Resolvent(variable, grams)
     method = direct_method(grams, space.shape)
     if method == "eigen":
         return Eigen(variable, grams, [gram and gram.kind for gram in grams].index("dense"))

@@ -24,6 +24,7 @@ class Variable:
     maps: Sequence[LinearMap]
     blocks: Sequence[int]
     metric: LinearMap | None = None
+    in_few_steps: bool = False  # an iterative solve will be cut short, and never made up for
 
     def by_block(self) -> list[tuple[int, LinearMap]]:
         return list(zip(self.blocks, self.maps, strict=True))
@@ -74,6 +75,7 @@ class Subproblem:
 
     name = ""
     iterative = False
+    inexact = False  # it reports an error
     factorises = False  # `factor` may decompose a matrix, which is worth a look to avoid
     follows_penalty = False  # P is proportional to the penalties
 

@@ -6,7 +6,7 @@ It reports its error, from which the outer loop sets the number of steps.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -44,7 +44,7 @@ class ConjugateGradients(LinearSystem):
     Autograd sees its steps, so that an unrolled gradient is that of the steps taken.
     """
 
-    iterative = True
+    iterative = inexact = True
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)
@@ -52,12 +52,10 @@ class ConjugateGradients(LinearSystem):
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
         self.basis, self.inverted = None, False
         self.last: tuple[Tensor, list[Tensor], int] | None = None
-        if len(known) == len(grams):
-            # A transform's eigenvalues vary the most, so the others are replaced by their means.
-            best = max(
-                known, key=lambda g: (g.kind not in ("scalar", "pixel"), g.kind != "scalar", g.ndim)
-            )
-            self.basis = Basis(best.kind, best.ndim)
+        # A rough preconditioner first fills what the data leave open with noise, and only later
+        # steps take that out again.
+        if len(known) == len(grams) and not variable.in_few_steps:
+            self.basis = Basis.nearest(known)
         self.name = "CG" if self.basis is None else "preconditioned CG"
 
     def factor(self, parameters: SubproblemParameters) -> Preconditioned:
@@ -177,7 +175,9 @@ class ConjugateGradients(LinearSystem):
                 factors, request, point, partial(_warm_inverse, factors), request.previous
             )
             everywhere = is_bare(solved) and solved.all()
-            point = exact if everywhere else torch.where(per_sample(solved, point.ndim), exact, point)
+            point = (
+                exact if everywhere else torch.where(per_sample(solved, point.ndim), exact, point)
+            )
             images = [linear(point) for linear in self.variable.maps]
 
         def error() -> Tensor:

@@ -16,7 +16,7 @@ class ProximalGradient(Subproblem):
     """For a prox with a general H or G. One step is exact if that leaves a multiple of I."""
 
     name = "proximal gradient"
-    iterative = True
+    iterative = inexact = True
 
     def factor(self, parameters: SubproblemParameters) -> Any:
         # An estimate from below is safe: the iteration converges for steps up to twice as long.

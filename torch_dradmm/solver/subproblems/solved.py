@@ -17,7 +17,7 @@ def derivative_of_solution(
 
     `invert` may be inexact. It then only corrects the derivative of `start`, as a warm start would.
     """
-    function = _Solved if torch.compiler.is_compiling() else _Transformable
+    function = _Solved if torch.compiler.is_compiling() else _SolvedWithTangent
     return function.apply(defect, start, system, invert)
 
 
@@ -41,7 +41,7 @@ class _Solved(torch.autograd.Function):
         return solution, rest, None, None
 
 
-class _Transformable(_Solved):
+class _SolvedWithTangent(_Solved):
     """torch's compiler refuses a function that has a `jvp`."""
 
     generate_vmap_rule = True
