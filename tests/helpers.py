@@ -40,6 +40,24 @@ def close(actual, expected, tol=1e-10):
     np.testing.assert_allclose(actual, expected, rtol=0, atol=tol)
 
 
+def assert_slope_of(function, leaves, step=1e-6, rel=1e-4):
+    """The gradient agrees with a central difference along a random direction of each leaf."""
+    result = function()
+    probe = torch.randn_like(result)
+    gradients = torch.autograd.grad((result * probe).real.sum(), leaves)
+    for leaf, gradient in zip(leaves, gradients, strict=True):
+        with torch.no_grad():
+            start, ends = leaf.clone(), []
+            direction = torch.randn_like(leaf) * (leaf.abs().mean() if leaf.any() else 1)
+            for sign in (1, -1):
+                leaf.copy_(start + sign * step * direction)
+                ends.append((function() * probe).real.sum())
+            leaf.copy_(start)
+            found = (gradient * direction.conj()).real.sum()
+            typical = gradient.norm() * direction.norm() / leaf.numel() ** 0.5
+        assert abs(found - (ends[0] - ends[1]) / (2 * step)) <= rel * typical + 1e-8
+
+
 def matrix_of(function, shape):
     """The matrix of a linear NumPy function."""
     return np.stack([np.ravel(function(e.reshape(shape))) for e in np.eye(np.prod(shape))], 1)

@@ -5,13 +5,13 @@ import warnings
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 from skimage import data, transform
 
 import torch_dradmm as dr
-from benchmarks import random_problems
+from benchmarks import random_problems, singular_problems
 from torch_dradmm import ops, prox
 
 from . import catalogue
@@ -26,6 +26,35 @@ def test_random_problems_converge_to_the_optimum(regime):
     errors = [each.error for each in outcomes if each.status == "converged"]
     assert len(errors) >= 5
     assert max(errors) < 0.01
+
+
+@pytest.mark.filterwarnings("ignore::torch_dradmm.ConvergenceWarning")
+@pytest.mark.parametrize("sort", singular_problems.SORTS)
+@settings(max_examples=3)
+@given(seed=st.integers(0, 999), dtype=st.sampled_from([torch.float32, torch.float64]))
+def test_a_shared_null_space_does_not_lead_the_solver_astray(sort, seed, dtype):
+    outcome = singular_problems.solve(seed, sort, dtype)
+    assert (outcome.status, outcome.error < 0.01) == ("converged", True)
+
+
+@pytest.mark.filterwarnings("ignore::torch_dradmm.ConvergenceWarning")
+def test_a_start_far_along_the_null_space_does_not_pass_for_an_exact_fit():
+    difference, b = ops.as_operator(lambda x: x - x.roll(1, -1)), torch.randn(1, 30)
+    layer = dr.Reconstruction(difference, prox.Analysis(difference, prox.L1(0.3)), max_iter=200)
+    far, near = layer.solve(b, torch.full((1, 30), 1e7)), layer.solve(b)
+    assert near.converged
+    assert not far.converged or far.objective <= 1.01 * near.objective
+
+
+@pytest.mark.parametrize("background", [0.0, 0.1])
+@pytest.mark.parametrize("name", ["Identity", "Blur", "Crop", "Mask", "Radon"])
+def test_a_converged_poisson_solve_lies_in_its_domain(name, background):
+    A = catalogue.operators((2, 1, 12, 12), torch.float32)[name]
+    counts = torch.poisson(A(20.0 * (torch.rand(2, 1, 12, 12) < 0.05)).relu() + background)
+    fidelity = prox.Poisson(background=background)
+    solution = dr.Reconstruction(A, prox.TV(0.1), fidelity=fidelity).solve(counts)
+    assert solution.converged.all()
+    assert (A(solution.s) + background).min() >= 0
 
 
 @given(offset=st.floats(0, 1e5), unit=st.floats(-6, 6))

@@ -6,10 +6,19 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+import torch_dradmm as dr
 from torch_dradmm import ops, prox
 
 from . import catalogue
-from .helpers import blur_matrix, close, matrix_of, randn
+from .helpers import (
+    assert_optimal,
+    assert_slope_of,
+    blur_matrix,
+    close,
+    difference_matrices,
+    matrix_of,
+    randn,
+)
 
 rng = np.random.default_rng(0)
 W, B, A, K = (
@@ -135,3 +144,28 @@ def test_weights_per_sample_and_their_ambiguity():
 def test_priors_that_need_splitting_say_so(name):
     with pytest.raises(ValueError, match="Reconstruction"):
         catalogue.priors()[name](torch.ones(1, 1, 4, 6), 1.0)
+
+
+@pytest.mark.parametrize("kind", ["isotropic", "anisotropic"])
+def test_tv_with_a_weight_for_each_direction_and_place(kind):
+    b, weight = randn(1, 1, 6, 5), 0.3 * torch.rand(1, 1, 2, 6, 5).double() ** 3
+    weight[0, 0, 0, :2] = 0
+    found = dr.Reconstruction(dr.ops.Identity(), prox.TV(weight, kind), rtol=1e-7)(b)
+    x = cp.Variable(30)
+    steps = cp.vstack([D @ x for D in difference_matrices((6, 5))])
+    weighted = cp.multiply(weight.numpy().reshape(2, 30), steps)
+    tv = cp.sum(cp.norm(weighted, axis=0) if kind == "isotropic" else cp.abs(weighted))
+    assert_optimal(cp.sum_squares(x - b.numpy().ravel()) / 2 + tv, x, found)
+
+
+@pytest.mark.parametrize("build", [prox.TV, lambda w: prox.HuberTV(w, delta=0.3)])
+def test_weights_for_directions_have_gradients_and_agree_with_one_for_all(build):
+    b, weight = randn(1, 1, 6, 5).requires_grad_(), torch.full((1, 1, 2, 1, 1), 0.4).double()
+
+    def restored(weight):
+        return dr.Reconstruction(dr.ops.Identity(), build(weight), unroll=4).solve(b)
+
+    close(restored(weight).s, restored(0.4).s, 1e-7)
+    close(restored(weight).objective, restored(0.4).objective, 1e-6)
+    weight = (weight * torch.rand(2, 6, 5)).requires_grad_()
+    assert_slope_of(lambda: restored(weight).s, [b, weight])

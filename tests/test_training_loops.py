@@ -112,7 +112,11 @@ def test_a_stalled_backward_pass_stops_early():
 
     rounds = []
     _, error = fixed_point(
-        lambda w: rounds.append(1) or w + 1, randn(1, 4), 0.1 + 0 * randn(1), 3000
+        lambda w: rounds.append(1) or w + 1,
+        randn(1, 4),
+        lambda d, _: d.norm(dim=1),
+        0.1 + 0 * randn(1),
+        3000,
     )
     assert (error.item(), len(rounds) < 150) == (pytest.approx(2), True)
 

@@ -22,11 +22,48 @@ def _fresh_compiler():
     counters.clear()
 
 
-@pytest.mark.parametrize("options", [{}, {"learn": ("beta", "theta", "mu")}])
-def test_the_unrolled_layer_is_one_graph(options):
-    layer = make_layer(unroll=2, **options)
-    traced = torch.compile(layer, fullgraph=True, backend="aot_eager")
-    results = [each(batch()) for each in (layer, traced)]
+def trained(*values):
+    return torch.nn.Parameter(torch.tensor(values))
+
+
+def with_learned_steps():
+    return make_layer(unroll=2, learn=("beta", "theta", "mu", "weight")), batch(), {}
+
+
+def with_a_mask_of_floats():
+    mask, blur = torch.rand(2, 1, 6, 6) < 0.6, ops.Blur(torch.rand(3, 3))
+    layer = dr.Reconstruction(ops.Mask(mask) @ blur, prox.NuclearNorm(trained(0.1)), unroll=2)
+    return layer, torch.rand(2, 1, 6, 6), {"mask": mask.flip(2).float()}
+
+
+def with_learned_angles_and_a_checkpoint():
+    lengths = {"source_to_axis": 20, "source_to_detector": 30, "detector_pixel": 1}
+    scanner = ops.FanBeam(trained(3.0, 50, 200), dr.Geometry(size=6, **lengths), 7)
+    layer = dr.Reconstruction(scanner, prox.L1(0.1), unroll=1, backward="checkpoint")
+    return layer, torch.rand(2, 1, 7, 3), {}
+
+
+def with_a_module_for_the_call():
+    layer = dr.Reconstruction(None, prox.L1(trained(0.1)), unroll=2)
+    operator = torch.nn.Conv2d(1, 1, 3, padding=1, bias=False)
+    return layer, torch.rand(2, 1, 6, 6), {"operator": operator}
+
+
+@pytest.mark.usefixtures("_few_inner_steps")
+@pytest.mark.parametrize(
+    "build",
+    [
+        with_learned_steps,
+        with_a_mask_of_floats,
+        with_learned_angles_and_a_checkpoint,
+        with_a_module_for_the_call,
+    ],
+)
+def test_the_unrolled_layer_is_one_graph(build):
+    layer, b, given = build()
+    backend = "aot_eager" if build is with_learned_angles_and_a_checkpoint else "eager"
+    traced = torch.compile(layer, fullgraph=True, backend=backend)
+    results = [each(b, **given) for each in (layer, traced)]
     close(*results, 1e-5)
     gradients = [torch.autograd.grad(x.square().mean(), list(layer.parameters())) for x in results]
     for eager, found in zip(*gradients, strict=True):

@@ -106,7 +106,7 @@ class Reconstruction(nn.Module):
         self, b: Any, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Tensor:
         """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
-        if getattr(self.solve, "__func__", None) is not Reconstruction.solve:  # it was overridden
+        if type(self).solve is not Reconstruction.solve or "solve" in vars(self):  # overridden
             return self.solve(b, init, kernel=kernel, weight=weight, **tensors).s
         statement, units, image_in = self._stated(b, init, kernel, weight, tensors)
         s = solve_for_point(statement, self.options)
@@ -197,9 +197,11 @@ class Reconstruction(nn.Module):
             scaled = init if units is None else units.start(parts, problem.owners)
             return problem, bind_start(problem, scaled)
 
+        # The compiler cannot look into a module that the traced code has just made.
+        is_hidden = torch.compiler.is_compiling() and operator is not self.operator
         statement = Statement(
             build,
-            [operator, self.priors, self.fidelity],
+            [self.priors, self.fidelity] if is_hidden else [operator, self.priors, self.fidelity],
             b,
             b.shape[0],
             [b, guess, parts, [tensor for _, _, tensor in overrides]],
@@ -207,6 +209,7 @@ class Reconstruction(nn.Module):
             overrides,
             self._script,
             shows_iterates=self._shows_iterates,
+            has_hidden_parts=is_hidden,
         )
         return statement, units, lambda s: s[:, :, 0] if s.ndim > len(shapes[0]) else s
 

@@ -20,9 +20,12 @@ def bind_callable(
 ) -> LinearMap:
     """Bind `function`. It is tested once for each shape and dtype, which `owner` remembers."""
     if is_traced():
-        output, pull = torch.func.vjp(function, space.zeros())[:2]
-        transposed = held(owner, adjoint) if adjoint else lambda y: pull(y)[0]
-        return _linear_map(space, output, held(owner, function), transposed)
+
+        def pulled_back(y: Tensor) -> Tensor:
+            return torch.func.vjp(function, space.zeros())[1](y)[0]
+
+        given = held(owner, function), held(owner, adjoint or pulled_back)
+        return _linear_map(space, function(space.zeros()), *given)
     recording = torch.is_grad_enabled()
     with torch.inference_mode(False), torch.set_grad_enabled(recording or adjoint is None):
         origin = space.probe().requires_grad_(torch.is_grad_enabled())

@@ -48,8 +48,8 @@ class Matrix(Structured):
                 raise ValueError("A sparse matrix gets no gradient; detach it or make it dense.")
             # Plain tensors, unlike sparse ones, survive deepcopy, DDP and safetensors.
             entries = matrix.to_sparse_coo().coalesce()
-            store(self, "indices", entries.indices())
-            matrix = entries.values()
+            store(self, "indices", entries.indices().clone())
+            matrix = entries.values().clone()  # the compiler cannot take a sparse tensor's view
         store(self, "matrix", matrix)
 
     def extra_repr(self) -> str:

@@ -35,7 +35,8 @@ def _stacked(maps: Sequence[LinearMap], factors: tuple[LinearMap, ...]) -> Linea
 
     def pullback(gram: Gram) -> Gram | None:
         weight = gram.diagonal("scalar", codomain)
-        grams = [part for linear in maps if (part := linear.gram(weight)) is not None]
+        found = [linear.gram(weight) for linear in maps]
+        grams = [part for part in found if part is not None]
         return _sum(grams, domain) if len(grams) == len(maps) else None
 
     def forward(x: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ Blur", and applied by overlap and add as in Hirsch et al.'s "Efficient Filter Fl
 
 from __future__ import annotations
 
-import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -18,7 +17,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._checks import require, store
-from .._tensors import magnitude_squared
+from .._tensors import Memo, magnitude_squared
 from .base import Structured
 from .blur import require_fit, transfer_function
 from .gram import Gram
@@ -149,10 +148,11 @@ def require_grid(grid: Tensor, named: bool = True) -> None:
 def _linear_map(space: Space, grid: Tensor, forward: Apply, adjoint: Apply) -> LinearMap:
     """The PSFs' mean power serves as the preconditioner."""
 
-    @functools.cache
+    known: Memo[Tensor] = Memo()
+
     def power() -> Tensor:
         sizes = [2 * n for n in grid.shape[-2:]]
-        own = magnitude_squared(torch.fft.rfft2(grid.detach(), sizes)).mean((1, 2))
+        own = magnitude_squared(torch.fft.rfft2(grid, sizes)).mean((1, 2))
         lags = torch.fft.irfft2(own, sizes).roll([n // 2 for n in sizes], (1, 2))[:, None]
         for axis, most in enumerate(space.shape[2:], 2):
             size = min(lags.shape[axis], most)
@@ -160,7 +160,7 @@ def _linear_map(space: Space, grid: Tensor, forward: Apply, adjoint: Apply) -> L
         return transfer_function(lags, 2, space).real.abs()
 
     def pullback(gram: Gram) -> Gram:
-        return replace(gram.diagonal("fourier", space, 2).weighted(power()), exact=False)
+        return replace(gram.diagonal("fourier", space, 2).weighted(known(power)), exact=False)
 
     if space.dtype.is_complex:
         forward, adjoint = _by_parts(forward), _by_parts(adjoint)

@@ -119,4 +119,5 @@ class WaveletL1(Declared):
             assert l1.prox is not None
             return transform.transposed(l1.prox(transform(v), step))
 
-        return Function(prox, slope=l1.slope, value=after(l1.value, transform), deviation=centred)
+        value = after(l1.value, transform)
+        return Function(prox, slope=l1.slope, has_kink=True, value=value, deviation=centred)

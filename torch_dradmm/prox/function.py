@@ -48,6 +48,12 @@ class SquaredError:
     def value(self, x: Tensor) -> Tensor:
         return sample_sum(self.weight * magnitude_squared(self.map(x) - self.data)) / 2
 
+    def prepare(self) -> None:
+        """Compute what `hessian` and `gradient` keep, since a compiled checkpoint may not."""
+        if (normal := self.map.normal) is not None:
+            self._normal(lambda: normal(self.weight))
+            self._energy(self._energy_of_data)
+
     def hessian(self, x: Tensor) -> Tensor:
         if (normal := self.map.normal) is None:
             return self.map.transposed(self.weight * self.map(x))
@@ -89,6 +95,7 @@ class Function:
     slope: Tensor | None = None  # the typical size of an entry of a subgradient, (N,)
     curvature: Tensor | None = None  # the typical second derivative, (N,)
     nearly_quadratic: bool = False  # `curvature` holds at most entries
+    has_kink: bool = False  # h is a norm, whose prox sets entries to exactly zero
     certified: bool = True  # `prox` really is the prox of a convex function
     per_step: Sequence[ProxMap] = ()  # in an unrolled solver, what replaces `prox` at each step
     value: TensorMap | None = None  # h(x) >= 0, (N,); None for a constraint, or if it is unknown

@@ -171,15 +171,15 @@ class NuclearNorm(Declared):
         def value(x: Tensor) -> Tensor:
             return sample_sum(weight[..., 0] * torch.linalg.svdvals(x.nan_to_num()))
 
-        return Function(
-            lambda v, step: _Threshold.apply(v, weight * step)[0], slope=slope, value=value
-        )
+        def prox(v: Tensor, step: Tensor) -> Tensor:
+            function = _Threshold if torch.compiler.is_compiling() else _ThresholdWithTangent
+            return function.apply(v, weight * step)[0]
+
+        return Function(prox, slope=slope, value=value)
 
 
 class _Threshold(torch.autograd.Function):
     """Singular value thresholding. Autograd's own gradient of the SVD is infinite at ties."""
-
-    generate_vmap_rule = True
 
     @staticmethod
     def forward(v: Tensor, bound: Tensor) -> tuple[Tensor, ...]:
@@ -190,7 +190,6 @@ class _Threshold(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: tuple[Tensor, ...]) -> None:
         ctx.mark_non_differentiable(*output[1:])
         ctx.save_for_backward(*inputs, *output[1:])
-        ctx.save_for_forward(*inputs, *output[1:])
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor, *_: Tensor) -> tuple[Tensor, ...]:
@@ -198,12 +197,6 @@ class _Threshold(torch.autograd.Function):
         message = "NuclearNorm has no second derivative."
         found = _Threshold._derivative(gradient, bound, *factors)
         return tuple(last_derivative(x, (v, bound), message) for x in found)
-
-    @staticmethod
-    def jvp(ctx: Any, of_v: Tensor, of_bound: Tensor) -> tuple[Tensor | None, ...]:
-        _, bound, left, values, right = ctx.saved_tensors
-        change = _Threshold._derivative(of_v, bound, left, values, right)[0]  # it is self-adjoint
-        return change - of_bound * (left * (values[..., None, :] > bound)) @ right, None, None, None
 
     @staticmethod
     def _derivative(
@@ -222,3 +215,20 @@ class _Threshold(torch.autograd.Function):
         result = result + ((columns - left @ core) * gains) @ right
         trace = (core.diagonal(0, -2, -1).real[..., None, :] * active).sum(-1, keepdim=True)
         return result, -trace.sum_to_size(bound.shape)
+
+
+class _ThresholdWithTangent(_Threshold):
+    """torch's compiler refuses a function that has a `jvp`."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: tuple[Tensor, ...]) -> None:
+        _Threshold.setup_context(ctx, inputs, output)
+        ctx.save_for_forward(*inputs, *output[1:])
+
+    @staticmethod
+    def jvp(ctx: Any, of_v: Tensor, of_bound: Tensor) -> tuple[Tensor | None, ...]:
+        _, bound, left, values, right = ctx.saved_tensors
+        change = _Threshold._derivative(of_v, bound, left, values, right)[0]  # it is self-adjoint
+        return change - of_bound * (left * (values[..., None, :] > bound)) @ right, None, None, None

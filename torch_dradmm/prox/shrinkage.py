@@ -53,6 +53,7 @@ def shrinkage(
     return Function(
         threshold if members == 1 and not space.dtype.is_complex else shrink,
         slope=slope,
+        has_kink=delta is None,
         value=value,
         separable=members == 1,
         formula=lambda: GroupNorm(weight, delta, tuple(a for a in axes if space.shape[a] > 1)),

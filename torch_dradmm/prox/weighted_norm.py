@@ -47,7 +47,7 @@ def weighted_norm(
         return v * ratio(norm, norm + poles, 1.0)
 
     slope = sample_mean(weight.detach()) / math.sqrt(members)
-    return Function(prox, slope=slope, value=value)
+    return Function(prox, slope=slope, has_kink=delta is None, value=value)
 
 
 def _newton_step(norm: Tensor, power: Tensor, poles: Tensor, axes: tuple[int, ...]) -> Tensor:

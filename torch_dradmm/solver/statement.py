@@ -37,6 +37,7 @@ class Statement:
     script: Script | None = None
     reported: bool = True  # the caller sees more of the solution than its point
     shows_iterates: bool = True  # and among that, s after each unrolled step
+    has_hidden_parts: bool = False  # `modules` are not all
 
 
 def full_precision(x: Any) -> Any:

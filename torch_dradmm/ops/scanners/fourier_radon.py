@@ -63,6 +63,7 @@ class Projections:
         offset = 0 if axis is None else size // 2 - axis
         delay = radial * first + offset * (down + across)
         self.response = constant(response * np.exp(-2j * np.pi * delay), like)
+        self.conjugate = self.response.conj_physical()  # compiled code would ignore a lazy one
         self.length = period * density
 
     def project(self, x: Tensor) -> Tensor:
@@ -71,5 +72,5 @@ class Projections:
 
     def smear(self, y: Tensor) -> Tensor:
         """The adjoint. Projections that are too short end in zeros."""
-        lines = torch.fft.fft(y, self.length)[..., : self.response.shape[1]] * self.response.conj()
+        lines = torch.fft.fft(y, self.length)[..., : self.response.shape[1]] * self.conjugate
         return self.gridding.spread(lines.flatten(-2)).real

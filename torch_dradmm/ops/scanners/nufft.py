@@ -23,9 +23,7 @@ from .gridding import Gridding
 from .scan import Layout, Model, Products, sampling_of, scan_products
 
 _FURTHEST = 0.75  # cycles a pixel; a rotated square of k-space reaches 0.71
-_TOO_FAR = (
-    "The trajectory must be in cycles a pixel, from −0.5 to 0.5; clamp a learned one."
-)
+_TOO_FAR = "The trajectory must be in cycles a pixel, from −0.5 to 0.5; clamp a learned one."
 
 
 class NUFFT(Structured):
@@ -183,7 +181,7 @@ def _slope(points: np.ndarray, layout: Layout, x: Tensor, y: Tensor) -> Tensor:
     sample, slopes = _NUFFT.products(points, layout, x)[0], []
     for axis, size in enumerate(layout.image, -len(layout.image)):
         position = along(torch.arange(size, device=x.device) - size // 2, axis)
-        change = (y.conj() * sample(x * position)).imag
+        change = (y.conj_physical() * sample(x * position)).imag
         slopes.append(2 * math.pi * change.reshape(-1, len(points)).sum(0))
     return torch.stack(slopes, 1)
 

@@ -60,7 +60,8 @@ class Model:
             self._turned((angles + turn).tobytes(), layout, torch.float64, x.device)[0](wide)
             for turn in (_TURN, -_TURN)
         )
-        return (y.conj() * (after - before)).real.reshape(-1, len(angles)).sum(0) / (2 * _TURN)
+        change = (y.conj_physical() * (after - before)).real
+        return change.reshape(-1, len(angles)).sum(0) / (2 * _TURN)
 
 
 _MODELS: dict[str, Model] = {}

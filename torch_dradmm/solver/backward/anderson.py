@@ -8,21 +8,27 @@ import torch
 from torch import Tensor
 
 from ..._precision import widest_float
-from ..._tensors import ratio, squared_norm
+from ..._tensors import ratio
 
 _MEMORY = 6
 _PATIENCE = 100  # rounds without progress, after which a sample has stalled
+# While each round leaves at most this share of the defect, go on to that share of the goal.
+_BRISK, _SURPLUS = 0.6, 0.1
 
 
 def fixed_point(
-    apply: Callable[[Tensor], Tensor], start: Tensor, goal: Tensor, limit: int
+    apply: Callable[[Tensor], Tensor],
+    start: Tensor,
+    measure: Callable[[Tensor, Tensor], Tensor],
+    goal: Tensor,
+    limit: int,
 ) -> tuple[Tensor, Tensor]:
-    """Solve w = apply(w) for real `(N, n)`, until ‖apply(w) − w‖ <= goal or for `limit` rounds.
+    """Solve w = apply(w) for real `(N, n)`, for at most `limit` rounds.
 
-    Each sample is on its own, and one that stalls keeps its best w.
-    Returns w and that norm.
+    Each sample goes on until measure(apply(w) − w, apply(w)) <= goal, and one that stalls keeps its
+    best w. Returns w and that measure.
     """
-    images, defects = (start.new_zeros(len(start), _MEMORY, start.shape[1]) for _ in range(2))
+    images, defects = (start.new_empty(len(start), _MEMORY, start.shape[1]) for _ in range(2))
     products = start.new_zeros(len(start), _MEMORY, _MEMORY, dtype=widest_float(start.device))
     w = result = start
     error = mark = torch.full_like(goal, torch.inf)
@@ -31,13 +37,14 @@ def fixed_point(
         slot, used = count % _MEMORY, min(count + 1, _MEMORY)
         image = apply(w)
         images[:, slot] = image
-        size = squared_norm(torch.sub(image, w, out=defects[:, slot])).sqrt()
+        size = measure(torch.sub(image, w, out=defects[:, slot]), image)
         better = (size < error) & live
         result = image if better.all() else torch.where(better[:, None], image, result)
+        is_cheap = (size < _BRISK * error) & (size > _SURPLUS * goal)
         error = torch.where(better, size, error)
         progress = error < 0.9 * mark
         mark, marked = torch.where(progress, error, mark), torch.where(progress, count, marked)
-        live = live & (error > goal) & (count - marked <= max(_PATIENCE, count // 2))
+        live = live & ((error > goal) | is_cheap) & (count - marked <= max(_PATIENCE, count // 2))
         if not live.any():
             break
         row = (defects[:, slot, None] @ defects[:, :used].mT)[:, 0].to(products.dtype)

@@ -13,7 +13,9 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from ..._autograd import last_derivative
 from ..._precision import exact_products
-from ..._tensors import map_tensors, norm, per_sample
+from ..._tensors import map_tensors, per_sample, ratio
+from ...ops.space import Space
+from ...prox.function import Function
 from ..adaptation.inner_iterations import initial_inner_iterations
 from ..convergence.optimality import with_differentiable_objective
 from ..fused.blocks import dense
@@ -30,6 +32,10 @@ from .warm import WarmSystem
 
 # Steps between two of Anderson's mixtures, each of which costs one plain step or three fused ones.
 _PLAIN_STEPS, _FUSED_STEPS = 3, 8
+# Factors on the forward β with which the linearised problem was measured to converge soonest
+_KINKED_BETA, _SMOOTH_BETA = 0.4, 2.0
+_LOOSER, _LOOSEST = 20, 0.05  # the default tolerance over the forward one, and its limit
+_NEGLIGIBLE = 1e-3  # the share of the largest block below which another's own size does not count
 _NO_SECOND = (
     "The implicit backward pass has no second derivative; use unroll=K or "
     'backward="unrolled" for one.'
@@ -40,7 +46,8 @@ _NO_SECOND = (
 class _Linearisation:
     states: int  # how many of the differentiable tensors are the next state
     units: Sequence[Tensor]  # for each of them, the scale that makes the step non-expansive
-    rtol: Tensor
+    goal: Tensor
+    accepted: Tensor
     limit: int
     certified: bool
     reverse: Callable[[], ReverseSteps | None]
@@ -67,9 +74,12 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     # Anchored at the solution, μ leaves the fixed point where it is and makes the step contract.
     # It only damps directions that converge too slowly for the forward pass to have resolved them.
     anchor = problem.start(s, unpacked(y), unpacked(x))
-    mu = (solution._relative_tolerance / 2).clamp(torch.finfo(space.real).eps, 1e-2)
+    mu = (solution._relative_tolerance / 10).clamp(torch.finfo(space.real).eps, 2e-3)
     given_beta, theta = options.fixed(space, len(beta))
-    if given_beta is not None and not problem.certified:  # a denoiser's fixed point depends on β
+    if problem.certified:  # any β has the same fixed point
+        pairs = zip(beta, problem.block_functions, strict=True)
+        beta = [x * _beta_factor(f) for x, f in pairs]
+    elif given_beta is not None:  # a denoiser's fixed point depends on β
         beta = [own + (x - x.detach())[:, 0] for own, x in zip(beta, given_beta, strict=True)]
     theta = None if theta is None else theta.detach()
     inner_iterations = initial_inner_iterations(problem, options.unroll is None)
@@ -96,14 +106,21 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     following, results, found = outputs(z)
     before, units = _state(problem, z, beta)
     after, _ = _state(problem, following, beta)
-    rtol = (
-        torch.full_like(mu, options.backward_rtol) if options.backward_rtol else _default_rtol(mu)
-    )
     with torch.no_grad():
         r = add(following.v, add(found.q, found.u_tilde), times=-1 / (1 + mu))
         warm_units = [part.unit(beta) for part in warm]
+    goal, accepted = _tolerances(solution, options, space)
     how = _Linearisation(
-        len(after), units, rtol, options.max_iter, problem.certified, reverse, r, warm, warm_units
+        len(after),
+        units,
+        goal,
+        accepted,
+        options.max_iter,
+        problem.certified,
+        reverse,
+        r,
+        warm,
+        warm_units,
     )
     values = [solution.s, *unpacked(solution.y), *unpacked(solution.x)]
     s, *rest = _Implicit.apply(how, before, values, *after, *results)
@@ -111,8 +128,24 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
     return with_differentiable_objective(problem, replace(solution, s=s, y=y, x=x))
 
 
-def _default_rtol(mu: Tensor) -> Tensor:
-    return (20 * mu).clamp(100 * torch.finfo(mu.dtype).eps, 0.05)
+def _tolerances(solution: Solution, options: Options, space: Space) -> tuple[Tensor, Tensor]:
+    """The relative defect to aim for, and the one beyond which the caller is warned.
+
+    They differ where the forward solve had to go further than it was asked to.
+    """
+    reached = solution._relative_tolerance
+    if options.backward_rtol is not None:
+        goal = torch.full_like(reached, options.backward_rtol)
+        return goal, goal
+    goal = (_LOOSER * reached).clamp(300 * torch.finfo(space.real).eps, _LOOSEST)
+    asked = torch.zeros_like(goal) + options.tolerances(space)[0]
+    return goal, goal.maximum((_LOOSER * asked).clamp_max(_LOOSEST))
+
+
+def _beta_factor(f: Function) -> float:
+    if f.quadratic is not None or f.slope is None:
+        return 1.0
+    return _KINKED_BETA if f.has_kink and f.curvature is None else _SMOOTH_BETA
 
 
 def _state(
@@ -181,7 +214,7 @@ def _adjoint_state(
 
     start, reverse = normalised(given), how.reverse()
     steps = _PLAIN_STEPS if reverse is None else _FUSED_STEPS
-    goal, rounds = steps * how.rtol * norm(start), max(how.limit // steps, 1)
+    rounds = max(how.limit // steps, 1)
     if reverse is None:
         source = map_tensors(normalised, list(gradients))
         adjoints = [normalised(part.adjoint) for part in how.warm]
@@ -189,19 +222,17 @@ def _adjoint_state(
             how,
             lambda w: pull_back(recorded, [*w, *source]),
             [*_split(start, before, how.units), *adjoints],
-            goal,
             rounds,
         )
         for part in how.warm:  # autograd solves once more, on its way through the recorded step
             part.adjoint = part.adjoint * per_sample(torch.where(usable, peak, 0), part.space.ndim)
     else:
-        goal = goal / 2  # a defect of h̄ stands for one in both v̄ and ū
         parts = _split(start, before, how.units)
-        flat, error = _fused_fixed_point(how, reverse, parts, goal, rounds)
-    if not (error <= goal).all():
+        flat, error = _fused_fixed_point(how, reverse, parts, rounds)
+    if not (converged := error <= how.accepted).all():
         warn_unconverged(
-            f"The implicit backward pass did not converge for {int((~(error <= goal)).sum())} "
-            f"of {len(goal)} samples, so their gradients are inexact.",
+            f"The implicit backward pass did not converge for {int((~converged).sum())} "
+            f"of {len(error)} samples, so their gradients are inexact.",
             'Raise max_iter or backward_rtol, or use backward="checkpoint".',
         )
     return _split(torch.where(usable, flat * peak, given), before, how.units)
@@ -211,7 +242,6 @@ def _plain_fixed_point(
     how: _Linearisation,
     pull_back: Callable[[Sequence[Tensor]], list[Tensor]],
     first: Sequence[Tensor],
-    goal: Tensor,
     rounds: int,
 ) -> tuple[Tensor, Tensor]:
     """w, by autograd through the recorded step. The state is w, and then ζ of each CG system."""
@@ -229,12 +259,13 @@ def _plain_fixed_point(
             w = pull_back(w)
         return _join([*w, *[part.adjoint for part in how.warm]], units)
 
-    flat, error = fixed_point(plain_round, _join(first, units), goal, rounds)
+    measure = _worst_block(first, len(how.arguments))
+    flat, error = fixed_point(plain_round, _join(first, units), measure, how.goal, rounds)
     return _join(load(flat), how.units), error
 
 
 def _fused_fixed_point(
-    how: _Linearisation, reverse: ReverseSteps, source: Sequence[Tensor], goal: Tensor, rounds: int
+    how: _Linearisation, reverse: ReverseSteps, source: Sequence[Tensor], rounds: int
 ) -> tuple[Tensor, Tensor]:
     """The same w, by way of h̄ and any carry. For θ = 1 there is none, so that is half as long."""
     count, r = len(reverse.of_h), [dense(x) for x in how.arguments]
@@ -253,10 +284,37 @@ def _fused_fixed_point(
             reverse.through_prox(reverse.through_system(), r, *added)
         return _join(state, units)
 
-    flat, error = fixed_point(fused_round, _join(first, units), goal, rounds)
+    measure = _worst_block(first, count)
+    flat, error = fixed_point(fused_round, _join(first, units), measure, how.goal, rounds)
     load(flat)
     of_v, of_u = reverse.end(reverse.through_system())
     return _join(add([*of_v, *of_u], source), how.units), error
+
+
+def _worst_block(state: Sequence[Tensor], blocks: int) -> Callable[[Tensor, Tensor], Tensor]:
+    """A measure of the defect: the largest among the blocks, each relative to its own size.
+
+    A block with a small β, or a direction that the data do not see, can make up nearly all of the
+    state and yet nothing of a gradient. The first `blocks` tensors pair up with the next as many.
+    """
+    lengths = [_length(x) for x in state]
+
+    def by_block(flat: Tensor) -> Tensor:
+        sizes = torch.stack([torch.linalg.vector_norm(x, dim=1) for x in flat.split(lengths, 1)])
+        if len(sizes) == blocks:
+            return sizes
+        return torch.cat([sizes[:blocks].hypot(sizes[blocks : 2 * blocks]), sizes[2 * blocks :]])
+
+    def measure(defect: Tensor, w: Tensor) -> Tensor:
+        sizes = by_block(w)
+        return ratio(by_block(defect), sizes + _NEGLIGIBLE * sizes.amax(0)).amax(0)
+
+    return measure
+
+
+def _length(x: Tensor) -> int:
+    """The real numbers in a sample."""
+    return x[0].numel() * (1 + x.is_complex())
 
 
 def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
@@ -267,7 +325,7 @@ def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
 
 
 def _split(flat: Tensor, likes: Sequence[Tensor], units: Sequence[Tensor]) -> list[Tensor]:
-    parts = flat.split([x[0].numel() * (1 + x.is_complex()) for x in likes], 1)
+    parts = flat.split([_length(x) for x in likes], 1)
     sized = [part * unit[:, None] for part, unit in zip(parts, units, strict=True)]
     return [
         torch.view_as_complex(v.reshape(*x.shape, 2)) if x.is_complex() else v.reshape(x.shape)

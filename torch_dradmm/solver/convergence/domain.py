@@ -34,7 +34,7 @@ def is_inside(problem: Problem, s: Tensor) -> Tensor:
 
 
 def moved_inside(problem: Problem, z: Iterate, evidence: Evidence) -> tuple[Iterate, Evidence]:
-    """The iterate with its s in the domain, if a short search finds such a one, and its evidence."""
+    """The iterate with its s in the domain, if a short search finds one, and its evidence."""
     with torch.no_grad():
         move = _way_inside(problem, z)
     p = add(evidence.p, [D(move) for D in problem.s.variable.maps])

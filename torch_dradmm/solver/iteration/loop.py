@@ -102,9 +102,10 @@ def _solution(statement: Statement, options: Options, mode: Mode) -> Solution:
     with mode.precision(statement.like.device.type):
         with torch.set_grad_enabled(mode.backward.records):
             solution = run(statement, options, mode, context)
-        return mode.backward.attach(
-            solution, lambda: statement.build(context)[0], options, mode.certain
-        )
+        attach = mode.backward.attach
+        if torch.compiler.is_compiling() and mode.backward.resumes:
+            attach = torch.compiler.disable(attach)
+        return attach(solution, lambda: statement.build(context)[0], options, mode.certain)
 
 
 def _in_fixed_steps(

@@ -41,6 +41,7 @@ class Mode:
         modules = [module for root in (*statement.modules, options) for module in root.modules()]
         # A user's own operator or prox may hold tensors that cannot be seen or split by sample.
         opaque = any(not m.samplewise for m in modules if isinstance(m, (LinearOperator, Prox)))
+        opaque = opaque or statement.has_hidden_parts
         tensors = [t for m in modules for t in (*m.parameters(False), *m.buffers(False))]
         certain = any(t.requires_grad for t in tensors + tensors_of(statement.inputs))
         backward = BACKWARDS[options.backward]

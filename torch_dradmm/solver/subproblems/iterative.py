@@ -48,6 +48,8 @@ class ConjugateGradients(LinearSystem):
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)
+        if self.quadratic is not None:
+            self.quadratic.prepare()
         self.factorises = EXACT_CG < self.space.size <= _SMALL
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
         self.basis, self.inverted = None, False
