@@ -108,20 +108,20 @@ def test_an_implicit_gradient_is_that_of_the_optimum(name, side):
 def test_an_unrolled_gradient_is_that_of_the_steps_taken(name, backward, start):
     operator, _, leaves = scene(name)
     layer = layer_for(operator, leaves[1], unroll=2, backward=backward, start=start, learn="beta")
-    assert_slope_of(lambda: layer(leaves[0]), [*leaves, *layer.double().parameters()], 1e-5)
+    assert_slope_of(lambda: layer(leaves[0]), [*leaves, *layer.double().parameters()], 1e-6, 1e-3)
 
 
 # The name of an s-step ↦ what makes DRADMM choose it, given a square matrix M and a fit
 SUBPROBLEMS = {
-    "prox": lambda M, fit: {"g": prox.ElasticNet(0.1, 1.0)},
+    "prox": lambda M, fit: {"g": prox.ElasticNet(0.1, 0.5)},
     "diagonal": lambda M, fit: {"g": fit(ops.Mask(M[0]))},
     "FFT": lambda M, fit: {"g": fit(ops.Blur(M[0, :3]))},
     "dense eigendecomposition": lambda M, fit: {"g": fit(M)},
     "dense Cholesky": lambda M, fit: {"g": fit(M), "D": M.T},
     "preconditioned CG": lambda M, fit: {"g": fit(ops.Blur(M[0, :3])), "D": ops.Mask(M[1] + 2)},
     "CG": lambda M, fit: {"g": fit(lambda s: s @ M)},
-    "linearized prox": lambda M, fit: {"g": prox.ElasticNet(0.1, 1.0), "D": M},
-    "proximal gradient": lambda M, fit: {"g": prox.ElasticNet(0.1, 1.0), "D": M, "H": 0.2},
+    "linearized prox": lambda M, fit: {"g": prox.ElasticNet(0.1, 0.5), "D": M},
+    "proximal gradient": lambda M, fit: {"g": prox.ElasticNet(0.1, 0.5), "D": M, "H": 0.2},
 }
 
 
@@ -133,7 +133,7 @@ def test_each_subproblem_solver_with_each_backward_pass(name):
 
     def solve(**options):
         parts = SUBPROBLEMS[name](M, lambda A: prox.LeastSquares(A, data))
-        return dr.DRADMM(prox.Huber(0.3, delta=1.0), **parts, **options)(c)
+        return dr.DRADMM(prox.Huber(1.0, delta=1.0), **parts, **options)(c)
 
     assert solve(unroll=1).subproblems["s"] == name
     leaves = [c, M] if name != "prox" else [c]

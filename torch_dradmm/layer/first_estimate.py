@@ -18,14 +18,17 @@ def with_first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> P
     holds_blur = forward.transfer is not None and None not in problem.owners
     if holds_blur and not problem.s.iterative:
         return problem  # its first step deconvolves, which gives a better image than any such
-    return replace(problem, first=start_from(problem, _first_estimate(forward, data), True))
+    return replace(problem, first=start_from(problem, _first_estimate(problem, forward, data), True))
 
 
-def _first_estimate(forward: LinearMap, data: Tensor) -> Tensor:
+def _first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> Tensor:
     """A rough image: the measurement with its gaps filled, and back-projected unless it is one."""
     selection, inner = behind_selection(forward)
     if inner.scale != 1 and inner.transfer is None:
-        return SquaredError(forward, data, forward.codomain.full(1.0)).back_projection()
+        fit = problem.s.variable.function.quadratic
+        if fit is None or fit.map is not forward:
+            fit = SquaredError(forward, data, forward.codomain.full(1.0))
+        return fit.back_projection()
     filled = data if selection.extend is None else selection.extend(data)
     if inner.transfer is None:
         return filled

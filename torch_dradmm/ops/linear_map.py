@@ -180,20 +180,29 @@ def negated(linear: LinearMap) -> LinearMap:
 
 
 class _WithAdjoint(torch.autograd.Function):
+    """In the style that torch calls fastest, and that its compiler takes."""
+
     @staticmethod
-    def forward(x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:
+    def forward(ctx: Any, x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:
+        ctx.map, ctx.adjoint = apply, adjoint
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
+        return differentiable(ctx.adjoint, ctx.map)(gradient), None, None
+
+
+class _Transformable(_WithAdjoint):
+    """The same for `torch.func`."""
+
+    @staticmethod
+    def forward(x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:  # type: ignore[override]
         return apply(x)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Apply, Apply], output: Tensor) -> None:
         _, ctx.map, ctx.adjoint = inputs
 
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
-        return _tracking().apply(gradient, ctx.adjoint, ctx.map), None, None
-
-
-class _Transformable(_WithAdjoint):
     @staticmethod
     def jvp(ctx: Any, tangent: Tensor, *_: None) -> Tensor:
         return _Transformable.apply(tangent, ctx.map, ctx.adjoint)
@@ -205,17 +214,14 @@ class _Transformable(_WithAdjoint):
         return _Transformable.apply(x.flatten(0, 1), apply, adjoint).unflatten(0, x.shape[:2]), 0
 
 
-def _tracking() -> type[_WithAdjoint]:
-    """The compiler of torch 2.9 refuses a function that has a `jvp`."""
-    return _WithAdjoint if torch.compiler.is_compiling() else _Transformable
-
-
 def differentiable(apply: Apply, adjoint: Apply) -> Apply:
     """Let autograd use `adjoint` as the gradient of a map without parameters."""
 
     def tracked(x: Tensor) -> Tensor:
-        if (x.requires_grad and torch.is_grad_enabled()) or is_transformed():
-            return _tracking().apply(x, apply, adjoint)
+        if is_transformed():
+            return _Transformable.apply(x, apply, adjoint)
+        if x.requires_grad and torch.is_grad_enabled():
+            return _WithAdjoint.apply(x, apply, adjoint)
         return apply(x)
 
     return tracked

@@ -35,6 +35,7 @@ class SquaredError:
     data: Tensor
     weight: Tensor
     _pull: Memo[Tensor] = field(default_factory=new_memo, init=False)
+    _back_projection: Memo[Tensor] = field(default_factory=new_memo, init=False)
     _normal: Memo[TensorMap] = field(default_factory=new_memo, init=False)
     _energy: Memo[Tensor] = field(default_factory=new_memo, init=False)
     _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
@@ -81,8 +82,14 @@ class SquaredError:
 
     def back_projection(self) -> Tensor:
         """The multiple of A*b that fits best."""
+        return self._back_projection(self._best_multiple)
+
+    def _best_multiple(self) -> Tensor:
         pull = self.pull()
-        curvature = sample_sum(self.weight * magnitude_squared(self.map(pull)))
+        if self.map.normal is None:
+            curvature = sample_sum(self.weight * magnitude_squared(self.map(pull)))
+        else:
+            curvature = dot(pull, self.hessian(pull))
         return pull * per_sample(ratio(squared_norm(pull), curvature), pull.ndim)
 
 

@@ -98,7 +98,8 @@ class Setup:
     @property
     def tests_on_the_way(self) -> bool:
         """Whether anything follows from a stopping test in the midst of an unrolled solve."""
-        adapts = type(self.options.schedule) is not Schedule or self.chooses_beta
+        chooses_mu = type(self.options.schedule) is not Schedule and "mu" not in self.options.learn
+        adapts = chooses_mu or self.chooses_beta
         return adapts or self.options.is_watched or self.mode.backward.short_segments
 
     @property

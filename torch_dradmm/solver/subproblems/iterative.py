@@ -50,6 +50,8 @@ class ConjugateGradients(LinearSystem):
         super().__init__(variable, grams)
         if self.quadratic is not None:
             self.quadratic.prepare()
+        # Then the system is the fit's plus a multiple of the identity, and has no images to carry.
+        self.is_shifted = not self.proximal and all(linear.scale == 1 for linear in variable.maps)
         self.factorises = EXACT_CG < self.space.size <= _SMALL
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
         self.basis, self.inverted = None, False
@@ -122,6 +124,11 @@ class ConjugateGradients(LinearSystem):
         return gradient + of_fit, energy + energy_of_fit
 
     def _line(self, parameters: SubproblemParameters, direction: Tensor) -> Line:
+        if self.is_shifted:
+            assert self.quadratic is not None
+            shift = per_sample(total(parameters.penalties), direction.ndim)
+            moved = torch.addcmul(self.quadratic.hessian(direction), shift, direction)
+            return Line(dot(direction, moved), lambda: moved)
         maps, penalties, rest = self.variable.maps, parameters.penalties, []
         moves = [linear(direction) for linear in maps]
         if self.proximal:
@@ -149,13 +156,15 @@ class ConjugateGradients(LinearSystem):
         (point, *images), solved = descend(
             partial(self._line, parameters),
             factors.precondition,
-            [start, *images],
+            [start] if self.is_shifted else [start, *images],
             -gradient,
             factors.steps,
             energy=factors.scale * energy,
             own_steps=parameters.inner_iterations,
         )
-        if age < _CARRIED and not (is_traced() or point.requires_grad):
+        if self.is_shifted:
+            images = [point] * len(self.variable.maps)
+        elif age < _CARRIED and not (is_traced() or point.requires_grad):
             self.last = point, images, age + 1
         return point, images, solved
 
