@@ -38,12 +38,14 @@ nav:
   - Build:
       - operators-and-priors.md
       - training.md
+      - networks.md
       - speed.md
   - Understand:
       - method.md
       - benchmarks.md
       - model-card.md
       - architecture.md
+      - changelog.md
   - Reference:
       - reference/torch_dradmm.md
       - reference/io.md

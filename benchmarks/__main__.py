@@ -3,7 +3,7 @@
 import subprocess
 import sys
 
-COSTS = ("speed", "scaling", "memory", "launches", "training", "schedules")
+COSTS = ("speed", "scaling", "memory", "launches", "training", "networks", "schedules")
 RESULTS = ("optimality", "quality", "photographs", "blind", "handheld", "varying_blur")
 RESULTS += ("recipes", "instruments")
 

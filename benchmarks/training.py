@@ -15,63 +15,59 @@ from .peers import with_deepinv
 STEPS, WEIGHT = 10, 0.002
 
 
-def step_times(forward, clean, repeats=15):
-    """The median seconds of the forward and of the backward pass."""
+def blurred(picture, kernel):
+    """Eight crops of one of scikit-image's pictures, and their measurement."""
+    clean = torch.from_numpy(img_as_float32(getattr(data, picture)()))[64:320].to(kernel.device)
+    clean = clean.unfold(0, 128, 128).unfold(1, 128, 128).reshape(8, 1, 128, 128)
+    return clean, (dr.ops.Blur(kernel)(clean) + 0.01 * torch.randn_like(clean)).requires_grad_()
+
+
+def layer_for(kernel, **options):
+    weight = torch.nn.Parameter(kernel.new_tensor(WEIGHT))
+    return dr.Reconstruction(dr.ops.Blur(kernel), dr.prox.TV(weight), **options)
+
+
+def cells(forward, clean, repeats=15):
+    """The median milliseconds of the forward and of the backward pass, and the PSNR."""
     times = []
     for _ in range(repeats):
         loss, first = timed(lambda: (forward() - clean).square().mean())
         times.append((first, timed(loss.backward)[1]))
-    return np.median(times, 0)
+    quality = psnr(forward().detach().cpu(), clean.cpu(), clip=False)
+    return *[f"{1e3 * seconds:.0f}" for seconds in np.median(times, 0)], f"{quality:.1f}"
 
 
-def rows(device):
-    kernel = torch.from_numpy(shake_kernels(None)[1]).to(device)
-    clean = (
-        torch.from_numpy(img_as_float32(data.camera()))[64:320]
-        .unfold(0, 128, 128)
-        .unfold(1, 128, 128)
-    )
-    clean = clean.reshape(8, 1, 128, 128).to(device)
-    b = (dr.ops.Blur(kernel)(clean) + 0.01 * torch.randn_like(clean)).requires_grad_()
-    weight = torch.nn.Parameter(torch.tensor(WEIGHT, device=device))
-
-    def ours(**options):
-        return dr.Reconstruction(dr.ops.Blur(kernel), dr.prox.TV(weight), **options)(b)
-
+def unrolled_rows(kernel):
+    clean, b = blurred("camera", kernel)
+    yield f"torch-dradmm, {STEPS} steps", *cells(partial(layer_for(kernel, unroll=STEPS), b), clean)
     physics = with_deepinv.physics_for(b, kernel)
-    forwards = {f"torch-dradmm, {STEPS} steps": lambda: ours(unroll=STEPS)}
     for inner in (1, 3, 10):
-        model = with_deepinv.unrolled_model(WEIGHT, STEPS, inner, device)
-        forwards[f"DeepInverse, {STEPS} steps of {inner} inner"] = partial(model, b, physics)
-    forwards["torch-dradmm, to tolerance, implicit"] = ours
-    for name, forward in forwards.items():
-        first, second = step_times(forward, clean)
-        quality = psnr(forward().detach().cpu(), clean.cpu(), clip=False)
-        yield (
-            name,
-            f"{1e3 * first:.0f}",
-            f"{1e3 * second:.0f}",
-            f"{quality:.1f}",
-            gradient_error(ours, clean, b, weight) if forward is ours else "",
-        )
+        model = with_deepinv.unrolled_model(WEIGHT, STEPS, inner, kernel.device)
+        name = f"DeepInverse, {STEPS} steps of {inner} inner"
+        yield name, *cells(partial(model, b, physics), clean)
 
 
-def gradient_error(layer, clean, b, weight):
-    """At the default tolerance, against a much tighter one."""
-    found, tight = (
-        torch.autograd.grad((layer(**options) - clean).square().mean(), (b, weight))
-        for options in ({}, {"rtol": 5e-5})
-    )
-    return ", ".join(f"{(x - y).norm() / y.norm():.0%}" for x, y in zip(found, tight, strict=True))
+def implicit_row(picture, blur, kernel):
+    clean, b = blurred(picture, kernel)
+
+    def gradients(layer, b):
+        return torch.autograd.grad((layer(b) - clean).square().mean(), (b, *layer.parameters()))
+
+    found = gradients(layer_for(kernel), b)
+    tight = gradients(layer_for(kernel.double(), rtol=1e-6), b.double())
+    errors = [f"{(x - y).norm() / y.norm():.0%}" for x, y in zip(found, tight, strict=True)]
+    return picture, blur, *cells(partial(layer_for(kernel), b), clean), *errors
 
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    header = (
-        "layer",
-        "forward, ms",
-        "backward, ms",
-        "PSNR, dB",
-        "error of the gradients of b and the weight",
+    device = arguments(__doc__).device
+    shake = torch.from_numpy(shake_kernels(None)[1]).to(device)
+    kernels = {"shake": shake, "Gaussian": dr.kernels.gaussian(1.5).to(device)}
+    timings = "forward, ms", "backward, ms", "PSNR, dB"
+    table("training", ("layer", *timings), unrolled_rows(shake))
+    table(
+        "implicit",
+        ("picture", "blur", *timings, "error of b's gradient", "of the weight's"),
+        (implicit_row(name, *blur) for name in ("camera", "brick") for blur in kernels.items()),
     )
-    table("training", header, rows(arguments(__doc__).device))

@@ -11,10 +11,12 @@ import torch_dradmm as dr
 
 ROOT = Path(__file__).parents[1]
 PAGES = {"index.md": "README.md", "model-card.md": "weights/README.md", "LICENSE.txt": "LICENSE"}
+PAGES["changelog.md"] = "CHANGELOG.md"
 # Links as they are in a checkout ↦ as they are on the site
 LINKS = {
     "../weights/README.md": "model-card.md",
     "weights/README.md": "model-card.md",
+    "CHANGELOG.md": "changelog.md",
     "../docs/": "",
     "docs/": "",
     "../demos/": "demos/",

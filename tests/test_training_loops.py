@@ -7,7 +7,7 @@ from torch import nn
 
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
-from torch_dradmm.solver.backward import implicit
+from torch_dradmm.solver.backward import adjoint
 from torch_dradmm.training.simulation import sensor
 
 from .helpers import close, photograph, photographed, randn
@@ -91,9 +91,9 @@ def test_a_wrong_second_derivative_is_refused(operator, prior, options):
 
 
 def test_an_overflowed_gradient_passes_at_once_and_spares_the_other_samples(monkeypatch):
-    rounds, solve = [], implicit.fixed_point
+    rounds, solve = [], adjoint.fixed_point
     monkeypatch.setattr(
-        implicit, "fixed_point", lambda f, *rest: solve(lambda w: rounds.append(1) or f(w), *rest)
+        adjoint, "fixed_point", lambda f, *rest: solve(lambda w: rounds.append(1) or f(w), *rest)
     )
     b = torch.cat([picture(), picture().flip(2)]).requires_grad_()
     x, found = dr.Reconstruction(ops.Blur(KERNEL), prox.TV(0.01))(b), []
@@ -108,7 +108,7 @@ def test_an_overflowed_gradient_passes_at_once_and_spares_the_other_samples(monk
 
 
 def test_a_stalled_backward_pass_stops_early():
-    from torch_dradmm.solver.backward.implicit import fixed_point
+    from torch_dradmm.solver.backward.anderson import fixed_point
 
     rounds = []
     _, error = fixed_point(

@@ -36,3 +36,37 @@ def unrolled_model(weight, steps, inner_steps, device):
         custom_init=lambda b, physics: {"est": (physics.A_adjoint(b), torch.zeros_like(b))},
         device=device,
     )
+
+
+def unrolled_network(network, steps=5):
+    """Its unfolded ADMM, which learns a step size and a relaxation for each step."""
+    settings = {"stepsize": [10.0] * steps, "g_param": 0.01, "lambda": 1.0, "beta": [1.0] * steps}
+    return deepinv.unfolded.unfolded_builder(
+        "ADMM",
+        params_algo=settings,
+        trainable_params=["stepsize", "beta"],
+        data_fidelity=deepinv.optim.L2(),
+        prior=deepinv.optim.PnP(network),
+        max_iter=steps,
+    )
+
+
+def equilibrium(network):
+    """Its deep equilibrium model, by proximal gradient steps, since it has none by ADMM."""
+    return deepinv.optim.PGD(
+        deepinv.optim.L2(),
+        deepinv.optim.PnP(network),
+        sigma_denoiser=0.01,
+        max_iter=50,
+        trainable_params=[],
+        DEQ=True,
+    )
+
+
+def restored_scan(model, kspace, mask, maps):
+    side = kspace.shape[-2:]
+    lines = mask.expand(-1, 1, *side).float()
+    physics = deepinv.physics.MultiCoilMRI(
+        mask=lines, coil_maps=maps, img_size=side, max_iter=10, device=kspace.device
+    )
+    return torch.complex(*model(torch.stack([kspace.real, kspace.imag], 1), physics).chunk(2, 1))

@@ -18,7 +18,9 @@ def with_first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> P
     holds_blur = forward.transfer is not None and None not in problem.owners
     if holds_blur and not problem.s.iterative:
         return problem  # its first step deconvolves, which gives a better image than any such
-    return replace(problem, first=start_from(problem, _first_estimate(problem, forward, data), True))
+    return replace(
+        problem, first=start_from(problem, _first_estimate(problem, forward, data), True)
+    )
 
 
 def _first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> Tensor:

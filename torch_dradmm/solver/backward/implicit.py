@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,47 +13,29 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from ..._autograd import last_derivative
 from ..._precision import exact_products
-from ..._tensors import map_tensors, per_sample, ratio
+from ..._tensors import map_tensors
 from ...ops.space import Space
 from ...prox.function import Function
 from ..adaptation.inner_iterations import initial_inner_iterations
 from ..convergence.optimality import with_differentiable_objective
-from ..fused.blocks import dense
 from ..fused.engines import fused_stepper
 from ..fused.reverse import ReverseSteps
 from ..options import Options
 from ..problem import Iterate, Problem, add, scaled
-from ..solution import Solution, packed, unpacked, warn_unconverged
+from ..solution import Solution, packed, unpacked
 from ..step import Coefficients, Evidence, StepParameters, step
 from ..subproblems import LinearSystem
 from ..subproblems.iterative import ConjugateGradients
-from .anderson import fixed_point
+from .adjoint import Linearisation, adjoint_state
 from .warm import WarmSystem
 
-# Steps between two of Anderson's mixtures, each of which costs one plain step or three fused ones.
-_PLAIN_STEPS, _FUSED_STEPS = 3, 8
 # Factors on the forward β with which the linearised problem was measured to converge soonest
 _KINKED_BETA, _SMOOTH_BETA = 0.4, 2.0
 _LOOSER, _LOOSEST = 20, 0.05  # the default tolerance over the forward one, and its limit
-_NEGLIGIBLE = 1e-3  # the share of the largest block below which another's own size does not count
 _NO_SECOND = (
     "The implicit backward pass has no second derivative; use unroll=K or "
     'backward="unrolled" for one.'
 )
-
-
-@dataclass(frozen=True, eq=False)
-class _Linearisation:
-    states: int  # how many of the differentiable tensors are the next state
-    units: Sequence[Tensor]  # for each of them, the scale that makes the step non-expansive
-    goal: Tensor
-    accepted: Tensor
-    limit: int
-    certified: bool
-    reverse: Callable[[], ReverseSteps | None]
-    arguments: Sequence[Tensor]  # r, of each block's prox
-    warm: Sequence[WarmSystem]
-    warm_units: Sequence[Tensor]
 
 
 def attach_gradient(
@@ -110,7 +92,7 @@ def _attached(problem: Problem, solution: Solution, options: Options, probe: boo
         r = add(following.v, add(found.q, found.u_tilde), times=-1 / (1 + mu))
         warm_units = [part.unit(beta) for part in warm]
     goal, accepted = _tolerances(solution, options, space)
-    how = _Linearisation(
+    how = Linearisation(
         len(after),
         units,
         goal,
@@ -165,7 +147,7 @@ class _Implicit(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, how: _Linearisation, before: list[Tensor], values: list[Tensor], *recorded: Tensor
+        ctx: Any, how: Linearisation, before: list[Tensor], values: list[Tensor], *recorded: Tensor
     ) -> tuple[Tensor, ...]:
         ctx.how = how
         ctx.save_for_backward(*before, *recorded)
@@ -177,157 +159,10 @@ class _Implicit(torch.autograd.Function):
         how, saved = ctx.how, ctx.saved_tensors
         before, recorded = saved[: how.states], saved[how.states :]
         with torch.no_grad(), exact_products() if how.certified else nullcontext():
-            w = _adjoint_state(how, before, recorded, gradients)
+            w = adjoint_state(how, before, recorded, gradients)
         # Whatever the answer depends on is an ancestor of these.
         sources = [*recorded, *[g for g in gradients if g is not None]]
         results = [
             None if g is None else last_derivative(g, sources, _NO_SECOND) for g in (*w, *gradients)
         ]
         return None, None, None, *results
-
-
-def _adjoint_state(
-    how: _Linearisation,
-    before: Sequence[Tensor],
-    recorded: Sequence[Tensor],
-    gradients: Sequence[Tensor | None],
-) -> list[Tensor]:
-    results = recorded[how.states :]
-
-    def pull_back(outputs: Sequence[Tensor], vectors: Sequence[Tensor | None]) -> list[Tensor]:
-        pairs = zip(outputs, vectors, strict=True)
-        live = [(o, v) for o, v in pairs if v is not None and o.requires_grad]
-        found = torch.autograd.grad(
-            [o for o, _ in live], before, [v for _, v in live], retain_graph=True, allow_unused=True
-        )
-        return [torch.zeros_like(x) if g is None else g for g, x in zip(found, before, strict=True)]
-
-    for part in how.warm:
-        part.adjoint = part.space.zeros()
-    given = _join(pull_back(results, gradients), how.units)
-    # A sample whose gradient has overflowed hands that on, as a GradScaler expects.
-    peak = given.abs().amax(1, keepdim=True)
-    usable = peak.isfinite() & (peak > 0)
-
-    def normalised(x: Tensor) -> Tensor:
-        return torch.where(per_sample(usable, x.ndim), x / per_sample(peak, x.ndim), 0)
-
-    start, reverse = normalised(given), how.reverse()
-    steps = _PLAIN_STEPS if reverse is None else _FUSED_STEPS
-    rounds = max(how.limit // steps, 1)
-    if reverse is None:
-        source = map_tensors(normalised, list(gradients))
-        adjoints = [normalised(part.adjoint) for part in how.warm]
-        flat, error = _plain_fixed_point(
-            how,
-            lambda w: pull_back(recorded, [*w, *source]),
-            [*_split(start, before, how.units), *adjoints],
-            rounds,
-        )
-        for part in how.warm:  # autograd solves once more, on its way through the recorded step
-            part.adjoint = part.adjoint * per_sample(torch.where(usable, peak, 0), part.space.ndim)
-    else:
-        parts = _split(start, before, how.units)
-        flat, error = _fused_fixed_point(how, reverse, parts, rounds)
-    if not (converged := error <= how.accepted).all():
-        warn_unconverged(
-            f"The implicit backward pass did not converge for {int((~converged).sum())} "
-            f"of {len(error)} samples, so their gradients are inexact.",
-            'Raise max_iter or backward_rtol, or use backward="checkpoint".',
-        )
-    return _split(torch.where(usable, flat * peak, given), before, how.units)
-
-
-def _plain_fixed_point(
-    how: _Linearisation,
-    pull_back: Callable[[Sequence[Tensor]], list[Tensor]],
-    first: Sequence[Tensor],
-    rounds: int,
-) -> tuple[Tensor, Tensor]:
-    """w, by autograd through the recorded step. The state is w, and then ζ of each CG system."""
-    units = [*how.units, *how.warm_units]
-
-    def load(flat: Tensor) -> list[Tensor]:
-        state = _split(flat, first, units)
-        for part, adjoint in zip(how.warm, state[how.states :], strict=True):
-            part.adjoint = adjoint
-        return state[: how.states]
-
-    def plain_round(flat: Tensor) -> Tensor:
-        w = load(flat)
-        for _ in range(_PLAIN_STEPS):
-            w = pull_back(w)
-        return _join([*w, *[part.adjoint for part in how.warm]], units)
-
-    measure = _worst_block(first, len(how.arguments))
-    flat, error = fixed_point(plain_round, _join(first, units), measure, how.goal, rounds)
-    return _join(load(flat), how.units), error
-
-
-def _fused_fixed_point(
-    how: _Linearisation, reverse: ReverseSteps, source: Sequence[Tensor], rounds: int
-) -> tuple[Tensor, Tensor]:
-    """The same w, by way of h̄ and any carry. For θ = 1 there is none, so that is half as long."""
-    count, r = len(reverse.of_h), [dense(x) for x in how.arguments]
-    reverse.through_prox(None, r, source[:count], source[count:])
-    state = [*reverse.of_h, *reverse.carry]
-    first, units = [x.clone() for x in state], how.units[: len(state)]
-    added = (source[:count], source[count:], ()) if reverse.carry else ((), (), first)
-
-    def load(flat: Tensor) -> None:
-        for own, x in zip(state, _split(flat, first, units), strict=True):
-            own.copy_(x)
-
-    def fused_round(flat: Tensor) -> Tensor:
-        load(flat)
-        for _ in range(_FUSED_STEPS):
-            reverse.through_prox(reverse.through_system(), r, *added)
-        return _join(state, units)
-
-    measure = _worst_block(first, count)
-    flat, error = fixed_point(fused_round, _join(first, units), measure, how.goal, rounds)
-    load(flat)
-    of_v, of_u = reverse.end(reverse.through_system())
-    return _join(add([*of_v, *of_u], source), how.units), error
-
-
-def _worst_block(state: Sequence[Tensor], blocks: int) -> Callable[[Tensor, Tensor], Tensor]:
-    """A measure of the defect: the largest among the blocks, each relative to its own size.
-
-    A block with a small β, or a direction that the data do not see, can make up nearly all of the
-    state and yet nothing of a gradient. The first `blocks` tensors pair up with the next as many.
-    """
-    lengths = [_length(x) for x in state]
-
-    def by_block(flat: Tensor) -> Tensor:
-        sizes = torch.stack([torch.linalg.vector_norm(x, dim=1) for x in flat.split(lengths, 1)])
-        if len(sizes) == blocks:
-            return sizes
-        return torch.cat([sizes[:blocks].hypot(sizes[blocks : 2 * blocks]), sizes[2 * blocks :]])
-
-    def measure(defect: Tensor, w: Tensor) -> Tensor:
-        sizes = by_block(w)
-        return ratio(by_block(defect), sizes + _NEGLIGIBLE * sizes.amax(0)).amax(0)
-
-    return measure
-
-
-def _length(x: Tensor) -> int:
-    """The real numbers in a sample."""
-    return x[0].numel() * (1 + x.is_complex())
-
-
-def _join(vectors: Sequence[Tensor], units: Sequence[Tensor]) -> Tensor:
-    reals = [torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for v in vectors]
-    return torch.cat(
-        [v.flatten(1) / unit[:, None] for v, unit in zip(reals, units, strict=True)], 1
-    )
-
-
-def _split(flat: Tensor, likes: Sequence[Tensor], units: Sequence[Tensor]) -> list[Tensor]:
-    parts = flat.split([_length(x) for x in likes], 1)
-    sized = [part * unit[:, None] for part, unit in zip(parts, units, strict=True)]
-    return [
-        torch.view_as_complex(v.reshape(*x.shape, 2)) if x.is_complex() else v.reshape(x.shape)
-        for v, x in zip(sized, likes, strict=True)
-    ]
