@@ -9,11 +9,7 @@ import pytest
 from torch_dradmm.cli.arguments import _EXAMPLES, parser
 
 ROOT = Path(__file__).parents[1]
-PAGES = [
-    *sorted(ROOT.glob("*.md")),
-    ROOT / "weights" / "README.md",
-    *sorted(ROOT.glob("docs/*.md")),
-]
+PAGES = sorted(page for place in ("", "weights", "docs") for page in (ROOT / place).glob("*.md"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -3,6 +3,8 @@
 from .adapters import as_operator, check_adjoint
 from .base import Identity, LinearOperator, Stack
 from .blur import Blur
+from .conv import Conv
+from .difference import Difference
 from .fourier import DCT, FFT, MaskedFourier
 from .gradient import Gradient
 from .matrix import Matrix
@@ -10,6 +12,7 @@ from .sampling import Crop, Downsample, Mask
 from .scanners.fan_beam import FanBeam
 from .scanners.nufft import NUFFT
 from .scanners.radon import Radon
+from .stft import STFT
 from .varying_blur import VaryingBlur
 from .wavelet import Wavelet
 
@@ -17,8 +20,11 @@ __all__ = [
     "DCT",
     "FFT",
     "NUFFT",
+    "STFT",
     "Blur",
+    "Conv",
     "Crop",
+    "Difference",
     "Downsample",
     "FanBeam",
     "Gradient",

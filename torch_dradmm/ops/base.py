@@ -200,6 +200,8 @@ class _Adjoint(Structured):
     def _bind(self, space: Space) -> LinearMap:
         linear = self.operator._bind(self.operator._domain(space))
         require_match(linear.codomain, space, "The operator's output", "the adjoint's input")
+        if linear.as_adjoint is not None:
+            return linear.as_adjoint()
         gram = linear.gram()
         square = linear.domain.size == space.size and linear.domain.dtype == space.dtype
         unitary = square and gram is not None and gram.exact and gram.kind == "scalar"

@@ -65,13 +65,19 @@ def convolution(kernel: Tensor, ndim: int, space: Space) -> LinearMap:
         return lambda x: inverse_fourier(fourier(x, ndim) * factor, ndim, space)
 
     def pullback(gram: Gram) -> Gram:
-        # A zero of the spectrum comes out as a rounding error, which must not be inverted.
-        power, eps = magnitude_squared(transfer), torch.finfo(space.real).eps
-        least = (_ROUNDING * eps * kernel.detach().abs().sum(last_axes(ndim), True)) ** 2
-        return gram.diagonal("fourier", space, ndim).weighted(power * (power > least))
+        seen = transfer * significant(transfer, kernel, ndim)
+        if gram.kind == "channels":
+            return gram.with_values(gram.values * seen.unsqueeze(1))
+        return gram.diagonal("fourier", space, ndim).weighted(magnitude_squared(seen))
 
     forward, adjoint = multiply(transfer), multiply(transfer.conj())
     return LinearMap(space, space, forward, adjoint, pullback, transfer=transfer)
+
+
+def significant(transfer: Tensor, kernel: Tensor, ndim: int) -> Tensor:
+    """False at a spectrum's zeros, which come out as rounding errors and must not be inverted."""
+    size = kernel.detach().abs().sum(last_axes(ndim), True)
+    return magnitude_squared(transfer) > (_ROUNDING * torch.finfo(size.dtype).eps * size) ** 2
 
 
 def require_nonzero_sum(kernel: Tensor, ndim: int, wait: bool = True) -> None:
@@ -80,7 +86,7 @@ def require_nonzero_sum(kernel: Tensor, ndim: int, wait: bool = True) -> None:
     require(
         kernel.sum(axes).abs() > 1e-6 * kernel.abs().sum(axes),
         "The kernel sums to zero, so it is not a blur and the image's mean is lost. Pass a "
-        "point-spread function, or wrap a derivative filter with ops.as_operator.",
+        "point-spread function, or use ops.Conv for a filter of zero mean.",
         wait,
     )
 

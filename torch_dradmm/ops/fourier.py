@@ -175,6 +175,7 @@ class Coils(Structured):
             if gram.kind in ("scalar", "pixel"):
                 pixel = gram.diagonal("pixel", codomain).weighted(power)
                 return pixel.with_values(pixel.values.sum(1, keepdim=True))
+            gram = gram.diagonal("fourier", codomain) if gram.kind == "channels" else gram
             values = gram.times(count * sample_mean(power)).values.mean(1, keepdim=True)
             return Gram(gram.kind, values, gram.ndim, exact=False)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
@@ -10,11 +11,11 @@ import torch
 from torch import Tensor
 
 from .._tensors import magnitude_squared, per_sample, sample_mean
-from .cosine import cosine
+from .cosine import cosine, cosine_frequencies
 from .space import Space
-from .transforms import fourier, inverse_fourier
+from .transforms import fourier, frequencies, inverse_fourier
 
-Kind = Literal["scalar", "pixel", "fourier", "cosine", "coupled", "dense"]
+Kind = Literal["scalar", "pixel", "fourier", "cosine", "coupled", "channels", "banded", "dense"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +27,8 @@ class Gram:
     | scalar | `(N,)`, a multiple of the identity |
     | pixel, fourier, cosine | the diagonal in that basis, taken over the last `ndim` axes |
     | coupled | `(..., k, k)`: for each frequency, a matrix among the k fields on axis 2 |
+    | channels | `(N, m, C, ...)`: for each frequency, a factor F of F*F among the channels |
+    | banded | the weights W of D*WD, where D takes differences of order `ndim` on the last axis |
     | dense | `(N, m, n)`: a factor F of F*F, which acts on the last axis |
 
     One that is not `exact` only resembles the operator, and serves as a preconditioner.
@@ -41,21 +44,30 @@ class Gram:
 
     def times(self, factor: Tensor) -> Gram:
         """Scale by `(N,)` non-negative factors."""
-        factor = factor.sqrt() if self.kind == "dense" else factor
+        factor = factor.sqrt() if self.kind in ("dense", "channels") else factor
         return self.with_values(self.values * per_sample(factor, self.values.ndim))
 
     def mean(self) -> Tensor:
         """Roughly the mean eigenvalue, `(N,)`."""
-        if self.kind == "dense":
+        if self.kind in ("dense", "channels"):
             return sample_mean(magnitude_squared(self.values)) * self.values.shape[1]
+        if self.kind == "banded":
+            return sample_mean(self.values) * math.comb(2 * self.ndim, self.ndim)
         if self.kind == "coupled":
             return sample_mean(self.values.diagonal(0, -2, -1).real)
         return sample_mean(self.values)
 
     def diagonal(self, kind: Kind, space: Space, ndim: int = 0) -> Gram:
-        """This operator in the basis `kind`: exact if it is diagonal there, else its mean."""
+        """This operator in the basis `kind`: exact if it is diagonal there, else a likeness."""
         if self.kind == kind:
             return Gram(kind, self.values, max(ndim, self.ndim), self.exact)
+        if (self.kind, kind) == ("channels", "fourier"):
+            return Gram(kind, magnitude_squared(self.values).sum(1), self.ndim, exact=False)
+        if self.kind == "banded" and kind in ("fourier", "cosine"):
+            angles = (frequencies if kind == "fourier" else cosine_frequencies)(space, -1)
+            symbol = (2 * torch.sin(angles / 2)) ** (2 * self.ndim)
+            weight = per_sample(sample_mean(self.values), space.ndim)
+            return Gram(kind, weight * symbol, max(ndim, 1), exact=False)
         exact = self.exact and self.kind == "scalar"
         rank = 1 if kind == "scalar" else space.ndim
         return Gram(kind, per_sample(self.mean(), rank), ndim, exact)
@@ -79,18 +91,20 @@ class Basis:
         kinds: list[Kind] = [gram.kind for gram in known if gram.kind != "scalar"]
         kinds = kinds or ["scalar"]
         ranks = [gram.ndim for gram in known if gram.kind != "scalar"] or [0]
-        if len(known) < len(grams) or kinds[0] == "dense" or any(k != kinds[0] for k in kinds):
+        mixed_kinds = any(kind != kinds[0] for kind in kinds)
+        if len(known) < len(grams) or mixed_kinds or kinds[0] in ("dense", "channels", "banded"):
             return None
         return Basis(kinds[0], max(ranks))
 
     @staticmethod
     def nearest(grams: Sequence[Gram]) -> Basis:
         """The basis for a preconditioner. A transform's eigenvalues vary the most, so it leads."""
-        transforms = [gram for gram in grams if gram.kind not in ("scalar", "pixel", "dense")]
-        leading = transforms or [gram for gram in grams if gram.kind == "pixel"]
-        ndim = max([0] + [gram.ndim for gram in leading])
-        kinds: list[Kind] = [gram.kind for gram in leading if gram.ndim == ndim]
-        return Basis(kinds[0] if kinds else "scalar", ndim)
+        bases = [_nearest_basis(gram) for gram in grams]
+        transforms = [basis for basis in bases if basis.kind not in ("scalar", "pixel", "dense")]
+        leading = transforms or [basis for basis in bases if basis.kind == "pixel"]
+        ndim = max([0] + [basis.ndim for basis in leading])
+        widest = [basis for basis in leading if basis.ndim == ndim]
+        return widest[0] if widest else Basis("scalar", 0)
 
     def analyse(self, x: Tensor) -> Tensor:
         if self.kind in ("fourier", "coupled"):
@@ -109,3 +123,20 @@ class Basis:
             return per_sample(gram.mean(), space.ndim + 1) * eye
         kind = "pixel" if self.kind == "scalar" else self.kind
         return gram.diagonal(kind, space).values
+
+
+def _nearest_basis(gram: Gram) -> Basis:
+    if gram.kind == "banded":
+        return Basis("cosine", 1)
+    return Basis("fourier" if gram.kind == "channels" else gram.kind, gram.ndim)
+
+
+def mixed(matrices: Tensor, spectra: Tensor) -> Tensor:
+    """`(N, m, C, ...)` times `(N, C, ...)`, at each frequency."""
+    product = matrices * spectra.unsqueeze(1)
+    return product[:, :, 0] if matrices.shape[2] == 1 else product.sum(2)
+
+
+def unmixed(matrices: Tensor, spectra: Tensor) -> Tensor:
+    """The adjoint of `mixed`."""
+    return mixed(matrices.transpose(1, 2).conj(), spectra)

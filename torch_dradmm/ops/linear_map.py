@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._tensors import Memo, is_transformed, new_memo, per_sample, ratio, squared_norm
-from .gram import Gram
+from .gram import Basis, Gram
 from .space import Space
 
 Apply = Callable[[Tensor], Tensor]
@@ -36,11 +36,13 @@ class LinearMap:
     pullback: Callable[[Gram], Gram | None] | None = None  # the structure of A*WA, given W
     scale: float | None = None  # A is this multiple of the identity
     transfer: Tensor | None = None  # A multiplies the spectrum by this
+    mixing: Tensor | None = None  # A multiplies each frequency's channels by these matrices
     extend: Callable[[Tensor], Tensor] | None = None  # A only selects entries; guess the others
     has_gains: bool = False  # with `extend`: it may also scale the entries that it selects
     factors: tuple[LinearMap, ...] = ()  # A is their product
     differences: Differences | None = None  # A takes these
     adjoint_of: LinearMap | None = None
+    as_adjoint: Callable[[], LinearMap] | None = None  # A*, if that has a structure of its own
     normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
     norm_bound: Callable[[], Tensor] | None = None  # on ‖A‖², if quicker than power iteration
     resolvent: Callable[[Tensor, Tensor], Tensor] | None = None  # (I + step·A*A)⁻¹v, step (N,)
@@ -82,7 +84,7 @@ class LinearMap:
             gram = self.gram()
             if self.norm_bound is not None:
                 bound = self.norm_bound()
-            elif gram is None or not gram.exact or gram.kind in ("dense", "coupled"):
+            elif gram is None or Basis.shared([gram]) is None or gram.kind == "coupled":
                 bound = 1.02 * largest_eigenvalue(lambda x: self.transposed(self(x)), self.domain)
             else:
                 bound = gram.values.reshape(gram.values.shape[0], -1).amax(1)

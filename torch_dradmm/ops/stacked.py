@@ -46,12 +46,12 @@ def _stacked(maps: Sequence[LinearMap], factors: tuple[LinearMap, ...]) -> Linea
 
 
 def _sum(grams: Sequence[Gram], space: Space) -> Gram:
-    """Exact if they share a basis, or are all dense."""
+    """Exact if they share a basis, or are all factors of one kind."""
     exact = all(gram.exact for gram in grams)
-    if all(gram.kind == "dense" for gram in grams):
+    if grams[0].kind in ("dense", "channels") and all(x.kind == grams[0].kind for x in grams):
         rows = max(len(gram.values) for gram in grams)
-        factor = torch.cat([gram.values.expand(rows, -1, -1) for gram in grams], 1)
-        return Gram("dense", factor, exact=exact)
+        factor = torch.cat([x.values.expand(rows, *x.values.shape[1:]) for x in grams], 1)
+        return Gram(grams[0].kind, factor, grams[0].ndim, exact)
     basis = Basis.nearest(grams)
     terms = [gram.diagonal(basis.kind, space, basis.ndim) for gram in grams]
     values = total([term.values for term in terms])

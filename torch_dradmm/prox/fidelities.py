@@ -151,7 +151,7 @@ def _quadratic_prox(quadratic: SquaredError) -> ProxMap:
         if gram is not None and basis is not None:
             spectrum = basis.analyse(right) / (1 + step * basis.eigenvalues(gram, space))
             return basis.synthesise(spectrum, space)
-        if gram is None or not gram.exact:
+        if gram is None or not gram.exact or gram.kind != "dense":
             raise ValueError("This LeastSquares has no closed-form prox; minimise it with DRADMM.")
         eye = torch.eye(v.shape[-1], dtype=v.dtype, device=v.device)
         system = eye + per_sample(step, 3) * (gram.values.mH @ gram.values)

@@ -19,6 +19,7 @@ from ..ops.space import Context, Space
 from ..prox.adapters import as_prior
 from ..prox.base import Prox
 from ..prox.function import Function
+from .copied import CopyOfS
 from .iteration.loop import solve
 from .options import Options, SolverOptions, require_known
 from .problem import Problem, Start
@@ -128,25 +129,29 @@ class DRADMM(nn.Module):
             variables, right = bound(context)
             if units is not None:
                 *variables, right[0] = units.applied(variables[0], variables[1], right[0])
-            problem = self._problem(variables, right)
-            return problem, bind_start(problem, units.start(s, y, x) if units and init else init)
+            elif copy is not None:
+                variables, right = copy.applied(variables, right)
+            problem, start = self._problem(variables, right), init
+            if init and units is not None:
+                start = units.start(s, y, x)
+            elif init and copy is not None:
+                start = copy.start(s, y, x, len(problem.y) - 1)
+            return problem, bind_start(problem, start)
 
         like = (
             given[0] if given or example is None else example.like((1, *example.shape[1:])).zeros()
         )
         inputs = [sides, s, y, x, [tensor for _, _, tensor in overrides]]
-        units, plain = (
-            None,
-            self.options.is_automatic(overrides) and self.H is None and self.G is None,
-        )
-        if plain and len(sides) == 1 and any(isinstance(m, Matrix) for m in self.modules()):
+        units, copy = None, None
+        plain = self.options.is_automatic(overrides) and self.H is None and self.G is None
+        if plain and any(isinstance(m, Matrix) for m in self.modules()):
             with torch.no_grad():
-                context = replace(call_context(like, overrides), batch=batch)
-                units = ConstraintUnits.of(*bound(context)[0])
-        solution = solve(
-            Statement(build, [self], like, batch, inputs, init, overrides), self.options
-        )
-        return solution if units is None else units.undo(solution)
+                variables = bound(replace(call_context(like, overrides), batch=batch))[0]
+                units = ConstraintUnits.of(*variables) if len(sides) == 1 else None
+                copy = CopyOfS.of(variables[0])
+        statement = Statement(build, [self], like, batch, inputs, init, overrides)
+        solution, restated = solve(statement, self.options), units or copy
+        return solution if restated is None else restated.undo(solution)
 
     def _problem(self, variables: Sequence[Variable], c: Sequence[Tensor | None]) -> Problem:
         s, *others = variables

@@ -18,7 +18,7 @@ from ..transforms import fast_size
 from .fourier_radon import Projections
 from .gridding import interpolation
 from .radon import Radon
-from .scan import Layout, Model, Products
+from .scan import Model, Products, ScanLayout
 
 # Of the parallel projections: their band in cycles a pixel, their samples in a pixel, and their
 # number for each pixel of the image's side. Together they cost 0.3% on a picture with sharp edges.
@@ -123,20 +123,20 @@ class FanBeam(Radon):
         if not math.isfinite(self.center):
             raise ValueError(f"center must be a position on the detector, not {center}.")
 
-    def _layout(self, size: int, views: int) -> Layout:
+    def _layout(self, size: int, views: int) -> ScanLayout:
         own = self.geometry
         if size != own.size:
             raise ValueError(f"The geometry has size={own.size}, but the image {size}.")
         lengths = own.source_to_axis, own.source_to_detector, own.detector_pixel, own.pixel
         measured = self.detectors, views
-        return Layout(_FAN_BEAM.name, (size, size), measured, (*lengths, self.center))
+        return ScanLayout(_FAN_BEAM.name, (size, size), measured, (*lengths, self.center))
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-2], self.geometry.size, self.geometry.size))
 
 
 def _products(
-    angles: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+    angles: np.ndarray, layout: ScanLayout, dtype: torch.dtype, device: torch.device
 ) -> Products:
     to_axis, to_detector, detector_pixel, image_pixel, center = layout.lengths
     geometry = Geometry(

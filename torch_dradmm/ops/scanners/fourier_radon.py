@@ -13,18 +13,18 @@ from ..space import Space
 from ..transforms import fast_size
 from .gridding import Gridding, constant
 from .radon import Radon
-from .scan import Layout, Model, Products
+from .scan import Model, Products, ScanLayout
 
 
 class FourierRadon(Radon):
     """`Radon` for images that vanish outside their circle, in 400 bytes a value of the sinogram."""
 
-    def _layout(self, size: int, views: int) -> Layout:
-        return Layout(_FOURIER_RADON.name, (size, size), (size, views))
+    def _layout(self, size: int, views: int) -> ScanLayout:
+        return ScanLayout(_FOURIER_RADON.name, (size, size), (size, views))
 
 
 def _products(
-    angles: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+    angles: np.ndarray, layout: ScanLayout, dtype: torch.dtype, device: torch.device
 ) -> Products:
     """The lines go on to twice the Nyquist frequency, and fold as sampling folds them."""
     size, like = layout.image[0], Space.of(torch.empty(1, 1, dtype=dtype, device=device))

@@ -20,7 +20,7 @@ from ..linear_map import Apply, LinearMap, compose
 from ..space import Space
 from ..transforms import along, last_axes
 from .gridding import Gridding
-from .scan import Layout, Model, Products, sampling_of, scan_products
+from .scan import Model, Products, ScanLayout, sampling_of, scan_products
 
 _FURTHEST = 0.75  # cycles a pixel; a rotated square of k-space reaches 0.71
 _TOO_FAR = "The trajectory must be in cycles a pixel, from −0.5 to 0.5; clamp a learned one."
@@ -95,7 +95,7 @@ class NUFFT(Structured):
         points, axes = sampling_of(given, "The trajectory", space), last_axes(len(self.shape))
         samples, points = tuple(points.shape[:-1]), points.reshape(-1, len(axes))
         codomain = space.like((*space.shape[:2], *samples))
-        layout = Layout(_NUFFT.name, self.shape, (len(points),))
+        layout = ScanLayout(_NUFFT.name, self.shape, (len(points),))
         sample, spread = scan_products(points, layout, space)
 
         def lags(weight: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def require_trajectory(points: Tensor, shape: Sequence[int]) -> None:
 
 
 def _products(
-    points: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+    points: np.ndarray, layout: ScanLayout, dtype: torch.dtype, device: torch.device
 ) -> Products:
     shape, like = layout.image, Space.of(torch.empty(1, 1, dtype=dtype, device=device))
     taps, unit = 6 if len(shape) < 3 else 5, math.prod(shape) ** -0.5
@@ -176,7 +176,7 @@ def _products(
     return lambda x: unit * gridding.sample(x), lambda y: unit * gridding.spread(y)
 
 
-def _slope(points: np.ndarray, layout: Layout, x: Tensor, y: Tensor) -> Tensor:
+def _slope(points: np.ndarray, layout: ScanLayout, x: Tensor, y: Tensor) -> Tensor:
     """Along each axis, the spectrum's derivative is the spectrum of −2πi·position·x."""
     sample, slopes = _NUFFT.products(points, layout, x)[0], []
     for axis, size in enumerate(layout.image, -len(layout.image)):

@@ -17,7 +17,7 @@ from ..linear_map import LinearMap
 from ..matrix import csr_matrix, sparse_product
 from ..space import Space
 from ..transforms import fourier
-from .scan import Layout, Model, Products, sampling_of, scan_products
+from .scan import Model, Products, ScanLayout, sampling_of, scan_products
 
 
 class Radon(Structured):
@@ -71,8 +71,8 @@ class Radon(Structured):
 
         return LinearMap(space, codomain, *tracked, pullback)
 
-    def _layout(self, size: int, views: int) -> Layout:
-        return Layout(_RADON.name, (size, size), (size, views))
+    def _layout(self, size: int, views: int) -> ScanLayout:
+        return ScanLayout(_RADON.name, (size, size), (size, views))
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-1], codomain.shape[-2]))
@@ -84,7 +84,7 @@ def _require_list(angles: Tensor | np.ndarray) -> None:
 
 
 def _products(
-    angles: np.ndarray, layout: Layout, dtype: torch.dtype, device: torch.device
+    angles: np.ndarray, layout: ScanLayout, dtype: torch.dtype, device: torch.device
 ) -> Products:
     size = layout.image[0]
     project, smear = map(sparse_product, _matrices(angles, size, dtype, device))

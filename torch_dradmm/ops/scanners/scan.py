@@ -24,7 +24,7 @@ _TURN = 1e-4  # degrees, of the central difference in float64
 _NO_SECOND = "Angles and trajectories have no second derivative; detach them for one."
 
 
-class Layout(NamedTuple):
+class ScanLayout(NamedTuple):
     """All that describes a scan, apart from its sampling."""
 
     model: str
@@ -33,9 +33,9 @@ class Layout(NamedTuple):
     lengths: tuple[float, ...] = ()
 
 
-Build = Callable[[np.ndarray, Layout, torch.dtype, torch.device], Products]
+Build = Callable[[np.ndarray, ScanLayout, torch.dtype, torch.device], Products]
 # (sampling, layout, x, y) ↦ the gradient of Re⟨y, Ax⟩ with respect to the sampling
-Slope = Callable[[np.ndarray, Layout, Tensor, Tensor], Tensor]
+Slope = Callable[[np.ndarray, ScanLayout, Tensor, Tensor], Tensor]
 
 
 class Model:
@@ -48,13 +48,15 @@ class Model:
         self._turned = functools.lru_cache(maxsize=2)(self._built)
         _MODELS[name] = self
 
-    def products(self, sampling: np.ndarray, layout: Layout, like: Tensor | Space) -> Products:
+    def products(self, sampling: np.ndarray, layout: ScanLayout, like: Tensor | Space) -> Products:
         return self._kept(sampling.tobytes(), layout, like.dtype.to_real(), like.device)
 
-    def _built(self, key: bytes, layout: Layout, dtype: torch.dtype, device: Any) -> Products:
+    def _built(self, key: bytes, layout: ScanLayout, dtype: torch.dtype, device: Any) -> Products:
         return self.build(np.frombuffer(key), layout, dtype, device)
 
-    def _slope_of_angles(self, angles: np.ndarray, layout: Layout, x: Tensor, y: Tensor) -> Tensor:
+    def _slope_of_angles(
+        self, angles: np.ndarray, layout: ScanLayout, x: Tensor, y: Tensor
+    ) -> Tensor:
         wide = x.to(torch.promote_types(x.dtype, torch.float64))
         after, before = (
             self._turned((angles + turn).tobytes(), layout, torch.float64, x.device)[0](wide)
@@ -77,7 +79,7 @@ def sampling_of(given: Any, name: str, space: Space) -> Tensor | np.ndarray:
     return np.asarray(given, np.float64)
 
 
-def scan_products(sampling: Tensor | np.ndarray, layout: Layout, space: Space) -> Products:
+def scan_products(sampling: Tensor | np.ndarray, layout: ScanLayout, space: Space) -> Products:
     """The scan of `space` and its adjoint, both differentiable."""
     if torch.compiler.is_exporting():
         raise ValueError("torch cannot export a scanner's sparse matrices; use a dense Matrix.")
@@ -94,7 +96,7 @@ class _Scan(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(x: Tensor, sampling: Tensor, adjoint: bool, layout: Layout) -> Tensor:
+    def forward(x: Tensor, sampling: Tensor, adjoint: bool, layout: ScanLayout) -> Tensor:
         return torch.ops.dradmm.scan(x, sampling, adjoint, *layout)
 
     @staticmethod
@@ -115,8 +117,8 @@ class _Scan(torch.autograd.Function):
         return of_x, of_sampling, None, None
 
 
-def _layout(model: str, *sizes: Any) -> Layout:
-    return Layout(model, *map(tuple, sizes))
+def _layout(model: str, *sizes: Any) -> ScanLayout:
+    return ScanLayout(model, *map(tuple, sizes))
 
 
 def _scan(x: Tensor, sampling: Tensor, adjoint: bool, *fields: Any) -> Tensor:

@@ -76,6 +76,15 @@ def _varying_share(x: Tensor, rms: Tensor) -> Tensor:
     return torch.where(share > _FLAT, (_PEDESTAL * share).clamp(max=1), 1)
 
 
+def _gathering(problem: Problem) -> float:
+    """A dictionary's back-projection spreads over all its filters what a sparse code gathers."""
+    banks = [linear.mixing for linear in problem.s.variable.maps]
+    fit = problem.s.variable.function.quadratic
+    gram = None if fit is None else fit.gram()
+    banks.append(gram.values if gram is not None and gram.kind == "channels" else None)
+    return max([1.0] + [x.shape[2] / x.shape[1] / 2 for x in banks if x is not None])
+
+
 @torch.no_grad()
 def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
     """For each block, the expected size of the multiplier over that of the variable.
@@ -87,6 +96,7 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
     functions = problem.block_functions
     gains = [linear.mean_eigenvalue() for linear in maps]
     known, previous, whole = [], zero, zero if guess is None else _rms(guess)
+    gathered = _gathering(problem)
     varying = zero if guess is None else _varying_share(guess, whole)
     unblurred = g.quadratic is not None and g.quadratic.map.scale is not None
     for linear, f, gain in zip(maps, functions, gains, strict=True):
@@ -97,7 +107,7 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
         elif slope is None and g.slope is not None:
             slope = ratio(g.slope, gain.sqrt())
         if slope is not None and guess is not None:
-            size = _rms(linear(guess)) * (1 if f.deviation is None else varying)
+            size = gathered * _rms(linear(guess)) * (1 if f.deviation is None else varying)
             # The guess says nothing about an auxiliary field, whose block follows its image's.
             size = previous = torch.where(size > 0, size, previous / 4)
             # On a flat guess the size is mere rounding.
@@ -237,12 +247,17 @@ class Penalties:
         iteration: int,
         landmark: Landmark | None,
         freed: Tensor | None,
+        trusts_gap: bool,
         in_one_go: PerSample,
     ) -> Penalties:
-        """For the `freed` samples the first β has proved a poor unit, so the metric follows β."""
+        """For the `freed` samples the first β has proved a poor unit, so the metric follows β.
+
+        A solve that `trusts_gap` can end without the residual, whose rounding then sets no limit.
+        """
         rule, pace = Balancing.of(problem, relaxation), 0.5 + 0.5 / (1 + iteration / 40)
         given = rule, self.beta, self.first, norms.blocks, pace
-        room = self.room if freed is None else torch.where(freed, _WIDEST_ROOM, self.room)
+        room = torch.full_like(self.room, _RANGE) if trusts_gap else self.room
+        room = room if freed is None else torch.where(freed, _WIDEST_ROOM, room)
         if self.landmark is None or landmark is None:
             beta = in_one_go(_balanced_within, self.least, room, *given)
         else:

@@ -17,6 +17,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._checks import holds
 from ..._tensors import (
     PerSample,
     centred,
@@ -144,7 +145,11 @@ def assess(
     rows = zip(s.variable.maps, k.beta, evidence.q, strict=True)
     terms = [per_sample(beta, z.s.ndim) * D.transposed(q) for D, beta, q in rows]
     r = total(terms if tilts[0] is None else [*terms, tilts[0]])
-    flat = torch.fmin(bound.flat, _against_curvature(s, r, bound.sizes, bound.allowed * bound.size))
+    flat, limit = bound.flat, bound.allowed * bound.size
+    # Factoring the system anew is only worth it where the result could change the verdict.
+    is_open = (bound.fixed <= limit) & (bound.fixed + flat > limit / 2)
+    if not (s.factorises and s.space.context.wait) or holds(is_open.any()):
+        flat = torch.fmin(flat, _against_curvature(s, r, bound.sizes, limit))
     return in_one_go(_concluded, measured, bound, torch.maximum(flat, _along_one_column(s, r)))
 
 

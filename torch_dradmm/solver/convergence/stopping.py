@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -24,6 +25,8 @@ _NEAR_ROUNDING = 100.0  # up to here, a residual may be all that is left of an e
 # Further above the rounding it takes longer, because linear programmes have true plateaus.
 _STALLS = ((100, 20.0), (600, 1000.0))
 _SLOW, _SUSPICIOUS = 200, 20  # iterations: in all, and without progress
+_DRIFT = 30.0  # β this far from the first one makes that a poor unit of the residual
+_ALONE = 0.5  # the share of its limit that the gap must then reach on its own
 _PROGRESS = 0.98
 _SMALL = 1e-4  # of the iterate's squared size: the objective of an exact fit is far below this
 
@@ -89,7 +92,7 @@ class Flags:
 
     verdicts: np.ndarray  # 0 for a sample whose result has been taken
 
-    @cached_property
+    @functools.cached_property
     def _raised(self) -> int:
         return int(np.bitwise_or.reduce(self.verdicts))
 
@@ -121,6 +124,7 @@ def judged(
     found: Optimality | None,
     vanishes: Tensor | None,
     suspect: bool,
+    penalties: tuple[Sequence[Tensor], Sequence[Tensor], Tensor] | None,
     iteration: Number,
     tol: Number,
     *limits: Number | None,
@@ -129,12 +133,15 @@ def judged(
 
     With `found`, a residual above `tol` needs the gap's confirmation. `vanishes` says where the
     objective is zero to within rounding, if anyone has looked. Only a `suspect` problem may
-    have no solution, so that a stall matters.
+    have no solution, so that a stall matters. `penalties` are the arguments of `_have_drifted`, if
+    the gap may stand in for a residual whose unit has proved poor.
     """
     goal, cycle_over = stopping.goal(norms), stopping.cycle_over(norms)
     reached, due = norms.residual <= goal, stopping.worth_assessing(norms, goal, iteration)
     reached = reached if cycle_over is None else reached & cycle_over
     converged = reached & (goal == stopping.tolerance)
+    poor_unit = None if penalties is None else _have_drifted(*penalties)
+    due = due if poor_unit is None else due | poor_unit
     flags = {DUE: due, CYCLE_OVER: cycle_over}
     if found is not None:
         assessed = due & ~(converged & (norms.residual <= tol))
@@ -143,6 +150,8 @@ def judged(
         small = found.objective <= _SMALL * magnitude.square()
         flags[MAY_VANISH] = may_vanish = assessed & (short | ~converged) & small
         exact = torch.zeros_like(due) if vanishes is None else may_vanish & vanishes
+        if poor_unit is not None:
+            exact = exact | (poor_unit & (found.shortfall <= _ALONE))
         stopping = _after_gap(stopping, norms, iteration, found, assessed, short, exact, reached)
         converged, reached = (converged & ~short) | exact, reached & ~short
     stopping = _noting_progress(stopping, norms, iteration, cycle_over)
@@ -158,6 +167,15 @@ def judged(
     for flag, raised in flags.items():
         verdict = verdict if raised is None else verdict.add(raised, alpha=flag)
     return stopping, verdict
+
+
+def _have_drifted(beta: Sequence[Tensor], first: Sequence[Tensor], room: Tensor) -> Tensor:
+    """Whether β is so far from the first one that the residual, in the unit of that, misleads.
+
+    It then overrates one of its two parts, or beyond the factor `room` is mostly rounding.
+    """
+    drift = [torch.maximum(now / then, then / now) for now, then in zip(beta, first, strict=True)]
+    return functools.reduce(torch.maximum, drift) > room.clamp_max(_DRIFT)
 
 
 def _put(x: Tensor, mask: Tensor, value: Number) -> Tensor:

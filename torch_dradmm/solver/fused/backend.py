@@ -19,6 +19,7 @@ from ...ops.linear_map import Differences
 from ...prox.formulas import Formula
 from ...prox.function import Function
 from ..step import StepParameters
+from ..subproblems.channels import ChannelSystem
 from ..subproblems.spectral import Spectral
 from .gap import GapSums
 
@@ -170,3 +171,7 @@ class Backend(ABC):
     @abstractmethod
     def system(self, s: Spectral) -> SystemKernels | None:
         """None if the kernels cannot transform arrays of this shape or dtype."""
+
+    def dictionary_system(self, s: ChannelSystem) -> SystemKernels | None:
+        """Likewise for a system with a `dictionary`, whose target is then the second right side."""
+        return None

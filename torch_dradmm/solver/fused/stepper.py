@@ -51,7 +51,12 @@ class FusedStepper(Stepper):
     ) -> None:
         super().__init__(problem, False, backend.per_sample)
         self.name, self.backend, self.formulas = backend.name, backend, formulas
-        self.system = system or DiagonalSystem.of(problem, formulas, backend) or AnySystem(problem)
+        self.system = (
+            system
+            or DiagonalSystem.of(problem, formulas, backend)
+            or DiagonalSystem.of_dictionary(problem, formulas, backend)
+            or AnySystem(problem)
+        )
         rows = enumerate(zip(formulas, self.system.differences, strict=True))
         self.blocks = [backend.block(describe(problem, index, *row)) for index, row in rows]
         self._targets: Targets | None = None

@@ -13,6 +13,7 @@ from ...prox.formulas import Formula
 from ..problem import Problem
 from ..step import StepParameters
 from ..subproblems import LinearSystem, Minimiser, Request
+from ..subproblems.channels import ChannelSystem
 from ..subproblems.spectral import Spectral
 from .backend import Backend, SystemKernels, Target
 from .blocks import group_axes
@@ -68,11 +69,16 @@ class DiagonalSystem(AnySystem):
     Where a block takes differences, its image is s itself.
     """
 
-    def __init__(self, problem: Problem, formulas: Sequence[Formula], own: SystemKernels) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        formulas: Sequence[Formula],
+        kernels: SystemKernels,
+        convolves: Sequence[bool],
+    ) -> None:
+        """`convolves` marks the block, if any, whose map the kernels apply to the spectrum."""
         super().__init__(problem)
-        assert isinstance(problem.s, Spectral)
-        self.kernels, maps = own, problem.s.variable.maps
-        self.convolves = [transfer is not None for transfer in problem.s.transfers]
+        self.kernels, self.convolves, maps = kernels, convolves, problem.s.variable.maps
         # A pass handles all directions together, so a norm along the channels must join them too.
         self.differences = [
             None if group_axes(formula) == (1,) else linear.differences
@@ -93,11 +99,25 @@ class DiagonalSystem(AnySystem):
         s = problem.s
         if not isinstance(s, Spectral) or s.basis.kind not in ("fourier", "cosine"):
             return None
-        convolutions = sum(transfer is not None for transfer in s.transfers)
-        if s.space.ndim < 3 or convolutions > 1 or convolutions == len(s.transfers):
+        convolves = [transfer is not None for transfer in s.transfers]
+        if s.space.ndim < 3 or sum(convolves) > 1 or all(convolves):
             return None
         kernels = backend.system(s)
-        return None if kernels is None else DiagonalSystem(problem, formulas, kernels)
+        return None if kernels is None else DiagonalSystem(problem, formulas, kernels, convolves)
+
+    @staticmethod
+    def of_dictionary(
+        problem: Problem, formulas: Sequence[Formula], backend: Backend
+    ) -> DiagonalSystem | None:
+        """For a system that is diagonal but for one filter bank with a single output."""
+        s = problem.s
+        if not isinstance(s, ChannelSystem) or (index := s.dictionary()) is None:
+            return None
+        kernels, convolves = (
+            backend.dictionary_system(s),
+            [i == index for i in range(len(formulas))],
+        )
+        return None if kernels is None else DiagonalSystem(problem, formulas, kernels, convolves)
 
     def factor(self, parameters: StepParameters, k: Any) -> Any:
         return k

@@ -22,7 +22,7 @@ from ..solution import Solution, warn_unless_converged
 from ..statement import Statement, call_context
 from . import safeguard
 from .mode import Mode
-from .phases import adapt, advance, coast, judge, keep, start
+from .phases import adapt, advance, coast, judge, keep, start, with_probing
 from .state import Setup
 from .termination import AfterSteps, AtTolerance, Collector, Termination
 
@@ -44,6 +44,7 @@ def iterate(setup: Setup, termination: Termination) -> None:
             state, certified = safeguard.take_turn(setup, state)
             if certified is not None and termination.is_done(setup, *certified):
                 return
+        setup, state = with_probing(setup, state)
         if (survivors := termination.survivors(setup)) is not None:
             setup, state = keep(setup, state, *survivors)
 

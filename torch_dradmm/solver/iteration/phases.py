@@ -38,10 +38,11 @@ from ..schedules import BUILT_IN, Progress, Schedule
 from ..solution import Solution
 from ..step import StepParameters
 from ..stepper import Stepper, Tested
-from .state import Setup, State, Test, optimality
+from ..subproblems.iterative import ConjugateGradients
+from ..subproblems.probed import WANTED, break_even
+from .state import TIGHT, Setup, State, Test, optimality
 
 T = TypeVar("T")
-_TIGHT = 5e-6  # a relative tolerance below this is about the residual itself
 
 
 def start(setup: Setup) -> State:
@@ -66,7 +67,9 @@ def start(setup: Setup) -> State:
     usual_first_step = setup.given_start is None and not options.schedule.first_mu
     if options.rtol is not None and setup.script is None and not usual_first_step:
         state = _with_scale(setup, state, _usual_first_step(setup, state))
-    if isinstance(earlier := setup.statement.init, Solution) and setup.chooses_beta:
+    earlier = setup.statement.init
+    is_warm = isinstance(earlier, Solution) and earlier.last_beta.shape[1] == len(beta)
+    if is_warm and setup.chooses_beta:
         beta = list(space.rows(earlier.last_beta, "The start").expand(len(zero), -1).unbind(1))
     z = problem.iterate_at(setup.given_start or problem.first or setup.anchor, beta)
     return replace(state, z=z, unit=beta, penalties=replace(state.penalties, beta=beta))
@@ -112,6 +115,8 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     if setup.keeps_iterates:
         state = replace(state, iterates=[*state.iterates, *earlier, _own(z.s)])
     state = _with_scale(setup, state, norms) if state.iteration == 0 else state
+    products = state.products + (until - state.iteration) * (state.max_inner_iterations + 1)
+    state = replace(state, products=products)
     state = replace(state, iteration=until, z=z, unit=last.parameters.beta, prepared=last)
     return state, Test(last.parameters, evidence, norms)
 
@@ -214,10 +219,12 @@ def _inside_domain(setup: Setup, state: State, test: Test) -> tuple[State, Test]
 def _judged(setup: Setup, state: State, test: Test, live: np.ndarray | bool) -> tuple[State, Test]:
     problem, wait, iteration = setup.problem, setup.context.wait, state.iteration
     suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
+    penalties = state.unit, state.penalties.first, state.penalties.room
+    drift = penalties if setup.trusts_gap else None
     numbers = iteration, setup.tol, *stall_limits(iteration)
 
     def verdict(found: Optimality | None, is_zero: Tensor | None) -> tuple[StoppingState, Any]:
-        given = state.stopping, test.norms, found, is_zero, suspect, *numbers
+        given = state.stopping, test.norms, found, is_zero, suspect, drift, *numbers
         stopping, verdicts = setup.stepper.per_sample(judged, *given)
         return stopping, Flags(read(verdicts) * live) if wait else None
 
@@ -292,11 +299,12 @@ def _rebalanced(setup: Setup, state: State, test: Test) -> State:
     if test.flags is not None and test.flags.any_slow(state.iteration):
         landmark = Landmark.at(state.z, state.unit, stopping.is_slow(state.iteration))
         if before is not None and setup.options.tol is None:  # the gap guards the answer
-            freed = before.slow & (stopping.tolerance > _TIGHT * stopping.scale)
+            freed = before.slow & (stopping.tolerance > TIGHT * stopping.scale)
             best = torch.where(freed, test.norms.residual, stopping.best)
             stopping = replace(stopping, best=best)
     given = test.norms, setup.options.relaxation, state.iteration, landmark, freed
-    penalties = state.penalties.rebalanced(setup.problem, *given, setup.stepper.per_sample)
+    in_one_go = setup.stepper.per_sample
+    penalties = state.penalties.rebalanced(setup.problem, *given, setup.trusts_gap, in_one_go)
     return replace(state, stopping=stopping, penalties=penalties)
 
 
@@ -320,3 +328,14 @@ def keep(setup: Setup, state: State, rows: Tensor, samples: Tensor) -> tuple[Set
     context = replace(setup.context, samples=samples)
     state = map_tensors(lambda x: x[rows], replace(state, prepared=None))
     return Setup.of(setup.statement, setup.options, setup.mode, context), state
+
+
+def with_probing(setup: Setup, state: State) -> tuple[Setup, State]:
+    """Bind the problem anew with dense factors, once conjugate gradients have cost as much."""
+    parts = [part for part in setup.problem.subproblems if isinstance(part, ConjugateGradients)]
+    is_due = any(state.products >= break_even(part.variable) for part in parts)
+    if not (is_due and setup.context.wait) or setup.mode.backward.records:
+        return setup, state
+    setup.context.cache[WANTED] = True
+    bound = Setup.of(setup.statement, setup.options, setup.mode, setup.context)
+    return bound, replace(setup.stepper.kept(state), prepared=None)

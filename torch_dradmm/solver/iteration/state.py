@@ -25,6 +25,7 @@ from .mode import Mode
 from .replayed import ReplayedStepper
 from .script import script_of
 
+TIGHT = 5e-6  # a relative tolerance below this is about the residual itself
 _SHOWN_STEPS = 32  # without gradients, more iterates than this would take most of the memory
 
 
@@ -111,6 +112,14 @@ class Setup:
         return self.context.wait and (cheap_look or problem.factorises)
 
     @property
+    def trusts_gap(self) -> bool:
+        """Whether a small gap alone may end a solve in which the first β has proved poor."""
+        is_loose = isinstance(self.rtol, Tensor) or self.rtol > TIGHT
+        is_known = not any(f.opaque for f in self.problem.functions)
+        adapts = self.chooses_beta and self.context.wait and self.options.tol is None
+        return adapts and is_loose and is_known and not self.problem.iterative
+
+    @property
     def confirms(self) -> bool:
         """Whether a small residual must be backed by a small gap."""
         return self.options.rtol is not None and not self.options.schedule.restarts
@@ -129,6 +138,7 @@ class State:
     max_inner_iterations: int
     stopping: StoppingState
     drift: Drift | None = None
+    products: int = 0  # the inner iterations of all steps so far
     prepared: Any = None  # the stepper's, for as long as the parameters stay the same
     cycle: Cycle | None = None  # the safeguard's, once the solve has proved slow
     iterates: Sequence[Tensor] = ()  # s after each step, if the solution shows those

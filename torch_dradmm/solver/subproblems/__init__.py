@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from ...ops.gram import Basis, Gram
 from ...ops.linear_map import identity
+from .banded import Banded, is_banded
 from .base import LinearSystem, Minimiser, Request, Subproblem, SubproblemParameters, Variable
+from .channels import ChannelSystem, mixes_channels
 from .closed_form import ClosedForm, Linearized
-from .dense import Cholesky, Eigen
+from .dense import LARGEST_CHOLESKY, Cholesky, Eigen
 from .iterative import ConjugateGradients
+from .probed import WANTED, Probed, break_even
 from .proximal_gradient import ProximalGradient
 from .resolvent import Resolvent, has_resolvent
 from .spectral import Spectral
@@ -26,19 +30,22 @@ __all__ = [
     "has_resolvent",
 ]
 
-_LARGEST_CHOLESKY = 4096
-
 
 def direct_method(grams: Sequence[Gram | None], shape: tuple[int, ...]) -> str | None:
     """How a sum of `grams` on tensors of `shape` can be inverted without iterating, if at all."""
-    kinds = [gram.kind for gram in grams if gram is not None and gram.exact]
+    exact = [gram for gram in grams if gram is not None and gram.exact]
+    kinds = [gram.kind for gram in exact]
     if Basis.shared(grams) is not None:
         return "spectral"
     if len(kinds) < len(grams):
         return None
+    if "channels" in kinds:
+        return "channels" if mixes_channels(exact, shape) else None
+    if "banded" in kinds and "dense" not in kinds:
+        return "banded" if is_banded(exact) else None
     if [kind for kind in kinds if kind != "scalar"] == ["dense"]:
         return "eigen"
-    small = len(shape) == 2 and shape[1] <= _LARGEST_CHOLESKY
+    small = len(shape) == 2 and shape[1] <= LARGEST_CHOLESKY
     return "cholesky" if small and "dense" in kinds else None
 
 
@@ -65,4 +72,7 @@ def choose(variable: Variable, linearize: bool = False) -> Subproblem:
     method = direct_method(grams, space.shape)
     if method == "eigen":
         return Eigen(variable, grams, [gram and gram.kind for gram in grams].index("dense"))
-    return (Cholesky if method == "cholesky" else ConjugateGradients)(variable, grams)
+    if method is None and space.context.cache.get(WANTED) and break_even(variable) < math.inf:
+        return Probed(variable)
+    solvers = {"cholesky": Cholesky, "channels": ChannelSystem, "banded": Banded}
+    return solvers.get(method or "", ConjugateGradients)(variable, grams)

@@ -7,27 +7,22 @@ problem's own precision: a float32 matrix of low rank has full rank in float64, 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..._checks import holds
-from ..._precision import require_float64
 from ..._tensors import magnitude_squared, per_sample, ratio, total
 from ...ops.gram import Basis, Gram
 from ...ops.matrix import TOLERATED, multiply_last, power_of_two, uneven
 from ...ops.space import Context, Space
-from .base import LinearSystem, Minimiser, Request, SubproblemParameters, Variable
+from .base import SubproblemParameters, Variable
+from .factored import Factored, in_double
 
+LARGEST_CHOLESKY = 4096  # unknowns
 _EIGENVALUE_ROUNDING = 1e-14  # of the largest, in float64
 _REGULAR = 1e-6  # an even matrix with no smaller pivot than this, over its largest, is regular
-
-
-def _double(x: Tensor) -> Tensor:
-    remedy = "Solve on the CPU, or give the product as a function, which needs no factors"
-    require_float64(x.device, "Factoring a dense matrix", remedy)
-    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def _diagonal(matrix: Tensor) -> Tensor:
@@ -39,39 +34,7 @@ def _reciprocal(x: Tensor) -> Tensor:
     return ratio(torch.ones_like(x), x)
 
 
-class _Dense(LinearSystem):
-    def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
-        super().__init__(variable, grams)
-        self.exact_pull = None if self.pull is None else _double(self.pull.detach())
-
-    def without_data(self) -> Self:
-        twin = super().without_data()
-        twin.exact_pull = None
-        return twin
-
-    def _invert(self, factors: Any, right: Tensor) -> Tensor:
-        raise NotImplementedError
-
-    def inverse(self, parameters: SubproblemParameters, right: Tensor) -> Tensor:
-        return self._invert(self.factor(parameters)[1], _double(right)).to(right.dtype)
-
-    def solve(self, factors: Any, request: Request) -> Minimiser:
-        parameters, inverse = factors
-        right = self._right_side(parameters, request)
-        whole = _double(right.detach())
-        point = self._invert(inverse, whole if self.exact_pull is None else whole + self.exact_pull)
-        point = point.to(right.dtype)
-        if not torch.is_grad_enabled():
-            return self._minimiser(point, request)
-        # The factors are constants. One step of refinement carries the exact gradient, where
-        # differentiating an eigendecomposition would fail at repeated eigenvalues.
-        right = right if self.pull is None else right + self.pull
-        defect = right - self._system_once(parameters, point)
-        change = self._invert(inverse, _double(defect - defect.detach())).to(right.dtype)
-        return self._minimiser(point + change, request)
-
-
-class Eigen(_Dense):
+class Eigen(Factored):
     """One matrix plus multiples of the identity: a single factorisation serves every β and μ."""
 
     name = "dense eigendecomposition"
@@ -99,8 +62,8 @@ class Eigen(_Dense):
 
     def factor(self, parameters: SubproblemParameters) -> Any:
         terms = self._weighted_grams(parameters, self.grams)
-        values = total([_double(g.values.detach()) for g in terms if g.kind == "pixel"])
-        shifts = [_double(g.values.detach()) for g in terms if g.kind == "scalar"]
+        values = total([in_double(g.values.detach()) for g in terms if g.kind == "pixel"])
+        shifts = [in_double(g.values.detach()) for g in terms if g.kind == "scalar"]
         shift = per_sample(total([self.space.full(0).double(), *shifts]), self.space.ndim)
         inside, outside = _reciprocal(values + shift), _reciprocal(shift)
         return parameters, (inside - outside, outside) if self.wide else (inside, None)
@@ -128,10 +91,10 @@ def _is_null(eigenvalues: Tensor, space: Space) -> Tensor:
 def _cached_eigenpairs(factor: Tensor, context: Context) -> tuple[Tensor, Tensor]:
     """Parts of a batch, and the backward pass, reuse the factorisation of a shared matrix."""
     if not context.wait or factor.shape[0] > 1:
-        return _eigenpairs(_double(factor))
+        return _eigenpairs(in_double(factor))
     known = context.cache.get(factor.shape)
     if known is None or not torch.equal(known[0], factor):
-        known = context.cache[factor.shape] = factor, _eigenpairs(_double(factor))
+        known = context.cache[factor.shape] = factor, _eigenpairs(in_double(factor))
     return known[1]
 
 
@@ -145,7 +108,7 @@ def _eigenpairs(factor: Tensor) -> tuple[Tensor, Tensor]:
     return values, vectors
 
 
-class Cholesky(_Dense):
+class Cholesky(Factored):
     """Any mix of structures on vectors `(N, n)`, factored again when β or μ changes."""
 
     name = "dense Cholesky"
@@ -176,11 +139,14 @@ class Cholesky(_Dense):
 
     def _matrix(self, gram: Gram) -> Tensor:
         if gram.kind == "dense":
-            return _double(gram.values).mH @ _double(gram.values)
-        basis = Basis(gram.kind, gram.ndim)
-        eye = _double(
+            return in_double(gram.values).mH @ in_double(gram.values)
+        eye = in_double(
             torch.eye(self.space.shape[-1], dtype=self.space.dtype, device=self.space.device)
         )
+        if gram.kind == "banded":
+            steps = eye.diff(gram.ndim)
+            return (steps * in_double(gram.values)[:, None]) @ steps.mT
+        basis = Basis(gram.kind, gram.ndim)
         spectrum = basis.analyse(eye) * basis.eigenvalues(gram, self.space)[:, None]
         return basis.synthesise(spectrum, self.space).mT
 

@@ -22,7 +22,6 @@ from .solved import derivative_of_solution
 from .spectral import spectral_inverse, spectral_multiply
 
 EXACT_CG = 64  # up to this size, CG starts with enough steps to be exact
-_COSTLY, _SMALL = 24, 256
 _CARRIED = 4  # solves, after which the images are computed anew, so that no rounding piles up
 _INVERSE_STEPS = 8  # for a large system; on a small one, more cost little
 
@@ -52,9 +51,8 @@ class ConjugateGradients(LinearSystem):
             self.quadratic.prepare()
         # Then the system is the fit's plus a multiple of the identity, and has no images to carry.
         self.is_shifted = not self.proximal and all(linear.scale == 1 for linear in variable.maps)
-        self.factorises = EXACT_CG < self.space.size <= _SMALL
         known = [gram for gram in grams if gram is not None and gram.kind != "dense"]
-        self.basis, self.inverted = None, False
+        self.basis = None
         self.last: tuple[Tensor, list[Tensor], int] | None = None
         # A rough preconditioner first fills what the data leave open with noise, and only later
         # steps take that out again.
@@ -64,27 +62,9 @@ class ConjugateGradients(LinearSystem):
 
     def factor(self, parameters: SubproblemParameters) -> Preconditioned:
         steps, system = parameters.max_inner_iterations, partial(self._system, parameters)
-        # Once a small system needs this many steps, its inverse is the cheaper preconditioner.
-        costly = parameters.inner_iterations is not None and steps >= _COSTLY
-        self.inverted |= costly and self.factorises
-        if self.inverted:
-            return Preconditioned(parameters, system, self._inverse_of(system), 1.0, min(steps, 3))
         if self.basis is None:
             return Preconditioned(parameters, system, _unchanged, self._scale(parameters), steps)
         return Preconditioned(parameters, system, self._spectral(parameters), 1.0, steps)
-
-    def _inverse_of(self, system: Operator) -> Operator:
-        """A dense pseudo-inverse, from the system's columns."""
-        shape, size = self.space.shape, self.space.size
-        eye = torch.eye(size, dtype=self.space.dtype, device=self.space.device)
-        with torch.no_grad():
-            columns = [system(e.view(shape[1:]).expand(shape)) for e in eye]
-        matrix = torch.stack([column.flatten(1) for column in columns], 2)
-        # Directions that rounding hides are left out, as CG itself would leave them.
-        inverse = torch.linalg.pinv(
-            matrix.nan_to_num(), rtol=torch.finfo(self.space.real).eps * 10, hermitian=True
-        )
-        return lambda v: (inverse @ v.flatten(1)[..., None]).view(v.shape)
 
     def _spectral(self, parameters: SubproblemParameters) -> Operator:
         basis, terms = self.basis, self._weighted_grams(parameters, self.grams)

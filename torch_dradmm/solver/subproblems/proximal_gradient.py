@@ -20,8 +20,7 @@ class ProximalGradient(Subproblem):
 
     def factor(self, parameters: SubproblemParameters) -> Any:
         # An estimate from below is safe: the iteration converges for steps up to twice as long.
-        with torch.no_grad():
-            curvature = largest_eigenvalue(lambda v: self._hessian(parameters, v), self.space)
+        curvature = largest_eigenvalue(lambda v: self._hessian(parameters, v), self.space)
         return parameters, per_sample(1 / curvature, self.space.ndim)
 
     def solve(self, factors: Any, request: Request) -> Minimiser:

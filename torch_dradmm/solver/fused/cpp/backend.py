@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
 from ctypes import byref, c_void_p
 from typing import Any
 
@@ -12,6 +10,7 @@ from torch import Tensor
 
 from ....prox.formulas import FORMULAS
 from ...step import StepParameters
+from ...subproblems.channels import ChannelSystem
 from ...subproblems.spectral import Spectral
 from ..backend import (
     SENSITIVITIES,
@@ -25,21 +24,20 @@ from ..backend import (
     SystemKernels,
     Target,
 )
-from ..blocks import padded
 from .arrays import (
     MOST_TERMS,
     Array,
     BlockLayout,
     GradientsLayout,
     Scalars,
-    SystemLayout,
     address,
     broadcast,
     contiguous,
     of_samples,
 )
 from .library import Library
-from .spectra import in_strips, radices, tables
+from .spectra import radices
+from .systems import CppDictionary, CppSystem
 
 
 class _Coefficients:
@@ -63,12 +61,18 @@ class CppBackend(Backend):
         return CppBlock(block, self.library)
 
     def system(self, s: Spectral) -> SystemKernels | None:
-        """The transforms of `fft.h` take real pictures and stacks with small prime factors."""
-        space = s.space
-        if space.dtype.is_complex or s.basis.ndim not in (2, 3) or s.basis.ndim != space.ndim - 2:
-            return None
-        suits = len(s.grams) <= MOST_TERMS and all(radices(n) is not None for n in space.shape[2:])
-        return CppSystem(s, self.library) if suits else None
+        return CppSystem(s, self.library) if _can_transform(s) else None
+
+    def dictionary_system(self, s: ChannelSystem) -> SystemKernels | None:
+        return CppDictionary(s, self.library) if _can_transform(s) else None
+
+
+def _can_transform(s: Spectral | ChannelSystem) -> bool:
+    """The transforms of `fft.h` take real pictures and stacks with small prime factors."""
+    space = s.space
+    if space.dtype.is_complex or s.basis.ndim not in (2, 3) or s.basis.ndim != space.ndim - 2:
+        return False
+    return len(s.grams) <= MOST_TERMS and all(radices(n) is not None for n in space.shape[2:])
 
 
 class CppBlock(BlockKernels):
@@ -157,59 +161,3 @@ class CppBlock(BlockKernels):
 
     def _sums(self, count: int, like: Tensor) -> Tensor:
         return like.new_empty(count, self.block.size[0], dtype=like.dtype.to_real())
-
-
-class CppSystem(SystemKernels):
-    """It solves in place, so that a step works on few arrays, which stay in the cache."""
-
-    def __init__(self, s: Spectral, library: Library) -> None:
-        self.library, self.space, self.cosine = library, s.space, s.basis.kind == "cosine"
-        space = s.space
-        self.axes = [tables(length, space.dtype) for length in (1, *space.shape[2:])[-3:]]
-        self.spectra: list[Tensor] = []  # at which the layout points
-        eigenvalues = [s.basis.eigenvalues(gram, space).to(space.dtype) for gram in s.grams if gram]
-        transfer = next((each for each in s.transfers if each is not None), None)
-        columns = (space.shape[-1] + 1) // 2 if self.cosine else space.shape[-1] // 2 + 1
-        self.layout = SystemLayout(
-            *space.shape[:2],
-            self.cosine,
-            math.ceil(columns / library.lanes),
-            len(eigenvalues),
-            *(axis.layout for axis in self.axes),
-            tuple(self._spectrum(values, may_be_constant=True) for values in eigenvalues),
-            transfer=self._spectrum(transfer),
-        )
-        self.pull = self._spectrum(s.pull)
-        self.sides = [space.empty() for _ in range(1 + (transfer is not None))]
-        self.memory, self.threads = self.sides[0].new_empty(0), 0
-
-    def _spectrum(self, x: Tensor | None, may_be_constant: bool = False) -> Array:
-        if x is None:
-            return Array()
-        shape = (1,) * (self.space.ndim - x.ndim) + x.shape
-        x = x.detach().reshape(padded(shape, 2, 1)).flatten(2, 3)
-        constant = may_be_constant and x[0, 0].numel() == 1
-        if not constant:
-            x = in_strips(x, self.axes, self.cosine, self.library.lanes)
-        self.spectra.append(x)
-        pairs = enumerate(zip(x.shape[:4], x.stride(), strict=False))
-        strides = [
-            step * (size > 1 or (axis == 3 and not constant)) for axis, (size, step) in pairs
-        ]
-        return Array(x.data_ptr(), tuple(strides))
-
-    def right_sides(self) -> Sequence[Tensor]:
-        return self.sides
-
-    def solve(self, k: Any, sides: Any, with_data: bool) -> Sequence[Tensor]:
-        layout, solve = self.layout, self.library.solve
-        layout.pull = self.pull if with_data else Array()
-        for index, beta in enumerate(k.beta):
-            layout.beta[index] = beta
-        blurred = c_void_p(sides[1].data_ptr()) if len(sides) > 1 else None
-        given = byref(layout), k.scalars, c_void_p(sides[0].data_ptr()), blurred
-        if (threads := torch.get_num_threads()) != self.threads:
-            needed = 2 * self.library.lanes * solve(*given, None, threads)
-            self.memory, self.threads = sides[0].new_zeros(needed), threads
-        solve(*given, c_void_p(self.memory.data_ptr()), threads)
-        return sides

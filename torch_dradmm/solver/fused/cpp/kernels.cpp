@@ -1,6 +1,7 @@
 // The entry points, for the precision REAL. Most programs need only one, and so wait for only one.
 
 #include "blocks.h"
+#include "dictionary.h"
 #include "reverse.h"
 #include "sensitivities.h"
 #include "system.h"
@@ -19,6 +20,11 @@ void dradmm_gather(const Block* block, const Scalars* scalars, const Array* into
 Index dradmm_solve(const System* system, const Scalars* scalars, REAL* right, REAL* blurred,
                    Complex<REAL>* memory, int threads) {
   return solve<REAL>(*system, *scalars, right, blurred, memory, threads);
+}
+
+Index dradmm_solve_dictionary(const System* system, const Scalars* scalars, REAL* right, REAL* target,
+                              Complex<REAL>* memory, int threads) {
+  return solve_dictionary<REAL>(*system, *scalars, right, target, memory, threads);
 }
 
 void dradmm_update(const Block* block, const Scalars* scalars, const Array* source, REAL* sums,

@@ -41,6 +41,7 @@ class Library:
 
     gather: Any
     solve: Any
+    solve_dictionary: Any
     update: Any
     reverse: Any
     sensitivities: Any
@@ -55,11 +56,12 @@ def library_for(dtype: torch.dtype) -> Library | None:
     except (OSError, _BuildError) as error:
         _say_once(f"The fused C++ kernels cannot be built ({error}), so solves are slower.")
         return None
-    loaded.dradmm_solve.restype = ctypes.c_int64
+    loaded.dradmm_solve.restype = loaded.dradmm_solve_dictionary.restype = ctypes.c_int64
     loaded.dradmm_use_team(_torch_team())
     return Library(
         loaded.dradmm_gather,
         loaded.dradmm_solve,
+        loaded.dradmm_solve_dictionary,
         loaded.dradmm_update,
         loaded.dradmm_reverse,
         loaded.dradmm_sensitivities,

@@ -18,6 +18,20 @@ struct System {
   Array eigenvalues[MOST_TERMS], beta[MOST_TERMS], pull, transfer;
 };
 
+// A weighted sum of eigenvalues along one strip.
+template <class T>
+struct Diagonal {
+  T constant = 0, weight[MOST_TERMS];
+  const Vector<T>* values[MOST_TERMS];
+  int varying = 0;
+
+  INLINE Vector<T> at(Index place) const {
+    Vector<T> sum = Vector<T>{} + constant;
+    for (int term = 0; term < varying; ++term) sum += weight[term] * values[term][place];
+    return sum;
+  }
+};
+
 template <class T>
 struct Plane {
   static constexpr int L = LANES<T>;
@@ -140,32 +154,41 @@ struct Plane {
     }
   }
 
+  const T* part(const Array& array, Index sample, Index channel, Index strip) const {
+    const Index* stride = array.stride;
+    const Index offset = sample * stride[0] + channel * stride[1] + strip * stride[2];
+    return array.data ? static_cast<const T*>(array.data) + offset : nullptr;
+  }
+
+  // β₁ of a block's term, and 1 for the fit's.
+  T penalty(const Scalars& scalars, Index sample, Index term) const {
+    const Coefficients<T> k(scalars, system.beta[term], sample);
+    return system.beta[term].data ? k.beta * k.kappa : 1;
+  }
+
+  // The sum of the first `terms`.
+  Diagonal<T> diagonal(const Scalars& scalars, Index sample, Index channel, Index strip, Index terms) const {
+    Diagonal<T> d;
+    for (Index term = 0; term < terms; ++term) {
+      const T factor = penalty(scalars, sample, term);
+      const T* first = part(system.eigenvalues[term], sample, channel, strip);
+      if (!system.eigenvalues[term].stride[3]) d.constant += factor * *first;
+      else d.weight[d.varying] = factor, d.values[d.varying++] = reinterpret_cast<const V*>(first);
+    }
+    return d;
+  }
+
   // `s` is the right side and becomes the solution; `t` is a convolution's target, then its image.
   void divide(const Scalars& scalars, Index plane, Index strip, Z* s, Z* t) const {
     const Index sample = plane / system.channels, channel = plane % system.channels;
-    const auto own = [&](const Array& array) -> const T* {
-      const Index* stride = array.stride;
-      const Index offset = sample * stride[0] + channel * stride[1] + strip * stride[2];
-      return array.data ? static_cast<const T*>(array.data) + offset : nullptr;
-    };
-    T constant = 0, weight[MOST_TERMS];
-    const V* values[MOST_TERMS];
-    int varying = 0;
-    for (Index term = 0; term < system.terms; ++term) {
-      const Coefficients<T> k(scalars, system.beta[term], sample);
-      const T factor = system.beta[term].data ? k.beta * k.kappa : 1;
-      const T* first = own(system.eigenvalues[term]);
-      if (!system.eigenvalues[term].stride[3]) constant += factor * *first;
-      else weight[varying] = factor, values[varying++] = reinterpret_cast<const V*>(first);
-    }
+    const Diagonal<T> d = diagonal(scalars, sample, channel, strip, system.terms);
     const T scale = system.cosine ? 1 : 1 / double(rows * width);
     const auto gain = [&](Index at) {
-      V sum = V{} + constant;
-      for (int term = 0; term < varying; ++term) sum += weight[term] * values[term][at];
+      const V sum = d.at(at);
       return sum > 0 ? scale / sum : V{};
     };
-    const Z* pull = reinterpret_cast<const Z*>(own(system.pull));
-    const Z* transfer = reinterpret_cast<const Z*>(own(system.transfer));
+    const Z* pull = reinterpret_cast<const Z*>(part(system.pull, sample, channel, strip));
+    const Z* transfer = reinterpret_cast<const Z*>(part(system.transfer, sample, channel, strip));
     const bool cosine = system.cosine;
     for (Index row = 0, end = rows; row < end; ++row) {
       Z right = pull ? s[row] + pull[row] : s[row];
