@@ -19,6 +19,7 @@ if _typing.TYPE_CHECKING:
     from ._diagnostics import ModelWarning
     from .layer.reconstruction import Reconstruction
     from .ops.scanners.fan_beam import Geometry
+    from .programmes.layer import QP
     from .recipes.ct import reconstruct_ct
     from .recipes.deblurring import deblur
     from .recipes.denoising import denoise
@@ -34,6 +35,7 @@ if _typing.TYPE_CHECKING:
 
 __all__ = [
     "DRADMM",
+    "QP",
     "ConvergenceWarning",
     "Geometry",
     "LearnedDeblurrer",
@@ -62,6 +64,7 @@ _HOMES = {
     "Geometry": "ops.scanners.fan_beam",
     "LearnedDeblurrer": "recipes.learned_deblurrer",
     "ModelWarning": "_diagnostics",
+    "QP": "programmes.layer",
     "Reconstruction": "layer.reconstruction",
     "Schedule": "solver.schedules",
     "Solution": "solver.solution",

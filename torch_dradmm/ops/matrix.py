@@ -73,24 +73,7 @@ class Matrix(Structured):
         matrix = space.fetch(self, "matrix").to(space.dtype)
         if self.sparse:
             return self._bind_sparse(matrix, space, codomain)
-        matrix = space.rows(matrix.reshape(-1, rows, columns), "The matrix")
-
-        def pullback(gram: Gram) -> Gram | None:
-            if gram.kind == "dense":
-                return Gram("dense", gram.values @ matrix, exact=gram.exact)
-            if gram.kind == "pixel" and gram.values[0].numel() == gram.values.shape[-1]:
-                root = gram.values.reshape(gram.values.shape[0], -1, 1).clamp_min(1e-30).sqrt()
-                return Gram("dense", root * matrix, exact=gram.exact)
-            scalar = gram.diagonal("scalar", codomain)
-            return Gram("dense", matrix, exact=scalar.exact).times(scalar.values)
-
-        return LinearMap(
-            space,
-            codomain,
-            lambda x: multiply_last(matrix, x),
-            lambda y: multiply_last(matrix.mH, y),
-            pullback,
-        )
+        return dense_map(space.rows(matrix.reshape(-1, rows, columns), "The matrix"), space)
 
     def _bind_sparse(self, values: Tensor, space: Space, codomain: Space) -> LinearMap:
         rows, columns = self.indices
@@ -105,6 +88,28 @@ class Matrix(Structured):
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-1], self._size(codomain)[1]))
+
+
+def dense_map(matrix: Tensor, space: Space) -> LinearMap:
+    """The product with `(1, m, n)` or `(N, m, n)` matrices."""
+    codomain = space.like((*space.shape[:-1], matrix.shape[1]))
+
+    def pullback(gram: Gram) -> Gram | None:
+        if gram.kind == "dense":
+            return Gram("dense", gram.values @ matrix, exact=gram.exact)
+        if gram.kind == "pixel" and gram.values[0].numel() == gram.values.shape[-1]:
+            root = gram.values.reshape(gram.values.shape[0], -1, 1).clamp_min(1e-30).sqrt()
+            return Gram("dense", root * matrix, exact=gram.exact)
+        scalar = gram.diagonal("scalar", codomain)
+        return Gram("dense", matrix, exact=scalar.exact).times(scalar.values)
+
+    return LinearMap(
+        space,
+        codomain,
+        lambda x: multiply_last(matrix, x),
+        lambda y: multiply_last(matrix.mH, y),
+        pullback,
+    )
 
 
 def multiply_last(matrix: Tensor, x: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from .constraints import Box, L2Ball, NonNegative, Simplex
 from .denoiser import Denoiser
 from .fidelities import Equality, LeastSquares, Poisson
 from .norms import L1, L21, ElasticNet, GroupL1, Huber, NuclearNorm
+from .quadratic import Linear, Quadratic
 from .robust import RobustLeastSquares
 from .tgv import TGV
 
@@ -25,10 +26,12 @@ __all__ = [
     "HuberTV",
     "L2Ball",
     "LeastSquares",
+    "Linear",
     "NonNegative",
     "NuclearNorm",
     "Poisson",
     "Prox",
+    "Quadratic",
     "RobustLeastSquares",
     "Simplex",
     "WaveletL1",

@@ -65,6 +65,7 @@ class Prox(Part):
             slope=function.slope,
             certified=function.certified,
             value=after(function.value, lambda v: v - data),
+            signed=function.signed,
             constraint=function.constraint,
             deviation=lambda v: v - data,
             formula=formula,

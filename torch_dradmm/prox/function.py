@@ -105,7 +105,8 @@ class Function:
     has_kink: bool = False  # h is a norm, whose prox sets entries to exactly zero
     certified: bool = True  # `prox` really is the prox of a convex function
     per_step: Sequence[ProxMap] = ()  # in an unrolled solver, what replaces `prox` at each step
-    value: TensorMap | None = None  # h(x) >= 0, (N,); None for a constraint, or if it is unknown
+    value: TensorMap | None = None  # h(x), (N,); None for a constraint, or if it is unknown
+    signed: bool = False  # `value` may be negative, as no other function's is
     constraint: bool = False  # h is zero on a set, and infinite elsewhere
     deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
     unseen: TensorMap | None = None  # x at the entries that h ignores, and zero elsewhere
@@ -119,6 +120,11 @@ class Function:
     def opaque(self) -> bool:
         """Nothing is known of it but its prox."""
         return self.prox is not None and self.value is None and not self.constraint
+
+    @property
+    def may_be_negative(self) -> bool:
+        """Then its value is no measure of the problem's size, and may fall without end."""
+        return self.signed or self.opaque
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,9 +47,8 @@ def in_units(f: Function, e: Tensor) -> Function:
         return f.prox(v / e, step / e.square()) * e
 
     slope = None if f.slope is None else f.slope / sample_mean(e)
-    return Function(
-        prox, slope=slope, value=after(f.value, lambda x: x / e), constraint=f.constraint
-    )
+    value = after(f.value, lambda x: x / e)
+    return Function(prox, slope=slope, value=value, signed=f.signed, constraint=f.constraint)
 
 
 def with_residuals(solution: Solution) -> Solution:

@@ -26,6 +26,8 @@ from ..._tensors import (
 from ...prox.function import Function, SquaredError
 from ..convergence.residual import Metric, Norms, Sums
 from ..problem import Iterate, Problem
+from ..step import Evidence
+from ..subproblems.closed_form import Linearized
 
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
 _KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
@@ -150,6 +152,19 @@ class Balancing:
         return Balancing(
             tuple([f.quadratic is not None or f.nearly_quadratic for f in functions]), relaxation
         )
+
+
+def with_linearisation(problem: Problem, norms: Norms, evidence: Evidence) -> Norms:
+    """For the balance of β, a linearised s-step's own move counts as a change of each block.
+
+    β also sets that step's length. Without this, that of an equality would grow until s stood still.
+    """
+    move = evidence.moves[0]
+    if not isinstance(problem.s, Linearized) or move is None:
+        return norms
+    moved = squared_norm(move.detach())
+    q = norms.blocks.q + torch.stack([bound * moved for bound in problem.s.bounds])
+    return replace(norms, blocks=replace(norms.blocks, q=q))
 
 
 def balanced_penalties(

@@ -33,8 +33,7 @@ def may_be_infeasible(problem: Problem) -> bool:
 
 
 def may_be_unbounded(problem: Problem) -> bool:
-    """The built-in functions are never negative."""
-    return problem.certified and any(f.opaque for f in problem.functions)
+    return problem.certified and any(f.may_be_negative for f in problem.functions)
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,7 +40,7 @@ from .residual import BlockMeasures, Sums, own_tilt
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
-_REACH = 0.3  # the share of a block's size within which z* is taken to be
+REACH = 0.3  # the share of a block's size within which z* is taken to be
 _EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
 _NEARLY = 10  # times the objective of rounding errors, that of a feasible copy of s may be
 _HIDDEN = 10  # s may be this many times as large as the operators show it to be
@@ -63,12 +63,14 @@ class _Kind:
 
     has_value: bool
     constraint: bool
-    opaque: bool
+    may_be_negative: bool
     direct: bool = False  # its y is its one block
 
     @staticmethod
     def of(function: Function, direct: bool = False) -> _Kind:
-        return _Kind(function.value is not None, function.constraint, function.opaque, direct)
+        return _Kind(
+            function.value is not None, function.constraint, function.may_be_negative, direct
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +95,11 @@ class _Bound:
     fixed: Tensor  # the part of the gap that g's curvature cannot lower
     flat: Tensor  # the rest: what the tilt of s can hide if g has none
     sizes: Sequence[Tensor]  # of each block
+
+
+def allowed_share(rtol: Tensor) -> Tensor:
+    """The share of the objective that the gap may be."""
+    return torch.minimum(_SLACK * rtol, rtol.clamp_min(_LOOSEST))
 
 
 def _is_direct(part: Subproblem) -> bool:
@@ -195,7 +202,7 @@ def _bound(
     first_residual: Tensor,
 ) -> _Bound:
     g, zero = measured.g, torch.zeros_like(first_residual)
-    allowed = torch.minimum(_SLACK * (zero + rtol), (zero + rtol).clamp_min(_LOOSEST))
+    allowed = allowed_share(zero + rtol)
     p, q, u = torch.stack([sums.p, sums.q, sums.u]).sqrt()
     known = zero if measured.value_of_g is None else measured.value_of_g
     guessed = gap = violation = zero
@@ -210,23 +217,24 @@ def _bound(
         if not (f.has_value and f.direct) or g.constraint:
             # A block that is held at a constant has no size but that of its multiplier.
             violation = torch.maximum(violation, ratio(p[i], torch.maximum(size, 0.01 * u[i])))
-        if f.opaque or g.opaque:
+        if f.may_be_negative or g.may_be_negative:
             guessed = guessed + beta * u[i] * size
         if block.unseen is not None:  # what a fidelity does not see may be far from its misfit
             hidden.append(beta * block.unseen)
         known = known if block.value is None else known + block.value
         flat.append(beta * q[i] * size)
         sizes.append(size)
-    functions, size = [g, *measured.kinds], known + guessed
-    if any(f.opaque for f in functions) and not any(f.has_value for f in functions):
+    functions, size = [g, *measured.kinds], known.abs() + guessed
+    is_measure = [f.has_value and not f.may_be_negative for f in functions]
+    if any(f.may_be_negative for f in functions) and not any(is_measure):
         size = torch.maximum(size, allowed * first_residual.square())  # it may well be zero
-    gap = gap + _REACH * total(hidden) if hidden else gap
-    return _Bound(known, size, allowed, violation, gap, _REACH * total(flat), sizes)
+    gap = gap + REACH * total(hidden) if hidden else gap
+    return _Bound(known, size, allowed, violation, gap, REACH * total(flat), sizes)
 
 
 def _concluded(measured: _Measured, bound: _Bound, flat: Tensor) -> Optimality:
     gap = bound.fixed + flat
-    if not any(f.has_value or f.opaque for f in [measured.g, *measured.kinds]):
+    if not any(f.has_value or f.may_be_negative for f in [measured.g, *measured.kinds]):
         gap = torch.zeros_like(gap)  # any feasible point is optimal
     relative = ratio(gap, bound.size, torch.where(gap > 0, torch.inf, gap))
     shortfall = torch.maximum(relative, bound.violation) / bound.allowed
@@ -243,7 +251,7 @@ def _against_curvature(
 ) -> Tensor:
     """Bound ⟨r, Δ⟩ − ½‖Δ‖²_(∇²g) where ‖DᵢΔ‖ <= reachᵢ, by a multiplier τᵢ for each of those."""
     share = allowed / len(sizes)
-    tau = [ratio(share, (_REACH * size).square()).clamp_max(1e20) for size in sizes]
+    tau = [ratio(share, (REACH * size).square()).clamp_max(1e20) for size in sizes]
     energy = dot(r, s.inverse(SubproblemParameters(tau, torch.zeros_like(allowed)), r)).abs()
     # Smaller multipliers raise the energy at most in proportion.
     bound = torch.where(energy < allowed, energy.sqrt() * allowed.sqrt(), (energy + allowed) / 2)
@@ -269,7 +277,7 @@ def vanishes(problem: Problem, z: Iterate, found: Optimality) -> Tensor:
     """
     objective = found.objective
     feasible = found.violation <= max(10 * _EXACT, 80 * torch.finfo(objective.dtype).eps)
-    if any(f.opaque for f in problem.functions):
+    if any(f.may_be_negative for f in problem.functions):
         return torch.zeros_like(objective, dtype=torch.bool)
     space, g = problem.s.space, problem.s.variable.function
     last_digits = 8 * torch.finfo(space.real).eps * z.s.abs()

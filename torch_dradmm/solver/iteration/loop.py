@@ -21,8 +21,9 @@ from ..schedules import next_test
 from ..solution import Solution, warn_unless_converged
 from ..statement import Statement, call_context
 from . import safeguard
+from .judging import judge
 from .mode import Mode
-from .phases import adapt, advance, coast, judge, keep, start, with_probing
+from .phases import adapt, advance, coast, keep, start, with_probing
 from .state import Setup
 from .termination import AfterSteps, AtTolerance, Collector, Termination
 

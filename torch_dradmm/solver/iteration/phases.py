@@ -6,32 +6,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..._checks import read
 from ..._tensors import choose_rows, directly, map_tensors
 from ..adaptation.inner_iterations import initial_inner_iterations, next_inner_iterations
-from ..adaptation.penalty import Landmark, Penalties, room_for_change
-from ..convergence.divergence import Drift, diagnosed, may_be_infeasible, may_be_unbounded
-from ..convergence.domain import has_domain, is_inside, moved_inside
-from ..convergence.optimality import Optimality, is_measured, vanishes
-from ..convergence.residual import Norms, measure, sums_of
+from ..adaptation.penalty import Landmark, Penalties, room_for_change, with_linearisation
+from ..convergence.residual import Norms
 from ..convergence.stopping import (
-    CONVERGED,
     CYCLE_OVER,
-    DUE,
-    INFEASIBLE,
-    MAY_VANISH,
-    RUNNING,
-    STALLED,
-    UNBOUNDED,
-    Flags,
     Number,
     StoppingState,
-    judged,
-    stall_limits,
 )
 from ..problem import Iterate
 from ..schedules import BUILT_IN, Progress, Schedule
@@ -40,7 +26,7 @@ from ..step import StepParameters
 from ..stepper import Stepper, Tested
 from ..subproblems.iterative import ConjugateGradients
 from ..subproblems.probed import WANTED, break_even
-from .state import TIGHT, Setup, State, Test, optimality
+from .state import TIGHT, Setup, State, Test
 
 T = TypeVar("T")
 
@@ -185,81 +171,6 @@ def _ratios(old: Sequence[Tensor], new: Sequence[Tensor]) -> list[Tensor]:
     return [a / b for a, b in zip(old, new, strict=True)]
 
 
-def judge(
-    setup: Setup, state: State, test: Test, live: np.ndarray | bool = True
-) -> tuple[State, Test]:
-    """Set each sample's status, for one read of the device.
-
-    Only where the step has not measured the gap does a `live` sample's small residual cost a second
-    read, and only a suspected exact fit or divergence a further one. Where the fidelity has a
-    limited domain, a sample that passes is moved into that, and must pass again.
-    """
-    problem, (judged_state, judged_test) = setup.problem, _judged(setup, state, test, live)
-    flags = judged_test.flags
-    if not has_domain(problem) or (flags is not None and not (flags.status == CONVERGED).any()):
-        return judged_state, judged_test
-    if flags is not None:
-        judged_state, judged_test = _judged(setup, *_inside_domain(setup, state, test), live)
-    stopping = judged_state.stopping
-    outside = (stopping.status == CONVERGED) & ~is_inside(problem, judged_state.z.s)
-    status = stopping.status.masked_fill(outside, RUNNING)
-    if judged_test.flags is not None:
-        judged_test = replace(judged_test, flags=judged_test.flags.with_status(read(status) * live))
-    return replace(judged_state, stopping=replace(stopping, status=status)), judged_test
-
-
-def _inside_domain(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
-    problem, parameters, anchor = setup.problem, test.parameters, setup.anchor
-    z, evidence = moved_inside(problem, state.z, test.evidence)
-    sums = sums_of(parameters, anchor, z, evidence, test.norms.regularized is not None)
-    given = parameters, state.penalties.metric, anchor, z, evidence, sums, setup.stepper.per_sample
-    return replace(state, z=z), Test(parameters, evidence, measure(problem, *given))
-
-
-def _judged(setup: Setup, state: State, test: Test, live: np.ndarray | bool) -> tuple[State, Test]:
-    problem, wait, iteration = setup.problem, setup.context.wait, state.iteration
-    suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
-    penalties = state.unit, state.penalties.first, state.penalties.room
-    drift = penalties if setup.trusts_gap else None
-    numbers = iteration, setup.tol, *stall_limits(iteration)
-
-    def verdict(found: Optimality | None, is_zero: Tensor | None) -> tuple[StoppingState, Any]:
-        given = state.stopping, test.norms, found, is_zero, suspect, drift, *numbers
-        stopping, verdicts = setup.stepper.per_sample(judged, *given)
-        return stopping, Flags(read(verdicts) * live) if wait else None
-
-    if not wait:
-        reported = iteration == setup.options.unroll and setup.is_looked_at
-        found = optimality(setup, state, test) if setup.confirms and reported else None
-        stopping, _ = verdict(found, None if found is None else vanishes(problem, state.z, found))
-        return replace(state, stopping=stopping), replace(test, optimality=found)
-
-    at_hand = setup.confirms and is_measured(problem, test.evidence, test.norms.blocks)
-    found = optimality(setup, state, test) if at_hand else None
-    stopping, flags = verdict(found, None)
-    if setup.confirms and not at_hand and flags.any(DUE) and problem.certified:
-        found = optimality(setup, state, test)
-        stopping, flags = verdict(found, None)
-    if found is not None and flags.any(MAY_VANISH):
-        stopping, flags = verdict(found, vanishes(problem, state.z, found))
-    state, before = replace(state, stopping=stopping, drift=None), state.drift
-    test = replace(test, optimality=found, flags=flags)
-    if flags.any(STALLED):
-        return _diagnosed(setup, state, test, before)
-    return state, test
-
-
-def _diagnosed(setup: Setup, state: State, test: Test, before: Drift | None) -> tuple[State, Test]:
-    stopping, beta = state.stopping, test.parameters.beta
-    infeasible, unbounded, drift, ray = diagnosed(
-        setup.problem, state.z, test.evidence.p, beta, stopping.is_stalled(state.iteration), before
-    )
-    status = stopping.status.masked_fill(infeasible, INFEASIBLE).masked_fill(unbounded, UNBOUNDED)
-    assert test.flags is not None
-    test = replace(test, ray=ray, flags=test.flags.with_status(read(status)))
-    return replace(state, stopping=replace(stopping, status=status), drift=drift), test
-
-
 def adapt(setup: Setup, old: State, test: Test) -> State:
     """Choose β, μ and the inner iterations of the following steps, and restart where a cycle
     is over."""
@@ -302,7 +213,13 @@ def _rebalanced(setup: Setup, state: State, test: Test) -> State:
             freed = before.slow & (stopping.tolerance > TIGHT * stopping.scale)
             best = torch.where(freed, test.norms.residual, stopping.best)
             stopping = replace(stopping, best=best)
-    given = test.norms, setup.options.relaxation, state.iteration, landmark, freed
+    given = (
+        with_linearisation(setup.problem, test.norms, test.evidence),
+        setup.options.relaxation,
+        state.iteration,
+        landmark,
+        freed,
+    )
     in_one_go = setup.stepper.per_sample
     penalties = state.penalties.rebalanced(setup.problem, *given, setup.trusts_gap, in_one_go)
     return replace(state, stopping=stopping, penalties=penalties)

@@ -15,7 +15,8 @@ from ..._tensors import choose_rows
 from ..adaptation.penalty import LAST_CHANGE
 from ..convergence.stopping import CONVERGED, RUNNING
 from ..stepper import Stepper
-from .phases import advance, judge
+from .judging import judge
+from .phases import advance
 from .state import Cycle, Setup, State, Test
 
 FIRST_TURN = LAST_CHANGE  # from here on the residual's norm is fixed, as the theorem needs

@@ -115,7 +115,7 @@ class Setup:
     def trusts_gap(self) -> bool:
         """Whether a small gap alone may end a solve in which the first β has proved poor."""
         is_loose = isinstance(self.rtol, Tensor) or self.rtol > TIGHT
-        is_known = not any(f.opaque for f in self.problem.functions)
+        is_known = not any(f.may_be_negative for f in self.problem.functions)
         adapts = self.chooses_beta and self.context.wait and self.options.tol is None
         return adapts and is_loose and is_known and not self.problem.iterative
 

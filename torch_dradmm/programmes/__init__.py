@@ -1,0 +1,1 @@
+"""Quadratic programmes: `QP`, with its scaling, its polish and its gradient."""
