@@ -29,7 +29,7 @@ docs: .venv/.dev
 	$(BIN)/mkdocs build --strict
 
 # ARGS="--images DIR --kernels FILE --device cuda" goes to every benchmark.
-bench: .venv/.bench .venv-scico/.ready
+bench: .venv/.bench .venv/qpth.ready .venv-scico/.ready
 	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/python:
@@ -38,6 +38,11 @@ $(BIN)/python:
 # One stamp for each extra of pyproject.toml.
 .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[$*]"
+	@touch $@
+
+# qpth asks for NumPy 1, which it does not need.
+.venv/qpth.ready: .venv/.bench
+	$(BIN)/python -m pip install --no-deps qpth
 	@touch $@
 
 # SCICO restricts the versions of JAX and NumPy, so it lives apart.

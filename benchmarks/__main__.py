@@ -5,7 +5,7 @@ import sys
 
 COSTS = ("speed", "scaling", "memory", "launches", "training", "networks", "schedules")
 RESULTS = ("optimality", "quality", "photographs", "blind", "handheld", "varying_blur")
-RESULTS += ("recipes", "instruments")
+RESULTS += ("recipes", "instruments", "signals", "programmes")
 
 for name in COSTS + RESULTS:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:]], check=True)

@@ -1,4 +1,4 @@
-"""`QP`: how often it is right, and a batch's forward and backward pass beside qpth and cvxpylayers."""
+"""`QP`: how often it is right, and both passes of a batch beside qpth and cvxpylayers."""
 
 import warnings
 

@@ -21,6 +21,9 @@ def operators(shape, dtype):
         ),
         "Blur": ops.Blur(kernel),
         "Blur per sample": ops.Blur(torch.rand(*shape[:2], *kernel.shape, dtype=real) + 0.1),
+        "Conv": ops.Conv(torch.randn(2, shape[1], *kernel.shape, dtype=dtype)),
+        "Conv adjoint": ops.Conv(torch.randn(shape[0], shape[1], 2, *kernel.shape, dtype=real)).H,
+        "STFT": ops.STFT(4, hop=1),
         "Gradient": ops.Gradient(spacing=[0.5, 1, 2][: len(spatial)]),
         "Gradient Neumann": ops.Gradient(boundary="neumann"),
         "Laplacian": laplacian(spacing=[0.5, 1, 2][: len(spatial)]),
@@ -36,6 +39,8 @@ def operators(shape, dtype):
         "sum": ops.Blur(kernel) - ops.Identity() * torch.tensor(0.3),
         "adjoint": ops.Wavelet("haar").H,
     }
+    if shape[-1] > 2:
+        found["Difference"] = ops.Difference(2)
     if dtype.is_complex and shape[1] == 1:
         found["MaskedFourier"] = ops.MaskedFourier(mask, torch.randn(3, *spatial, dtype=dtype))
     if len(spatial) == 2:

@@ -82,7 +82,7 @@ def errors(found, expected):
 
 @pytest.mark.parametrize(
     ("name", "side"),
-    # Beyond 256 unknowns, CG can no longer fall back on a dense inverse.
+    # With more unknowns, CG does more of the work before dense factors take over.
     [(name, SIDE) for name in OPERATORS] + [(n, 18) for n in ("Radon", "FanBeam", "a function")],
 )
 def test_an_implicit_gradient_is_that_of_the_optimum(name, side):

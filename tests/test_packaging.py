@@ -77,17 +77,17 @@ def test_deblurring_imports_nothing_heavy():
 
 
 PUBLIC = {
-    dr: "ConvergenceWarning DRADMM Geometry LearnedDeblurrer ModelWarning Reconstruction Schedule "
+    dr: "ConvergenceWarning DRADMM Geometry LearnedDeblurrer ModelWarning QP Reconstruction Schedule "
     "Solution deblur denoise estimate_psf hpe inpaint io kernels ops prox reconstruct_ct "
     "reconstruct_mri sparse_recover superresolve",
     dr.kernels: "disk gaussian motion widefield",
     dr.io: "Picture read read_psf write",
-    dr.ops: "Blur Crop DCT Downsample FFT FanBeam Gradient Identity LinearOperator Mask "
-    "MaskedFourier Matrix NUFFT Radon Stack VaryingBlur "
+    dr.ops: "Blur Conv Crop DCT Difference Downsample FFT FanBeam Gradient Identity LinearOperator Mask "
+    "MaskedFourier Matrix NUFFT Radon STFT Stack VaryingBlur "
     "Wavelet as_operator check_adjoint",
     dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "
-    "LeastSquares NonNegative "
-    "NuclearNorm Poisson Prox RobustLeastSquares Simplex TGV TV WaveletL1 as_prior",
+    "LeastSquares Linear NonNegative "
+    "NuclearNorm Poisson Prox Quadratic RobustLeastSquares Simplex TGV TV WaveletL1 as_prior",
     dr.hpe: "ADMMStep Bounds Distance Entropy Ergodic ErrorConditionViolated Euclidean "
     "Extragradient Product "
     "ProximalPoint Quadratic Result Step Trial iterates solve solve_matrix_game solve_saddle_point "

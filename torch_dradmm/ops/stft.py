@@ -21,8 +21,8 @@ class STFT(Structured):
     """The spectra of overlapping frames: `(N, ..., n)` to complex `(N, ..., bins, frames)`.
 
     It is a tight frame: it keeps a signal's energy, and its adjoint inverts it. For that the window
-    is divided by the root of its overlapping squares, and the signal has zeros on both sides. A real
-    signal has `length // 2 + 1` bins, and a complex one `length`.
+    is divided by the root of its overlapping squares, and the signal has zeros on both sides. A
+    real signal has `length // 2 + 1` bins, and a complex one `length`.
 
     Args:
         window: The window `(length,)`, or the length of a Hann window.

@@ -21,7 +21,7 @@ _NO_SECOND = "QP has no second derivative."
 def with_gradient(
     given: Programme, x: Tensor, y: Tensor, beta: Tensor, solved: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """x and y as functions of `given`. Samples that are not `solved`, `(N, 1)`, pass no gradient."""
+    """x and y as functions of `given`. Only samples that are `solved` pass a gradient."""
     return _OnActiveSet.apply(x, y, beta, solved, *vars(given).values())
 
 

@@ -39,7 +39,8 @@ class QP(nn.Module):
 
     >>> target = torch.tensor([0.9, 0.5, -1.0])  # its projection on the simplex
     >>> rows = torch.cat([torch.ones(1, 3), torch.eye(3)])
-    >>> dr.QP()(torch.eye(3), -target, rows, torch.tensor([1.0, 0, 0, 0]), 1.0).round(decimals=4).abs()
+    >>> x = dr.QP()(torch.eye(3), -target, rows, torch.tensor([1.0, 0, 0, 0]), 1.0)
+    >>> x.round(decimals=4).abs()
     tensor([[0.7000, 0.3000, 0.0000]])
     """
 
@@ -55,10 +56,10 @@ class QP(nn.Module):
         return self.solve(P, q, A, lower, upper, init).s
 
     def solve(self, P: Any, q: Any, A: Any, lower: Any, upper: Any, init: Any = None) -> Solution:
-        """Solve each sample. Each argument may have a batch axis `N` in front, or serve all samples.
+        """Solve each sample. An argument without a batch axis `N` in front serves all samples.
 
-        In the solution, `s` is x, `y` is Ax, and `x` is the multiplier with Ps + q = Aᵀx. A sample's
-        `status` may be `"infeasible"` or `"unbounded"`; it then draws a warning and no gradient.
+        In the solution, `s` is x, `y` is Ax, and `x` is the multiplier with Ps + q = Aᵀx. A
+        sample that is `"infeasible"` or `"unbounded"` draws a warning, and passes no gradient.
 
         Args:
             P: Positive semidefinite, `(n, n)`; None or 0 for a linear programme.

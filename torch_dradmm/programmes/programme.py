@@ -78,8 +78,8 @@ def checked(*arguments: Any) -> tuple[Programme, torch.dtype]:
             is_number = x.ndim == 0 and (name in absent or not x.any())
             if not is_number and tuple(x.shape) not in (shape, (1, *shape), (batch, *shape)):
                 raise ValueError(
-                    f"{name} has shape {tuple(x.shape)}, but with {n} unknowns and {m} rows of A it "
-                    f"must be {shape} or {(batch, *shape)}."
+                    f"{name} has shape {tuple(x.shape)}, but with {n} unknowns and {m} rows of A "
+                    f"it must be {shape} or {(batch, *shape)}."
                 )
             if name not in absent:
                 require_finite(x, name)
@@ -98,7 +98,7 @@ def _dense(x: Any) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Units in which x is `columns`·x′, and the rows and the cost are multiplied by their factors."""
+    """Units in which x is `columns`·x′. The rows and the cost are multiplied by their factors."""
 
     columns: Tensor
     rows: Tensor

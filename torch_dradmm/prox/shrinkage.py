@@ -32,6 +32,8 @@ def shrinkage(
     tiny = space.full(torch.finfo(space.real).tiny)
 
     def value(x: Tensor) -> Tensor:
+        if members == 1 and delta is None:
+            return sample_sum(weight * x.abs())
         power = _group_power(x, axes, members, space.full(0))
         norm = root(power) if power.requires_grad else power.sqrt()
         if delta is not None:

@@ -157,7 +157,7 @@ class Balancing:
 def with_linearisation(problem: Problem, norms: Norms, evidence: Evidence) -> Norms:
     """For the balance of β, a linearised s-step's own move counts as a change of each block.
 
-    β also sets that step's length. Without this, that of an equality would grow until s stood still.
+    β also sets that step's length. Without this, an equality's would grow until s stood still.
     """
     move = evidence.moves[0]
     if not isinstance(problem.s, Linearized) or move is None:

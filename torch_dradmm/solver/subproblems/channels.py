@@ -47,7 +47,7 @@ class ChannelSystem(LinearSystem):
         self.pull = None if self.pull is None else self.basis.analyse(self.pull)
 
     def dictionary(self) -> int | None:
-        """The number of the one term that is a bank with a single output, if the system is so simple.
+        """The number of the one term that is a bank with a single output; None for other systems.
 
         That is the fit, or without a fit a block. All other terms treat the channels alike.
         """
