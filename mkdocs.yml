@@ -37,6 +37,8 @@ nav:
   - Instruments: [microscopy.md, astronomy.md, ct.md, mri.md]
   - Build:
       - operators-and-priors.md
+      - signals.md
+      - programmes.md
       - training.md
       - networks.md
       - speed.md

@@ -58,7 +58,7 @@ def test_no_waiting_between_stopping_tests(name):
         layer(b)
         with Waits() as watcher:
             layer(b)
-        counts.append(len(watcher.calls))
+        counts.append([*watcher.calls, "tolist"].index("tolist"))  # the warning begins with that
     assert 0 < counts[0] == counts[1]
 
 

@@ -46,8 +46,8 @@ def scene(name, side=SIDE):
     return operator, truth, [x.requires_grad_() for x in leaves]
 
 
-def layer_for(operator, weight, **options):
-    priors = [prox.HuberTV(weight, "anisotropic", delta=DELTA), prox.ElasticNet(0.0, RIDGE)]
+def layer_for(operator, weight, delta=DELTA, **options):
+    priors = [prox.HuberTV(weight, "anisotropic", delta=delta), prox.ElasticNet(0.0, RIDGE)]
     return dr.Reconstruction(operator, priors, **options)
 
 
@@ -55,7 +55,7 @@ def reals(x):
     return torch.view_as_real(x).flatten() if x.is_complex() else x.flatten()
 
 
-def by_newton(operator, x, b, weight):
+def by_newton(operator, x, b, weight, delta=DELTA):
     """One dense Newton step from `x`. At the optimum it stays there, and has its derivative."""
     shape, parts = x.shape, 1 + x.is_complex()
     basis = torch.eye(len(reals(x)), dtype=torch.float64).view(-1, *shape, parts)
@@ -66,8 +66,8 @@ def by_newton(operator, x, b, weight):
     def prior(point, weight):
         image = point.view(*shape, parts)
         power = torch.stack([image.roll(-1, axis) - image for axis in (2, 3)]).square().sum(-1)
-        size = power.clamp_min(DELTA**2).sqrt()
-        huber = torch.where(power < DELTA**2, power / (2 * DELTA), size - DELTA / 2)
+        size = power.clamp_min(delta**2).sqrt()
+        huber = torch.where(power < delta**2, power / (2 * delta), size - delta / 2)
         return (weight * huber).sum() + RIDGE / 2 * point.square().sum()
 
     point = reals(x).detach()
@@ -97,10 +97,11 @@ def test_an_implicit_gradient_is_that_of_the_optimum(name, side):
     assert (optimum - reals(tight)).abs().max() < 1e-4
     expected = gradients(optimum)
     assert max(errors(gradients(tight), expected)) < 1e-4
-    # A difference within the tolerance of Huber's corner may fall on either side of it, which
-    # changes the curvature there. So the oracle takes the sides from the rough solution.
-    rough = layer_for(operator, weight)(b)
-    assert max(errors(gradients(rough), gradients(by_newton(operator, rough, b, weight)))) < 0.05
+    # At the default tolerance, a difference near Huber's corner may fall on its wrong side, which
+    # in so small a picture shows. So this has the same curvature, and no corner within reach.
+    rough = layer_for(operator, 100 * weight, 100 * DELTA)(b)
+    optimum = by_newton(operator, rough, b, 100 * weight, 100 * DELTA)
+    assert max(errors(gradients(rough), gradients(optimum))) < 0.05
 
 
 @pytest.mark.parametrize(("backward", "start"), [("unrolled", "data"), ("checkpoint", "zero")])

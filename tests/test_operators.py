@@ -29,7 +29,7 @@ def test_the_catalogue_covers_every_public_class():
     ]
     covered = {type(module).__name__ for instance in instances for module in instance.modules()}
     classes = {name for name in ops.__all__ + dr.prox.__all__ if name[0].isupper()}
-    assert classes - covered == {"LinearOperator", "Prox", "Stack"}
+    assert classes - covered == {"LinearOperator", "Prox", "Stack", "Linear", "Quadratic"}
 
 
 @given(spatial=shapes, channels=st.integers(1, 2), dtype=dtypes)

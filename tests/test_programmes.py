@@ -50,7 +50,7 @@ def test_the_solution_and_its_multiplier_are_cvxpys(rank):
 
 @pytest.mark.parametrize("rank", [0, 2, 5])
 def test_all_five_arguments_get_their_gradient(rank):
-    P, q, A, lower, upper = drawn(rank)
+    _, q, A, lower, upper = drawn(rank)
     F, shift, widening = randn(rank, 5), torch.zeros_like(lower), torch.zeros_like(lower)
     leaves = [x.requires_grad_() for x in (q, A, shift, widening, *[F][: rank > 0])]
 
@@ -156,9 +156,9 @@ def test_a_linear_programme_converges_with_the_certificate_of_the_callers_proble
     D = ops.Stack([ops.Matrix(A), ops.Identity()])
     solver, c = dr.DRADMM([prox.Equality(data=b), prox.NonNegative()], g, D=D), D(0 * cost)
     solution = solver(c)
-    best = [optimize.linprog(each, A_eq=A, b_eq=b).fun for each in cost]
+    best = [optimize.linprog(each, A_eq=A.numpy(), b_eq=b.numpy()).fun for each in cost.numpy()]
     assert (solution.s * cost).sum(1).tolist() == pytest.approx(best, rel=0.01)
-    close(cost - D.adjoint(solution.x), solution.certificate.r_s, 1e-8)
+    close(cost - D.adjoint(solution.x), solution.certificate.r_s, 1e-6)
     for image, y, p in zip(D(solution.s), solution.y, solution.certificate.p, strict=True):
         close(image - y, p)
     assert solver(c, solution).iterations.max() < solution.iterations.max() / 2

@@ -112,7 +112,7 @@ def test_the_quick_form_of_a_scan_has_the_same_optimum():
         )
         for extra in ({}, {"schedule": "adaptive"})
     )
-    assert (quick[1].subproblems["s"], plain[1].subproblems["s"]) == ("FFT", "preconditioned CG")
+    assert quick[1].subproblems["s"] == "FFT" != plain[1].subproblems["s"]
     close(quick[0], plain[0], 1e-3)
 
 

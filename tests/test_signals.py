@@ -143,7 +143,7 @@ def test_the_stft_is_a_tight_frame(length, window, share, real):
 
 
 def test_the_stft_is_torchs_up_to_its_scale():
-    x, window = randn(1, 64), torch.hann_window(16).double()
+    x, window = randn(1, 64), torch.hann_window(16, dtype=torch.float64)
     padded = torch.nn.functional.pad(x, (12, 12))
     theirs = torch.stft(padded, 16, 4, window=window, center=False, return_complex=True)
     close(ops.STFT(window, 4)(x)[:, 1:-1], theirs[:, 1:-1] * (2 / 16 / 1.5) ** 0.5)

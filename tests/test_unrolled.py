@@ -164,8 +164,8 @@ def test_functional_call_gives_the_gradient_of_the_tensors_that_it_put_in():
 
 @pytest.mark.parametrize("options", [{}, {"unroll": 2, "backward": "checkpoint"}])
 def test_an_operator_that_has_changed_out_of_reach_is_refused(options):
-    gains, b = [1.0], randn(1, 9).requires_grad_()
-    x = dr.Reconstruction(lambda x: gains[0] * x.cumsum(1), prox.L1(0.1), **options)(b)
+    gains, b = [1.0], randn(1, 900).requires_grad_()
+    x = dr.Reconstruction(lambda x: gains[0] * x + x.roll(1, 1) / 2, prox.L1(0.1), **options)(b)
     gains[0] = 2.0
     with pytest.raises(RuntimeError, match="has changed since the forward pass"):
         x.sum().backward()

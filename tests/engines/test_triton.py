@@ -181,6 +181,7 @@ def test_a_verdict_in_one_kernel_is_torchs_even_for_nan_and_infinity(seed, dtype
         Optimality(*some(4)),
         vanishes,
         True,
+        (some(2), some(2), 8 * some(1)[0]),
         701,
         1e-3,
         *stopping.stall_limits(701),

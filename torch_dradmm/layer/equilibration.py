@@ -8,14 +8,27 @@ from typing import Any
 
 from torch import Tensor
 
-from .._tensors import magnitude_squared
+from .._tensors import magnitude_squared, total
 from ..ops.linear_map import LinearMap, compose
 from ..ops.matrix import TOLERATED, power_of_two, uneven
 from ..ops.space import Space
 from ..prox.base import Prox
 from ..prox.function import Term
 from ..solver.solution import Solution, packed, unpacked
+from ..solver.subproblems.dense import LARGEST_CHOLESKY
 from ..solver.units import diagonal, in_units, with_residuals
+
+_PROBES = 32  # with so many, chance alone stays well within what is tolerated
+
+
+def _estimated_scales(linear: LinearMap) -> Tensor | None:
+    """`column_scales` of an operator without structure, from its adjoint of random values."""
+    space = linear.domain
+    if linear.gram() is not None or space.size > LARGEST_CHOLESKY:
+        return None
+    pulls = [linear.transposed(linear.codomain.probe(seed)) for seed in range(_PROBES)]
+    scales = uneven(total(map(magnitude_squared, pulls)).flatten(1), TOLERATED).view(space.shape)
+    return scales if (scales != 1).any() else None
 
 
 def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:
@@ -39,13 +52,12 @@ class Units:
     @staticmethod
     def of(forward: LinearMap, priors: Sequence[Prox]) -> Units | None:
         """None if they are not needed, or a prior ties entries together."""
-        scales = column_scales(forward, TOLERATED)
-        if scales is None:
-            return None
         terms = [term for prior in priors for term in prior._terms(forward.domain)]
         if not all(term.map.scale == 1 and term.function.separable for term in terms):
             return None
-        return Units(power_of_two(scales))
+        scales = column_scales(forward, TOLERATED)
+        scales = _estimated_scales(forward) if scales is None else scales
+        return None if scales is None else Units(power_of_two(scales))
 
     def operator(self, forward: LinearMap) -> LinearMap:
         space = forward.domain

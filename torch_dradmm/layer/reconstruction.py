@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from .._checks import require_choice
 from .._tensors import map_tensors
 from ..ops.adapters import as_operator, operator_for_call
-from ..ops.base import LinearOperator
+from ..ops.base import LinearOperator, Stack, Structured
 from ..ops.matrix import Matrix
 from ..ops.space import Context, Override
 from ..prox.adapters import as_prior
@@ -176,9 +176,7 @@ class Reconstruction(nn.Module):
         shapes: list[tuple[int, ...]] = []
 
         units = None
-        if options.is_automatic(overrides) and any(
-            isinstance(m, Matrix) for m in operator.modules()
-        ):
+        if options.is_automatic(overrides) and any(map(_may_be_uneven, operator.modules())):
             with torch.no_grad():
                 units = Units.of(measured.bound(call_context(b, overrides), guess), priors)
 
@@ -212,6 +210,12 @@ class Reconstruction(nn.Module):
             has_hidden_parts=is_hidden,
         )
         return statement, units, lambda s: s[:, :, 0] if s.ndim > len(shapes[0]) else s
+
+
+def _may_be_uneven(module: nn.Module) -> bool:
+    """Whether it is a matrix, or the user's own operator, whose columns may have any norms."""
+    is_own = isinstance(module, LinearOperator) and not isinstance(module, (Structured, Stack))
+    return is_own or isinstance(module, Matrix)
 
 
 class InnerReconstruction(Reconstruction):

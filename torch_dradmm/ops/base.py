@@ -41,7 +41,7 @@ class LinearOperator(Part):
     def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
         """Apply the adjoint. `shape`, with the batch, is the input's where `y` leaves it open."""
         output = Space.of(y)
-        domain = self._domain(output) if shape is None else output.like(shape)
+        domain = self._domain(output).like(shape)
         linear = self._bind(domain)
         require_match(linear.codomain, output, f"The output of {type(self).__name__}", "y")
         return linear.transposed(y)

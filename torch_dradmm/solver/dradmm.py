@@ -135,7 +135,9 @@ class DRADMM(nn.Module):
             if init and units is not None:
                 start = units.start(s, y, x)
             elif init and copy is not None:
-                start = copy.start(s, y, x, len(problem.y) - 1)
+                # A solution's own multiplier balances exactly, unlike that of its iterate.
+                balanced = init.x if isinstance(init, Solution) else x
+                start = copy.start(s, y, balanced, len(problem.y) - 1)
             return problem, bind_start(problem, start)
 
         like = (

@@ -96,7 +96,7 @@ class Solution:
     | `primal_residual`, `dual_residual` | ‖p‖ and ‖(r_s, r_y)‖, `(N,)` |
     | `objective`, `gap` | the value reached, with gradients; an estimate of its excess |
     | `iterates` | with `unroll=K`: s after each step, with gradients; else None |
-    | `ray` | with your own prox: the direction (s, y) in which an unbounded problem falls |
+    | `ray` | if there can be one: the direction (s, y) in which an unbounded problem falls |
     | `converged`, `iterations`, `status` | one for each sample |
     | `certificate` | the vectors `b`, `a`, `q`, `p`, `r_s` and `r_y` |
     | `certified` | False if a denoiser took the place of a prox |

@@ -262,16 +262,16 @@ class Penalties:
         iteration: int,
         landmark: Landmark | None,
         freed: Tensor | None,
-        trusts_gap: bool,
+        is_free: bool,
         in_one_go: PerSample,
     ) -> Penalties:
         """For the `freed` samples the first β has proved a poor unit, so the metric follows β.
 
-        A solve that `trusts_gap` can end without the residual, whose rounding then sets no limit.
+        If β `is_free`, the solve can end without the residual, whose rounding then sets no limit.
         """
         rule, pace = Balancing.of(problem, relaxation), 0.5 + 0.5 / (1 + iteration / 40)
         given = rule, self.beta, self.first, norms.blocks, pace
-        room = torch.full_like(self.room, _RANGE) if trusts_gap else self.room
+        room = torch.full_like(self.room, _RANGE) if is_free else self.room
         room = room if freed is None else torch.where(freed, _WIDEST_ROOM, room)
         if self.landmark is None or landmark is None:
             beta = in_one_go(_balanced_within, self.least, room, *given)

@@ -41,6 +41,7 @@ from .residual import BlockMeasures, Sums, own_tilt
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
 _LOOSEST = 0.01  # but no more than this, unless rtol itself is
 REACH = 0.3  # the share of a block's size within which z* is taken to be
+_LEAST_VARIATION = 1e-3  # of its norm: the size of a block that hardly varies
 _EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
 _NEARLY = 10  # times the objective of rounding errors, that of a feasible copy of s may be
 _HIDDEN = 10  # s may be this many times as large as the operators show it to be
@@ -113,7 +114,7 @@ def _size(function: Function, x: Tensor) -> Tensor:
         return norm(function.deviation(x))
     if function.value is not None:
         return norm(x)
-    return torch.maximum(norm(centred(x)), 1e-3 * norm(x))
+    return torch.maximum(norm(centred(x)), _LEAST_VARIATION * norm(x))
 
 
 def is_measured(problem: Problem, evidence: Evidence, sums: Sums) -> bool:
@@ -190,6 +191,8 @@ def _measures(problem: Problem, z: Iterate, evidence: Evidence) -> list[BlockMea
                 unseen = norm(f.unseen(evidence.q[i])) * norm(f.unseen(centred(v)))
             inner = dot(evidence.u_tilde[i], p) if change is not None or f.constraint else None
             size = _size(f if direct else Function(), v)
+            if f.constraint and (c := problem.c[i]) is not None:  # as if c were part of f's set
+                size = size.maximum(_LEAST_VARIATION * norm(c))
             found.append(BlockMeasures(size, inner, value, change, unseen))
     return found
 

@@ -91,7 +91,7 @@ def _judged(setup: Setup, state: State, test: Test, live: np.ndarray | bool) -> 
     problem, wait, iteration = setup.problem, setup.context.wait, state.iteration
     suspect = wait and (may_be_infeasible(problem) or may_be_unbounded(problem))
     penalties = state.unit, state.penalties.first, state.penalties.room
-    drift = penalties if setup.trusts_gap else None
+    drift = penalties if setup.frees_beta else None
     numbers = iteration, setup.tol, *stall_limits(iteration)
 
     def verdict(found: Optimality | None, is_zero: Tensor | None) -> tuple[StoppingState, Any]:

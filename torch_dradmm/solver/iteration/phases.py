@@ -221,7 +221,7 @@ def _rebalanced(setup: Setup, state: State, test: Test) -> State:
         freed,
     )
     in_one_go = setup.stepper.per_sample
-    penalties = state.penalties.rebalanced(setup.problem, *given, setup.trusts_gap, in_one_go)
+    penalties = state.penalties.rebalanced(setup.problem, *given, setup.frees_beta, in_one_go)
     return replace(state, stopping=stopping, penalties=penalties)
 
 

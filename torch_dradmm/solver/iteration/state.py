@@ -21,6 +21,7 @@ from ..schedules import Schedule
 from ..statement import Script, Statement
 from ..step import Evidence, StepParameters
 from ..stepper import Stepper
+from ..subproblems.factored import Factored
 from .mode import Mode
 from .replayed import ReplayedStepper
 from .script import script_of
@@ -113,11 +114,19 @@ class Setup:
 
     @property
     def trusts_gap(self) -> bool:
-        """Whether a small gap alone may end a solve in which the first β has proved poor."""
+        """Whether a small gap alone may end the solve, where the residual is known to lag."""
         is_loose = isinstance(self.rtol, Tensor) or self.rtol > TIGHT
         is_known = not any(f.may_be_negative for f in self.problem.functions)
         adapts = self.chooses_beta and self.context.wait and self.options.tol is None
         return adapts and is_loose and is_known and not self.problem.iterative
+
+    @property
+    def frees_beta(self) -> bool:
+        """Whether β may go so far that only the gap can end the solve.
+
+        That takes factors in float64, which bear a β of any size.
+        """
+        return self.trusts_gap and isinstance(self.problem.s, Factored)
 
     @property
     def confirms(self) -> bool:
