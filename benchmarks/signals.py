@@ -39,7 +39,7 @@ def sparse_coding(weight):
         return peer.getitstat().ObjFun[-1]
 
     ours = partial(coded, torch.tensor(filters).permute(2, 0, 1)[None], picture[None, None], weight)
-    return cells(f"sparse coding, weight {weight}", "SPORCO", timed(ours, 3), timed(theirs, 3))
+    return cells(f"sparse coding, weight {weight}", "SPORCO", timed(ours, 7), timed(theirs, 3))
 
 
 def dictionary_learning():
@@ -73,40 +73,66 @@ def trend(length, weight=50.0):
     return cells(f"trend filter of {length:,}", "CVXPY, Clarabel", ours, timed(theirs, 9))
 
 
-def chambolle_pock(clipped, level, step):
-    """Its iterates for the declipping problem, on the same transform."""
-    stft = dr.ops.STFT(1024, hop=256)._bind(dr.ops.space.Space.of(clipped))
+def torchs_stft():
+    """`torch.stft` and its inverse, padded and scaled to the same tight frame as ours."""
+    window, gain = torch.hann_window(1024), torch.full((513, 1), (2 / 1536) ** 0.5)
+    gain[[0, -1]] /= 2**0.5
+
+    def forward(x):
+        padded = torch.nn.functional.pad(x[0], (256, 256))
+        return gain * torch.stft(
+            padded, 1024, window=window, pad_mode="constant", return_complex=True
+        )
+
+    return forward, lambda z: torch.istft(z / gain, 1024, window=window)[None, :, 256:-256]
+
+
+def our_stft(like):
+    linear = dr.ops.STFT(1024, hop=256)._bind(dr.ops.space.Space.of(like))
+    return linear.forward, linear.transposed
+
+
+def chambolle_pock(forward, adjoint, clipped, level, step):
+    """Its iterates for the declipping problem."""
     lower = torch.where(clipped <= -level, -torch.inf, clipped)
     upper = torch.where(clipped >= level, torch.inf, clipped)
     x, ahead, dual = clipped, clipped, 0
     while True:
-        dual = dual + stft(ahead) / step
+        dual = dual + forward(ahead) / step
         dual = dual / dual.abs().clamp_min(1)
-        x, before = (x - step * stft.transposed(dual)).clamp(lower, upper), x
+        x, before = (x - step * adjoint(dual)).clamp(lower, upper), x
         ahead = 2 * x - before
         yield x
 
 
-def declipping(level=0.45):
+def declipping(library, level=0.45):
     """The loop gets its best step from a sweep, and is cut off at our objective."""
     clipped, stft = signals.chord().clamp(-level, level), dr.ops.STFT(1024, hop=256)
-    layer = signals.declipper(clipped, level)
+    transform = torchs_stft() if library == "torch" else our_stft(clipped)
+    layer, loop = (
+        signals.declipper(clipped, level),
+        partial(chambolle_pock, *transform, clipped, level),
+    )
     goal, seconds = timed(lambda: stft(layer(clipped)).abs().sum().item(), 5)
 
     def steps_needed(step):
-        iterates = enumerate(itertools.islice(chambolle_pock(clipped, level, step), 1000))
+        iterates = enumerate(itertools.islice(loop(step), 1000))
         return next((k for k, x in iterates if stft(x).abs().sum() <= goal), 1000)
 
     count, step = min((steps_needed(step), step) for step in (1, 0.3, 0.1, 0.03, 0.01, 0.003))
-    x, theirs = timed(
-        lambda: next(itertools.islice(chambolle_pock(clipped, level, step), count, None)), 5
+    x, theirs = timed(lambda: next(itertools.islice(loop(step), count, None)), 5)
+    return cells(
+        "declipping",
+        f"Chambolle–Pock on {library}'s STFT",
+        (goal, seconds),
+        (stft(x).abs().sum(), theirs),
     )
-    return cells("declipping", "Chambolle–Pock", (goal, seconds), (stft(x).abs().sum(), theirs))
 
 
 if __name__ == "__main__":
     arguments(__doc__)
     jobs = [partial(sparse_coding, 0.05), partial(sparse_coding, 0.01), dictionary_learning]
-    jobs += [partial(trend, 1000), partial(trend, 10_000), declipping]
+    jobs += [partial(trend, 1000), partial(trend, 10_000)]
+    jobs += [partial(declipping, "torch"), partial(declipping, "this library")]
     header = "job", "peer", "seconds", "the peer's", "speed-up", "objective", "the peer's"
     table("signals", header, (job() for job in jobs))

@@ -100,6 +100,17 @@ def test_it_takes_sparse_matrices_no_constraints_and_a_rounded_p_of_low_rank():
     close(x @ F.T, 1, 1e-4)
 
 
+@pytest.mark.parametrize("size", [1e-12, 1e12])
+@pytest.mark.parametrize("lower", [None, -1.0])
+def test_a_minimiser_of_any_size_is_found(size, lower):
+    q = size * torch.tensor([-1.0, -2, -3]).double()
+    close(
+        dr.QP()(torch.eye(3).double(), q, torch.eye(3).double(), lower, None) / size,
+        -q[None] / size,
+        1e-5,
+    )
+
+
 def test_too_few_steps_are_reported():
     with pytest.warns(dr.ConvergenceWarning, match="max_iter"):
         assert dr.QP(max_iter=1).solve(*drawn()).status == ["max_iter"] * 2

@@ -188,10 +188,13 @@ class Reconstruction(nn.Module):
             if guess is not None:
                 image = guess if units is None else guess * units.e
                 return problem, start_from(problem, fitted(image, forward.domain, "init"))
+            if init is None and options.unroll is None and problem.functions[0].bounds_misfit:
+                # From zero, the first steps would mislead the choice of β.
+                return problem, start_from(problem, data)
+            if init is None and in_few_steps:
+                return with_first_estimate(problem, forward, data), None
             if init is None:
-                return with_first_estimate(
-                    problem, forward, data
-                ) if in_few_steps else problem, None
+                return problem, None
             scaled = init if units is None else units.start(parts, problem.owners)
             return problem, bind_start(problem, scaled)
 

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._checks import require, require_count, store
-from .._tensors import total
 from .base import Structured
 from .gram import Gram
 from .linear_map import LinearMap
@@ -98,6 +97,8 @@ class STFT(Structured):
 
 def _overlapped(pieces: Tensor, hop: int) -> Tensor:
     """The sum of `(..., frames, length)`, each frame `hop` samples after the one before."""
-    parts = F.pad(pieces, (0, -pieces.shape[-1] % hop)).split(hop, -1)
-    last = len(parts) - 1
-    return total([F.pad(part, (0, 0, k, last - k)) for k, part in enumerate(parts)]).flatten(-2)
+    *lead, frames, length = pieces.shape
+    result = pieces.new_zeros(*lead, frames + (length - 1) // hop, hop)
+    for k, part in enumerate(pieces.split(hop, -1)):
+        result.narrow(-2, k, frames).narrow(-1, 0, part.shape[-1]).add_(part)
+    return result.flatten(-2)

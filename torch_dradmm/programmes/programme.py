@@ -117,7 +117,12 @@ class Scaling:
         bounds = bounds.masked_fill(bounds > 1e15, 0)  # which may stand for infinity
         # Zeros, also rounded ones, say nothing of the size of x.
         typical = bounds.masked_fill(bounds <= 1e-12 * peak(bounds), math.nan).nanmedian(1, True)
-        size = power_of_two(typical.values.nan_to_num(1.0))
+        # Without any such bound, x is about as large as the cost's own minimiser.
+        free = peak(programme.q * columns) * _inverse(
+            peak(P.diagonal(0, -2, -1) * columns.square())
+        )
+        size = torch.where(typical.values > 0, typical.values, torch.where(free > 0, free, 1))
+        size = power_of_two(size)
         columns, rows = power_of_two(columns) * size, power_of_two(rows) / size
         cost = P.diagonal(0, -2, -1).abs() * columns.square() + (programme.q * columns).abs()
         return Scaling(columns, rows, power_of_two(_inverse(cost.mean(1, keepdim=True))))

@@ -62,7 +62,11 @@ def proves_unbounded(given: Programme, ray: Tensor, eps: float) -> Tensor:
     """Along `ray` the cost falls, and to within `eps` it meets neither curvature nor a bound."""
     moves, rounding = times(given.A, ray), _ROUNDING * eps * peak(ray)
     blocked = moves * torch.where(moves > 0, given.upper, given.lower).isfinite()
-    curved = peak(times(given.P, ray)) - rounding * peak(given.P.diagonal(0, -2, -1))
-    hindrance = curved.relu() + peak(given.q) * (peak(blocked) - rounding).relu()
-    least = peak(given.q) * (peak(ray) / _HORIZON + 10 * rounding)
-    return -_sum(given.q * ray) > _HORIZON * hindrance + least
+    curved, stiffest = peak(times(given.P, ray)), peak(given.P.diagonal(0, -2, -1))
+    hindrance = (curved - rounding * stiffest).relu() + peak(given.q) * (
+        peak(blocked) - rounding
+    ).relu()
+    slack = peak(ray) / _HORIZON + 10 * rounding
+    # Beside a large q any P is small, and yet it may end the fall.
+    is_flat = curved <= slack * stiffest
+    return is_flat & (-_sum(given.q * ray) > _HORIZON * hindrance + peak(given.q) * slack)

@@ -122,6 +122,11 @@ class Function:
         return self.prox is not None and self.value is None and not self.constraint
 
     @property
+    def bounds_misfit(self) -> bool:
+        """It keeps all of x near some data, as a box or a ball around them does."""
+        return self.constraint and self.deviation is not None and self.unseen is None
+
+    @property
     def may_be_negative(self) -> bool:
         """Then its value is no measure of the problem's size, and may fall without end."""
         return self.signed or self.opaque

@@ -100,7 +100,7 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
     known, previous, whole = [], zero, zero if guess is None else _rms(guess)
     gathered = _gathering(problem)
     varying = zero if guess is None else _varying_share(guess, whole)
-    unblurred = g.quadratic is not None and g.quadratic.map.scale is not None
+    unblurred = g.bounds_misfit or (g.quadratic is not None and g.quadratic.map.scale is not None)
     for linear, f, gain in zip(maps, functions, gains, strict=True):
         beta, curvature = zero, _curvature(f)
         slope = f.slope

@@ -16,12 +16,15 @@ from ..._tensors import magnitude_squared, total
 from ...ops.gram import Basis, Gram, mixed, unmixed
 from .base import LinearSystem, Minimiser, Request, SubproblemParameters, Variable
 
-_FEW_CHANNELS = 16  # with more, matrices among them would dwarf the unknown itself
+_FEW_CHANNELS = 16  # with more, matrices among them would dwarf a wide bank itself
+
+
+def _outputs(grams: Sequence[Gram]) -> int:
+    return sum(gram.values.shape[1] for gram in grams if gram.kind == "channels")
 
 
 def _is_wide_and_regular(grams: Sequence[Gram], channels: int) -> bool:
-    outputs = sum(gram.values.shape[1] for gram in grams if gram.kind == "channels")
-    return outputs < channels and any(gram.kind == "scalar" for gram in grams)
+    return _outputs(grams) < channels and any(gram.kind == "scalar" for gram in grams)
 
 
 def mixes_channels(grams: Sequence[Gram], shape: tuple[int, ...]) -> bool:
@@ -29,7 +32,8 @@ def mixes_channels(grams: Sequence[Gram], shape: tuple[int, ...]) -> bool:
     kinds = [gram.kind for gram in grams]
     if "channels" not in kinds or any(k not in ("channels", "fourier", "scalar") for k in kinds):
         return False
-    return shape[1] <= _FEW_CHANNELS or _is_wide_and_regular(grams, shape[1])
+    is_small = shape[1] <= max(_FEW_CHANNELS, _outputs(grams))
+    return is_small or _is_wide_and_regular(grams, shape[1])
 
 
 class ChannelSystem(LinearSystem):
