@@ -193,3 +193,10 @@ def test_an_operator_of_ones_own_is_solved_as_the_same_matrix_is(kind, dtype):
 def test_bad_input_is_refused_by_its_cause(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_the_faint_borders_of_ones_own_convolution_cost_no_steps():
+    kernel = torch.exp(-(torch.linspace(-4, 4, 21) ** 2) / 2)[None, None]
+    A = ops.as_operator(lambda x: torch.nn.functional.conv1d(x, kernel), input_shape=(1, 120))
+    b = A((torch.rand(1, 1, 120) < 0.1).float()) + 0.02 * torch.randn(1, 1, 100)
+    assert dr.Reconstruction(A, prox.L1(0.05)).solve(b).iterations < 200

@@ -19,15 +19,20 @@ from ..solver.subproblems.dense import LARGEST_CHOLESKY
 from ..solver.units import diagonal, in_units, with_residuals
 
 _PROBES = 32  # with so many, chance alone stays well within what is tolerated
+_FAINT = 0.25  # the share of the columns that keep the unit of the next stronger one
 
 
 def _estimated_scales(linear: LinearMap) -> Tensor | None:
     """`column_scales` of an operator without structure, from its adjoint of random values."""
     space = linear.domain
-    if linear.gram() is not None or space.size > LARGEST_CHOLESKY:
+    is_vector = space.size == space.shape[-1] <= LARGEST_CHOLESKY  # pixels share one unit
+    if linear.gram() is not None or not is_vector:
         return None
     pulls = [linear.transposed(linear.codomain.probe(seed)) for seed in range(_PROBES)]
-    scales = uneven(total(map(magnitude_squared, pulls)).flatten(1), TOLERATED).view(space.shape)
+    power = total(map(magnitude_squared, pulls)).flatten(1)
+    # A few faint columns, such as a convolution's at its borders, are the prior's to fill.
+    power = power.maximum(power.quantile(_FAINT, 1, keepdim=True))
+    scales = uneven(power, TOLERATED).view(space.shape)
     return scales if (scales != 1).any() else None
 
 
