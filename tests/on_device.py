@@ -24,6 +24,7 @@ METHODS = [
     (dr.Reconstruction, "forward"),
     (dr.Reconstruction, "solve"),
     (dr.DRADMM, "forward"),
+    (dr.QP, "solve"),
     (dr.LearnedDeblurrer, "forward"),
 ]
 _state = threading.local()

@@ -150,3 +150,11 @@ def test_the_widefield_psf_is_that_of_psfmodels(index, depth):
 def test_impossible_optics_are_refused(arguments, words):
     with pytest.raises(ValueError, match=words):
         dr.kernels.widefield(*arguments)
+
+
+def test_a_pickled_nufft_that_holds_its_trajectory_as_bytes_opens():
+    points, x = np.random.default_rng(0).uniform(-0.5, 0.5, (3, 5, 2)), torch.randn(1, 1, 6, 6) + 0j
+    fresh, loaded = dr.ops.NUFFT(points, (6, 6)), dr.ops.NUFFT.__new__(dr.ops.NUFFT)
+    state = {name: value for name, value in vars(fresh).items() if name != "trajectory"}
+    loaded.__setstate__({**state, "points": points.tobytes(), "samples": (3, 5)})
+    assert torch.equal(loaded(x), fresh(x))
