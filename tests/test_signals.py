@@ -200,3 +200,17 @@ def test_the_faint_borders_of_ones_own_convolution_cost_no_steps():
     A = ops.as_operator(lambda x: torch.nn.functional.conv1d(x, kernel), input_shape=(1, 120))
     b = A((torch.rand(1, 1, 120) < 0.1).float()) + 0.02 * torch.randn(1, 1, 100)
     assert dr.Reconstruction(A, prox.L1(0.05)).solve(b).iterations < 200
+
+
+@pytest.mark.parametrize("of_differences", [False, True])
+def test_a_banded_system_in_float32_takes_wavelets(of_differences):
+    b, wavelet = torch.randn(2, 1, 65).cumsum(-1) / 5, ops.Wavelet("db2", 2)
+    second = wavelet @ ops.Difference(1) if of_differences else wavelet
+    priors = [prox.Analysis(A, prox.L1(0.1)) for A in (ops.Difference(2), second)]
+    solution = dr.Reconstruction(ops.Identity(), priors).solve(b)
+    assert solution.subproblems["s"] == "banded"
+    D, W, s = dense(ops.Difference(2), (1, 65)), dense(second, (1, 65)), cp.Variable(65)
+    cost = cp.sum_squares(s - b[0, 0].numpy()) / 2 + 0.1 * (cp.norm1(D @ s) + cp.norm1(W @ s))
+    assert solution.objective[0].item() == pytest.approx(
+        cp.Problem(cp.Minimize(cost)).solve(), 5e-3
+    )

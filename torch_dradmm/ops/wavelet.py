@@ -92,9 +92,8 @@ def _filter_pairs(x: Tensor, filters: Tensor, lead: int) -> Tensor:
     """Two circular filters at every second place of the last axis: `(..., n / 2, 2)`."""
     size, length = x.shape[-1], len(filters)
     places = (torch.arange(size + length - 2, device=x.device) - lead) % size
-    return (
-        x.gather(-1, places.expand(*x.shape[:-1], -1)).unfold(-1, length, 2).contiguous() @ filters
-    )
+    windows = x.gather(-1, places.expand(*x.shape[:-1], -1)).unfold(-1, length, 2).contiguous()
+    return windows @ filters.to(x.dtype)  # a banded solver applies adjoints in double precision
 
 
 def _split(x: Tensor, analysis: Tensor) -> Tensor:
