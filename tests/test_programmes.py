@@ -173,3 +173,15 @@ def test_a_linear_programme_converges_with_the_certificate_of_the_callers_proble
     for image, y, p in zip(D(solution.s), solution.y, solution.certificate.p, strict=True):
         close(image - y, p)
     assert solver(c, solution).iterations.max() < solution.iterations.max() / 2
+
+
+def test_a_sample_without_a_point_passes_no_gradient_through_its_objective_or_rows():
+    P, q = torch.eye(1).double(), torch.ones(2, 1).double().requires_grad_()
+    A = torch.ones(2, 2, 1).double().requires_grad_()
+    lower, upper = torch.tensor([[-9, -9], [2, -9]]), torch.tensor([9, 1])
+    with pytest.warns(dr.ConvergenceWarning, match="is infeasible"):
+        solution = dr.QP().solve(P, q, A, lower, upper)
+    of_q, of_A = torch.autograd.grad(solution.objective.sum() + solution.y.sum(), [q, A])
+    # The first sample has x = −q, the objective −q²/2, and the rows −Aq.
+    close(of_q, [[-3], [0]], 1e-6)
+    close(of_A[..., 0], [[-1, -1], [0, 0]], 1e-6)

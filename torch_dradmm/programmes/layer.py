@@ -80,6 +80,7 @@ class QP(nn.Module):
                 point = self._point(scaled.detached(), scaling, init, rtol, dtype)
             has_point = (point.status == CONVERGED) | (point.status == MAX_ITER)
             x, y = with_gradient(scaled, point.x, point.y, point.scale, has_point)
+            given = given.tracked_in(has_point)
             solution = _solution(given, scaling, replace(point, x=x, y=y), rtol, dtype)
         warn_unless_converged(solution)
         return solution

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import as_tensor, checked_together, require, require_finite
 from .._precision import require_float64
-from .._tensors import map_tensors
+from .._tensors import choose_rows, map_tensors
 from ..ops.matrix import power_of_two
 from ..prox.quadratic import rounding_of_eigenvalues
 from ..solver.subproblems.dense import LARGEST_CHOLESKY
@@ -36,6 +36,14 @@ class Programme:
 
     def detached(self) -> Programme:
         return map_tensors(Tensor.detach, self)
+
+    def tracked_in(self, samples: Tensor) -> Programme:
+        """The same programmes, of which only those marked in `(N, 1)` receive a gradient."""
+
+        def tracked(x: Tensor) -> Tensor:
+            return choose_rows(samples[:, 0], x, x.detach()) if x.requires_grad else x
+
+        return map_tensors(tracked, self)
 
 
 def times(matrices: Tensor, vectors: Tensor) -> Tensor:
