@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from .._autograd import last_derivative
+from ..ops.matrix import multiply_last
 from .polish import STIFFEST, kkt_factor, kkt_solve
-from .programme import Programme, times
+from .programme import Programme
 
 _REFINEMENTS = 5
 _NO_SECOND = "QP has no second derivative."
@@ -62,8 +63,10 @@ def _adjoint(
     factor, penalty = kkt_factor(given, active, beta, STIFFEST), active * beta * STIFFEST
     zeta, eta = torch.zeros_like(of_x), torch.zeros_like(of_y)
     for _ in range(_REFINEMENTS):
-        missed = penalty * (of_y - times(given.A, zeta))
-        move = kkt_solve(factor, of_x - times(given.P, zeta) + times(given.A.mT, missed - eta))
-        change = penalty * times(given.A, move) - missed
+        missed = penalty * (of_y - multiply_last(given.A, zeta))
+        move = kkt_solve(
+            factor, of_x - multiply_last(given.P, zeta) + multiply_last(given.A.mT, missed - eta)
+        )
+        change = penalty * multiply_last(given.A, move) - missed
         zeta, eta = zeta + move, eta + change
     return zeta - _REFINEMENTS * move, eta - _REFINEMENTS * change

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .._checks import require_count, require_finite, require_positive
 from .._diagnostics import collecting
 from .._tensors import norm
-from ..ops.matrix import Matrix
+from ..ops.matrix import Matrix, multiply_last
 from ..prox.constraints import Box
 from ..prox.quadratic import Quadratic
 from ..solver.convergence.stopping import CONVERGED, INFEASIBLE, MAX_ITER, UNBOUNDED
@@ -20,7 +20,7 @@ from ..solver.schedules import Schedule
 from ..solver.solution import Certificate, Solution, warn_unless_converged
 from .gradient import with_gradient
 from .polish import Point, polished
-from .programme import Programme, Scaling, checked, convex, times
+from .programme import Programme, Scaling, checked, convex
 
 _RTOL = {torch.float32: 1e-6, torch.float64: 1e-8}
 # Of the steps of DR-ADMM, in the units of `Scaling`
@@ -147,13 +147,13 @@ def _solution(
 ) -> Solution:
     """In the caller's units and precision, but for the relative `residual`."""
     s, x = point.x * scaling.columns, -point.y * scaling.rows / scaling.cost
-    Ps, As, status = times(given.P, s), times(given.A, s), point.status[:, 0]
+    Ps, As, status = multiply_last(given.P, s), multiply_last(given.A, s), point.status[:, 0]
     objective = (s * (Ps / 2 + given.q)).sum(1)
     with torch.no_grad():
-        p, tilt = As - point.z / scaling.rows, Ps + given.q - times(given.A.mT, x)
+        p, tilt = As - point.z / scaling.rows, Ps + given.q - multiply_last(given.A.mT, x)
         gap = (s * tilt).sum(1).abs() + (x * p).sum(1).abs()
         ray = point.ray * scaling.columns * (point.status == UNBOUNDED)
-        rays = ray.to(dtype), times(given.A, ray).to(dtype)
+        rays = ray.to(dtype), multiply_last(given.A, ray).to(dtype)
     s, x, y, p, tilt, beta = (each.to(dtype) for each in (s, x, As - p, p, tilt, point.scale))
     of_s, of_y = torch.zeros_like(s), torch.zeros_like(y)
     tolerance = torch.full_like(beta[:, 0], rtol)

@@ -13,8 +13,9 @@ import torch
 from torch import Tensor
 
 from .._tensors import choose_rows, map_tensors
+from ..ops.matrix import multiply_last
 from ..solver.convergence.stopping import CONVERGED, INFEASIBLE, MAX_ITER, RUNNING, UNBOUNDED
-from .programme import Programme, peak, times
+from .programme import Programme, peak
 from .verdicts import Errors, kkt_errors, proves_infeasible, proves_unbounded
 
 # The penalty on the active rows is β·stiffness, and the proximal term's weight β/stiffness.
@@ -79,7 +80,7 @@ def polished(
 
 def _newton_step(given: Programme, old: Point, rtol: float, eps: float) -> Point:
     penalty, weight = old.beta * old.stiffness, old.beta / old.stiffness
-    is_equality, Ax = given.lower == given.upper, times(given.A, old.x)
+    is_equality, Ax = given.lower == given.upper, multiply_last(given.A, old.x)
     # How far Ax + anchor/penalty is above each bound. In this order of sums, y keeps its digits.
     heights = (Ax - torch.stack([given.lower, given.upper])) + old.anchor / penalty
 
@@ -89,11 +90,13 @@ def _newton_step(given: Programme, old: Point, rtol: float, eps: float) -> Point
         return y, y.sign().masked_fill(is_equality, 1)
 
     y, before = multiplier(heights)
-    gradient = times(given.P, old.x) + given.q + weight * (old.x - old.centre)
-    gradient = gradient + times(given.A.mT, y)
+    gradient = multiply_last(given.P, old.x) + given.q + weight * (old.x - old.centre)
+    gradient = gradient + multiply_last(given.A.mT, y)
     direction = -kkt_solve(kkt_factor(given, before != 0, old.beta, old.stiffness), gradient)
-    moves = times(given.A, direction)
-    curvature = (direction * (times(given.P, direction) + weight * direction)).sum(1, keepdim=True)
+    moves = multiply_last(given.A, direction)
+    curvature = (direction * (multiply_last(given.P, direction) + weight * direction)).sum(
+        1, keepdim=True
+    )
     slope = (direction * gradient).sum(1, keepdim=True)
     length = _line_search(heights, moves, penalty, curvature, slope)
     x, (y, after) = old.x + length * direction, multiplier(heights + length * moves)

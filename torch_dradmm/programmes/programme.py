@@ -12,7 +12,7 @@ from torch import Tensor
 from .._checks import as_tensor, checked_together, require, require_finite
 from .._precision import require_float64
 from .._tensors import choose_rows, map_tensors
-from ..ops.matrix import power_of_two
+from ..ops.matrix import multiply_last, power_of_two
 from ..prox.quadratic import rounding_of_eigenvalues
 from ..solver.subproblems.dense import LARGEST_CHOLESKY
 
@@ -44,10 +44,6 @@ class Programme:
             return choose_rows(samples[:, 0], x, x.detach()) if x.requires_grad else x
 
         return map_tensors(tracked, self)
-
-
-def times(matrices: Tensor, vectors: Tensor) -> Tensor:
-    return (vectors[:, None] @ matrices.mT)[:, 0]
 
 
 def peak(x: Tensor) -> Tensor:
@@ -158,8 +154,8 @@ def _even_columns(sizes: Tensor) -> Tensor:
     per_row, per_column = _inverse(used.sum(2)), _inverse(used.sum(1))
     columns = torch.zeros_like(of_columns)
     for _ in range(_SWEEPS):
-        rows = -(of_rows + times(used, columns)) * per_row
-        columns = -(of_columns + times(used.mT, rows)) * per_column
+        rows = -(of_rows + multiply_last(used, columns)) * per_row
+        columns = -(of_columns + multiply_last(used.mT, rows)) * per_column
     return columns.exp()
 
 

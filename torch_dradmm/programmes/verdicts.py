@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .programme import Programme, peak, times
+from ..ops.matrix import multiply_last
+from .programme import Programme, peak
 
 _FLOOR = 1e-5  # the least size to which an error is compared, where its terms vanish or cancel
 _ROUNDING = 4.0  # in units of eps, of a product with a scaled matrix
@@ -36,8 +37,8 @@ class Errors(NamedTuple):
 
 def kkt_errors(given: Programme, x: Tensor, z: Tensor, y: Tensor) -> Errors:
     """For a z within the bounds, and a y that is normal to them there."""
-    Px, pull = times(given.P, x), times(given.A.mT, y)
-    primal, dual = times(given.A, x) - z, Px + given.q + pull
+    Px, pull = multiply_last(given.P, x), multiply_last(given.A.mT, y)
+    primal, dual = multiply_last(given.A, x) - z, Px + given.q + pull
     uncancelled = _FLOOR * given.P.diagonal(0, -2, -1) * x
     of_x = peak(torch.cat([x, z], 1)) + _FLOOR
     of_y = peak(torch.cat([Px, given.q, pull, uncancelled], 1)) + _FLOOR
@@ -54,15 +55,15 @@ def proves_infeasible(given: Programme, x: Tensor, direction: Tensor, eps: float
     bound = torch.where(direction > 0, given.upper, given.lower)
     direction = direction * bound.isfinite()
     support = _sum(direction * bound.nan_to_num(posinf=0, neginf=0))
-    rounding, left = _ROUNDING * eps * peak(direction), peak(times(given.A.mT, direction))
+    rounding, left = _ROUNDING * eps * peak(direction), peak(multiply_last(given.A.mT, direction))
     return -support > (1 + peak(x)) * (_HORIZON * (left - rounding).relu() + 10 * rounding)
 
 
 def proves_unbounded(given: Programme, ray: Tensor, eps: float) -> Tensor:
     """Along `ray` the cost falls, and to within `eps` it meets neither curvature nor a bound."""
-    moves, rounding = times(given.A, ray), _ROUNDING * eps * peak(ray)
+    moves, rounding = multiply_last(given.A, ray), _ROUNDING * eps * peak(ray)
     blocked = moves * torch.where(moves > 0, given.upper, given.lower).isfinite()
-    curved, stiffest = peak(times(given.P, ray)), peak(given.P.diagonal(0, -2, -1))
+    curved, stiffest = peak(multiply_last(given.P, ray)), peak(given.P.diagonal(0, -2, -1))
     hindrance = (curved - rounding * stiffest).relu() + peak(given.q) * (
         peak(blocked) - rounding
     ).relu()

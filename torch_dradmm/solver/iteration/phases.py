@@ -102,8 +102,9 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
         state = replace(state, iterates=[*state.iterates, *earlier, _own(z.s)])
     state = _with_scale(setup, state, norms) if state.iteration == 0 else state
     products = state.products + (until - state.iteration) * (state.max_inner_iterations + 1)
-    state = replace(state, products=products)
-    state = replace(state, iteration=until, z=z, unit=last.parameters.beta, prepared=last)
+    state = replace(
+        state, iteration=until, z=z, products=products, unit=last.parameters.beta, prepared=last
+    )
     return state, Test(last.parameters, evidence, norms)
 
 
