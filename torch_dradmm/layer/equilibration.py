@@ -56,7 +56,7 @@ class Units:
 
     @staticmethod
     def of(forward: LinearMap, priors: Sequence[Prox]) -> Units | None:
-        """None if they are not needed, or a prior ties entries together."""
+        """Units that even out the columns; None if not needed, or a prior ties entries together."""
         terms = [term for prior in priors for term in prior._terms(forward.domain)]
         if not all(term.map.scale == 1 and term.function.separable for term in terms):
             return None

@@ -58,7 +58,7 @@ class Blur(Structured):
 
 
 def convolution(kernel: Tensor, ndim: int, space: Space) -> LinearMap:
-    """With a centred kernel, along the last `ndim` axes; the others broadcast against `space`."""
+    """Circular convolution with a centred kernel on the last `ndim` axes; the others broadcast."""
     transfer = transfer_function(kernel, ndim, space)
 
     def multiply(factor: Tensor) -> Apply:

@@ -182,7 +182,10 @@ def negated(linear: LinearMap) -> LinearMap:
 
 
 class _WithAdjoint(torch.autograd.Function):
-    """In the style that torch calls fastest, and that its compiler takes."""
+    """A linear map whose backward is its adjoint, in the style that torch calls fastest.
+
+    It is also the style that `torch.compile` takes.
+    """
 
     @staticmethod
     def forward(ctx: Any, x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:
@@ -195,7 +198,7 @@ class _WithAdjoint(torch.autograd.Function):
 
 
 class _Transformable(_WithAdjoint):
-    """The same for `torch.func`."""
+    """A linear map whose backward is its adjoint, in the style that `torch.func` needs."""
 
     @staticmethod
     def forward(x: Tensor, apply: Apply, adjoint: Apply) -> Tensor:  # type: ignore[override]

@@ -23,7 +23,8 @@ from .polish import Point, polished
 from .programme import Programme, Scaling, checked, convex
 
 _RTOL = {torch.float32: 1e-6, torch.float64: 1e-8}
-# Of the steps of DR-ADMM, in the units of `Scaling`
+# The rough solve, in the units of `Scaling`: its penalty, the ridge on P, the weight of equality
+# rows, and its least number of steps
 _BETA, _RIDGE, _EQUALITY, _STEPS = 0.3, 1e-6, 16.0, 20
 
 
@@ -66,7 +67,7 @@ class QP(nn.Module):
             q: `(n,)`.
             A: `(m, n)`; None for no constraints.
             lower: `(m,)`, a number, or None. Entries may be infinite, or equal to `upper`.
-            upper: Likewise.
+            upper: `(m,)`, a number, or None. Entries may be infinite.
             init: An earlier `Solution`, or a guess of x.
         """
         if torch.compiler.is_compiling():  # the number of steps depends on the data
@@ -145,7 +146,7 @@ def _roughly(given: Programme, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
 def _solution(
     given: Programme, scaling: Scaling, point: Point, rtol: float, dtype: torch.dtype
 ) -> Solution:
-    """In the caller's units and precision, but for the relative `residual`."""
+    """The `Solution` in the caller's units and precision. Its `residual` stays relative."""
     s, x = point.x * scaling.columns, -point.y * scaling.rows / scaling.cost
     Ps, As, status = multiply_last(given.P, s), multiply_last(given.A, s), point.status[:, 0]
     objective = (s * (Ps / 2 + given.q)).sum(1)

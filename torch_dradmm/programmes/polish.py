@@ -26,7 +26,7 @@ _LONGEST = 1e6  # in Newton steps
 
 @dataclass(frozen=True, eq=False)
 class Point:
-    """The last six are `(N, 1)`."""
+    """The primal-dual iterate of the polish. The fields from `beta` on are `(N, 1)`."""
 
     x: Tensor
     z: Tensor  # Ax, moved within the bounds
@@ -51,6 +51,7 @@ def kkt_factor(given: Programme, active: Tensor, beta: Tensor, stiffness: Tensor
 
 
 def kkt_solve(factor: Tensor, right: Tensor) -> Tensor:
+    """Solve with a Cholesky `factor`. On a CPU this is faster than `torch.cholesky_solve`."""
     half = torch.linalg.solve_triangular(factor, right[..., None], upper=False)
     return torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0]
 

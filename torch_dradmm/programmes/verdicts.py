@@ -24,7 +24,7 @@ def _sum(x: Tensor) -> Tensor:
 
 
 class Errors(NamedTuple):
-    """Those of the optimality conditions, each `(N, 1)` and relative to the size of its terms."""
+    """Residuals of the KKT conditions, each `(N, 1)` and relative to the size of its terms."""
 
     primal: Tensor
     dual: Tensor

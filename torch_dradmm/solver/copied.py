@@ -25,7 +25,7 @@ class CopyOfS:
 
     @staticmethod
     def of(s: Variable) -> CopyOfS | None:
-        """None if g needs no linearising, or if the system would have no dense factors."""
+        """The splitting with a copy of s; None unless it trades linearising for dense factors."""
         copy = identity(s.maps[0].domain)
         method = direct_method([*s.grams(), copy.gram()], copy.domain.shape)
         is_prox = s.function.prox is not None and s.function.quadratic is None

@@ -79,7 +79,10 @@ def _varying_share(x: Tensor, rms: Tensor) -> Tensor:
 
 
 def _gathering(problem: Problem) -> float:
-    """A dictionary's back-projection spreads over all its filters what a sparse code gathers."""
+    """How many times larger a sparse code is expected to be than the back-projection.
+
+    The back-projection spreads over all filters of a dictionary what the code gathers in a few.
+    """
     banks = [linear.mixing for linear in problem.s.variable.maps]
     fit = problem.s.variable.function.quadratic
     gram = None if fit is None else fit.gram()

@@ -104,16 +104,16 @@ def _unbounded(
     drift = total(squared_norm(a - b) for a, b in zip(of_s, of_y, strict=True)).sqrt()
     image = total(map(squared_norm, of_s + of_y)).sqrt()
     distance = _horizon(z.s) * (1 + ratio(total(map(squared_norm, points)).sqrt(), length))
-    slopes, sizes, blurs = [], [], []
+    slopes, sizes, curvatures = [], [], []
     for part, point, move in zip(problem.subproblems, points, ray, strict=True):
         function, step = part.variable.function, 1 / beta[part.variable.blocks[0]]
         gradient = _subgradient(function, point + _times(distance, move), step)
         slopes.append(dot(gradient, move))
         sizes.append(norm(gradient) * norm(move))
-        blurs.append(squared_norm(move) / step * (function.prox is not None))
+        curvatures.append(squared_norm(move) / step * (function.prox is not None))
     falling = total(slopes) < -0.01 * total(sizes)
     # A slope below the rounding of so distant a point is no slope.
-    rounding = 10 * torch.finfo(length.dtype).eps * distance * total(blurs)
+    rounding = 10 * torch.finfo(length.dtype).eps * distance * total(curvatures)
     return (drift <= 1e-3 * image) & falling & (total(slopes) < -rounding)
 
 

@@ -29,7 +29,7 @@ def has_domain(problem: Problem) -> bool:
 
 @torch.no_grad()
 def is_inside(problem: Problem, s: Tensor) -> Tensor:
-    """`(N,)`."""
+    """Whether the predicted data of each sample lie in the fidelity's domain, `(N,)`."""
     return _slack(problem, s).flatten(1).amin(1) >= 0
 
 

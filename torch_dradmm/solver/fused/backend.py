@@ -173,5 +173,5 @@ class Backend(ABC):
         """None if the kernels cannot transform arrays of this shape or dtype."""
 
     def dictionary_system(self, s: ChannelSystem) -> SystemKernels | None:
-        """Likewise for a system with a `dictionary`, whose target is then the second right side."""
+        """Kernels for a system with a `dictionary`, whose target is its second right side."""
         return None

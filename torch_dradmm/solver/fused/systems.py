@@ -109,7 +109,7 @@ class DiagonalSystem(AnySystem):
     def of_dictionary(
         problem: Problem, formulas: Sequence[Formula], backend: Backend
     ) -> DiagonalSystem | None:
-        """For a system that is diagonal but for one filter bank with a single output."""
+        """The fused form of a system that is diagonal but for a filter bank with one output."""
         s = problem.s
         if not isinstance(s, ChannelSystem) or (index := s.dictionary()) is None:
             return None

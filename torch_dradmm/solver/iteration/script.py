@@ -14,7 +14,7 @@ from ..step import StepParameters
 
 
 def script_of(problem: Problem, options: Options, beta: Sequence[Tensor] | None) -> Script | None:
-    """None if all steps are alike. `beta` has a column for each step, or one for all."""
+    """The parameters of each step, or None if all are alike. `beta` has one column or one each."""
     for function in problem.functions:
         count = len(function.per_step)
         if count and (count != options.unroll or options.backward == "implicit"):

@@ -119,7 +119,7 @@ def _dense(diagonal: Tensor, right: Tensor) -> Tensor:
 
 
 def _by_dissection(diagonal: Tensor, right: Tensor) -> Inverse:
-    """Of that matrix. It takes vectors of any length up to its own."""
+    """The inverse of a block tridiagonal matrix, for vectors of any length up to its own."""
     *_, count, k, _ = diagonal.shape
     if count * k <= max(_DENSE, 4 * k):
         whole = torch.linalg.inv_ex(_dense(diagonal, right)).inverse

@@ -45,7 +45,7 @@ class Probed(Cholesky):
 
     @torch.no_grad()
     def _columns(self, term: Callable[[Tensor], Tensor]) -> Tensor:
-        """`(N, m, n)`, for flattened samples."""
+        """The matrix `(N, m, n)` of a linear `term`, on flattened samples."""
         space = self.space
         eye = torch.eye(space.size, dtype=space.dtype, device=space.device)
         units = [unit.view(space.shape[1:]).expand(space.shape) for unit in eye]
