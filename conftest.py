@@ -23,7 +23,7 @@ if not torch.cuda.is_available():  # Triton reads this when it is imported
 # Looking for doctests imports every module, and this one registers a device.
 collect_ignore = ["tests/simulated_device.py"]
 if importlib.util.find_spec("triton") is None:
-    collect_ignore += ["torch_dradmm/solver/fused/gpu", "tests/engines/compile_kernels.py"]
+    collect_ignore += ["torch_dradmm/solver/fused/gpu", "tests/solver/fused/compile_kernels.py"]
     collect_ignore += ["torch_dradmm/estimates/noise/fit_kernel.py"]
 
 

@@ -2,6 +2,8 @@
 
 import functools
 import os
+import re
+import shlex
 import subprocess
 import sys
 
@@ -11,6 +13,7 @@ import torch
 from scipy import ndimage
 from skimage import data
 
+from torch_dradmm.cli.arguments import parser
 from torch_dradmm.training import scores
 from torch_dradmm.training.simulation import sensor
 
@@ -109,3 +112,13 @@ def run(*command, **options):
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout
+
+
+def run_examples(text):
+    """Run the Python examples of a page of the manual in turn, and parse its commands."""
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(example, names)
+    commands = r"^(?:dradmm|torchrun .* torch_dradmm) (.*)"
+    for arguments in re.findall(commands, text.replace("\\\n", ""), re.MULTILINE):
+        assert parser().parse_args(shlex.split(arguments, comments=True)).command

@@ -2,8 +2,10 @@
 
 import contextlib
 import json
+import re
 import shutil
 import tempfile
+from pathlib import Path
 from unittest import mock
 
 import numpy as np
@@ -11,12 +13,12 @@ import torch
 
 from torch_dradmm.cli.main import main
 from torch_dradmm.models.blur_map import BlurMapper
+from torch_dradmm.models.convex import AdaptiveFilters
 from torch_dradmm.models.deblurrer import CameraDeblurrer
 from torch_dradmm.models.estimator.round import KernelRound
 from torch_dradmm.models.subjects import SubjectRestorer
 from torch_dradmm.models.weights import save_model
 from torch_dradmm.training import loop
-from torch_dradmm.training.growth import piloted_by
 
 from .programs import DEBLUR, RELEASES, TUNE, calls, modules, whole_layers, write_photograph
 from .surface import surface
@@ -30,7 +32,7 @@ def store_weights():
     learned = CameraDeblurrer((4, 4), (2, 2), 1, 3)
     models = {
         "learned": learned,
-        "convex": piloted_by(learned),
+        "convex": AdaptiveFilters(learned.architecture),
         "estimator": KernelRound((4, 4, 4, 4), 4),
         "blur-map": BlurMapper((4, 4, 4), (4, 4, 4), 1),
         "subjects": SubjectRestorer((4, 4, 4, 4)),
@@ -58,13 +60,29 @@ def store_command_files():
     shutil.copy("run/tuning.pt", STORED)
 
 
+def store_manual():
+    """The manual's programs, and the part of the interface that it names."""
+    root = Path(__file__).parents[2]
+    pages = {
+        str(p.relative_to(root)): p.read_text()
+        for p in [root / "README.md", *root.glob("docs/*.md")]
+    }
+    blocks = {
+        name: re.findall(r"```(?:python|sh)\n.*?```\n", text, re.DOTALL)
+        for name, text in pages.items()
+    }
+    (STORED / "manual.txt").write_text(
+        "".join(f"\n=== {name}\n{''.join(own)}" for name, own in blocks.items() if own)
+    )
+    words, found = set(re.findall(r"\w+", " ".join(pages.values()))), surface()
+    for part in ("keywords", "fields"):
+        found[part] = {owner: sorted(words & set(names)) for owner, names in found[part].items()}
+    (STORED / "surface.json").write_text(json.dumps(found, indent=0))
+
+
 if __name__ == "__main__":
     STORED.mkdir()
-    sections = (
-        f'"{key}": ' + json.dumps(value).replace('], "', '],\n"').replace('}, "', '},\n"')
-        for key, value in surface().items()
-    )
-    (STORED / "surface.json").write_text("{\n" + ",\n".join(sections) + "\n}\n")
+    store_manual()
     states = {name: (m.state_dict(), run(m).detach()) for name, (m, run) in modules(0).items()}
     torch.save(states, STORED / "state_dicts.pt")
     store_weights()

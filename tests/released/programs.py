@@ -11,6 +11,7 @@ from torch import nn
 
 import torch_dradmm as dr
 from torch_dradmm import ops, prox
+from torch_dradmm._tone import to_linear, to_srgb
 
 RELEASES = [Path(__file__).parent / name for name in ("16b98d2", "7d7c873", "bd10e80")]
 FIRST, SECOND, THIRD = RELEASES
@@ -67,18 +68,19 @@ def modules(seed):
 
 
 def calls(release):
-    """Calls that fix their objective or their weights, and so keep their results."""
-    b, tight = picture(), {"rtol": 1e-6, "max_iter": 50_000}
+    """Calls that fix their objective or their weights, with the changelog's upgrade steps."""
+    b, tight = picture(), {"rtol": 1e-6, "max_iter": 50_000, "robust": False}
     clipped = b.clip(None, np.quantile(b, 0.9))
     learned, convex = release / "learned.safetensors", release / "convex.safetensors"
     colour = np.dstack([b, b**2, 1 - b])
+    light = to_linear(torch.tensor(b))
     since_second = {
         "learned file, colour": lambda: dr.deblur(
             colour, KERNEL, prior=learned, noise=0.01, channel_axis=-1
         ),
-        "linear, weight": lambda: dr.deblur(b, KERNEL, linear=True, weight=0.003, **tight),
-        "linear, noise": lambda: dr.deblur(b, KERNEL, linear=True, noise=0.01, **tight),
-        "robust": lambda: dr.deblur(clipped, KERNEL, noise=0.01, robust=True, **tight),
+        "linear, weight": lambda: to_srgb(dr.deblur(light, KERNEL, weight=0.003, **tight)),
+        "linear, noise": lambda: to_srgb(dr.deblur(light, KERNEL, noise=0.01, **tight)),
+        "robust": lambda: dr.deblur(clipped, KERNEL, noise=0.01, **tight | {"robust": True}),
         "noise map": lambda: dr.deblur(b, KERNEL, noise=0.005 + 0.01 * abs(b), **tight),
     }
     return ({} if release == FIRST else since_second) | {

@@ -1,4 +1,4 @@
-"""The public names, signatures and flags, as plain data."""
+"""The public names, keywords and flags, as plain data."""
 
 import dataclasses
 import inspect
@@ -10,10 +10,7 @@ from torch_dradmm.solver.solution import Certificate, History
 
 
 def _parameters(function):
-    return [
-        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-        for p in inspect.signature(function).parameters.values()
-    ]
+    return list(inspect.signature(function).parameters)
 
 
 def _methods(kind):
@@ -30,7 +27,7 @@ def _public():
             yield f"{module.__name__}.{name}", getattr(module, name)
 
 
-def signatures():
+def keywords():
     found = {"solver options": _parameters(Options.__init__)[2:]}
     for name, value in _public():
         if inspect.isclass(value):
@@ -45,7 +42,7 @@ def fields():
     return {
         kind.__name__: [f.name for f in dataclasses.fields(kind) if not f.name.startswith("_")]
         for kind in (*results, Certificate, History)
-    }
+    } | {"Solution": [f.name for f in dataclasses.fields(dr.RecipeSolution)]}
 
 
 def flags():
@@ -65,4 +62,4 @@ def flags():
 
 def surface():
     names = [name for name, _ in _public()]
-    return {"names": names, "signatures": signatures(), "fields": fields(), "flags": flags()}
+    return {"names": names, "keywords": keywords(), "fields": fields(), "flags": flags()}

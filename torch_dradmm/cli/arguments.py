@@ -144,17 +144,18 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
             "into a folder (default: OUTPUT.psf.npy)",
         )
         add(
-            "--robust",
-            action=argparse.BooleanOptionalAction,
-            help="let clipped pixels and outliers go (default: yes, without --weight and --noise)",
-        )
-        add(
             "--ignore-saturated",
             action="store_true",
             help="treat pixels at the largest value as missing",
         )
         _microscope(command)
     if name in ("deblur", "denoise"):
+        add(
+            "--robust",
+            action=argparse.BooleanOptionalAction,
+            help="allow for clipped pixels and outliers (the default of deblur); --no-robust fits "
+            "plain least squares, or the plain Poisson likelihood",
+        )
         add(
             "--background",
             type=values.amount_or_map,
@@ -192,7 +193,9 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
     sign = command.add_mutually_exclusive_group().add_argument
     sign("--nonnegative", action="store_true", help="keep the result at or above zero")
     sign("--no-nonnegative", action="store_true", help="do not, even for counts and stacks")
-    add("--linear", action="store_true", help="restore an sRGB picture in linear light")
+    light = command.add_mutually_exclusive_group().add_argument
+    light("--linear", action="store_true", help="restore an sRGB picture in linear light")
+    light("--no-linear", action="store_true", help="do not, even if it shows a tone curve")
 
 
 def _files(command: argparse.ArgumentParser) -> None:
@@ -315,7 +318,7 @@ def _training(command: argparse.ArgumentParser) -> None:
         "--rate",
         type=values.positive,
         default=1.0,
-        help="a factor on the learning rates of the stages on cameras (default: 1)",
+        help="a factor on the learning rates (default: 1)",
     )
     add(
         "--batch",

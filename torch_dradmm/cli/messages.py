@@ -16,7 +16,7 @@ def _in_flags(text: str) -> str:
     def flag(match: re.Match[str]) -> str:
         return " ".join(filter(None, ["--" + match[1].replace("_", "-"), match[2], match[3]]))
 
-    return _KEYWORD.sub(flag, text).replace("such as rtol", "such as --rtol")
+    return _KEYWORD.sub(flag, text)
 
 
 def one_line(error: BaseException) -> str:

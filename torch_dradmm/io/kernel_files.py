@@ -13,7 +13,7 @@ from PIL import Image
 from .._files import atomic_path
 from ..kernels.measured import resampled
 from .formats import read_picture
-from .kernel_text import parse_kernel
+from .kernel_text import decoded, parse_kernel
 from .kinds import kind_of
 from .picture import require_within
 
@@ -143,8 +143,7 @@ def _is_binary_mat(path: Path) -> bool:
         start = file.read(128)
     if start.startswith((b"Octave-1-", b"\x1f\x8b")):
         raise ValueError("It is in Octave's own binary or zipped format; save it with -v7.")
-    utf16 = start.startswith((b"\xff\xfe", b"\xfe\xff"))
-    return start.startswith(b"MATLAB") or (b"\0" in start and not utf16)
+    return start.startswith(b"MATLAB") or "\0" in decoded(start)
 
 
 def _mat(path: Path, max_pixels: int) -> dict[str, np.ndarray]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import json
 import re
@@ -11,12 +10,6 @@ import numpy as np
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's error value
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _PLAIN = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _NO_BRACKETS = str.maketrans("[]", "  ")
 _SLICE = re.compile(r"\s*\w*\(:, ?:, ?\d+\) ?=\s*")  # as MATLAB prints one
@@ -32,7 +25,7 @@ _TOKEN = re.compile(r"[\[\]]|[^\[\]\s,]+")
 
 def parse_kernel(content: bytes) -> np.ndarray:
     """Rows of numbers, slices of such rows, or a printed list. Doubts are errors."""
-    text = _decode(content).translate(_PLAIN)
+    text = decoded(content).translate(_PLAIN)
     if "# name:" in text and (text.count("# name:") > 1 or "# ndims:" in text):
         raise ValueError("It is Octave's text with several variables or 3 axes; save it with -v7.")
     bare = "\n".join(line for line in text.splitlines() if not _COMMENT.match(line))
@@ -98,14 +91,9 @@ def _matrix(lines: Lines) -> np.ndarray:
     return kernel
 
 
-def _decode(content: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return content.decode(encoding)
-    if b"\0" in content:  # UTF-16 without a mark
-        big = content[::2].count(0) > content[1::2].count(0)
-        return content.decode("utf-16-be" if big else "utf-16-le", "replace")
-    return content.decode("utf-8", "replace")  # another code page can only affect a title
+def decoded(content: bytes) -> str:
+    """Text in any encoding of Unicode. Another code page can only spoil a title."""
+    return content.decode(json.detect_encoding(content), "replace")
 
 
 def _is_title(line: str) -> bool:

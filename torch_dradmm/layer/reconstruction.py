@@ -106,8 +106,6 @@ class Reconstruction(nn.Module):
         self, b: Any, init: Any = None, *, kernel: Any = None, weight: Any = None, **tensors: Any
     ) -> Tensor:
         """The reconstruction of `b`, `(N, ...)`. The arguments are those of `solve`."""
-        if type(self).solve is not Reconstruction.solve or "solve" in vars(self):  # overridden
-            return self.solve(b, init, kernel=kernel, weight=weight, **tensors).s
         statement, units, image_in = self._stated(b, init, kernel, weight, tensors)
         s = solve_for_point(statement, self.options)
         return image_in(s if units is None else s / units.e)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -32,6 +33,12 @@ _FLARE = 0.02  # light that is added, since a curve is too steep at black
 LARGE = 128**2  # pixels; below this, a lower precision saves little time
 
 
+def _law(constant: Tensor, of_noise: float = 0.0) -> nn.Parameter:
+    """The exponents `(steps, FEATURES)` of a power law that starts as a power of the noise."""
+    exponents = torch.stack([constant, torch.full_like(constant, of_noise)], 1)
+    return nn.Parameter(F.pad(exponents, (0, FEATURES - 2)))
+
+
 class CameraDeblurrer(ReadsMisfit):
     """Each step has its own θ and μ. Its penalties, the limit on a pixel's pull and the network's
     noise level are power laws in the `Frame`'s features, so that one model serves every camera.
@@ -43,7 +50,11 @@ class CameraDeblurrer(ReadsMisfit):
     """
 
     def __init__(
-        self, widths: Sequence[int], colour_widths: Sequence[int], depth: int, steps: int
+        self,
+        widths: Sequence[int] = (48, 64, 96),
+        colour_widths: Sequence[int] = (32, 48, 64),
+        depth: int = 2,
+        steps: int = 7,
     ) -> None:
         super().__init__(steps)
         self.architecture: dict[str, Any] = {
@@ -54,10 +65,14 @@ class CameraDeblurrer(ReadsMisfit):
         }
         self.brightness = RecurrentUNet((1, 2, 1), widths, depth, steps, FEATURES)
         self.colour = RecurrentUNet((2, 3, 2), colour_widths, 1, steps, FEATURES, widths[0])
-        self.level, self.data_beta, self.prior_beta, self.pull = (
-            nn.Parameter(torch.zeros(steps, FEATURES)) for _ in range(4)
-        )
-        self.theta, self.mu = (nn.Parameter(torch.zeros(steps)) for _ in range(2))
+        # Untrained, the networks are asked to remove 4 times the noise at first, and 1.8 at last.
+        level = torch.linspace(math.log(4), math.log(1.8), steps)
+        self.level = _law(level, -0.35)
+        self.data_beta = _law(torch.zeros(steps))
+        self.prior_beta = _law(math.log(0.4) - 2 * level, 0.7)
+        self.pull = _law(torch.full((steps,), math.log(3)))
+        self.theta = nn.Parameter(torch.zeros(steps))
+        self.mu = nn.Parameter(torch.full((steps,), math.log(0.02)))
 
     def restore(self, frame: Frame, guess: Tensor, **options: Any) -> tuple[Tensor, Solution]:
         """`forward`, in the bfloat16 of its training if that is quick and no gradient flows."""

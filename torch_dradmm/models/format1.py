@@ -1,11 +1,10 @@
 """The models of weight format 1, which know only white noise.
 
-Released files and checkpoints need them, and training from nothing starts with them.
+They are here to run stored files and pickles. Their parameters always come from those.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
@@ -18,7 +17,6 @@ from .._tensors import per_sample
 from ..layer.reconstruction import own_copy
 from ..layer.scripted import Cue, ScriptedReconstruction
 from ..ops.base import LinearOperator
-from ..ops.cosine import cosine
 from ..ops.space import Space
 from ..prox.analysis import TV
 from ..prox.base import Declared
@@ -31,14 +29,17 @@ from .filters import FilterNorms
 _TV_STEPS = 20
 
 
+def _blank(*shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.zeros(shape))
+
+
 class _FixedKernel(nn.Module):
     """Convolution weights, stored as a matrix because the Muon optimiser takes only those."""
 
-    def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1.0) -> None:
+    def __init__(self, inputs: int, outputs: int, size: int) -> None:
         super().__init__()
         self.size = size
-        fan_in = inputs * size * size
-        self.weight = nn.Parameter(torch.randn(outputs, fan_in) * gain / fan_in**0.5)
+        self.weight = _blank(outputs, inputs * size * size)
 
     def forward(self) -> Tensor:
         return self.weight.unflatten(1, (self.size, self.size, -1)).permute(0, 3, 1, 2)
@@ -50,9 +51,9 @@ class _WhiteBlock(nn.Module):
     def __init__(self, width: int, steps: int) -> None:
         super().__init__()
         self.first = _FixedKernel(width, width, 3)
-        self.second = _FixedKernel(width, width, 3, gain=0.3)
-        self.bias = nn.Parameter(0.3 * torch.randn(width, 1, 1))
-        self.step_bias = nn.Parameter(torch.zeros(steps, width, 1, 1))
+        self.second = _FixedKernel(width, width, 3)
+        self.bias = _blank(width, 1, 1)
+        self.step_bias = _blank(steps, width, 1, 1)
 
     def forward(self, x: Tensor, step: int) -> Tensor:
         bias = (self.bias + self.step_bias[step]).flatten()
@@ -70,13 +71,13 @@ class UNet(nn.Module):
     def __init__(self, widths: Sequence[int], depth: int, steps: int) -> None:
         super().__init__()
         self.stride = 2 ** len(widths)
-        self.head = _FixedKernel(1, widths[0], 6, gain=0.5)
+        self.head = _FixedKernel(1, widths[0], 6)
         self.encode = nn.ModuleList(_WhiteBlock(width, steps) for width in widths[:-1])
         self.down = nn.ModuleList(_FixedKernel(a, b, 2) for a, b in pairwise(widths))
         self.bottom = nn.ModuleList(_WhiteBlock(widths[-1], steps) for _ in range(depth))
-        self.up = nn.ModuleList(_FixedKernel(a, b, 2, gain=0.3) for a, b in pairwise(widths))
+        self.up = nn.ModuleList(_FixedKernel(a, b, 2) for a, b in pairwise(widths))
         self.decode = nn.ModuleList(_WhiteBlock(width, steps) for width in widths[:-1])
-        self.tail = _FixedKernel(widths[0], 4, 3, gain=0.1)
+        self.tail = _FixedKernel(widths[0], 4, 3)
 
     def forward(self, image: Tensor, level: Tensor, step: int) -> Tensor:
         height, width = image.shape[-2:]
@@ -116,14 +117,8 @@ class UnrolledDeblurrer(nn.Module):
             "turns": turns,
         }
         self.network, self.turns = UNet(widths, depth, steps), turns
-        level = torch.linspace(math.log(4), math.log(1.8), steps)
-        zero = torch.zeros(steps)
-        self.level = nn.Parameter(torch.stack([level, zero - 0.35, zero], 1))
-        self.prior_beta = nn.Parameter(
-            torch.stack([math.log(0.4) - 2 * level, zero + 0.7, zero], 1)
-        )
-        self.data_beta = nn.Parameter(torch.zeros(steps, 3))
-        self.theta, self.mu = nn.Parameter(zero.clone()), nn.Parameter(zero + math.log(0.02))
+        self.level, self.prior_beta, self.data_beta = (_blank(steps, 3) for _ in range(3))
+        self.theta, self.mu = _blank(steps), _blank(steps)
 
     def first_guess(self, operator: LinearOperator, b: Tensor, conditions: Conditions) -> Tensor:
         """A few steps of TV deblurring. `operator` selects entries of a `Blur`."""
@@ -199,12 +194,8 @@ class FilterBank(nn.Module):
     def __init__(self, groups: int = 8, members: int = 3, size: int = 5) -> None:
         super().__init__()
         self.architecture = {"groups": groups, "members": members, "size": size}
-        # Training starts from small derivative filters, mixed at random.
-        waves = cosine(torch.eye(9).reshape(9, 3, 3), 2, inverse=True)[1:]
-        mixed = torch.einsum("gmk,kij->gmij", torch.randn(groups, members, 8), waves) / 8**0.5
-        self.filters = nn.Parameter(F.pad(mixed, [(size - 3) // 2] * 4))
-        self.weight = nn.Parameter(torch.tensor([-math.log(groups), 0, 0]).repeat(groups, 1))
-        self.delta = nn.Parameter(torch.tensor([-6.0, 0, 0]).repeat(groups, 1))
+        self.filters = _blank(groups, members, size, size)
+        self.weight, self.delta = _blank(groups, 3), _blank(groups, 3)
 
     def prior(self, conditions: Conditions) -> FilterNorms:
         """The prior for these measurements."""

@@ -245,12 +245,21 @@ def _broadcasts(x: Tensor, b: Tensor) -> bool:
     return all(own in (1, size) for own, size in zip(x.shape[:2], b.shape, strict=False))
 
 
+def colour_axis(image: Any, channel_axis: int | None) -> int | None:
+    """`channel_axis`, or by default the last axis of an RGB array `(H, W, 3)`."""
+    shape = np.shape(image) if isinstance(image, np.ndarray | Tensor | list) else ()
+    is_rgb = len(shape) == 3 and shape[2] == 3 and shape[0] > 4
+    return -1 if channel_axis is None and is_rgb else channel_axis
+
+
 def kernel_axes(image: Any, psf: Any, channel_axis: int | None) -> int:
     """How many axes of `psf` are spatial."""
-    if files.is_picture(image):
-        return files.kernel_axes(image, psf)
     image = image.values if isinstance(image, Recording) else image
     shape, size = tuple(np.shape(image)), tuple(np.shape(psf))
+    if len(size) > len(shape) and isinstance(psf, Tensor) and len(size) > 2 and size[1] == 1:
+        return len(size) - 2  # (N, 1, *size), as in `solution.psf`
+    if files.is_picture(image):
+        return files.kernel_axes(image, psf)
     if channel_axis is not None:
         return len(size) - (len(size) == len(shape))
     if not isinstance(image, Tensor):

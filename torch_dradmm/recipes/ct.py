@@ -12,12 +12,12 @@ from .._checks import as_tensor
 from .._diagnostics import Diagnostic, emit
 from ..ops.scanners.fan_beam import Geometry
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
 from .arrays import Layout
 from .keywords import Amount, CTKeywords, Given, ScannerPrior, Values
 from .measurement import Explicit
 from .noise import given_level
 from .physics.sinograms import scan_of
+from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior
 
@@ -39,7 +39,7 @@ def reconstruct_ct(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[CTKeywords],
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def reconstruct_ct(
     sinogram: Given,
@@ -47,7 +47,7 @@ def reconstruct_ct(
     *,
     return_solution: bool,
     **keywords: Unpack[CTKeywords],
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 def reconstruct_ct(
     sinogram: Values,
     angles: Values | None = None,
@@ -107,7 +107,7 @@ def reconstruct_ct(
         if geometry is not None:
             raise ValueError(f"{finding} pass them in degrees.")
         emit([Diagnostic("angles", finding, "pass np.degrees(angles).")])
-    explicit = Explicit(prior, weight, noise, bool(nonnegative), options=options)
+    explicit = Explicit(weight, bool(nonnegative), options=options)
     data = scan_of(b, known, angles, center, geometry, given_level(noise, b), explicit)
     result = restore(data, as_prior(prior, b))
     return result.delivered(layout.restore, return_solution)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal, Unpack, overload
 
 from torch import Tensor
@@ -16,8 +15,7 @@ from ..ops.blur import require_fit
 from ..ops.space import Space
 from ..ops.varying_blur import middle_of, require_grid
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
-from .arrays import Layout, companion, kernel_axes
+from .arrays import Layout, colour_axis, companion, kernel_axes
 from .files import kernel_for, opened
 from .keywords import (
     Amount,
@@ -30,15 +28,16 @@ from .keywords import (
     PicturePrior,
     Values,
 )
-from .measurement import Explicit, KernelUncertainty, Measurement, Recording
+from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.any_operator import AnyOperator, fitted_operator
 from .physics.base import Physics
 from .physics.camera import BlurField, Camera
+from .pipeline.findings import RecipeSolution
 from .pipeline.photographs import Knowledge, restore_photographs
 from .priors import as_prior
-from .priors.trained import OBSERVING_OPTIONS
-from .unknown_blur import discord_of, photograph_layout
+from .priors.trained import is_square
+from .unknown_blur import photograph_layout
 
 
 @overload
@@ -56,7 +55,7 @@ def deblur(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[DeblurKeywords],
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def deblur(
     image: Given,
@@ -64,7 +63,7 @@ def deblur(
     *,
     return_solution: bool,
     **keywords: Unpack[DeblurKeywords],
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 @overload
 def deblur(
     image: PictureFile,
@@ -80,7 +79,7 @@ def deblur(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[DeblurKeywords],
-) -> tuple[Array, Solution]: ...
+) -> tuple[Array, RecipeSolution]: ...
 def deblur(
     image: Values | PictureFile | Recording,
     psf: Values | os.PathLike[str] | LinearOperator | None = None,
@@ -160,6 +159,7 @@ def deblur(
     require_known(deblur, options)
     image = opened(image)
     psf = kernel_for(image, psf)
+    channel_axis = colour_axis(image, channel_axis)
     if psf is None:
         layout = photograph_layout(image, channel_axis)
     elif isinstance(psf, LinearOperator):
@@ -174,22 +174,13 @@ def deblur(
         if not (given is None or isinstance(given, LinearOperator)):
             kernel = layout.kernel(given, b, 1, psf_background, boundary == "unknown")
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
-    discord = discord_of(psf) if knowledge == "kernel" and b.ndim == 4 else None
-    if discord is not None:
-        knowledge = "estimate"
-    explicit = Explicit(
-        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
-    )
+    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
+    model = noise_model(noise, b, layout, background, gain, read_noise, robust, blurred=True)
     if prior is None:
-        prior = default_prior(
-            explicit, knowledge in ("nothing", "estimate") and not b.requires_grad
-        )
-    robust = False if robust is None and explicit.sets_objective else robust
-    model = noise_model(noise, b, layout, background, gain, read_noise, robust)
+        prior = default_prior(psf is None, model.gaussian, spacing)
     physics: Physics = Camera(boundary=boundary)
     if kernel is not None:
-        narrowed = layout.ndim == 3 and not explicit.sets_objective
-        padded_for = widths_to_pad(kernel) if narrowed else None
+        padded_for = widths_to_pad(kernel) if layout.ndim == 3 else None
         physics = Camera(kernel, 1, boundary, padded_for=padded_for)
     elif isinstance(psf, VaryingBlur):
         if refine_psf or psf_background is not None:
@@ -207,18 +198,20 @@ def deblur(
     elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
     data = Measurement(b, known, physics, model, explicit, layout.source)
-    data = replace(data, kernel_uncertainty=KernelUncertainty(discord=discord))
     result = restore_photographs(
         data, as_prior(prior, b), knowledge, False if layout.source.linear else linear
     )
     return result.delivered(layout.restore, return_solution)
 
 
-def default_prior(explicit: Explicit, estimated: bool) -> Literal["tv", "learned"]:
-    """An `estimated` kernel leaves little to certify, so the best picture counts for more."""
-    only_for_tv = explicit.weight, explicit.noise, explicit.nonnegative or None, explicit.spacing
-    given = any(x is not None for x in only_for_tv) or explicit.options.keys() - OBSERVING_OPTIONS
-    return "learned" if estimated and not given else "tv"
+def default_prior(
+    blind: bool, gaussian: bool, spacing: Sequence[float] | None = None
+) -> Literal["tv", "learned"]:
+    """The learned prior if the kernel is to be estimated, since little is then left to certify.
+
+    It was trained for `gaussian` noise of one level on square pixels; anything else gets TV.
+    """
+    return "learned" if blind and gaussian and is_square(spacing) else "tv"
 
 
 def _field(blur: VaryingBlur, b: Tensor) -> BlurField:

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 from typing import Any, Literal, Unpack, overload
 
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
-from .arrays import Layout
+from .arrays import Layout, colour_axis
 from .keywords import (
     Amount,
     Array,
@@ -22,6 +21,7 @@ from .keywords import (
 from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.camera import Camera
+from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior, is_planar
 
@@ -33,11 +33,11 @@ def denoise(
 @overload
 def denoise(
     image: Given, *, return_solution: Literal[True], **keywords: Unpack[DenoiseKeywords]
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def denoise(
     image: Given, *, return_solution: bool, **keywords: Unpack[DenoiseKeywords]
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 @overload
 def denoise(
     image: PictureFile,
@@ -48,13 +48,14 @@ def denoise(
 @overload
 def denoise(
     image: PictureFile, *, return_solution: Literal[True], **keywords: Unpack[DenoiseKeywords]
-) -> tuple[Array, Solution]: ...
+) -> tuple[Array, RecipeSolution]: ...
 def denoise(
     image: Values | PictureFile | Recording,
     *,
     prior: PicturePrior = "tv",
     weight: Amount | None = None,
     noise: Noise = None,
+    robust: bool | None = None,
     boundary: Boundary = "unknown",
     channel_axis: int | None = None,
     mask: Values | None = None,
@@ -76,13 +77,10 @@ def denoise(
     torch.Size([3, 32, 32])
     """
     require_known(denoise, options)
-    layout = Layout.of(
-        image, channel_axis, None if spacing is None else len(spacing), is_planar(prior)
-    )
+    ndim = None if spacing is None else len(spacing)
+    layout = Layout.of(image, colour_axis(image, channel_axis), ndim, is_planar(prior))
     b, known = layout.values(mask)
-    model = noise_model(noise, b, layout, background, gain, read_noise)
-    explicit = Explicit(
-        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
-    )
+    model = noise_model(noise, b, layout, background, gain, read_noise, robust)
+    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
     data = Measurement(b, known, Camera(boundary=boundary), model, explicit, layout.source)
     return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

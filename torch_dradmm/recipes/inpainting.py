@@ -9,8 +9,7 @@ from typing import Any, Literal, Unpack, overload
 import numpy as np
 
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
-from .arrays import Layout
+from .arrays import Layout, colour_axis
 from .keywords import (
     Amount,
     Array,
@@ -26,6 +25,7 @@ from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .noise.gaussian import Exact
 from .physics.camera import Camera
+from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior, is_planar
 
@@ -45,7 +45,7 @@ def inpaint(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[PictureKeywords],
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def inpaint(
     image: Given,
@@ -53,7 +53,7 @@ def inpaint(
     *,
     return_solution: bool,
     **keywords: Unpack[PictureKeywords],
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 @overload
 def inpaint(
     image: PictureFile,
@@ -69,7 +69,7 @@ def inpaint(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[PictureKeywords],
-) -> tuple[Array, Solution]: ...
+) -> tuple[Array, RecipeSolution]: ...
 def inpaint(
     image: Values | PictureFile | Recording,
     mask: Values | None = None,
@@ -79,6 +79,8 @@ def inpaint(
     noise: Noise = None,
     boundary: Boundary = "unknown",
     channel_axis: int | None = None,
+    gain: Amount | None = None,
+    read_noise: Amount | None = None,
     nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
@@ -97,17 +99,15 @@ def inpaint(
     array([1., 1., 1.])
     """
     require_known(inpaint, options)
-    layout = Layout.of(
-        image, channel_axis, None if spacing is None else len(spacing), is_planar(prior)
-    )
+    ndim = None if spacing is None else len(spacing)
+    layout = Layout.of(image, colour_axis(image, channel_axis), ndim, is_planar(prior))
     if mask is None and layout.valid is None and not isinstance(image, np.ma.MaskedArray):
         raise TypeError("inpaint needs mask=, True at the known pixels, or a masked array.")
     b, known = layout.values(mask)
     exact = isinstance(noise, int | float) and noise == 0
-    model = Exact(b.new_zeros(len(b))) if exact else noise_model(noise, b, layout)
-    explicit = Explicit(
-        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
-    )
+    model = noise_model(noise, b, layout, gain=gain, read_noise=read_noise)
+    model = Exact(b.new_zeros(len(b))) if exact else model
+    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
     result = restore(
         Measurement(b, known, Camera(boundary=boundary), model, explicit, layout.source),
         as_prior(prior, b),

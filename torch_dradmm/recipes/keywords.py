@@ -52,6 +52,8 @@ class PictureKeywords(SolverOptions, total=False):
     noise: Noise
     boundary: Boundary
     channel_axis: int | None
+    gain: Amount | None
+    read_noise: Amount | None
     nonnegative: bool | None
     spacing: Sequence[float] | None
     tile: int | None
@@ -60,15 +62,13 @@ class PictureKeywords(SolverOptions, total=False):
 class DenoiseKeywords(PictureKeywords, total=False):
     mask: Values | None
     background: Amount
-    gain: Amount | None
-    read_noise: Amount | None
+    robust: bool | None
 
 
 class DeblurKeywords(DenoiseKeywords, total=False):
     refine_psf: bool
     psf_background: float | Literal["auto"] | None
     linear: bool | None
-    robust: bool | None
 
 
 class SuperresolveKeywords(PictureKeywords, total=False):

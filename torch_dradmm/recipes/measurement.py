@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, is_dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -13,8 +13,6 @@ from .._tone import ToneCurve
 from ..estimates.coverage import Coverage
 from ..estimates.scene import Scene
 from ..estimates.statistics import count
-from ..prox import Prox
-from ..solver.schedules import as_schedule
 
 if TYPE_CHECKING:
     from .noise.base import NoiseModel
@@ -25,37 +23,11 @@ if TYPE_CHECKING:
 class Explicit:
     """The caller's keywords, as they were given. None leaves one automatic."""
 
-    prior: Any = None
     weight: Any = None
-    noise: Any = None
     nonnegative: bool | None = None
     spacing: Sequence[float] | None = None
     tile: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)  # those of `DRADMM`
-
-    @property
-    def sets_weight(self) -> bool:
-        """A prox carries its own."""
-        return self.weight is not None or isinstance(self.prior, Prox | list | tuple)
-
-    @property
-    def steps(self) -> Sequence[float] | None:
-        """The `spacing` for a prior. An automatic weight is for columns one apart, in any unit."""
-        spacing = self.spacing
-        if spacing is None or self.weight is not None or not min(spacing, default=0) > 0:
-            return spacing
-        return [step / spacing[-1] for step in spacing]
-
-    @property
-    def sets_objective(self) -> bool:
-        """Such a call keeps its objective in every release, so nothing may be added to it."""
-        named = self.noise is None or isinstance(self.noise, str) or is_dataclass(self.noise)
-        return self.sets_weight or not named
-
-    @property
-    def keeps_iterates(self) -> bool:
-        """The paper's schedule does, and so its start and objective must not be improved on."""
-        return as_schedule(self.options.get("schedule", "adaptive")).restarts
 
 
 @dataclass(frozen=True)
@@ -98,7 +70,6 @@ class KernelUncertainty:
 
     of_estimate: Tensor | None = None  # 1 for one in doubt, else 0; None for the caller's kernel
     at_lights: Tensor | float = 1.0  # the factor by which it errs more there than it should
-    discord: Tensor | None = None  # among the attempts at a kernel from `estimate_psf`
 
 
 @dataclass(eq=False)
@@ -153,6 +124,13 @@ class Measurement:
     @property
     def nonnegative(self) -> bool:
         return self.is_light if self.explicit.nonnegative is None else self.explicit.nonnegative
+
+    def measured_noise(self) -> Tensor:
+        """The noise level that the values show, `(N,)`, whatever level the caller gave."""
+        if self.noise.sigma is None:
+            return self.scene.noise
+        unknown = replace(self.noise, sigma=None)
+        return replace(self, noise=unknown, statistics=Statistics(self.coverage)).scene.noise
 
     def sampled(self) -> Tensor:
         """How many measured values there are for each one of the result, `(N,)`."""

@@ -15,13 +15,13 @@ from .._tensors import map_tensors
 from ..ops.scanners.nufft import require_trajectory
 from ..ops.space import Space
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
 from .keywords import Amount, Given, MRIKeywords, ScannerPrior, Values
 from .measurement import Explicit, Measurement
 from .noise import given_level
 from .physics.cartesian import cartesian_scan
 from .physics.trajectories import trajectory_scan
+from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior
 
@@ -45,7 +45,7 @@ def reconstruct_mri(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[MRIKeywords],
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def reconstruct_mri(
     kspace: Given,
@@ -54,7 +54,7 @@ def reconstruct_mri(
     *,
     return_solution: bool,
     **keywords: Unpack[MRIKeywords],
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 def reconstruct_mri(
     kspace: Values,
     mask: Values | None = None,
@@ -98,14 +98,16 @@ def reconstruct_mri(
     _require_a_mask(mask)
     if isinstance(sensitivities, str):
         require_choice(sensitivities, "sensitivities, unless they are maps,", ("auto",))
-    explicit = Explicit(prior, weight, noise, False, options=options)
+    explicit = Explicit(weight, False, options=options)
     if trajectory is None and shape is None:
-        data, batched = _cartesian(b, known, mask, sensitivities, coil_axis, centered, explicit)
+        data, batched = _cartesian(
+            b, known, mask, sensitivities, coil_axis, centered, noise, explicit
+        )
     elif trajectory is None or shape is None:
         raise ValueError("trajectory= and shape= go together; give both, or neither.")
     else:
         scan = as_tensor(trajectory), np.atleast_1d(shape).tolist()
-        data, batched = _along(b, known, mask, sensitivities, coil_axis, *scan, explicit)
+        data, batched = _along(b, known, mask, sensitivities, coil_axis, *scan, noise, explicit)
     result = restore(data, as_prior(prior, data.b))
     return result.delivered(lambda x: same_kind(x if batched else x[0, 0], kspace), return_solution)
 
@@ -118,6 +120,7 @@ def _along(
     coil_axis: int | None,
     trajectory: Tensor,
     shape: Sequence[int],
+    noise: Any,
     explicit: Explicit,
 ) -> tuple[Measurement, bool]:
     """Also whether it is a batch."""
@@ -155,7 +158,7 @@ def _along(
             if last
             else maps
         )
-    sigma = given_level(explicit.noise, b)
+    sigma = given_level(noise, b)
     return trajectory_scan(
         b, known, trajectory.flatten(0, -2), shape, maps, sigma, explicit
     ), lead == 2
@@ -168,6 +171,7 @@ def _cartesian(
     sensitivities: Any,
     coil_axis: int | None,
     centered: bool,
+    noise: Any,
     explicit: Explicit,
 ) -> tuple[Measurement, bool]:
     rank = b.ndim
@@ -208,9 +212,7 @@ def _cartesian(
     elif sensitivities is not None:
         maps = arranged(companion(sensitivities, b, "sensitivities"))
         maps = maps[None] if maps.ndim == 2 else maps
-    return cartesian_scan(
-        b, sampled, maps, centered, given_level(explicit.noise, b), explicit
-    ), rank == 4
+    return cartesian_scan(b, sampled, maps, centered, given_level(noise, b), explicit), rank == 4
 
 
 def _require_a_mask(mask: Any) -> None:

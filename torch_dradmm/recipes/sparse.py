@@ -11,11 +11,11 @@ from torch import Tensor
 from .._checks import require_finite
 from ..ops import LinearOperator, as_operator
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
 from .arrays import companion, per_sample_value, same_kind, unmasked
 from .keywords import Amount, Given, SparseKeywords, Values
 from .measurement import Explicit, Measurement
 from .noise.gaussian import Gaussian
+from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors.sparsity import Sensing, Sparsity
 
@@ -35,11 +35,11 @@ def sparse_recover(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[SparseKeywords],
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def sparse_recover(
     measurements: Given, matrix: Any, *, return_solution: bool, **keywords: Unpack[SparseKeywords]
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 def sparse_recover(
     measurements: Values,
     matrix: Any,
@@ -72,12 +72,20 @@ def sparse_recover(
     b = b if known is None else torch.where(known, b, 0)
     require_finite(b, "measurements", remedy="mark those values with np.ma.masked_invalid")
     sigma = None if noise is None else per_sample_value(noise, b, "noise")
-    explicit = Explicit(None, weight, noise, False, options=options)
+    explicit = Explicit(nonnegative=False, options=options)
     data = Measurement(b, known, Sensing(_operator(matrix, b)), Gaussian(sigma), explicit)
-    result = restore(data, Sparsity())
+    result = restore(data, Sparsity(None if weight is None else _weights(weight, b)))
     return result.delivered(
         lambda x: same_kind(x[0] if single else x, measurements), return_solution
     )
+
+
+def _weights(weight: Any, b: Tensor) -> Tensor:
+    """`(N,)`, or `(N, n)` if each entry has its own."""
+    if np.ndim(weight) < 2 or np.shape(weight)[1] == 1:
+        return per_sample_value(weight, b, "weight")
+    columns = companion(weight, b, "weight").T
+    return torch.stack([per_sample_value(column, b, "weight") for column in columns], 1)
 
 
 def _operator(matrix: Any, b: Tensor) -> LinearOperator:

@@ -10,8 +10,7 @@ import numpy as np
 
 from .._checks import require_count
 from ..solver.options import SolverOptions, require_known
-from ..solver.solution import Solution
-from .arrays import Layout, kernel_axes
+from .arrays import Layout, colour_axis, kernel_axes
 from .files import is_picture, kernel_for, opened, require_no_mosaic
 from .keywords import (
     Amount,
@@ -27,6 +26,7 @@ from .keywords import (
 from .measurement import Explicit, Measurement, Recording
 from .noise import noise_model
 from .physics.camera import Camera
+from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior
 
@@ -46,11 +46,11 @@ def superresolve(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[SuperresolveKeywords],
-) -> tuple[Given, Solution]: ...
+) -> tuple[Given, RecipeSolution]: ...
 @overload
 def superresolve(
     image: Given, factor: int, *, return_solution: bool, **keywords: Unpack[SuperresolveKeywords]
-) -> Given | tuple[Given, Solution]: ...
+) -> Given | tuple[Given, RecipeSolution]: ...
 @overload
 def superresolve(
     image: PictureFile,
@@ -66,7 +66,7 @@ def superresolve(
     *,
     return_solution: Literal[True],
     **keywords: Unpack[SuperresolveKeywords],
-) -> tuple[Array, Solution]: ...
+) -> tuple[Array, RecipeSolution]: ...
 def superresolve(
     image: Values | PictureFile | Recording,
     factor: int,
@@ -78,6 +78,8 @@ def superresolve(
     boundary: Boundary = "unknown",
     channel_axis: int | None = None,
     mask: Values | None = None,
+    gain: Amount | None = None,
+    read_noise: Amount | None = None,
     nonnegative: bool | None = None,
     spacing: Sequence[float] | None = None,
     tile: int | None = None,
@@ -96,6 +98,7 @@ def superresolve(
     require_known(superresolve, options)
     require_count(factor, "factor")
     image = opened(image)
+    channel_axis = colour_axis(image, channel_axis)
     psf, ndim = kernel_for(image, psf), None if spacing is None else len(spacing)
     if is_picture(image):
         require_no_mosaic(image, "Enlarging")
@@ -117,8 +120,7 @@ def superresolve(
         camera = Camera(block, factor, boundary, offset=(factor - 1) // 2)
     else:
         camera = Camera(layout.kernel(psf, b, factor), factor, boundary)
-    explicit = Explicit(
-        prior, weight, noise, nonnegative, layout.spacing_or(spacing), tile, options
-    )
-    data = Measurement(b, known, camera, noise_model(noise, b, layout), explicit, layout.source)
+    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
+    model = noise_model(noise, b, layout, gain=gain, read_noise=read_noise)
+    data = Measurement(b, known, camera, model, explicit, layout.source)
     return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

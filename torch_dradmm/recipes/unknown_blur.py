@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from typing import Any, Literal, Unpack, overload
-from weakref import finalize
 
 import numpy as np
 from torch import Tensor
@@ -13,14 +12,12 @@ from .._diagnostics import emit
 from ..estimates.blur import estimation
 from ..estimates.blur.finding import MODELS
 from ..estimates.blur.photographs import PhotoBatch
-from .arrays import Layout, same_kind
+from .arrays import Layout, colour_axis, same_kind
 from .files import is_picture, opened
 from .keywords import Array, EstimateKeywords, Given, PictureFile, Values
 from .measurement import Recording
 from .pipeline.photographs import diagnostics_of, progressive, stacked, stages, without_bars
 
-# id ↦ discord. A subclass could carry it, but `nn.Parameter` and stored data need the plain types.
-_ESTIMATES: dict[int, Tensor] = {}
 Model = Literal["auto", "shake", "defocus", "motion", "gaussian"]
 
 
@@ -83,17 +80,9 @@ def estimate_psf(
     photos = PhotoBatch(progressive(b), without_bars(b, known)[0], eight_bits, linear)
     with stages(progress) as report:
         found = estimation.estimate(photos, model, None if size is None else (size - 1) | 1, report)
-    emit(diagnostics_of(found.each, fades=True), len(b))
+    emit(diagnostics_of(found.each), len(b))
     kernels = stacked(found.each, b, size)
-    psf = same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
-    _ESTIMATES[id(psf)] = found.discord
-    finalize(psf, _ESTIMATES.pop, id(psf), None)
-    return psf
-
-
-def discord_of(psf: Any) -> Tensor | None:
-    """None unless it is the very array that `estimate_psf` returned, and is not being trained."""
-    return None if getattr(psf, "requires_grad", False) else _ESTIMATES.get(id(psf))
+    return same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
 
 
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
@@ -105,5 +94,4 @@ def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
         raise ValueError(
             f"Only a 2-D picture's blur can be estimated, not shape {shape}; give psf."
         )
-    colour = channel_axis is None and len(shape) == 3 and shape[2] == 3 and shape[0] > 4
-    return Layout.of(photo, -1 if colour else channel_axis, 2)
+    return Layout.of(photo, colour_axis(photo, channel_axis), 2)

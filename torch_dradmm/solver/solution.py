@@ -105,12 +105,6 @@ class Solution:
     | `subproblems` | how each subproblem was solved |
     | `engine` | what took the steps: `"fused"` (C++), `"triton"`, `"compiled"` or `"plain"` |
     | `history` | with `history=True`, the residuals, μ and β at each stopping test |
-    | `noise`, `weight` | from a recipe: the values that it used, `(N,)` |
-    | `gain`, `read_noise` | likewise for counts; a gain of 0 could not be told |
-    | `center` | from `reconstruct_ct`: the axis on the detector, `(N,)` |
-    | `psf` | from a recipe: the kernel that it used, `(N or 1, C or 1, *size)` |
-    | `psf_grid` | from a recipe: the PSFs of a blur that varies, `(N or 1, rows, columns, h, w)` |
-    | `blur` | if that was estimated: each sample's `model`, `parameters`, `stopping` and more |
 
     >>> solution = dr.Reconstruction(dr.ops.Identity(), dr.prox.L1(0.5)).solve(torch.ones(2, 3))
     >>> solution.status, solution.subproblems
@@ -136,20 +130,12 @@ class Solution:
     _status: Tensor
     _relative_tolerance: Tensor
     history: History | None = None
-    # Released fields keep their places here, but what recipes find out is defined in `Findings`.
-    noise: Tensor | None = None
-    weight: Tensor | None = None
-    _owners: tuple[int | None, ...] = ()  # as in `Problem`
     objective: Tensor | None = None
     gap: Tensor | None = None
     ray: tuple[Tensor, Blocks] | None = None
-    psf: Tensor | None = None
-    blur: list[Any] | None = None
-    engine: str = "plain"
-    gain: Tensor | None = None
-    read_noise: Tensor | None = None
-    center: Tensor | None = None
     iterates: tuple[Tensor, ...] | None = None
+    engine: str = "plain"
+    _owners: tuple[int | None, ...] = ()  # as in `Problem`
 
     @property
     def status(self) -> list[str]:
@@ -158,17 +144,19 @@ class Solution:
         (seen by a callback)."""
         return [STATUSES[code] for code in self._status.tolist()]
 
+    def _meaning(self) -> str:
+        return "certifies optimality" if self.certified else "uncertified: fixed-point residual"
+
     def __repr__(self) -> str:
         status = self.status
         outcome = ", ".join(f"{status.count(name)} {name}" for name in STATUSES if name in status)
-        meaning = "certifies optimality" if self.certified else "uncertified: fixed-point residual"
-        meaning += " for the estimated kernel" if self.blur else ""
         gap = ""
         if self.gap is not None and self.objective is not None:
             gap = f", gap {_span(self.gap)} of an objective of {_span(self.objective)}"
         return (
             f"Solution({outcome} of {len(status)}, {_span(self.iterations, 'd')} iterations\n"
-            f"  residual {_span(self.residual)}, tolerance {_span(self.tolerance)} ({meaning})\n"
+            f"  residual {_span(self.residual)}, tolerance {_span(self.tolerance)} "
+            f"({self._meaning()})\n"
             f"  primal {_span(self.primal_residual)}, dual {_span(self.dual_residual)}{gap}\n"
             f"  subproblems: {'; '.join(f'{k} by {v}' for k, v in self.subproblems.items())}"
             f"; {self.engine} steps)"

@@ -190,7 +190,7 @@ def _as_in_service(
     data = Measurement(
         b, mask, lens, model, kernel_uncertainty=KernelUncertainty(b.new_tensor([doubted]))
     )
-    return replace(Framing.of(data), kernel=kernel)
+    return replace(Framing.of(data, data.scene.noise), kernel=kernel)
 
 
 def as_frame(*batch: Tensor) -> Frame:

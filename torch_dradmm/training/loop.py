@@ -48,7 +48,6 @@ class Stage:
     steps: int
     batch: int  # the examples of all processes together
     seed: int
-    decay: float = 1.0  # how much of the learning rate's decay it runs through
 
 
 def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) -> None:
@@ -68,7 +67,7 @@ def fit(objective: Objective, stage: Stage, folder: Path, device: torch.device) 
     saved, average = time.monotonic(), None
     for step in range(done, stage.steps):
         for group, peak in zip(groups, peaks, strict=True):
-            group["lr"] = peak * objective.rate(step, stage.steps / stage.decay)
+            group["lr"] = peak * objective.rate(step, stage.steps)
         indices = range(step * stage.batch + rank, (step + 1) * stage.batch, world)
         examples = [_example(objective, stage, index) for index in indices]
         loss = model(*(torch.stack(part).to(device) for part in zip(*examples, strict=True)))
@@ -111,9 +110,9 @@ def _resume(
     path: Path, stage: Stage, model: Objective, optimisers: list[torch.optim.Optimizer]
 ) -> int:
     state = torch.load(path, map_location="cpu", weights_only=True)
-    then, done = Stage(**state["stage"]), state["done"]
+    then, done = Stage(*[state["stage"][name] for name in vars(stage)]), state["done"]
     # The length may change as long as every step so far has had the rate that it would now have.
-    rates = [model.rate(done - 1, each.steps / each.decay) for each in (then, stage)]
+    rates = [model.rate(done - 1, each.steps) for each in (then, stage)]
     if replace(then, steps=stage.steps) != stage or rates[0] != rates[1] or done > stage.steps:
         raise ValueError(
             f"{path} belongs to a run with {state['stage']}, not {vars(stage)}. "

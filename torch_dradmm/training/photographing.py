@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional as F
 
 from .._tensors import per_sample, sample_mean
@@ -13,12 +13,18 @@ from ..layer.reconstruction import InnerReconstruction
 from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
 from ..models.estimator.round import compressed
-from ..models.format1 import FilterBank
 from ..models.frame import Frame, rough_tv
 from ..ops import Blur
 from .captures import CaptureDataset, as_frame
 from .loop import Objective, steady_rate
-from .white_noise import network_optimisers
+from .muon import Muon
+
+
+def _network_optimisers(network: nn.Module, rate: float) -> list[torch.optim.Optimizer]:
+    """Muon for the convolutions and Adam for the biases."""
+    matrices = [p for p in network.parameters() if p.ndim == 2]
+    biases = [p for p in network.parameters() if p.ndim != 2]
+    return [Muon(matrices, rate, weight_decay=0.02), torch.optim.Adam(biases, 3 * rate)]
 
 
 class _Photographing(Objective):
@@ -67,8 +73,8 @@ class LearnedPhotographing(_Photographing):
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
         return [
-            *network_optimisers(self.model.brightness, 8e-4 * self.pace),
-            *network_optimisers(self.model.colour, 1.5e-3 * self.pace),
+            *_network_optimisers(self.model.brightness, 8e-4 * self.pace),
+            *_network_optimisers(self.model.colour, 1.5e-3 * self.pace),
             torch.optim.Adam(self.model.parameters(recurse=False), 3e-3 * self.pace),
         ]
 
@@ -84,7 +90,7 @@ class ConvexPhotographing(_Photographing):
 
     def __init__(
         self,
-        model: AdaptiveFilters | FilterBank,
+        model: AdaptiveFilters,
         captures: CaptureDataset,
         pace: float,
         mixed_precision: bool,
@@ -100,15 +106,12 @@ class ConvexPhotographing(_Photographing):
         return [torch.optim.Adam([filters, {"params": list(own.values())}], 1.5e-2 * self.pace)]
 
     def restored(self, frame: Frame, guess: Tensor) -> Tensor:
-        if isinstance(self.model, FilterBank):
-            prior = self.model.prior(frame.conditions)
-        else:
-            with (
-                torch.no_grad(),
-                torch.autocast(guess.device.type, torch.bfloat16, self.mixed_precision),
-            ):
-                guess = self.model.pilot(frame, guess)[0]
-            prior = self.model.prior(frame, guess)
+        with (
+            torch.no_grad(),
+            torch.autocast(guess.device.type, torch.bfloat16, self.mixed_precision),
+        ):
+            guess = self.model.pilot(frame, guess)[0]
+        prior = self.model.prior(frame, guess)
         fit = frame.fidelity(frame.mean_gain())
         layer = InnerReconstruction(
             Blur(frame.kernel), prior, fidelity=fit, unroll=11, schedule="none"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,18 +14,16 @@ from ..models.blur_map import BlurMapper
 from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
 from ..models.estimator.round import KernelRound
-from ..models.format1 import FilterBank, UnrolledDeblurrer
 from ..models.subjects import SubjectRestorer
-from ..models.weights import Model, load_model, shipped_path
+from ..models.weights import Model, kind_of, load_model, shipped_path
 from .captures import CaptureDataset
 from .estimating import Estimating
-from .growth import WIDTHS, for_cameras, grown, piloted_by
 from .loop import Objective, Stage, fit
 from .mapping import Mapping
+from .migration import Weights, adopt_filters, former_checkpoint, learned_from
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .simulation.patches import Patches
 from .stilling import Stilling
-from .white_noise import ConvexDeblurring, Denoising, UnrolledDeblurring
 
 _CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 9000
 _SUBJECT_STEPS, _TUNING_STEPS, _TUNING_PACE = 20000, 1000, 0.4
@@ -45,7 +44,7 @@ class Training:
     def prior(self, name: str, start: Model | None) -> Model:
         """Train the weights of that name, from nothing or on from `start`."""
         start = None if start is None else copy.deepcopy(start).requires_grad_()
-        stages = {
+        stages: dict[str, Callable[[Model | None], Model]] = {
             "learned": self._learned,
             "handheld": self._handheld,
             "convex": self._convex,
@@ -58,28 +57,24 @@ class Training:
     def _seed(self, number: int) -> int:
         return 3 * self.patches.seed + number
 
-    def _fit(
-        self,
-        objective: Objective,
-        name: str,
-        steps: int,
-        batches: int,
-        number: int,
-        decay: float = 1,
-    ) -> None:
-        seed = self._seed(number)
+    def _fit(self, objective: Objective, name: str, steps: int, batches: int, number: int) -> None:
         stage = Stage(
-            name, math.ceil(self.length * steps), batches * self.batch, seed, float(decay)
+            name, math.ceil(self.length * steps), batches * self.batch, self._seed(number)
         )
         fit(objective, stage, self.folder, self.device)
 
+    def _format_1(self, prior: str, start: Model | None) -> Weights | None:
+        """Weights of format 1 to start from: those of `start`, or of a checkpoint in the folder."""
+        if start is None:
+            return former_checkpoint(self.folder, prior)
+        return start.state_dict() if kind_of(start)[0] == 1 else None
+
     def _learned(self, model: Model | None) -> CameraDeblurrer:
-        model = model or self._on_white_noise()
         name, steps, pace, number = "tuning", _TUNING_STEPS, _TUNING_PACE, 5
-        if isinstance(model, UnrolledDeblurrer):
-            model = for_cameras(model.cpu(), self.patches.seed)
+        if not isinstance(model, CameraDeblurrer):
+            weights = self._format_1("learned", model)
+            model = CameraDeblurrer() if weights is None else learned_from(weights)
             name, steps, pace, number = "cameras", _CAMERA_STEPS, 1.0, 4
-        assert isinstance(model, CameraDeblurrer)
         captures = CaptureDataset(self.patches, LearnedPhotographing.size, self._seed(number))
         objective = LearnedPhotographing(model, captures, self.rate * pace, self.mixed_precision)
         self._fit(objective, name, steps, 2, number)
@@ -97,16 +92,18 @@ class Training:
         self._fit(objective, "handheld", _TUNING_STEPS, 2, 5)
         return model
 
-    def _convex(self, model: Model | None) -> Model:
-        if model is None and (self.folder / "convex.pt").exists():  # a run of format 1 ends as one
-            bank = FilterBank()
-            self._fit(ConvexDeblurring(bank, self.patches), "convex", 900, 1, 3)
-            return bank
+    def _convex(self, model: Model | None) -> AdaptiveFilters:
         name, steps, pace, number = "convex-tuning", _CONVEX_STEPS, _TUNING_PACE, 5
-        if model is None or isinstance(model, CameraDeblurrer):
-            model = piloted_by(model or load_model(shipped_path("learned")))
+        if not isinstance(model, AdaptiveFilters):
+            weights = self._format_1("convex", model)
+            pilot = (
+                model if isinstance(model, CameraDeblurrer) else load_model(shipped_path("learned"))
+            )
+            model = AdaptiveFilters(pilot.architecture)
+            model.pilot.load_state_dict(pilot.state_dict())
+            if weights is not None:
+                adopt_filters(model, weights)
             name, steps, pace, number = "convex-cameras", _CONVEX_STEPS, 1.0, 4
-        assert isinstance(model, AdaptiveFilters | FilterBank)
         captures = CaptureDataset(self.patches, ConvexPhotographing.size, self._seed(number))
         self._fit(
             ConvexPhotographing(model, captures, self.rate * pace, self.mixed_precision),
@@ -135,17 +132,4 @@ class Training:
         assert isinstance(model, SubjectRestorer)
         objective = Stilling(model, self.patches, self.rate, self.mixed_precision)
         self._fit(objective, "subjects", _SUBJECT_STEPS, 1, 1)
-        return model
-
-    def _on_white_noise(self) -> UnrolledDeblurrer:
-        patches, mixed = self.patches, self.mixed_precision
-        model = UnrolledDeblurrer(WIDTHS, depth=1, steps=6, turns=False)
-        self._fit(Denoising(model.network, patches, mixed), "denoiser", 7000, 4, 1)
-        with torch.no_grad():  # every step starts as the denoiser, which was trained as step 0
-            for key, parameter in model.network.named_parameters():
-                if key.endswith("step_bias"):
-                    parameter[1:] = parameter[0]
-        self._fit(UnrolledDeblurring(model, patches, mixed), "small", 2575, 1, 2, 2575 / 6500)
-        model = grown(model, patches.seed)
-        self._fit(UnrolledDeblurring(model, patches, mixed), "full", 6000, 1, 3)
         return model

@@ -41,14 +41,14 @@ def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnost
         )
     with collecting() as said:
         _rehearse(options)
-    return [each for each in said if each.kind == "kernels"]
+    return [each for each in said if each.kind in ("kernels", "options")]
 
 
 def explicit_keywords(options: Namespace) -> Explicit:
     names = "rtol", "tol", "max_iter", "compile"
     of_solver = {name: getattr(options, name) for name in names if getattr(options, name)}
     nonnegative = options.nonnegative or (False if options.no_nonnegative else None)
-    return Explicit(options.prior, options.weight, options.noise, nonnegative, options=of_solver)
+    return Explicit(options.weight, nonnegative, options=of_solver)
 
 
 def _rehearse(options: Namespace) -> None:
@@ -64,7 +64,7 @@ def _rehearse(options: Namespace) -> None:
     elif options.command == "inpaint":
         inpaint(blank, blank, **keywords)
     else:
-        denoise(blank, **keywords)
+        denoise(blank, robust=getattr(options, "robust", None), **keywords)
 
 
 class Levels:

@@ -11,7 +11,7 @@ from ..._diagnostics import Diagnostic
 from .transfers import Download
 
 # The status is in each file's record, and a kernel's flaws are said once for the whole run.
-_SAID_ELSEWHERE = ("convergence", "pedestal", "offset")
+_SAID_ELSEWHERE = ("convergence", "pedestal", "offset", "options")
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,7 +24,7 @@ _SETTINGS = (
     *("command", "psf", "psf_key", "center_psf", "mask", "invert_mask", "ignore_saturated"),
     *("factor", "prior", "weight", "noise", "background", "boundary", "nonnegative", "linear"),
     *("rtol", "tol", "max_iter", "tile", "robust", "refine_psf"),
-    *("psf_background", "gain", "read_noise", "no_nonnegative"),
+    *("psf_background", "gain", "read_noise", "no_nonnegative", "no_linear"),
 )
 _OF_INSTRUMENTS = (
     *("numerical_aperture", "wavelength", "immersion_index", "sample_index", "voxel_size"),

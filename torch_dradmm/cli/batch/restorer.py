@@ -41,7 +41,8 @@ class Restorer:
     def __init__(self, options: Namespace, device: torch.device) -> None:
         self.options, self.device = options, device
         self.explicit = explicit_keywords(options)
-        options.prior = options.prior or default_prior(self.explicit, options.psf is None)
+        gaussian = isinstance(options.noise, float | None)
+        options.prior = options.prior or default_prior(options.psf is None, gaussian)
         self.kernel: np.ndarray | None = None
         self.voxel_size: VoxelSize = None
         self.mask: np.ndarray | None = None
@@ -66,7 +67,7 @@ class Restorer:
             self.mask = self._read_mask()
         ndim = 3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2
         said = require_usable(options, self._widths(ndim, 1))
-        self.warnings += [f"{each.finding} {each.remedy}" for each in said]
+        self.warnings += [f"{x.finding} {x.command_remedy or x.remedy}" for x in said]
 
     def _read_mask(self) -> np.ndarray:
         options = self.options
@@ -201,7 +202,7 @@ class Restorer:
         """Those of the kernel that the grid makes room for, without its rim of zeros."""
         if self.kernel is None:
             return (if_blind if self.blind else 1,) * ndim
-        if ndim == 3 and not self.explicit.sets_objective:
+        if ndim == 3:
             return widths_to_pad(torch.from_numpy(self.kernel)[None])
         offsets = np.argwhere(self.kernel.any(0)) - np.array(self.kernel.shape[1:]) // 2
         widths = (2 * abs(offsets).max(0) + 1).tolist()
@@ -229,7 +230,7 @@ class Restorer:
                 keywords |= {
                     "robust": o.robust,
                     "refine_psf": o.refine_psf,
-                    "linear": o.linear or None,
+                    "linear": o.linear or (False if o.no_linear else None),
                 }
                 x, solution = deblur(image, psf, mask=known, **keywords)
             elif o.command == "inpaint":
@@ -237,7 +238,7 @@ class Restorer:
             elif o.command == "superresolve":
                 x, solution = superresolve(image, o.factor, psf=psf, mask=known, **keywords)
             else:
-                x, solution = denoise(image, mask=known, **keywords)
+                x, solution = denoise(image, mask=known, robust=o.robust, **keywords)
         return SolvedBatch(x, solution, said)
 
     def _psf(self, b: Tensor) -> np.ndarray:

@@ -10,7 +10,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ... import kernels
-from ..._tensors import choose_rows
 from . import shapes
 from .spectrum import Spectrum
 
@@ -76,20 +75,6 @@ def gaussian(kernel: Tensor) -> tuple[Candidate, Tensor]:
     bell = bank[0, best, None]
     bell = bell * (bell > 1e-3 * bell.amax((2, 3), keepdim=True))
     return Candidate.of("gaussian", bell, side, sigmas[0, best, None]), cosine > _LIKE_A_GAUSSIAN
-
-
-def nearest_formula(kernel: Tensor) -> Candidate:
-    """The disk or the straight motion that is most like `kernel`, from its height and moments."""
-    side, places = kernel.shape[-1], shapes.offsets(kernel.shape[-1], kernel)
-    radius = (math.pi * kernel.amax((2, 3))).rsqrt()
-    places = torch.complex(*torch.meshgrid(places, places, indexing="ij"))
-    move = torch.view_as_real((12 * (kernel * places.square()).sum((2, 3))).sqrt())
-    moves = ((4 * move).round() + torch.cartesian_prod(*[move.new_tensor(range(-3, 4))] * 2)) / 4
-    move = _best(moves, (shapes.lines(moves, side) - kernel).abs().sum((2, 3)))
-    disk = Candidate.of("defocus", shapes.disks(radius, side), side, radius)
-    line = Candidate.of("motion", shapes.lines(move[:, None], side), side, move)
-    of_disk, of_line = ((each.kernel - kernel).abs().sum((1, 2, 3)) for each in (disk, line))
-    return choose_rows(of_disk < of_line, disk, line)
 
 
 def _best(trials: Tensor, misfits: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ def findings_of(b: Tensor, rounds: Rounds, best: Assessed, named: bool = False) 
         model, parameters, kernel = found if kept else ("none", {}, b.new_ones(1, 1))
         verdict = trust.VERDICTS[int(verdict)]
         each.append(Finding(model, parameters, verdict, bool(curved), kernel, round(share, 3)))
-    return BlurFindings(each, tone, strength, best.signs.discord)
+    return BlurFindings(each, tone, strength)
 
 
 def without_estimate(b: Tensor, kernels: Tensor | None = None) -> BlurFindings:
@@ -43,4 +43,4 @@ def without_estimate(b: Tensor, kernels: Tensor | None = None) -> BlurFindings:
         given = kernels.expand(len(b), -1, -1, -1)[:, 0]
         each = [Finding("given", {}, "flat", False, kernel) for kernel in given]
     strength = b.new_full((len(b), 1, 1, 1), kernels is not None)
-    return BlurFindings(each, ToneCurve.of(b), strength, b.new_zeros(len(b)))
+    return BlurFindings(each, ToneCurve.of(b), strength)

@@ -51,4 +51,3 @@ class BlurFindings:
     each: list[Finding]
     tone: ToneCurve
     strength: Tensor  # (N, 1, rows, columns): a coarse map over each picture
-    discord: Tensor  # (N,): that of `Signs`, which the kernels alone do not show

@@ -10,19 +10,18 @@ from torch import Tensor
 from ..._tensors import choose_rows
 from ..._tone import ToneCurve
 from ...models.estimator.round import Estimate
-from . import candidates, scales, shapes, trust
+from . import scales, shapes, trust
 from .candidates import FREEDOM, Candidate
-from .conclusion import SMALLEST, findings_of, without_estimate
+from .conclusion import SMALLEST, without_estimate
 from .evidence import BlurEvidence
 from .finding import BlurFindings, Finding
-from .linearity import fitted_curve, is_clearly_curved, with_own_curve
+from .linearity import fitted_curve, is_clearly_curved
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refitting import refitted
 
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
-_ROUNDING = 0.1  # the mass by which two drawings of one formula differ
 _SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
 
 
@@ -34,24 +33,6 @@ def _square(kernels: Tensor, b: Tensor) -> Tensor:
     """Those of the caller, as the estimator takes them."""
     kernels = kernels.detach().mean(1, keepdim=True).float().relu().expand(len(b), -1, -1, -1)
     return shapes.framed(kernels, scales.SUPPORTS[-1] // 2)
-
-
-@torch.no_grad()
-def judge(photos: PhotoBatch, kernels: Tensor, discord: Tensor) -> BlurFindings:
-    """What `estimate` would have said, had it found these kernels with that `discord`."""
-    b, linear = photos.b, photos.linear
-    if min(b.shape[2:]) < SMALLEST:
-        return without_estimate(b, kernels)
-    kernel, rounds = _square(kernels, b), Rounds.of(photos, scales.SUPPORTS[-1])
-    given = Candidate.of("given", kernel, kernel.shape[-1])
-    formula = candidates.nearest_formula(kernel)
-    alike = (formula.kernel - kernel).abs().sum((1, 2, 3)) < _ROUNDING
-    given = choose_rows(alike, formula, given)
-    assessed = with_own_curve(BlurEvidence.usual(rounds), given, linear)
-    assessed = assessed.disputed(discord.to(kernel).expand(len(b)))
-    if (alike & (trust.strength(assessed.signs.helps) < 1)).any():
-        assessed = assessed.beside(rounds.descend(lambda: None).kernel)
-    return findings_of(b, rounds, assessed)
 
 
 @torch.no_grad()

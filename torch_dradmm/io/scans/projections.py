@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -133,24 +133,19 @@ def _data_exchange(path: Path) -> tuple[dict[str, Frames], np.ndarray | None]:
         return found, np.degrees(angles) if unit.lower().startswith("rad") else angles
 
 
-def _text(value: object) -> str:
-    value = np.ravel(value)[0]  # type: ignore[call-overload]
-    return value.decode() if isinstance(value, bytes) else str(value)
+def _text(value: Any) -> str:
+    return str(np.ravel(value).astype(str)[0])
 
 
 def _tiffs(path: Path, of_views: bool) -> Frames:
     """With `of_views`, a lone page is one sinogram `(views, detectors)`."""
 
-    def by_number(file: Path) -> list[str | int]:
-        return [int(x) if x.isdigit() else x for x in re.split(r"(\d+)", file.name)]
-
     if not path.exists():
         raise ValueError(f"There is no file or folder {path}; check its name.")
     files = [path]
     if path.is_dir():
-        files = sorted(
-            (p for p in path.iterdir() if kind_of(p) == "tif" and p.name[0] != "."), key=by_number
-        )
+        names = [p.name for p in path.iterdir() if kind_of(p) == "tif" and p.name[0] != "."]
+        files = [path / name for name in tifffile.natural_sorted(names)]
     if not files:
         raise ValueError(f"There is no TIFF in {path}.")
 

@@ -24,7 +24,8 @@ def noise_model(
     background: Any = 0.0,
     gain: Any = None,
     read_noise: Any = None,
-    robust: bool | None = False,
+    robust: bool | None = None,
+    blurred: bool = False,
 ) -> NoiseModel:
     """The object behind a recipe's `noise=`."""
     if isinstance(noise, NoiseModel):
@@ -39,14 +40,13 @@ def noise_model(
         raise ValueError(f'robust=True is for Gaussian noise; with noise="{name}" use mask=.')
     if name == "poisson":
         gain = None if gain is None else layout.counts(gain, b, "gain")
-        if gain is not None:
-            require(gain > 0, "gain must be positive; leave it out to have it estimated.")
         read_noise = None if read_noise is None else layout.counts(read_noise, b, "read_noise")
         return Counts(
             background=background,
             gain=gain,
             read_noise=read_noise,
             full_scale=layout.source.full_scale,
+            plain=robust is not None,
         )
     if background is not None and background.any():
         raise ValueError('background= goes with noise="poisson"; otherwise subtract it yourself.')
@@ -54,7 +54,7 @@ def noise_model(
         raise ValueError('gain= and read_noise= go with noise="poisson"; add that.')
     if name == "impulse":
         return Impulses()
-    robust = None if robust is None else bool(robust)
+    robust = None if robust is None and blurred else bool(robust)
     if noise is None or isinstance(noise, str):
         return Gaussian(None, robust)
     sigma = layout.level(noise, b, "noise")

@@ -37,6 +37,7 @@ class Counts(NoiseModel):
     read_noise: Tensor | None = None
     shift: Tensor | float = 0.0
     full_scale: int = 1  # the counts that a value of 1 stands for
+    plain: bool = False  # the textbook likelihood: nothing is estimated or corrected
     counts = True
 
     def fitted(self, data: Measurement) -> NoiseModel:
@@ -48,28 +49,31 @@ class Counts(NoiseModel):
             )
         if self.background.any():
             _require_below(self.background, b, data.coverage.mask)
-        if data.explicit.sets_objective and self.gain is None and self.read_noise is None:
+        if self.plain and self.gain is None and self.read_noise is None:
             return self
         means, variances, usable = variance_curve(b, informative)
         gain = gain_of(means, variances, usable) if self.gain is None else self.gain
-        dark = sample_mean(self.background)
-        if self.read_noise is not None:
-            slope = ratio(variances[:, 0] - self.read_noise.square(), means[:, 0] - dark)
-            gain = torch.where(gain > 0, gain, torch.maximum(slope, 0.01 * self.read_noise))
-            return replace(self, gain=gain, shift=ratio(self.read_noise.square(), gain) - dark)
         pure = sample_mean(((b == 0) & informative).to(b.dtype)) > _MANY_ZEROS
         (lowest,) = statistics.quantiles(b, [0.001], informative)
-        shift = torch.maximum(ratio(variances[:, 0], gain) - means[:, 0], -lowest)
         known = (gain > 0) & usable[:, 0] & ~pure
-        gain = gain * known if self.gain is None else gain
-        return replace(self, gain=gain, shift=torch.where(known, shift, 0))
+        shift = known * torch.maximum(ratio(variances[:, 0], gain) - means[:, 0], -lowest)
+        if self.read_noise is None:
+            return replace(self, gain=gain * known if self.gain is None else gain, shift=shift)
+        dark, variance = sample_mean(self.background), self.read_noise.square()
+        if self.gain is None:
+            slope = ratio(variances[:, 0] - variance, means[:, 0] - dark)
+            gain = torch.where(gain > 0, gain, torch.maximum(slope, 0.01 * self.read_noise))
+            gain = gain * (known | (variance > 0))
+        # A shift below −dark is a bias that `background` leaves out, and no read noise explains it.
+        shift = (gain > 0) * (ratio(variance, gain) + shift.minimum(-dark))
+        return replace(self, gain=gain, shift=shift)
 
     def scene(self, data: Measurement) -> Scene:
         b, informative = data.b, data.coverage.informative
         steps = b.diff().abs().flatten(1) if b.shape[-1] > 1 else b.flatten(1)
         unit = torch.where(steps > 0, steps, torch.inf).amin(1).nan_to_num(posinf=0)
         mean = statistics.mean(b, statistics.ordinary(b, informative))
-        low = (mean < _LOW_COUNTS * unit) & (self.read_noise is None)
+        low = (mean < _LOW_COUNTS * unit) & (b.flatten(1).amin(1) >= 0)
         noise = torch.where(low, root(unit * mean), data.physics.measured_noise(data))
         return Scene.of(b, informative, noise, False)
 
@@ -95,10 +99,14 @@ class Counts(NoiseModel):
         shift = self._shift_for(light)
         return ratio(light + self.background + shift, typical, 1.0).clamp_min(0.01).sqrt()
 
-    def debiased(self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]) -> Tensor:
+    def debiased(
+        self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]
+    ) -> Tensor | None:
         """A prior costs the likelihood's optimum as many photons as its own value, which for a few
         counts is most of them. So each channel gets its most likely scale, by EM. No pixel has more
         say in that than a fairly bright one, or a single line would rescale all the rest."""
+        if self.plain:
+            return None
         shift, axes = self._shift_for(b), tuple(range(2, b.ndim))
         light, dark = predicted().relu() * (1 if mask is None else mask), self.background + shift
         level = statistics.mean(light, statistics.ordinary(light, light > 0))

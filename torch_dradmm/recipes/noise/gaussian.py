@@ -39,7 +39,7 @@ class Gaussian(NoiseModel):
     gaussian = True
 
     def fitted(self, data: Measurement) -> NoiseModel:
-        if self.robust is False or data.explicit.sets_objective or data.physics.kernel is None:
+        if self.robust is False or data.physics.kernel is None:
             return self
         b, coverage = data.b.detach(), data.coverage
         # A stack's kernel errs by more than the noise at a bright bead, which must stay robust.

@@ -12,7 +12,7 @@ from ..._tensors import ratio
 from ...estimates.noise.level import noise_level, patchy_noise
 from ...estimates.scene import Scene, weight_for_patterns
 from ...ops import LinearOperator, Mask
-from ...prox import NonNegative, Prox
+from ...prox import Prox
 from ...prox.light import Light
 from ..measurement import Measurement
 from .misfit import FitCheck, KernelCheck
@@ -85,9 +85,7 @@ class Physics:
         return replayed(_tv_weight, data.b, *given)
 
     def constraints(self, data: Measurement) -> list[Prox]:
-        if not data.nonnegative:
-            return []
-        return [NonNegative() if data.explicit.keeps_iterates else Light()]
+        return [Light()] if data.nonnegative else []
 
     def rtol(self, data: Measurement) -> Tensor | float:
         """A strong line fills a signal's residual and objective, and the rest must still settle."""

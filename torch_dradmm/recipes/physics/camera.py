@@ -125,7 +125,7 @@ class Camera(Physics):
         return replace(margin, smoothing=smoothing)
 
     def _predicts(self, data: Measurement) -> bool:
-        return self.only_blurs and data.b.ndim > 3 and not data.explicit.keeps_iterates
+        return self.only_blurs and data.b.ndim > 3
 
     def rtol(self, data: Measurement) -> Tensor | float:
         usual = super().rtol(data)

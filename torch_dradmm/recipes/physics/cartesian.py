@@ -35,28 +35,28 @@ def cartesian_scan(
             Space.of(b).like((len(b), 1, *b.shape[2:]))
         )  # it explains any mismatch
         maps = Space.of(b).align(maps, "sensitivities")
-    b, mask, ramp = _about_the_echo(b, mask, maps, centered, explicit)
+    b, mask, ramp = _about_the_echo(b, mask, maps, centered)
     radius, support = cartesian_radius(b, centered), None
-    b, maps = whitened(b, maps, radius, explicit)
+    b, maps = whitened(b, maps, radius)
     noise = kspace_noise(b, radius) if sigma is None else sigma
-    evened = maps is not None and not explicit.options.keys() & {"beta", "tol", "schedule"}
     sets: Tensor | None
     if isinstance(maps, str):
-        sets = _estimated_maps(b, mask, centered, evened and not explicit.sets_objective)
+        sets = _estimated_maps(b, mask, centered)
         support = (sets != 0).any(2)
     else:
         sets = None if maps is None else maps[:, None]
     each = [None] if sets is None else sets.unbind(1)
     zero_filled = torch.cat([MaskedFourier(mask, own, centered).adjoint(b) for own in each], 1)
     operator: LinearOperator = MaskedFourier(mask, each[0], centered)
-    if evened and sets is not None:
+    if sets is not None:
         operator, b = _evened(b, mask, sets, centered)
+    evened = sets is not None
     physics = CoilScan(operator, zero_filled, most_power(each[0]), noise, support, ramp, evened)
     return Measurement(b, None, physics, Gaussian(sigma), explicit)
 
 
 def _about_the_echo(
-    b: Tensor, mask: Tensor, maps: Maps, centered: bool, explicit: Explicit
+    b: Tensor, mask: Tensor, maps: Maps, centered: bool
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """An early echo winds the image's phase, which a prior takes for detail. So the samples are
     moved to have it in their middle, and the result is wound up again by the ramp."""
@@ -69,15 +69,9 @@ def _about_the_echo(
     if not offsets.any():
         return b, mask, None
     sizes = offsets.new_tensor(b.shape[2:])
-    cornered = bool((4 * offsets.abs() > sizes).all())
-    if cornered or (explicit.sets_objective and not isinstance(maps, str)):
+    if (4 * offsets.abs() > sizes).all():
         finding = f"The peak of k-space is {int(offsets.abs().max())} samples off centre."
-        remedy = (
-            f"Pass centered={not centered}."
-            if cornered
-            else "Roll it there, or leave out weight and noise."
-        )
-        emit([Diagnostic("echo", finding, remedy)])
+        emit([Diagnostic("echo", finding, f"Pass centered={not centered}.")])
         return b, mask, None
     rows = zip(b, mask.expand(b.shape), (-offsets).tolist(), strict=True)
     b, mask = map(
@@ -95,7 +89,7 @@ def _about_the_echo(
     return b, mask, None if isinstance(maps, str) else ramp
 
 
-def _estimated_maps(b: Tensor, mask: Tensor, centered: bool, may_unfold: bool) -> Tensor:
+def _estimated_maps(b: Tensor, mask: Tensor, centered: bool) -> Tensor:
     """`(N, sets, coils, H, W)`."""
     pairs = zip(b, mask.expand(b.shape), strict=True)
     if centered:
@@ -104,18 +98,8 @@ def _estimated_maps(b: Tensor, mask: Tensor, centered: bool, may_unfold: bool) -
         shifted = [coil_maps(*(torch.fft.fftshift(x, (1, 2)) for x in pair)) for pair in pairs]
         sets = torch.fft.ifftshift(torch.stack(shifted), (3, 4))
     folds = sample_mean((sets[:, 1] != 0).any(1).to(b.real.dtype)) > _FOLDED
-    if may_unfold and folds.any():
+    if folds.any():
         return torch.stack([sets[:, 0], sets[:, 1] * per_sample(folds, 4)], 1)
-    finding = "The body folds over the field of view, which can leave a ghost."
-    remedy = "For a second set of maps, leave out weight, noise, beta, tol and schedule."
-    emit(
-        [
-            Diagnostic("fold-over", finding, remedy, row)
-            for row, x in enumerate(folds.tolist())
-            if x
-        ],
-        len(b),
-    )
     return sets[:, :1]
 
 

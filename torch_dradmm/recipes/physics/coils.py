@@ -8,11 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._diagnostics import Diagnostic, emit
 from ..._tensors import magnitude_squared, ratio, root
 from ...estimates.noise.scanners import noisy_coils
 from ...estimates.statistics import typical_size
-from ..measurement import Explicit, Measurement
+from ..measurement import Measurement
 from .base import RTOL, FixedOperator
 
 _EVENED_RTOL = 3e-3
@@ -28,7 +27,7 @@ class CoilScan(FixedOperator):
     noise: Tensor
     support: Tensor | None = None  # where estimated maps have found a signal
     ramp: Tensor | None = None  # the phase that the image was solved without
-    evened: bool = False
+    evened: bool = False  # the operator is that of `cartesian._evened`
     measures_pictures = False
 
     def channels(self, b: Tensor) -> int:
@@ -56,23 +55,10 @@ class CoilScan(FixedOperator):
         return {"noise": self.noise}
 
 
-def whitened(b: Tensor, maps: Maps, radius: Tensor, explicit: Explicit) -> tuple[Tensor, Maps]:
+def whitened(b: Tensor, maps: Maps, radius: Tensor) -> tuple[Tensor, Maps]:
     """With each coil divided by its own noise, where they differ and the objective is open."""
     levels = noisy_coils(b, radius)
     if (levels == 1).all():
-        return b, maps
-    if explicit.sets_objective:
-        finding = "Coil {} has {:.1f} times the noise of the others, and counts as much."
-        remedy = "Whiten k-space and the maps, or leave out weight and noise."
-        found = enumerate(zip(*levels.max(1), strict=True))
-        emit(
-            [
-                Diagnostic("coils", finding.format(int(c), float(x)), remedy, row)
-                for row, (x, c) in found
-                if x > 1
-            ],
-            len(b),
-        )
         return b, maps
     levels = levels.reshape(*b.shape[:2], *[1] * (b.ndim - 2))
     return b / levels, maps / levels if isinstance(maps, Tensor) else maps

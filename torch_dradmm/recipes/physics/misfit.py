@@ -22,10 +22,7 @@ _NEGLIGIBLE = 2e-3  # of the scale
 _OF_CURVES = 1e-2  # of the scale: a tone curve is never known better
 _OF_STACKS = 5e-3  # of the peak: a microscope's kernel is never known better
 _COUNTS = "The noise grows with the brightness, as that of photons does.", 'Pass noise="poisson".'
-_REMEDY = (
-    "Check its size, its orientation, that it belongs to this picture, and any noise level that "
-    "you gave."
-)
+_REMEDY = "Check its size, its orientation, and that it belongs to this picture."
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,8 @@ class KernelCheck(FitCheck):
         least = (_NEGLIGIBLE if data.tone is None else _OF_CURVES) * scene.scale
         if data.b.ndim == 5:
             least = least.maximum(_OF_STACKS * (data.b.flatten(1).amax(1) - scene.brightness))
-        given = data.coverage, scene.noise, data.noise.sigma, least, misfit
+        least = least if data.noise.sigma is None else least.maximum(data.noise.sigma)
+        given = data.coverage, scene.noise, least, misfit
         excess = replayed(_excess, data.b, *given)
         if excess is None:
             return []
@@ -80,22 +78,18 @@ class KernelCheck(FitCheck):
         means, variances, usable = variance_curve(data.b, data.coverage.informative)
         gain, top = gain_of(means, variances, usable), (means * usable).amax(1)
         bright = (variances[:, 0] + gain * (top - means[:, 0])).sqrt()
-        raw = ~data.source.has_eight_bits(data.b) & (data.noise.sigma is None)
-        return raw & (gain > 0) & (misfit < bright)
+        return ~data.source.has_eight_bits(data.b) & (gain > 0) & (misfit < bright)
 
 
 def _excess(
     b: Tensor,
     coverage: Coverage,
     estimate: Tensor,
-    given: Tensor | None,
     least: Tensor,
     misfit: Tensor,
 ) -> Tensor | None:
     """The misfit over the noise, `(N,)`; None if that is tolerable for every sample."""
     # A wrong kernel inflates the usual estimate.
-    noise = (
-        noise_without_kernel(b, coverage, estimate, misfit / _TOLERATED) if given is None else given
-    )
+    noise = noise_without_kernel(b, coverage, estimate, misfit / _TOLERATED)
     excess = misfit / noise.maximum(least)
     return excess if holds((excess > _TOLERATED).any()) else None

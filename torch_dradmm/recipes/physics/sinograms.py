@@ -17,7 +17,7 @@ from torch.nn import functional as F
 from ..._checks import require, require_choice
 from ..._tensors import per_sample, ratio
 from ...estimates.coverage import Coverage
-from ...estimates.noise.scanners import sinogram_noise, stripes
+from ...estimates.noise.scanners import stripes
 from ...estimates.rotation_axis import extent, fan_axis, is_full_turn, overhang, rotation_axis
 from ...ops import FanBeam, LinearOperator, Radon
 from ...ops.base import Structured
@@ -32,9 +32,7 @@ from .borders import filled
 from .tomography import WEIGHT_EXPONENT, Tomography
 
 _WIDEST = 2.0  # times the detector
-# Pixels times views up to which `Radon`'s matrix is used, at 36 bytes each. An explicit objective
-# keeps that very matrix for longer.
-_LARGEST, _LARGEST_EXPLICIT = 2**21, 2**25
+_LARGEST = 2**21  # pixels times views up to which `Radon`'s matrix is used, at 36 bytes each
 _OFFSET = 0.125  # of the detector: an axis further from its middle is there on purpose
 _BETWEEN = 0.2  # pixels, within which an estimate of the axis speaks for a place
 Scan = tuple[np.ndarray, float]  # a sinogram and its noise
@@ -50,23 +48,20 @@ def scan_of(
     explicit: Explicit,
 ) -> Measurement:
     """That of a sinogram `(N, C, detectors, views)`. Without a `geometry` its rays are parallel."""
-    coverage, automatic = (
-        Coverage.of(b, mask),
-        not (explicit.sets_objective or explicit.keeps_iterates),
-    )
-    noise, offsets = stripes(b, coverage) if automatic else (sigma, b.new_zeros(len(b)))
-    noise = sinogram_noise(b, coverage) if noise is None else noise
+    coverage = Coverage.of(b, mask)
+    measured, offsets = stripes(b, coverage)
+    noise = measured if sigma is None else sigma
     share, turns = coverage.mask.to(b), angles.double().numpy(force=True)
     bridged = b if mask is None else filled(b * share, share)
-    pairs = _scans(bridged, noise)
-    center = _on_detector(_axes(center, pairs, turns, geometry, automatic), b)
+    pairs = _scans(bridged, measured)
+    center = _on_detector(_axes(center, pairs, turns, geometry), b)
     size = detectors = b.shape[2]
     shifts = (center - (detectors // 2 if geometry is None else center[0])).tolist()
     # Over a full turn, a detector that is far to one side sees its mirror image too.
     halved = is_full_turn(turns) and bool(
         (abs(center - detectors // 2) > _OFFSET * detectors).all()
     )
-    ends = [(1,), (-1,)] if halved and automatic else [(1, -1)] * 2  # its near end is no edge
+    ends = [(1,), (-1,)] if halved else [(1, -1)] * 2  # its near end is no edge
     levels = [
         overhang(*pair, ends[2 * x < detectors])
         for pair, x in zip(pairs, center.tolist(), strict=True)
@@ -81,8 +76,7 @@ def scan_of(
         b = moved * mask
     operator: LinearOperator
     if geometry is None:
-        largest = _LARGEST_EXPLICIT if explicit.sets_objective else _LARGEST
-        operator = (Radon if b.shape[2] ** 2 * len(angles) <= largest else FourierRadon)(angles)
+        operator = (Radon if b.shape[2] ** 2 * len(angles) <= _LARGEST else FourierRadon)(angles)
         own: dict[str, Any] = {"size": size + 2 * math.ceil(shift) * halved}
     else:
         operator, own = _fan(
@@ -97,7 +91,15 @@ def scan_of(
         )
         operator, b = whitening @ operator, whitening(b)
     physics = Tomography(
-        operator, angles, bridged, coverage, noise, center, b.new_tensor(levels) > 0, **own
+        operator,
+        angles,
+        bridged,
+        coverage,
+        noise,
+        measured,
+        center,
+        b.new_tensor(levels) > 0,
+        **own,
     )
     return Measurement(b, mask, physics, Gaussian(sigma), explicit)
 
@@ -105,7 +107,7 @@ def scan_of(
 def axis_of(b: Tensor, mask: Tensor, angles: np.ndarray, geometry: Geometry | None) -> list[float]:
     """What `center="auto"` would find for each sample."""
     noise, share = stripes(b, Coverage.of(b, mask))[0], mask.to(b)
-    return _axes("auto", _scans(filled(b * share, share), noise), angles, geometry, True)
+    return _axes("auto", _scans(filled(b * share, share), noise), angles, geometry)
 
 
 def _scans(bridged: Tensor, noise: Tensor) -> list[Scan]:
@@ -127,9 +129,7 @@ def _fan(
     ), own
 
 
-def _axes(
-    center: Any, scans: list[Scan], angles: np.ndarray, geometry: Geometry | None, automatic: bool
-) -> Any:
+def _axes(center: Any, scans: list[Scan], angles: np.ndarray, geometry: Geometry | None) -> Any:
     detectors = len(scans[0][0])
     middle = (detectors - 1) / 2
     if isinstance(center, str):
@@ -139,7 +139,7 @@ def _axes(
         return [fan_axis(sinogram, angles, noise, geometry) for sinogram, noise in scans]
     if center is not None or geometry is not None:
         return middle if center is None else center
-    if detectors % 2 or not automatic:
+    if detectors % 2:
         return detectors // 2
     # Instruments have the axis between the two middle pixels, and scikit-image on the second.
     try:

@@ -36,6 +36,7 @@ class Tomography(FixedOperator):
     sinogram: Tensor  # with its dead pixels filled in
     coverage: Coverage
     noise: Tensor
+    measured_noise_level: Tensor  # what the sinogram shows, whatever `noise` the caller gave
     center: Tensor  # (N,)
     overhangs: Tensor  # (N,): the sample is wider than the detector
     size: int  # of the slice that is returned
@@ -56,10 +57,11 @@ class Tomography(FixedOperator):
     def tv_weight(self, data: Measurement) -> Tensor:
         """Back-projected noise grows with the root of the number of views."""
         used, noise = self.coverage.informative, self.noise
-        if data.noise.sigma is None and self.parallel:
+        if self.parallel:
             # A scintillator hides noise from the finest scale, and edges pass for noise there.
             coarse = coarse_noise(self.sinogram, used.any(3).any(1), self.angles)
-            excess = torch.where((coarse > 0) & ~self.overhangs, ratio(coarse, noise, 1.0), 1)
+            excess = ratio(coarse, self.measured_noise_level, 1.0)
+            excess = torch.where((coarse > 0) & ~self.overhangs, excess, 1)
             noise = noise * excess.clamp(0.2, 30) ** (2 / 3)
         views = used.any(2).any(1).count_nonzero(1).to(noise.dtype)
         width = used.any(3).any(1).count_nonzero(1).clamp_min(1)

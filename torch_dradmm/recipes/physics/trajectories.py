@@ -47,7 +47,7 @@ def trajectory_scan(
     trajectory, cycles = trajectory.reshape(*lead, *trajectory.shape), cycles.reshape(*lead, -1)
     b, mask = (x if x is None else x.reshape(*x.shape[:2], *lead, -1) for x in (b, mask))  # type: ignore[assignment]
     radius, plain = trajectory.square().sum(-1).to(b.real), NUFFT(trajectory, shape)
-    b, maps = whitened(b, maps, radius, explicit)
+    b, maps = whitened(b, maps, radius)
     used = torch.ones_like(b[:1, :1].real) if mask is None else mask.any(1, keepdim=True).to(b.real)
     areas = density_weights(plain, used)
     if isinstance(maps, str):

@@ -29,6 +29,9 @@ class Findings:
 class RecipeSolution(Findings, Solution):
     """The `Solution` of a whole picture."""
 
+    def _meaning(self) -> str:
+        return super()._meaning() + (" for the estimated kernel" if self.blur else "")
+
 
 @dataclass(frozen=True, eq=False)
 class TiledSolution(Findings):

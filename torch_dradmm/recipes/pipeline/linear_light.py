@@ -34,15 +34,14 @@ def solver_for(prior: Prior, data: Measurement, weight: Tensor | None) -> Solver
     # The fidelity takes its margin off, which has to happen in the values.
     white = tone.to_light(data.coverage.white - margin) + margin * per_sample(unit.detach(), 4)
     lit = replace(data, tone=None, statistics=Statistics(data.coverage, scene))
-    weight = prior.automatic_weight(lit)
+    weight = None if weight is None else weight * unit**prior.weight_degree
 
     def solve(b: Tensor, mask: Tensor | None) -> Restored:
         share = None if mask is None else mask.expand(b.shape).to(b.dtype)
         relative = tone.noise_gain(b if share is None else filled(b * share, share))
-        light, uneven = (
-            tone.to_light(b),
-            Gaussian(scene.noise, noise.robust, relative / per_sample(unit, 4)),
-        )
+        relative = relative if noise.relative is None else relative * noise.relative
+        light = tone.to_light(b)
+        uneven = Gaussian(scene.noise, noise.robust, relative / per_sample(unit, 4))
         coverage = replace(data.coverage if b is data.b else Coverage.of(b, mask), white=white)
         own = replace(lit, b=light, mask=mask, noise=uneven, statistics=Statistics(coverage, scene))
         restored = prior.solver(own, weight)(light, mask)

@@ -29,23 +29,20 @@ from ..priors.classical import TotalVariation
 from .findings import Restoration
 from .restore import restore
 
-# What the caller has of the blur; an "estimate" comes from `estimate_psf`.
-Knowledge = Literal["nothing", "guess", "estimate", "kernel"]
-# verdict ↦ (the finding, what then becomes of the result, the remedy)
+Knowledge = Literal["nothing", "guess", "kernel"]  # what the caller knows of the blur
+# verdict ↦ (the finding, the remedy)
 _DIAGNOSTICS = {
     "flat": (
-        "The picture is too flat or too small to show its blur, so no kernel was estimated",
-        "",
+        "The picture is too flat or too small to show its blur, so no kernel was estimated.",
         "Give the kernel if you know it.",
     ),
     "varies": (
-        "The blur varies across the picture",
-        ", so the result fades into the input where the kernel does not fit",
+        "The blur varies across the picture, so the result fades into the input where the kernel "
+        "does not fit.",
         "Crop to a part with one blur.",
     ),
     "unclear": (
-        "The estimated kernel cannot be trusted",
-        ", so the result fades towards the input",
+        "The estimated kernel cannot be trusted, so the result fades towards the input.",
         "Give the kernel, or its model and size, if you know them.",
     ),
 }
@@ -61,12 +58,13 @@ def restore_photographs(
 ) -> Restoration:
     """`restore`, with the kernel and the tone curve found where they are not given."""
     b, mask, tile = data.b, data.mask, data.explicit.tile
-    ordinary = isinstance(data.physics, Camera) and b.ndim == 4 and data.noise.gaussian
-    if data.explicit.sets_objective or not ordinary:
+    noise = data.noise
+    if not (isinstance(data.physics, Camera) and b.ndim == 4 and isinstance(noise, Gaussian)):
         return _as_given(data, prior, knowledge, bool(linear))
     photos, inside, found = PhotoBatch(b, mask, data.source.has_eight_bits(b), linear), None, None
     eight_bits = read(photos.eight_bits)
-    if not data.physics.wraps and (knowledge != "kernel" or eight_bits.all()):
+    may_have_bars = knowledge != "kernel" or (eight_bits.all() and noise.robust is not False)
+    if may_have_bars and not data.physics.wraps:
         between, inside = without_bars(b, mask)
         photos = replace(photos, mask=between)
     if knowledge == "kernel":
@@ -87,7 +85,7 @@ def restore_photographs(
         if knowledge != "guess" and prior.maps_blur and not data.physics.wraps:
             rest, found = by_maps(photos, found)
             result = _with_findings(result, found.each, before)
-        emit(diagnostics_of(found.each, True) * (knowledge != "estimate"), len(b))
+        emit(diagnostics_of(found.each), len(b))
         plain = _faded(x, rest, found.strength)
         x = plain if used is None else torch.where(used, plain, x)  # a hole has no input to show
     if inside is not None:
@@ -99,17 +97,15 @@ def _as_given(data: Measurement, prior: Prior, knowledge: Knowledge, linear: boo
     """On the values or on their sRGB light. An explicit objective's result is not faded."""
     if linear:
         data = replace(data.with_values(to_linear(data.b), data.mask), source=Source())
-    if knowledge in ("estimate", "kernel"):
+    if knowledge == "kernel":
         result = restore(data, prior)
     else:
         photos = PhotoBatch(data.b, data.mask, data.source.has_eight_bits(data.b), False)
-        found, fades = _findings(data, photos, knowledge), not data.explicit.sets_objective
-        emit(diagnostics_of(found.each, fades), len(data.b))
-        each = [
-            replace(f, linear=linear, strength=f.strength if fades else 1.0) for f in found.each
-        ]
+        found = _findings(data, photos, knowledge)
+        emit(diagnostics_of(found.each), len(data.b))
+        each = [replace(finding, linear=linear) for finding in found.each]
         result = _with_estimate(data, prior, replace(found, each=each))
-        if fades and (found.strength < 1).any():  # the input would bring its noise back
+        if (found.strength < 1).any():  # the input would bring its noise back
             plain = data.with_values(data.b, data.mask)
             x = _faded(result.picture, restore(plain, prior).picture, found.strength)
             result = replace(result, picture=x)
@@ -118,8 +114,6 @@ def _as_given(data: Measurement, prior: Prior, knowledge: Knowledge, linear: boo
 
 def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> BlurFindings:
     b, kernel = photos.b, data.kernel
-    if (discord := data.kernel_uncertainty.discord) is not None:
-        return given.judge(photos, kernel, discord)
     if torch.is_grad_enabled() and (b.requires_grad or kernel.requires_grad):
         raise ValueError(
             "No gradient passes through the estimate of a kernel. To hold it fixed, pass "
@@ -142,7 +136,7 @@ def _with_estimate(data: Measurement, prior: Prior, found: BlurFindings) -> Rest
     if (grid := _grids(found.each, kernel)) is not None:
         physics = replace(physics, field=BlurField(grid, tuple(data.b.shape[2:])))
     unused = data.mask is None and not found.strength.any()
-    if unused and isinstance(noise, Gaussian) and not data.explicit.sets_objective:
+    if unused and isinstance(noise, Gaussian):
         # The input is the result, so spend little.
         physics, noise, prior = replace(physics, kernel=None), Gaussian(0 * doubt), TotalVariation()
     data = replace(data, physics=physics, noise=noise, kernel_uncertainty=KernelUncertainty(doubt))
@@ -175,12 +169,12 @@ def _with_findings(result: Restoration, each: list[Finding], before: list[Findin
     return Restoration(result.picture, solution, lambda: result.findings() | changed)
 
 
-def diagnostics_of(findings: list[Finding], fades: bool) -> list[Diagnostic]:
+def diagnostics_of(findings: list[Finding]) -> list[Diagnostic]:
     return [
-        Diagnostic(each.verdict, f"{finding}{outcome * fades}.", remedy, row)
+        Diagnostic(each.verdict, finding, remedy, row)
         for row, each in enumerate(findings)
         if each.verdict in _DIAGNOSTICS
-        for finding, outcome, remedy in [_DIAGNOSTICS[each.verdict]]
+        for finding, remedy in [_DIAGNOSTICS[each.verdict]]
     ]
 
 

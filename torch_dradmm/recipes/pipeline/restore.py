@@ -15,6 +15,7 @@ from ...estimates.statistics import quantiles
 from ...solver.solution import Solution
 from ..arrays import per_sample_value
 from ..measurement import Measurement, Source
+from ..noise.gaussian import Gaussian
 from ..physics.camera import Camera, camera_of
 from ..priors.base import Prior
 from .findings import Restoration, TiledSolution
@@ -23,6 +24,7 @@ from .tiling import Window, solve_tiled, within
 from .trial_solve import with_trial_solve
 
 _BELOW_ZERO = 6  # times the noise: a stack that dips further is not light
+_HEAVY = 1.1  # times the automatic weight
 _PEDESTAL = 20  # times the range of a picture
 
 
@@ -44,18 +46,19 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
     else:
         weight = per_sample_value(explicit.weight, data.b, "weight")
     solver, misfits = solver_for(prior, data, weight), list[Tensor]()
-    settles = not explicit.sets_weight and "unroll" not in explicit.options
+    settles = weight is not None and "unroll" not in explicit.options
     check = data.physics.fit_check(data) if settles else None
 
     def solve(b: Tensor, mask: Tensor | None, window: Window = ()) -> tuple[Tensor, Solution]:
+        nonlocal weight
         local = within(data, window) if window else data
         restored = (solver if local is data else solver_for(prior, local, weight))(b, mask)
+        weight = weight if restored.weight is None else restored.weight
         if check is not None and not restored.picture.requires_grad:  # a model in training is poor
             # A run that the caller cut short says nothing.
             finished = restored.solution.converged | ("max_iter" not in explicit.options)
             misfits.append(finished * check.misfit(b, mask, restored.predicted()))
-        automatic = settles and not explicit.keeps_iterates
-        scale = local.noise.debiased(b, mask, restored.predicted) if automatic else None
+        scale = local.noise.debiased(b, mask, restored.predicted)
         return restored.picture if scale is None else scale * restored.picture, restored.solution
 
     solution: Solution | TiledSolution
@@ -66,7 +69,11 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
         x, solution = solve_tiled(solve, camera, data.b, data.mask, explicit.tile, progress)
     if check is not None and misfits:
         with torch.no_grad():
-            emit(check.diagnostics(torch.stack(misfits).mean(0)), len(x))
+            misfit = torch.stack(misfits).mean(0)
+            automatic = None if explicit.weight is None else prior.automatic_weight(data)
+            if weight is not None and automatic is not None:  # a heavy weight explains any misfit
+                misfit = misfit * (weight <= _HEAVY * automatic)
+            emit(check.diagnostics(misfit), len(x))
 
     def findings() -> dict[str, Any]:
         found = data.physics.findings(data) | ({} if weight is None else {"weight": weight})
@@ -80,19 +87,20 @@ def _pedestal(data: Measurement) -> Tensor | None:
 
     A kernel that sums to 1 and a prior of differences pass a constant through unchanged.
     """
-    explicit, b = data.explicit, data.b
-    plain = isinstance(data.physics, Camera) and data.noise.gaussian and data.tone is None
+    b = data.b
+    plain = (
+        isinstance(data.physics, Camera) and isinstance(data.noise, Gaussian) and data.tone is None
+    )
     if not (data.source.is_file and plain):
         return None
     low, high = quantiles(b, [0.001, 0.999], data.mask)
-    towers = (low > _PEDESTAL * (high - low)) & (high > low) & ("tol" not in explicit.options)
+    towers = (low > _PEDESTAL * (high - low)) & (high > low)
     return per_sample(towers * (2 * low - high), b.ndim) if towers.any() else None
 
 
 def _is_light(data: Measurement) -> bool:
     """Counts and a photograph's light are, and a blurred stack that is nowhere far below zero."""
-    explicit = data.explicit
-    if explicit.nonnegative is not None or explicit.sets_objective or explicit.keeps_iterates:
+    if data.explicit.nonnegative is not None:
         return False
     if data.tone is not None or data.noise.counts:
         return True

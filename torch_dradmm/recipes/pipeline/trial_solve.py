@@ -29,7 +29,7 @@ _MOST = 4  # times that
 def with_trial_solve(data: Measurement) -> Measurement:
     """`data` with its kernel's uncertainty at clipped lights, where an automatic fit can use it."""
     noise = data.noise
-    robust = isinstance(noise, Gaussian) and noise.robust is not False and noise.sigma is None
+    robust = isinstance(noise, Gaussian) and noise.robust is not False
     if not (robust and isinstance(data.physics, Camera) and data.coverage.any_clips):
         return data
     # An estimated field is never exact, and a trial with it would take longer than the solve.
@@ -43,7 +43,7 @@ def with_trial_solve(data: Measurement) -> Measurement:
 def _excess(data: Measurement) -> Tensor:
     """A power of two, `(N,)`, and so locally constant in the data."""
     b, coverage, short = data.b, data.coverage, data.for_trial_solve(unroll=_STEPS)
-    weight, shares = data.physics.tv_weight(data), []
+    weight, shares = TotalVariation().automatic_weight(data), []
     limit = per_sample(_WILD * data.scene.noise, b.ndim)
     for part in windows(tuple(b.shape), tuple(data.kernel.shape[2:])):
         mask = coverage.mask[part]

@@ -20,6 +20,7 @@ class Restored:
     picture: Tensor
     solution: Solution
     predicted: Callable[[], Tensor]  # what the physics would make of the result
+    weight: Tensor | None = None  # if only the solve could find it
 
 
 # (a measurement's values or a tile of them, their mask) ↦ the result
@@ -30,6 +31,7 @@ class Prior:
     """Most need only `terms`."""
 
     bytes_per_value: ClassVar[int] = 1200  # the peak of a float32 solve, for each value of a result
+    weight_degree: ClassVar[int] = 1  # the weight grows with this power of the data's scale
     reads_tone: ClassVar[bool] = False  # its solver sees to a tone curve itself
     ignores_offset: ClassVar[bool] = False  # a constant added to the picture costs nothing
     maps_blur: ClassVar[bool] = False  # where no kernel fits, the blur map's network may stand in

@@ -12,44 +12,68 @@ from ...ops import Gradient
 from ...prox import TGV, TV, Analysis, ElasticNet, RobustLeastSquares, WaveletL1
 from ..measurement import Measurement
 from ..physics.base import Margin, Physics
-from .base import Prior, require_pictures
+from .base import Prior, Solver, require_pictures
 
 
 def _boundary(physics: Physics) -> str:
     return "periodic" if physics.blurs or physics.wraps else "neumann"
 
 
+def _column_step(data: Measurement) -> float:
+    """The caller's distance between columns, which is the unit of length of the weight."""
+    spacing = data.explicit.spacing
+    return spacing[-1] if spacing is not None and min(spacing, default=0) > 0 else 1.0
+
+
+def _steps(data: Measurement) -> list[float] | None:
+    """The distances between samples, relative to that between columns."""
+    spacing = data.explicit.spacing
+    return None if spacing is None else [step / _column_step(data) for step in spacing]
+
+
 def _tv(data: Measurement, weight: Tensor, b: Tensor) -> TV:
     kind = "coupled" if data.physics.channels(b) > 1 else "isotropic"
-    return TV(weight, kind, boundary=_boundary(data.physics), spacing=data.explicit.steps)
+    return TV(weight, kind, boundary=_boundary(data.physics), spacing=_steps(data))
 
 
-class TotalVariation(Prior):
+class _Differences(Prior):
+    """A prior on finite differences, whose weight depends on the unit of `spacing`."""
+
+    ignores_offset = True
+
+    def automatic_weight(self, data: Measurement) -> Tensor:
+        return data.noise.weight(data.physics.tv_weight(data), data) * _column_step(data)
+
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
+        return super().solver(data, weight / _column_step(data))
+
+
+class TotalVariation(_Differences):
     """Rudin, Osher and Fatemi's, coupled over the channels."""
 
-    bytes_per_value, ignores_offset = 220, True
+    bytes_per_value = 220
 
     def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
         return [_tv(data, per_sample(weight, b.ndim), b)]
 
 
-class Smooth(Prior):
+class Smooth(_Differences):
     """weight · (TV / 10 + ‖Δx‖² / (2·scale)): a thin plate that may bend sharply at edges."""
 
-    bytes_per_value, ignores_offset = 280, True
+    bytes_per_value = 280
 
     def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
         require_pictures(data)
         weight = per_sample(weight, b.ndim) * data.physics.seam(b, self.margin(data.physics))
         plate = ElasticNet(0.0, ridge=weight / per_sample(data.scene.scale, b.ndim))
-        gradient = Gradient(boundary=_boundary(data.physics), spacing=data.explicit.steps)
+        gradient = Gradient(boundary=_boundary(data.physics), spacing=_steps(data))
         return [_tv(data, weight / 10, b), Analysis(gradient.H @ gradient, plate)]
 
 
-class GeneralisedVariation(Prior):
+class GeneralisedVariation(_Differences):
     """The TGV of Bredies, Kunisch and Pock, whose borders are always periodic."""
 
-    bytes_per_value, ignores_offset = 520, True
+    bytes_per_value = 520
 
     def margin(self, physics: Physics) -> Margin | None:
         return None if physics.wraps else Margin()
@@ -60,7 +84,7 @@ class GeneralisedVariation(Prior):
         balance = 2.0 if physics.only_blurs else 0.6
         # A seam that costs nothing at all would leave its pixels drifting.
         weight = per_sample(weight, b.ndim) * physics.seam(b, self.margin(physics)).clamp_min(0.05)
-        return [TGV(weight, balance, coupled=physics.channels(b) > 1, spacing=data.explicit.steps)]
+        return [TGV(weight, balance, coupled=physics.channels(b) > 1, spacing=_steps(data))]
 
 
 class Wavelets(Prior):
@@ -87,5 +111,6 @@ def replace_outliers(data: Measurement) -> Callable[[Tensor, Tensor | None], Ten
     fidelity = data.noise.fidelity(data, split=False)
     if not isinstance(fidelity, RobustLeastSquares):
         return lambda b, _: b
-    solve = TotalVariation().solver(data.for_trial_solve(), data.physics.tv_weight(data))
+    prior = TotalVariation()
+    solve = prior.solver(data.for_trial_solve(), prior.automatic_weight(data))
     return lambda b, mask: fidelity._mended(b, solve(b, mask).predicted())

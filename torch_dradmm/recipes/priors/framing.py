@@ -31,18 +31,16 @@ class Framing:
     tone: ToneCurve | None
 
     @staticmethod
-    def of(data: Measurement) -> Framing:
+    def of(data: Measurement, level: Tensor) -> Framing:
         scene, doubt = data.scene, data.kernel_uncertainty.of_estimate
         fit, zero = data.noise.fidelity(data, data.physics.blurs), torch.zeros_like(scene.noise)
         delta, white = (data.b.new_full((), x) for x in (UNLIMITED, math.inf))
         if isinstance(fit, RobustLeastSquares):
             delta, white = fit.delta.clamp(max=UNLIMITED), fit.white
-        of_noise = torch.stack([zero, zero], 1)
-        if data.noise.sigma is None:
-            of_noise = noise_features(data.b, data.coverage, scene.noise)
+        of_noise = noise_features(data.b, data.coverage, data.measured_noise())
         others = torch.stack([zero if doubt is None else doubt, data.sampled().log()], 1)
         # The noise of three copies does not average out in their brightness.
-        noise = torch.where(is_grey(data.b), 3**0.5 * scene.noise, scene.noise)
+        noise = torch.where(is_grey(data.b), 3**0.5 * level, level)
         conditions = Conditions.of(noise, scene.scale, data.kernel)
         return Framing(
             data.kernel, conditions, torch.cat([of_noise, others], 1), delta, white, data.tone

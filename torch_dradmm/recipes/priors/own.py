@@ -39,6 +39,7 @@ class PlugAndPlay(Prior):
     """That of Venkatakrishnan, Bouman and Wohlberg."""
 
     denoiser: Callable[..., Tensor]
+    weight_degree = 2
 
     def automatic_weight(self, data: Measurement) -> Tensor:
         require_pictures(data)

@@ -51,10 +51,7 @@ class Points(Prior):
     def solver(self, data: Measurement, weight: Tensor) -> Solver:
         camera, ndim = camera_of(data, 'prior="points"'), data.b.ndim
         margin, energy = self.margin(camera), kernel_energy(data.kernel)
-        fidelity, lifts = (
-            data.noise.fidelity(data, margin is not None),
-            data.explicit.weight is None,
-        )
+        fidelity = data.noise.fidelity(data, margin is not None)
         rough = data.for_trial_solve(unroll=_STEPS)
         smooth = TotalVariation().solver(rough, TotalVariation().automatic_weight(rough))
         last = self.options(data) | dict(data.explicit.options)
@@ -79,7 +76,7 @@ class Points(Prior):
                 noise = extend(data.noise.local_noise(sky, data.scene) + 0 * sky)
                 prior = _Above(
                     floor,
-                    per_sample(weight, ndim) * (lifted / noise if lifts else 1),
+                    per_sample(weight, ndim) * lifted / noise,
                     _KNOWN_TO * sure * noise,
                 )
                 layer = InnerReconstruction(operator, prior, fidelity=fidelity, **options)

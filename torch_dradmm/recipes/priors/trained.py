@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
 
+from ..._checks import require
+from ..._diagnostics import Diagnostic, emit
 from ...layer.reconstruction import InnerReconstruction, own_copy
 from ...models.conditions import Conditions
 from ...models.convex import AdaptiveFilters
@@ -27,13 +30,21 @@ from .base import Prior, Restored, Solver
 from .classical import replace_outliers
 from .framing import Framing
 
-OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
+_OBSERVING_OPTIONS = {"progress", "history", "callback", "backward"}
 _WIDE = Margin(gap=48, filled=True)
 
 
 class Trained(Prior):
-    def automatic_weight(self, data: Measurement) -> None:
-        return None
+    def automatic_weight(self, data: Measurement) -> Tensor:
+        trained_camera(data)
+        return data.physics.tv_weight(data)
+
+    def level(self, data: Measurement, weight: Tensor) -> Tensor:
+        """The noise that the model is told to remove, `(N,)`. A weight acts as its square."""
+        if data.explicit.weight is None:
+            return data.scene.noise
+        require(weight > 0, 'A trained prior needs a positive weight; for none, use prior="tv".')
+        return data.scene.noise * (weight / self.automatic_weight(data)).sqrt()
 
     def margin(self, physics: Physics) -> Margin | None:
         return None if physics.wraps else Margin()
@@ -42,12 +53,10 @@ class Trained(Prior):
 def trained_camera(data: Measurement) -> Camera:
     """Refuses what the priors were not trained for."""
     camera = camera_of(data, "A trained prior")
-    if data.explicit.weight is not None:
-        raise ValueError("A trained prior takes no weight; raise noise= to smooth more.")
     if data.b.ndim != 4:
         raise ValueError('The trained priors are for 2-D pictures; use prior="tv" or "tgv".')
-    if data.explicit.spacing is not None:
-        raise ValueError("A trained prior takes no spacing; its pixels are square.")
+    if not is_square(data.explicit.spacing):
+        raise ValueError('The trained priors are for square pixels; with spacing, use prior="tv".')
     if not data.noise.gaussian:
         raise ValueError(
             'The trained priors assume Gaussian noise of one level; use prior="tv" or "tgv".'
@@ -55,12 +64,20 @@ def trained_camera(data: Measurement) -> Camera:
     return camera
 
 
-def require_fixed_steps(data: Measurement) -> None:
-    if data.explicit.nonnegative or data.explicit.options.keys() - OBSERVING_OPTIONS:
-        raise ValueError(
-            'prior="learned" runs its own fixed steps, so it takes neither nonnegative= nor '
-            'solver options such as rtol; prior="convex" does.'
-        )
+def is_square(spacing: Sequence[float] | None) -> bool:
+    return spacing is None or len(set(spacing)) == 1
+
+
+def _observing_options(data: Measurement) -> dict[str, Any]:
+    """The caller's solver options that a fixed number of trained steps can honour."""
+    return {name: x for name, x in data.explicit.options.items() if name in _OBSERVING_OPTIONS}
+
+
+def _warn_of_other_options(data: Measurement) -> None:
+    if unused := sorted(data.explicit.options.keys() - _OBSERVING_OPTIONS):
+        finding = f"The learned prior takes its own fixed steps, so {unused[0]} has no effect."
+        remedy = 'For a solve to a tolerance, with a certificate, pass prior="convex" or "tv".'
+        emit([Diagnostic("options", finding, remedy, None, "Leave it out, or add --prior tv.")])
 
 
 def margin_around_holes(mask: Tensor | None) -> Margin:
@@ -76,8 +93,8 @@ class _Framed(Trained):
     def restored(self, data: Measurement, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
         raise NotImplementedError
 
-    def solver(self, data: Measurement, weight: None) -> Solver:
-        camera, framing = trained_camera(data), Framing.of(data)
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
+        camera, framing = trained_camera(data), Framing.of(data, self.level(data, weight))
         # Without a blur, the networks would carry a narrow margin's ramp into the corners.
         sharp = not camera.blurs and camera.factor == 1
 
@@ -119,34 +136,34 @@ class Learned(_Framed):
     shipped: bool = False  # then there are other weights for pictures behind a tone curve
     bytes_per_value, maps_blur = 400, True
 
-    def solver(self, data: Measurement, weight: None) -> Solver:
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
         solver = super().solver(data, weight)
-        require_fixed_steps(data)
+        _warn_of_other_options(data)
         return solver
 
     def restored(self, data: Measurement, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
-        if frame.tone is not None:  # the first guess has already drawn the lamps together
-            model: Any = (
-                load_model(shipped_path("handheld"), data.b) if self.shipped else self.model
-            )
-            return model.restore(frame, guess, **data.explicit.options)
-        x, solution = self.model.restore(frame, guess, **data.explicit.options)
-        return refine_highlights(frame, x), solution
+        model: Any = self.model
+        if frame.tone is not None and self.shipped:
+            model = load_model(shipped_path("handheld"), data.b)
+        x, solution = model.restore(frame, guess, **_observing_options(data))
+        if frame.tone is None:  # in linear light, the first guess has already found the lamps
+            x = refine_highlights(frame, x)
+        return x.relu() if data.explicit.nonnegative else x, solution
 
 
-def _white_noise(data: Measurement) -> Conditions:
+def _white_noise(data: Measurement, level: Tensor) -> Conditions:
     """All that the priors in weight files of format 1 know."""
-    return Conditions.of(data.scene.noise, data.scene.scale, data.kernel)
+    return Conditions.of(level, data.scene.scale, data.kernel)
 
 
 @dataclass(frozen=True, eq=False)
 class FixedFilters(Trained):
     model: FilterBank
 
-    def terms(self, data: Measurement, weight: None, b: Tensor) -> list[Any]:
-        return [self.model.prior(_white_noise(data))]
+    def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
+        return [self.model.prior(_white_noise(data, self.level(data, weight)))]
 
-    def solver(self, data: Measurement, weight: None) -> Solver:
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
         trained_camera(data)
         return super().solver(replace(data, is_light=False), weight)
 
@@ -156,16 +173,19 @@ class Unrolled(Trained):
     model: UnrolledDeblurrer
     bytes_per_value = 400
 
-    def solver(self, data: Measurement, weight: None) -> Solver:
-        camera, conditions = trained_camera(data), _white_noise(data)
-        require_fixed_steps(data)
+    def solver(self, data: Measurement, weight: Tensor) -> Solver:
+        camera, conditions = trained_camera(data), _white_noise(data, self.level(data, weight))
+        _warn_of_other_options(data)
         cleaned = replace_outliers(data)
 
         def solve(b: Tensor, mask: Tensor | None) -> Restored:
             selection, b = camera.selection(b, mask, margin_around_holes(mask)), cleaned(b, mask)
             blur = camera.blur(b) if camera.blurs else Blur(data.kernel)
             guess = self.model.first_guess(selection @ blur, b, conditions)
-            x, solution = self.model(selection, blur, b, conditions, guess, **data.explicit.options)
+            x, solution = self.model(
+                selection, blur, b, conditions, guess, **_observing_options(data)
+            )
+            x = x.relu() if data.explicit.nonnegative else x
             return Restored(camera.picture(x, b), solution, lambda: selection(blur(x)))
 
         return solve
