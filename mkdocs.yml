@@ -43,6 +43,7 @@ nav:
       - networks.md
       - speed.md
   - Understand:
+      - glossary.md
       - method.md
       - benchmarks.md
       - model-card.md

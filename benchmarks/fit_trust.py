@@ -17,7 +17,7 @@ from torch_dradmm.estimates.blur import estimation, linearity, shapes, trust
 from torch_dradmm.estimates.blur.evidence import BlurEvidence
 from torch_dradmm.estimates.blur.photographs import PhotoBatch
 from torch_dradmm.estimates.blur.pyramid import Rounds
-from torch_dradmm.recipes.measurement import Explicit, Measurement
+from torch_dradmm.recipes.measurement import Measurement, Requested
 from torch_dradmm.recipes.noise.gaussian import Gaussian
 from torch_dradmm.recipes.physics.camera import Camera
 from torch_dradmm.recipes.pipeline.restore import restore
@@ -73,7 +73,7 @@ def trials(patches, side, kept, index):
             camera = Camera(shapes.framed(kernel, int(shapes.reach(kernel))))
             tone, steps = (
                 each.tone if each.tone.gamma > 1 else None,
-                Explicit(options={"unroll": 30}),
+                Requested(options={"unroll": 30}),
             )
             data = Measurement(b, None, camera, Gaussian(robust=True), steps, tone=tone)
             result = restore(data, TotalVariation()).picture[0, 0].numpy()

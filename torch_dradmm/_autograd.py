@@ -28,7 +28,7 @@ class _Refusal(torch.autograd.Function):
 
 
 def last_derivative(gradient: Tensor, sources: Sequence[Tensor], message: str) -> Tensor:
-    """For a backward pass: `gradient`, which raises if it is differentiated in turn.
+    """Return `gradient` from a backward pass, so that differentiating it again raises `message`.
 
     torch's `once_differentiable` misses the dependence on `sources`, and is then silently wrong.
     """
@@ -48,5 +48,5 @@ class _FirstOrder(torch.autograd.Function):
 
 
 def first_order(x: Tensor, message: str) -> Tensor:
-    """`x`, through which only a first derivative may pass."""
+    """Return `x`, so that a second derivative through it raises `message`."""
     return _FirstOrder.apply(x, message) if x.requires_grad and not is_traced() else x

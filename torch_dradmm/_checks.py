@@ -45,7 +45,10 @@ def require(condition: Tensor, message: str, wait: bool = True) -> None:
 
 @contextmanager
 def checked_together() -> Iterator[None]:
-    """The checks within cost no wait of their own: they join the next `read`, or end together."""
+    """Defer the checks in this context, so that they share one wait for the device.
+
+    They are read with the next `read`, or at the end.
+    """
     if torch.compiler.is_compiling() or is_transformed() or _pending.get() is not None:
         yield
         return
@@ -55,23 +58,25 @@ def checked_together() -> Iterator[None]:
         settle_checks()
     except Exception as error:
         if not is_out_of_memory(error):
-            settle_checks()  # a failed one is the likely cause
+            settle_checks()  # a failed check is the likely cause of the error
         raise
     finally:
         _pending.reset(token)
 
 
 def settle_checks() -> None:
-    while not is_traced() and (pending := _pending.get()):  # a traced read takes none along
+    """Read all deferred checks now, and raise the first that failed."""
+    # While tracing, `read` does not settle checks.
+    while not is_traced() and (pending := _pending.get()):
         read(pending[0][0])
 
 
 @dataclass(eq=False)
 class Branches:
-    """The values that some work has read from the device, and has branched on.
+    """The values that a function has read from the device in order to branch on them.
 
-    While it is captured in a graph it can read nothing. It then gets the `assumed` values of an
-    earlier run, and each replay has to show that its `conditions` still have those.
+    Nothing can be read while a CUDA graph is captured. The function then gets the `assumed` values
+    of an earlier run, and each replay must confirm that its `conditions` still have them.
     """
 
     assumed: Sequence[np.ndarray] | None = None
@@ -80,7 +85,7 @@ class Branches:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Checks within are branches like any other, and not put off."""
+        """Record the reads in this context. Checks count as reads, and are not deferred."""
         tokens = _branches.set(self), _pending.set(None)
         try:
             yield
@@ -97,7 +102,7 @@ def is_recording_branches() -> bool:
 
 
 def read(x: Tensor) -> np.ndarray:
-    """The values of `x` on the host, for one wait. Checks that were put off come along."""
+    """Copy `x` to the host, together with any deferred checks, in one wait for the device."""
     if is_traced():
         return np.array(x.tolist())
     branches, pending = _branches.get(), _pending.get() or []
@@ -125,7 +130,7 @@ def holds(condition: Tensor) -> bool:
 
 
 def may_hold(condition: Tensor) -> bool:
-    """Whether to do work that only matters where `condition` holds. A graph does it unasked."""
+    """Whether to do work that matters only where `condition` holds. A CUDA graph always does it."""
     return is_recording_branches() or holds(condition)
 
 

@@ -1,4 +1,4 @@
-"""What a call has to say beside its result. Python warns with it, and the command collects it."""
+"""Findings that come with a result. In Python they are warnings; the command collects them."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ class Diagnostic:
     finding: str
     remedy: str
     sample: int | None = None  # its row of the batch; None for all
-    command_remedy: str | None = None  # where the remedy names a keyword, that with a flag
+    command_remedy: str | None = None  # the remedy in terms of the command's flags, if it differs
 
 
 class ModelWarning(UserWarning):
-    """The solve went well, but the kernel or the noise level does not seem to describe the data.
+    """Warns that the solve went well, but the kernel or noise model does not seem to fit the data.
 
-    Its `diagnostics` have a `kind`, a `finding` and a `remedy` for each `sample` that it concerns.
+    Its attribute `diagnostics` lists a `kind`, a `finding` and a `remedy` for each `sample` of the
+    batch that is affected.
 
     >>> import warnings
     >>> with warnings.catch_warnings():
@@ -38,7 +39,7 @@ _collected = ContextVar[list[Diagnostic] | None]("diagnostics", default=None)
 
 @contextmanager
 def collecting() -> Iterator[list[Diagnostic]]:
-    """Within this, the diagnostics of this thread go into the list, and draw no warning."""
+    """Collect this thread's diagnostics in a list, in place of warnings."""
     found: list[Diagnostic] = []
     token = _collected.set(found)
     try:
@@ -50,7 +51,7 @@ def collecting() -> Iterator[list[Diagnostic]]:
 def emit(
     diagnostics: Sequence[Diagnostic], batch: int = 1, category: type[Warning] = ModelWarning
 ) -> None:
-    """One warning for each kind, at the caller's own line."""
+    """Issue one warning for each kind of diagnostic, attributed to the user's own line."""
     if (collected := _collected.get()) is not None:
         collected.extend(diagnostics)
         return
@@ -63,7 +64,7 @@ def emit(
 
 
 def last_line(error: BaseException) -> str:
-    """Where a compiler's long message names the cause."""
+    """The last line of an error, which is where a compiler names the cause."""
     return (str(error).strip().splitlines() or [type(error).__name__])[-1]
 
 

@@ -19,7 +19,7 @@ _FULL_SCALES = {str(each).split(".")[1]: torch.iinfo(each).max for each in _NARR
 
 
 def as_floats(array: Any, scaled: bool = True) -> Tensor:
-    """8 and 16-bit integers are scaled to [0, 1] or [-1, 1]; wider ones are counts, unscaled."""
+    """Convert to floats, scaling 8 and 16-bit integers to [0, 1] or [-1, 1]."""
     x = plain(as_tensor(array))
     if scaled and x.dtype in _NARROW_INTEGERS:
         return x.float() / torch.iinfo(x.dtype).max
@@ -29,17 +29,17 @@ def as_floats(array: Any, scaled: bool = True) -> Tensor:
 
 
 def full_scale(array: Any) -> int:
-    """What `as_floats` divides by."""
+    """The number by which `as_floats` divides this array."""
     name = str(array.dtype) if isinstance(array, Tensor) else np.asarray(array).dtype.name
     return _FULL_SCALES.get(name.removeprefix("torch."), 1)
 
 
 def bits_of(array: Any) -> int | None:
-    """Those of the values that `as_floats` scales, less any sign."""
+    """The bit depth, without a sign, of an array that `as_floats` scales; else None."""
     full = full_scale(array)
     return full.bit_length() if full > 1 else None
 
 
 def as_fraction(level: Tensor, full: int) -> Tensor:
-    """A level in the units of the scaled image. One of 1 or more can only be in counts."""
+    """Convert a level to the units of the scaled image. A level of 1 or more is taken as counts."""
     return level / full if full > 1 and level.max() >= 1 else level

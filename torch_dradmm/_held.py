@@ -1,7 +1,7 @@
-"""A user's function as it was when a solve began, for the backward pass of that solve.
+"""Keeping the state that a user's function had in the forward pass, for the backward pass.
 
-That pass may call the function again. By then `torch.func.functional_call` has put other tensors
-back, or a physics has been updated for the next batch.
+The backward pass may call the function again. By then `torch.func.functional_call` may have put
+other tensors back, or a physics may have been updated for the next batch.
 """
 
 from __future__ import annotations
@@ -18,9 +18,10 @@ _Holdings = list[tuple[dict[str, Any], dict[str, Any]]]  # a module's dictionari
 
 
 def held(owner: nn.Module, function: F, check: Callable[[], None] | None = None) -> F:
-    """`function`, which in a later backward pass runs with what `owner` holds now.
+    """Wrap `function`, so that a later backward pass runs it with the attributes `owner` has now.
 
-    Only attributes can be put back. `check` runs before the first such call, to find other changes.
+    Only attributes can be put back. `check` runs before the first such call, to detect other
+    changes.
     """
     if torch.compiler.is_compiling() or not torch.is_grad_enabled():
         return function

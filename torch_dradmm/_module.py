@@ -13,7 +13,10 @@ from ._checks import store
 
 
 class Part(nn.Module):
-    """An operator, a prox or the options."""
+    """The base of operators, proxes and options.
+
+    It refuses assignments that would have no effect.
+    """
 
     _stateless: tuple[str, ...] = ()  # attributes that may be tensors outside the state dict
     _replaceable: tuple[str, ...] = ()  # a call may give these tensors, even if they are not stored

@@ -24,8 +24,11 @@ def widest_float(device: torch.device) -> torch.dtype:
 
 
 class _ExactProducts:
-    """The settings are the whole process's: the first solve changes them, and the last to end, in
-    whichever thread, puts them back."""
+    """A context in which float32 products use full precision.
+
+    The settings are global, so the first solve to start changes them and the last to end, in any
+    thread, restores them.
+    """
 
     def __init__(self) -> None:
         self.lock, self.users, self.settings = threading.Lock(), 0, ExitStack()
@@ -74,7 +77,7 @@ def _without_fast_products() -> Iterator[None]:
 
 def _put_back(part: Any, precision: str) -> None:
     if part.fp32_precision != precision:
-        part.fp32_precision = "none"  # if that is enough, it follows the global setting as before
+        part.fp32_precision = "none"  # it then follows the global setting again
     if part.fp32_precision != precision:
         part.fp32_precision = precision
 
@@ -84,7 +87,7 @@ def is_autocasting(device_type: str) -> bool:
 
 
 def has_bfloat16(device: torch.device) -> bool:
-    """In hardware: emulated, it is slower than float32."""
+    """Whether the device has bfloat16 in hardware. Emulated, it is slower than float32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()

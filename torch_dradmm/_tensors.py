@@ -35,7 +35,7 @@ def is_traced() -> bool:
 
 
 def is_batched(gradient: Tensor) -> bool:
-    """Whether it stands for many, as in `jacobian(vectorize=True)`."""
+    """Whether `gradient` stands for a batch of gradients, as in `jacobian(vectorize=True)`."""
     return torch._C._functorch.is_legacy_batchedtensor(gradient)
 
 
@@ -51,7 +51,9 @@ def is_watched() -> bool:
 
 
 def is_bare(x: Tensor) -> bool:
-    """Whether `x` is mere memory of the CPU, which other code than torch's may work on."""
+    """Whether `x` is plain CPU memory that no autograd or tracer sees, so other libraries may use
+    it.
+    """
     seen = is_watched() or torch._C._len_torch_dispatch_stack() > 0
     return not (seen or x.requires_grad) and type(x) is Tensor and x.device.type == "cpu"
 
@@ -78,12 +80,12 @@ class Memo(Generic[T]):
 
 
 def new_memo() -> Memo[Any]:
-    """For a dataclass's field: torch.compile cannot trace a class as its factory."""
+    """A factory for dataclass fields, since torch.compile cannot trace a class as one."""
     return Memo()
 
 
 def outside_transforms() -> AbstractContextManager[Any]:
-    """For making constants that `torch.func` cannot wrap, such as sparse matrices."""
+    """A context for making constants that `torch.func` cannot wrap, such as sparse matrices."""
     return torch._C._DisableFuncTorch() if is_transformed() else nullcontext()
 
 
@@ -213,7 +215,7 @@ def tensors_of(tree: object) -> list[Tensor]:
 
 
 def widened(mask: Tensor, reach: int) -> Tensor:
-    """True within `reach` pixels of a True, along every spatial axis."""
+    """Dilate `mask` by `reach` pixels along every spatial axis."""
     for axis in range(2, mask.ndim):
         source, mask, size = mask, mask.clone(), mask.shape[axis]
         for shift in range(1, min(reach + 1, size)):
@@ -224,7 +226,10 @@ def widened(mask: Tensor, reach: int) -> Tensor:
 
 
 def resized(x: Tensor, sizes: Sequence[int]) -> Tensor:
-    """By linear interpolation. A signal goes as one row, whose gradient can be deterministic."""
+    """Resize by linear interpolation.
+
+    A signal is treated as one row, for a deterministic gradient.
+    """
     if x.ndim == 3:
         return resized(x[:, :, None], (1, *sizes))[:, :, 0]
     return F.interpolate(x, sizes, mode="bilinear" if x.ndim == 4 else "trilinear")

@@ -10,7 +10,7 @@ from torch import Tensor
 from ._tensors import per_sample
 
 _TOE = 0.055  # as in sRGB; it keeps the slope at black above zero
-_FLOOR = 0.15  # of `gain`; the mean slope is 1
+_FLOOR = 0.15  # the floor of `gain`, where the mean slope is 1
 _LEAST_CONTRAST = 1e-4  # the sigmoid's formula is 0/0 without any
 _KNEE, _SLOPE = 0.04045, 12.92
 
@@ -35,7 +35,7 @@ class ToneCurve:
         return ToneCurve(*(like.new_full((len(like),), x) for x in (gamma, contrast)))
 
     def on(self, like: Tensor) -> BoundCurve:
-        """With its constants worked out, for several uses on tensors `like` this."""
+        """The curve with precomputed constants, for repeated use on tensors `like` this."""
         gamma, contrast = (per_sample(x.to(like), like.ndim) for x in (self.gamma, self.contrast))
         return BoundCurve(gamma, contrast)
 
@@ -52,8 +52,8 @@ class ToneCurve:
         return self.on(values).gain(values)
 
     def noise_gain(self, picture: Tensor) -> Tensor:
-        """The noise of the light over that of the values, at each pixel of `(N, C, H, W)`."""
-        for axis in (2, 3):  # or a pixel would count for more because its noise made it darker
+        """The ratio of the light's noise to the values' noise at each pixel of `(N, C, H, W)`."""
+        for axis in (2, 3):  # smooth first, or a pixel that noise made darker would get more weight
             ends = picture.narrow(axis, 0, 1), picture, picture.narrow(axis, -1, 1)
             picture = torch.cat(ends, axis).unfold(axis, 3, 1).mean(-1)
         return self.gain(picture)
@@ -107,7 +107,7 @@ class BoundCurve:
 
 
 def _power(x: Tensor, exponent: Tensor) -> Tensor:
-    """For positive `x`. On a CPU, `pow` takes several times as long."""
+    """`x ** exponent` for positive `x`. On a CPU, `pow` takes several times as long."""
     return torch.exp(exponent * x.log())
 
 

@@ -213,3 +213,15 @@ def test_a_banded_system_in_float32_takes_wavelets(of_differences):
     assert solution.objective[0].item() == pytest.approx(
         cp.Problem(cp.Minimize(cost)).solve(), 5e-3
     )
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_sample_without_data_is_solved_behind_a_wide_bank(outputs):
+    bank, b = dr.ops.Conv(torch.randn(outputs, 4, 3)), torch.randn(2, 4, 12)
+    prior, fit = (
+        dr.prox.Analysis(bank, dr.prox.L1(0.1)),
+        dr.prox.LeastSquares(weight=torch.tensor([1.0, 0.0])),
+    )
+    x = dr.Reconstruction(dr.ops.Identity(), prior, fidelity=fit)(b, b)
+    close(x[:1], dr.Reconstruction(dr.ops.Identity(), prior, rtol=1e-5)(b[:1]), 0.01)
+    close(bank(x)[1], 0, 0.01)

@@ -60,6 +60,8 @@ def objective_of(arguments, monkeypatch):
     assert main(["train", *arguments, "-o", "run"]) == 0
     torch.manual_seed(0)
     examples = [calls[0].example(0, slot) for slot in range(3)]
+    # The estimator's objective would go on from its earlier results.
+    calls[0].register_forward_pre_hook(lambda objective, _: getattr(objective, "pool", []).clear())
     return calls[0], [torch.stack(part) for part in zip(*examples, strict=True)]
 
 

@@ -27,7 +27,9 @@ class Blueprint:
 
     @staticmethod
     def of(tree: Any, device: torch.device) -> Blueprint:
-        """Raises `pickle.PicklingError` or `TypeError` for what cannot be copied like this."""
+        """Split `tree`. Raises `pickle.PicklingError` or `TypeError` if it cannot be copied this
+        way.
+        """
         file = io.BytesIO()
         pickler = _Pickler(file, device)
         pickler.dump(tree)

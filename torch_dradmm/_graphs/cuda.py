@@ -1,4 +1,4 @@
-"""All that the graphs ask of CUDA. The tests put a stand-in in its place."""
+"""The CUDA calls that graphs need, in one class that the tests replace with a stand-in."""
 
 from __future__ import annotations
 
@@ -24,11 +24,14 @@ class Driver:
         self._plans: dict[torch.device, int] = {}
 
     def supports(self, device: torch.device) -> bool:
-        """Not while the caller captures a graph of their own."""
+        """Whether graphs can be used on `device`. They cannot while the caller captures one."""
         return device.type == "cuda" and not torch.cuda.is_current_stream_capturing()
 
     def stream(self, device: torch.device) -> Hashable:
-        """A graph stays with one stream, which puts the uses of its memory in order."""
+        """The current stream.
+
+        A graph is used on one stream only, which orders the uses of its memory.
+        """
         return torch.cuda.current_stream(device).cuda_stream
 
     def budget(self, device: torch.device) -> float:

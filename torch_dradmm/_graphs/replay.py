@@ -44,12 +44,12 @@ def can_replay(device: torch.device, values: int) -> bool:
 class _Graph:
     inputs: Blueprint
     capture: cuda.Capture  # its result is the function's, with the conditions that it branched on
-    outcomes: bytes  # of those conditions, when it was captured
+    outcomes: bytes  # the values of those conditions during the capture
 
 
 @dataclass(eq=False)
 class _Call:
-    """What is known of one function on arguments of one structure."""
+    """The graphs and the last branches of one function, for arguments of one structure."""
 
     outcomes: list[np.ndarray] | None = None  # the branches of its last run
     graphs: dict[bytes, _Graph] = field(default_factory=dict)
@@ -61,7 +61,7 @@ class _Entry:
     """The graphs that share one copy of a problem."""
 
     device: torch.device
-    references: Any  # to the objects whose ids are in the entry's key
+    references: Any  # keeps alive the objects whose ids are in the entry's key
     shared: Blueprint | None = None  # made for the first capture
     calls: defaultdict[bytes, _Call] = field(default_factory=lambda: defaultdict(_Call))
     size: int = 0
@@ -78,7 +78,7 @@ def release_graphs() -> None:
 
 
 class Lease:
-    """One caller's sole use of the graphs for objects like `shared`, until `close`."""
+    """Exclusive use of the graphs for objects structured like `shared`, until `close`."""
 
     def __init__(self, shared: Any, device: torch.device) -> None:
         self.shared, self.device, self.is_loaded = shared, device, False
@@ -194,7 +194,7 @@ def _applied(call: tuple[Callable[..., T], Tensor, Sequence[Any]]) -> T:
 
 
 def copied(tree: T) -> T:
-    """`tree` on tensors of its own, in few launches. Those that were the same stay so."""
+    """Copy the tensors of `tree` in few launches. Tensors that were shared stay shared."""
     old = list({id(x): x for x in tensors_of(tree)}.values())
     new = list(map(_like, old))
     _refill(new, old)

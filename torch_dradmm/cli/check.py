@@ -28,7 +28,7 @@ _RUNS = 3  # the first compiles kernels, and the second captures graphs
 # Of the result's norm. Two solves may stop at different tests, and a network may use TF32. The
 # search for a blur makes choices that rounding can tip.
 _AGREEMENT, _BLIND_AGREEMENT = 0.01, 0.03
-_OF_THE_ENGINE = ("kernels", "graph", "compile")  # the diagnostics that a report should have
+_OF_THE_ENGINE = ("kernels", "graph", "compile")  # the diagnostics that a bug report should include
 
 
 class Job(NamedTuple):

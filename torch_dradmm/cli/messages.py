@@ -1,4 +1,4 @@
-"""Errors in the command's words."""
+"""Error messages for the command, in which keywords become flags."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ _KEYWORD = re.compile(
 
 
 def _in_flags(text: str) -> str:
-    """A recipe's `prior="tv"` is the command's `--prior tv`."""
+    """Rewrite a recipe's keywords as flags: `prior="tv"` becomes `--prior tv`."""
 
     def flag(match: re.Match[str]) -> str:
         return " ".join(filter(None, ["--" + match[1].replace("_", "-"), match[2], match[3]]))

@@ -28,7 +28,10 @@ class Ranks:
 
 
 def choose_device(name: str) -> torch.device:
-    """`auto` and `cuda` give each rank of a machine its own GPU, or else the next that works."""
+    """The device for `--device`.
+
+    With `auto` or `cuda`, each local rank gets its own GPU, or the next one that works.
+    """
     try:
         device = torch.device("cuda" if name == "auto" else name)
     except RuntimeError:
@@ -53,7 +56,7 @@ def choose_device(name: str) -> torch.device:
 
 
 def _fault_of(gpu: torch.device) -> str | None:
-    """torch also counts GPUs that are taken, that it has no code for, or on too old a driver."""
+    """Why `gpu` cannot be used, or None. torch also counts GPUs that are busy or unsupported."""
     try:
         torch.ones(1, device=gpu).add(1).item()
     except (RuntimeError, AssertionError, torch.cuda.DeferredCudaCallError) as error:

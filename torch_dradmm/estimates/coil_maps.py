@@ -61,17 +61,20 @@ def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor:
 
 @torch.no_grad()
 def smooth_maps(coarse: Tensor) -> Tensor:
-    """From the coils' own `coarse` images `(N, coils, …)`, as in McKenzie et al.'s
-    "Self-Calibrating Parallel Imaging with Automatic Coil Sensitivity Extraction"."""
+    """Coil maps from each coil's low-resolution image `(N, coils, …)`.
+
+    The method is McKenzie et al.'s "Self-Calibrating Parallel Imaging with Automatic Coil
+    Sensitivity Extraction".
+    """
     return ratio(coarse, magnitude_squared(coarse).sum(1, keepdim=True).sqrt())
 
 
 @torch.no_grad()
 def echo_offsets(kspace: Tensor) -> Tensor:
-    """`(N, 2)`: from the middle of centred `(N, coils, H, W)` to its peak; 0 within `_NEAR`.
+    """The offset `(N, 2)` of the peak of centred k-space `(N, coils, H, W)`; 0 if it is small.
 
-    A pattern in the body can outdo the echo along one axis, but leaves most of the power in the
-    middle. So the peak must hold several times the power that is there.
+    A pattern in the body can exceed the echo along one axis, but leaves most power in the middle.
+    So the peak must hold several times the power that is there.
     """
     power = F.pad(magnitude_squared(kspace).sum(1, keepdim=True), [1] * 4, "circular")
     power = F.avg_pool2d(power, 3, 1)[:, 0] + power[:, 0, 1:-1, 1:-1] / 9

@@ -23,13 +23,17 @@ _LEAST_KEPT = 32  # pixels, below which a picture is taken to be all plateaus
 
 @dataclass(frozen=True, eq=False)
 class Coverage:
-    """`white` is `(N, C, 1, ...)` and infinite where nothing clips; the masks are like the data."""
+    """The usable pixels of a measurement, as masks shaped like the data.
+
+    `white` is each channel's clipping level, `(N, C, 1, ...)`, and is infinite where nothing clips.
+    """
 
     mask: Tensor
     informative: Tensor  # seen, and neither fill nor clipped
     white: Tensor
     any_clips: bool  # in any sample
-    has_sources: Tensor | None  # (N,): a few values tower over the rest; None where none has such
+    # (N,): True where a few values are far above the rest; None if no sample has such
+    has_sources: Tensor | None
 
     @property
     def clips(self) -> Tensor:
@@ -38,7 +42,7 @@ class Coverage:
 
     @cached_property
     def informative_channels(self) -> Tensor:
-        """`(N, C)`. Every tile asks for it."""
+        """`(N, C)`: True for channels with an informative pixel. It is cached for the tiles."""
         return self.informative.flatten(2).any(2)
 
     @staticmethod
@@ -59,7 +63,7 @@ class Coverage:
 
 
 def _bright_sources(b: Tensor, informative: Tensor) -> Tensor | None:
-    """Where a few values tower over the rest, in more levels than a camera's 8 bits."""
+    """`(N,)`: True for data of over 8 bits with a few very bright values; None if all are False."""
     low, middle, top = quantiles(b, [0.05, 0.5, 0.999], informative)
     towering = top - middle > _TOWERING * (middle - low)
     if not holds(towering.any()):
@@ -75,7 +79,7 @@ def white_level(b: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def _with_range(b: Tensor, mask: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-    """`b` at its least where it was not seen, and each channel's least and greatest value."""
+    """`b` with unmeasured pixels set to its minimum, and each channel's minimum and maximum."""
     axes = tuple(range(2, b.ndim))
     low = (b if mask is None else torch.where(mask, b, torch.inf)).amin(axes, keepdim=True)
     known = b if mask is None else torch.where(mask, b, low)
@@ -107,7 +111,7 @@ def _white_level(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
 
 
 def _fill(b: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Plateaus at a value that is used for filling, and borders that repeat their last line."""
+    """The mask of padding: plateaus at a typical fill value, and borders that repeat a line."""
     corner = region(b, [slice(1)] * (b.ndim - 2))
     reach = 4 if b.ndim == 3 else 2
     fill = torch.zeros_like(b, dtype=torch.bool)

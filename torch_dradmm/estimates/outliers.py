@@ -27,7 +27,7 @@ def _neighbours(x: Tensor) -> list[Tensor]:
 
 @torch.no_grad()
 def outliers(b: Tensor) -> Tensor:
-    """Pixels that stand out alone. Anything that came through the lens lifts its neighbours too."""
+    """The mask of pixels that stand out alone. Light through a lens also raises the neighbours."""
     around = _neighbours(b)
     height = (b - total(around) / len(around)).abs()
     nearby = torch.stack(_neighbours(height)).amax(0)
@@ -57,7 +57,7 @@ def without_impulses(b: Tensor) -> Tensor:
 
 @torch.no_grad()
 def has_outliers(b: Tensor, mask: Tensor) -> Tensor:
-    """Whether each sample has any, away from the pixels that its mask hides."""
+    """Whether each sample has outliers, away from the pixels that `mask` hides."""
     rows = max(_STRIP // b[0, :, 0].numel(), 8)  # at a time, which bounds the memory
     strips = zip(b.split(rows, 2), mask.split(rows, 2), strict=True)
     found = [(outliers(x) & ~widened(~known, 2)).flatten(1).any(1) for x, known in strips]
@@ -65,6 +65,6 @@ def has_outliers(b: Tensor, mask: Tensor) -> Tensor:
 
 
 def crowded(marks: Tensor) -> Tensor:
-    """The marks that most of their neighbours share, unlike those of outliers."""
+    """Keep only the marks that most of their neighbours share. Those of outliers are isolated."""
     around = _neighbours(marks.to(torch.uint8))
     return marks & (2 * total(around) > len(around))

@@ -15,14 +15,14 @@ _SORTINGS = 3
 
 
 def is_full_turn(angles: np.ndarray) -> bool:
-    """Whether no gap among them is much wider than the others."""
+    """Whether the angles cover 360° without a gap that is much wider than the others."""
     turn = np.unique(angles % 360)
     gaps = np.diff(turn, append=turn[0] + 360)
     return len(turn) > 3 and bool(gaps.max() <= min(4 * np.median(gaps), 90))
 
 
 def overhang(sinogram: np.ndarray, noise: float, ends: tuple[int, ...] = (1, -1)) -> float:
-    """The level at those ends, as a share of a view's typical peak; 0 if it is air."""
+    """The signal at the detector's `ends`, as a share of a view's typical peak; 0 if it is air."""
     if len(sinogram) < _NARROWEST:
         return 0.0
     rims = np.concatenate([sinogram[::end][:_RIM].mean(0) for end in ends])
@@ -38,8 +38,11 @@ def extent(sinogram: np.ndarray, noise: float, center: float) -> float:
 
 
 def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> float:
-    """From opposite views if the scan has them; else from the path of the centre of mass, unless
-    the sample overhangs; else from the views next to 0° and 180°."""
+    """The position of the axis on the detector, for parallel rays.
+
+    It is found from opposite views if the scan has them. Otherwise it comes from the path of the
+    centre of mass or, if the sample overhangs, from the views next to 0° and 180°.
+    """
     apart = abs((angles[:, None] - angles) % 360 - 180)
     gaps = np.diff(np.unique(angles))
     step = np.median(gaps) if len(gaps) else 0.0
@@ -61,7 +64,10 @@ def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> flo
 
 
 def fan_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float, geometry: Geometry) -> float:
-    """That of the scan as parallel rays, into which a better guess sorts it better."""
+    """The position of the axis for a fan beam.
+
+    The rays are rebinned as parallel ones, repeatedly.
+    """
     places, whole = np.arange(len(sinogram)), is_full_turn(angles)
     order = np.argsort(angles)
     sinogram, angles, center = sinogram[:, order], angles[order], places.mean()

@@ -22,7 +22,7 @@ _BLOCK = 4
 _NO_CHANCE = 20  # times the noise's power, which it reaches at one frequency in 500 million
 _SHRINKAGE = 0.15  # about the share of a fine pattern that TV may take
 _MODEL_ERROR = 5e-4  # of the scale
-_SPREAD_OF_A_PHOTOGRAPH = 0.22  # the standard deviation of an ordinary one in [0, 1]
+_DEVIATION_OF_A_PHOTOGRAPH = 0.22  # the standard deviation of an ordinary one in [0, 1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,9 +38,9 @@ class Scene:
 
     @staticmethod
     def of(b: Tensor, informative: Tensor, noise: Tensor, trusted: bool) -> Scene:
-        """Measured on block means, which hold little noise and little of the blur.
+        """Measure the statistics on block means, which hold little noise and little blur.
 
-        An estimate of the noise is raised to what any model errs by; a `trusted` level is not.
+        An estimated `noise` is raised to the least error of any model. A `trusted` one is kept.
         """
         planes = list(zip(b.split(1, 1), informative.split(1, 1), strict=True))  # saves memory
         share = torch.cat([_block_means(used.to(b.dtype)) for _, used in planes], 1)
@@ -50,8 +50,10 @@ class Scene:
         levels = mean(coarse.flatten(0, 1), known.flatten(0, 1)).view(b.shape[:2])
         used = known.flatten(2).any(2)
         deviations = coarse - levels[(...,) + (None,) * (b.ndim - 2)]
-        spread = root(mean(deviations.square(), known))
-        scale = torch.maximum(spread / _SPREAD_OF_A_PHOTOGRAPH, 1e-3 * mean(levels.abs(), used))
+        deviation = root(mean(deviations.square(), known))
+        scale = torch.maximum(
+            deviation / _DEVIATION_OF_A_PHOTOGRAPH, 1e-3 * mean(levels.abs(), used)
+        )
         scale = torch.where(scale > 0, torch.maximum(scale, noise), 1)
         least = _MODEL_ERROR * scale
         noise = torch.where(noise > 0, noise, least) if trusted else torch.maximum(noise, least)
@@ -88,15 +90,17 @@ class Scene:
 
 @torch.no_grad()
 def weight_for_patterns(b: Tensor, informative: Tensor, scene: Scene, kernel: Tensor) -> Tensor:
-    """The most TV that spares a fine pattern, `(N,)`; infinite for any other picture.
+    """The largest TV weight that spares a fine pattern, `(N,)`; infinite if there is none.
 
     Block means miss such a pattern, and take the picture for flat. TV erases a wave whose amplitude
-    in A*b is its weight times the wave's frequency (Meyer's norm).
+    in A*b is below the weight times the wave's frequency (Meyer's G-norm).
     """
     known = ordinary(b, informative)
     level = per_sample(mean(b, known), b.ndim)
     detail, noise = torch.where(known, b - level, 0), scene.noise.square()
-    unseen = mean(detail.square(), known) - noise - 2 * (_SPREAD_OF_A_PHOTOGRAPH * scene.scale) ** 2
+    unseen = (
+        mean(detail.square(), known) - noise - 2 * (_DEVIATION_OF_A_PHOTOGRAPH * scene.scale) ** 2
+    )
     patterned = unseen > noise / 2
     fits = all(own <= size for own, size in zip(kernel.shape[2:], b.shape[2:], strict=True))
     if not (fits and may_hold(patterned.any())):

@@ -1,4 +1,4 @@
-"""Statistics of each sample that a few wild values do not sway."""
+"""Robust statistics of each sample of a batch."""
 
 from __future__ import annotations
 
@@ -21,7 +21,8 @@ def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> li
     """
     values = x.reshape(len(x), -1)
     stride = math.ceil(values.shape[1] / _MOST_VALUES)
-    while math.gcd(stride, values.shape[1]) > 1:  # or it would keep to a few columns
+    # Otherwise the selection would hit only a few columns.
+    while math.gcd(stride, values.shape[1]) > 1:
         stride += 1
     values = values[:, ::stride]
     if valid is not None:
@@ -36,14 +37,14 @@ def quantiles(x: Tensor, shares: list[float], valid: Tensor | None = None) -> li
 
 
 def _sorted(rows: Tensor) -> Tensor:
-    """NumPy sorts with vector instructions, ten times as fast as torch does on a CPU."""
+    """Sort each row. On a CPU this uses NumPy, which is ten times as fast as torch."""
     if is_bare(rows) and rows.dtype in (torch.float32, torch.float64):
         return torch.from_numpy(np.sort(rows.resolve_neg().numpy()))
     return rows.sort(1).values
 
 
 def count(mask: Tensor, lead: int = 1) -> Tensor:
-    """The number of Trues behind the first `lead` axes. Counting along an axis copies to int64."""
+    """The number of True values behind the first `lead` axes, without a copy to int64."""
     rows = mask.flatten(0, lead - 1)
     if rows[0].numel() < _LARGE:
         return mask.flatten(lead).count_nonzero(lead)
@@ -61,7 +62,7 @@ def mean(x: Tensor, valid: Tensor) -> Tensor:
 
 
 def ordinary(x: Tensor, valid: Tensor) -> Tensor:
-    """`valid` without the values that lie further from the bulk than twice its width."""
+    """`valid` without the extreme values, which lie further from the bulk than twice its width."""
     shape = (-1,) + (1,) * (x.ndim - 1)
     low, high = (q.view(shape) for q in quantiles(x.detach(), [0.03, 0.97], valid))
     width = torch.where(high > low, high - low, torch.inf)
@@ -74,5 +75,5 @@ def typical_size(x: Tensor, valid: Tensor) -> Tensor:
 
 
 def ramp(x: Tensor, between: tuple[float, float]) -> Tensor:
-    """From 0 at the first of two values to 1 at the second."""
+    """A linear ramp in `x`, from 0 at the first value of `between` to 1 at the second."""
     return ((x - between[0]) / (between[1] - between[0])).clamp(0, 1)

@@ -1,4 +1,4 @@
-"""What is added to a frame of video after its blur: bars around it, and a second field."""
+"""Artefacts that video adds after the blur: bars around the frame, and interlacing."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ def between_bars(b: Tensor) -> Tensor:
 
 
 def _bar_width(lines: Tensor, even: Tensor) -> Tensor:
-    """`(N,)`, for the bar with which `(N, lines, pixels)` begins."""
+    """The width `(N,)` of the bar with which `lines`, `(N, lines, pixels)`, begins."""
     lines, even = lines[:, : lines.shape[1] * 9 // 20], even[:, None]
     apart = (lines - lines[:, :1, :1]).abs() > even[..., None]
     mostly = (apart.to(lines.dtype).mean(2) < 0.5).cumprod(1).bool() & ~apart[:, :1].any(2)

@@ -20,11 +20,15 @@ _LARGEST_DENSE = 2000
 
 
 class ADMMStep(Step):
-    """The step of a `DRADMM` with fixed β and θ, for one right side `c` of shape `(1, ...)`.
+    """The step of DR-ADMM as a `Step` of the frameworks, on z = (s, y, x) flattened to `(1, n)`.
 
-    z = (s, y, x) is flattened to `(1, n)`; see `join` and `split`. The distance, σ, τ and η are
-    those of section 4.2 of the paper. For θ >= 1, η₀ depends on `d0`, the distance from the start
-    to a solution; without it η₀ is infinite, and the first step of a cycle passes any check.
+    Its distance, σ, τ and η are those of section 4.2 of the paper. `join` and `split` convert z.
+
+    Args:
+        solver: A `DRADMM` with fixed β and θ.
+        c: The right side of the constraint, `(1, ...)`.
+        d0: The distance from the start to a solution. For θ ≥ 1, η₀ depends on it. By default η₀ is
+            infinite, so the first step of a cycle passes any check.
 
     >>> fit = dr.prox.LeastSquares(data=torch.tensor([2.0, 0.1]))
     >>> solver = dr.DRADMM(dr.prox.L1(0.5), fit, beta=1.0, theta=0.8)
@@ -57,20 +61,20 @@ class ADMMStep(Step):
             self.sigma = theta + (theta - 1) ** 2
             return
         self.sigma, self.tau = sigma, tau = _constants(theta)
-        spread = max(beta[0].item(), 1 / beta[0].item())
-        self.eta = 4 * (sigma + theta - 1) * spread * d0 / ((2 - theta) * (1 - tau))
+        conditioning = max(beta[0].item(), 1 / beta[0].item())
+        self.eta = 4 * (sigma + theta - 1) * conditioning * d0 / ((2 - theta) * (1 - tau))
         self._of_x = (sigma - (theta - 1) ** 2) * self._x_weight / (2 * theta**2)
         self._of_y = (sigma + theta - 1) / (2 * theta * (1 - tau))
 
     def join(
         self, s: Tensor | None = None, y: Tensor | None = None, x: Tensor | None = None
     ) -> Tensor:
-        """The z of (s, y, x), where None is zero."""
+        """Flatten (s, y, x) into z. None stands for zero."""
         pairs = zip((s, y, x), self._spaces, strict=True)
         return torch.cat([(space.zeros() if v is None else v).flatten(1) for v, space in pairs], 1)
 
     def split(self, z: Tensor) -> Sequence[Tensor]:
-        """The (s, y, x) of z."""
+        """Unflatten z into (s, y, x)."""
         parts = z.split([space.size for space in self._spaces], 1)
         return [v.reshape(space.shape) for v, space in zip(parts, self._spaces, strict=True)]
 

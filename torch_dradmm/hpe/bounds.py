@@ -10,9 +10,12 @@ from .steps import Step
 
 
 class Bounds:
-    """What the paper proves for a step, given `d0`: the distance (dw) from the start to a solution.
+    """The convergence rates and iteration bounds that the paper proves for a step, as plain
+    numbers.
 
-    All values are numbers. They need the step's lower bound on λ, which a search does not have.
+    Args:
+        step: A `Step` with a lower bound on λ. A step that searches for λ has none.
+        d0: The Bregman distance (dw) from the start to a solution.
 
     >>> bounds = dr.hpe.Bounds(dr.hpe.ProximalPoint(dr.prox.L1()), d0=0.5)
     >>> bounds.contraction(mu=1.0), bounds.safe_bound()

@@ -15,9 +15,10 @@ from ..prox.base import as_prox
 
 
 class Distance:
-    """The Bregman distance of a function w that is (m, M)-regular on a set Z, for a seminorm.
+    """The base of Bregman distances, (dw)_a(b) = w(b) − w(a) − ⟨∇w(a), b − a⟩.
 
-    Points are `(N, n)` and numbers `(N,)`. `distance(start, end)` is the paper's (dw)_start(end).
+    The function w must be (m, M)-regular on a set Z, for a seminorm. `distance(a, b)` takes points
+    `(N, n)`, and returns `(N,)`.
 
     >>> dr.hpe.Euclidean()(torch.zeros(1, 2), torch.tensor([[3.0, 4.0]]))
     tensor([12.5000])
@@ -45,7 +46,10 @@ class Distance:
 
 
 class Euclidean(Distance):
-    """w = ‖z‖²/2 on `(N, n)`. `constraint` is the projection onto Z: a prox such as `prox.Box`.
+    """The distance ‖b − a‖²/2 between points `(N, n)`, which comes from w = ‖z‖²/2.
+
+    Args:
+        constraint: The projection onto the set Z, as a prox such as `prox.Box`.
 
     >>> dr.hpe.Euclidean(dr.prox.NonNegative()).mirror(torch.tensor([[-1.0, 2.0]]))
     tensor([[0., 2.]])
@@ -72,9 +76,11 @@ class Euclidean(Distance):
 
 
 class Quadratic(Distance):
-    """w = ⟨Az, z⟩/2 on `(N, n)`, for a positive semidefinite `(n, n)` matrix or `(n,)` diagonal A.
+    """The distance ⟨A(b − a), b − a⟩/2 between points `(N, n)`, which comes from w = ⟨Az, z⟩/2.
 
-    The dual seminorm is infinite outside the range of A.
+    Args:
+        matrix: A, positive semidefinite: `(n, n)`, or its diagonal `(n,)`. The dual seminorm is
+            infinite outside its range.
 
     >>> dr.hpe.Quadratic(torch.tensor([4.0, 0.0])).dual_norm(torch.tensor([[2.0, 0.0], [0.0, 1.0]]))
     tensor([1., inf])
@@ -115,7 +121,11 @@ class Quadratic(Distance):
 
 
 class Entropy(Distance):
-    """w = Σ (z + δ/n)·log(z + δ/n) on the simplex in `(N, n)`, which is regular for the ℓ1 norm.
+    """The distance of w = Σ (z + δ/n)·log(z + δ/n) on the simplex, for points `(N, n)`.
+
+    Args:
+        n: The number of entries.
+        delta: The shift δ, which makes w regular for the ℓ1 norm.
 
     >>> entropy = dr.hpe.Entropy(4, delta=1.0)
     >>> entropy.m, entropy.M, entropy.mirror(torch.zeros(1, 4))
@@ -154,7 +164,11 @@ class Entropy(Distance):
 
 
 class Product(Distance):
-    """The sum of distances on consecutive parts of `(N, n)`, whose lengths are `sizes`.
+    """The sum of distances on consecutive parts of points `(N, n)`.
+
+    Args:
+        parts: The distance for each part.
+        sizes: The length of each part; they add up to n.
 
     >>> both = dr.hpe.Product([dr.hpe.Entropy(2), dr.hpe.Euclidean()], [2, 1])
     >>> both.mirror(torch.tensor([[0.0, 0.0, 7.0]]))

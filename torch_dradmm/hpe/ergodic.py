@@ -10,7 +10,10 @@ from .steps import column
 
 
 class Ergodic:
-    """The (ℓ, k)-ergodic triple of all that was added since the last reset; points are `(N, n)`.
+    """The paper's (ℓ, k)-ergodic triple: the means of z̃ and r, weighted by λ, and their ε.
+
+    `add` includes one iteration's points `(N, n)`, and `triple` returns the means since the last
+    reset.
 
     >>> mean = dr.hpe.Ergodic()
     >>> for z in (torch.zeros(1, 1), torch.full((1, 1), 2.0)):  # T(z) = z
@@ -27,12 +30,19 @@ class Ergodic:
     ) -> None:
         """Include one iteration's z̃, r and ε, with the weight λ."""
         weight = column(stepsize, r)
-        before, z_mean, r_mean, spread = self._state or (0 * weight, z_tilde, r, 0 * weight)
+        before, z_mean, r_mean, weighted_epsilon = self._state or (
+            0 * weight,
+            z_tilde,
+            r,
+            0 * weight,
+        )
         share = weight / (before + weight)
         dz, dr = z_tilde - z_mean, r - r_mean
         # Welford's update: summing ⟨r, z̃⟩ and subtracting at the end would cancel.
-        spread = spread + weight * column(epsilon, r) + before * share * dot(dz, dr)[:, None]
-        self._state = before + weight, z_mean + share * dz, r_mean + share * dr, spread
+        weighted_epsilon = (
+            weighted_epsilon + weight * column(epsilon, r) + before * share * dot(dz, dr)[:, None]
+        )
+        self._state = before + weight, z_mean + share * dz, r_mean + share * dr, weighted_epsilon
 
     def reset(self, samples: Tensor) -> None:
         """Forget the past of the samples at which this `(N,)` mask is True, which sets their ℓ."""
@@ -42,5 +52,5 @@ class Ergodic:
         """The averaged z̃ and r, and an ε with r ∈ T^ε(z̃)."""
         if not self._state:
             raise ValueError("The average is empty; add an iteration first.")
-        weight, z_mean, r_mean, spread = self._state
-        return z_mean, r_mean, (spread / weight)[:, 0]
+        weight, z_mean, r_mean, weighted_epsilon = self._state
+        return z_mean, r_mean, (weighted_epsilon / weight)[:, 0]

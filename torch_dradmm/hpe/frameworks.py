@@ -48,10 +48,15 @@ class Result:
 def iterates(
     step: Step, start: Tensor, mu: float = 0.0, check: bool = False
 ) -> Iterator[tuple[Trial, Tensor]]:
-    """Framework 1: yield each `Trial` with its r_k, without end, from `start` `(N, n)`.
+    """Framework 1: iterate on 0 ∈ S(z) + T(z) without end, and yield each `Trial` with its r_k.
 
-    It solves 0 ∈ S(z) + T(z), where S is `mu`·∇(dw)_start plus whatever μ-monotone part the step
-    has itself. `check` verifies the error condition at every iteration.
+    S is μ·∇(dw)_start, plus any μ-monotone part that the step has itself.
+
+    Args:
+        step: The `Step`, which defines T and the distance.
+        start: z₀, `(N, n)`.
+        mu: The regularisation μ.
+        check: Verify the error condition at every iteration.
 
     >>> steps = dr.hpe.iterates(dr.hpe.ProximalPoint(dr.prox.L1()), torch.tensor([[2.5]]))
     >>> [next(steps)[0].z.item() for _ in range(3)]
@@ -74,10 +79,16 @@ def solve_static(
     max_iter: int = 100_000,
     check: bool = False,
 ) -> Result:
-    """Framework 2: solve the problem regularised by μ = `tol` / `bound`, from `start` `(N, n)`.
+    """Framework 2: solve the problem that is regularised by μ = tol / bound.
 
-    The result is `converged`, with a residual within `tol`, if `bound` is at least
-    `Bounds.safe_bound`. Otherwise it may not be, and warns. The other arguments are `solve`'s.
+    Args:
+        step: The `Step`, which defines T and the distance.
+        start: z₀, `(N, n)`.
+        tol: The tolerance on the residual.
+        bound: If it is at least `Bounds.safe_bound`, the result has a residual within `tol`.
+            Otherwise it may not, and there is a warning.
+
+    The other arguments are as in `solve`.
 
     >>> step = dr.hpe.ProximalPoint(dr.prox.L1())
     >>> bool(dr.hpe.solve_static(step, torch.tensor([[2.5]]), tol=0.1, bound=10.0).converged)
@@ -100,11 +111,17 @@ def solve(
     max_iter: int = 100_000,
     check: bool = False,
 ) -> Result:
-    """Framework 3: find r ∈ T^ε(z) with ‖r‖* <= `tol` and ε <= `epsilon`, by default `tol`.
+    """Framework 3: find z and r ∈ T^ε(z) with ‖r‖* ≤ tol and ε ≤ epsilon, as a `Result`.
 
-    `start` is `(N, n)`. `schedule` is `DRADMM`'s: `"paper"` is the framework to the letter, and
-    `"none"` the plain HPE method. `ergodic` tests and returns the average of a cycle instead of the
-    last iterate. `check` verifies the error condition at every iteration.
+    Args:
+        step: The `Step`, which defines T and the distance.
+        start: z₀, `(N, n)`.
+        tol: The tolerance on the residual.
+        epsilon: The tolerance on ε; by default `tol`.
+        schedule: As in `DRADMM`. `"paper"` is exactly the framework, and `"none"` is plain HPE.
+        ergodic: Test and return the average of a cycle, and not the last iterate.
+        max_iter: The limit on the steps of all cycles together.
+        check: Verify the error condition at every iteration.
 
     >>> step = dr.hpe.ProximalPoint(dr.prox.L1())
     >>> bool(dr.hpe.solve(step, torch.tensor([[2.5]]), tol=0.1, schedule="paper").converged)
@@ -165,7 +182,7 @@ def _run(
     max_iter: int,
     once: bool = False,
 ) -> Result:
-    """`unit` is the μ for which the schedule's is 1. With `once`, the first cycle is the last."""
+    """Run the cycles. The schedule's μ is in units of `unit`. With `once`, stop after one cycle."""
     epsilon = tol if epsilon is None else epsilon
     require_positive(tol, "tol")
     require_positive(epsilon, "epsilon")

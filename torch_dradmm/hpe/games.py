@@ -33,12 +33,18 @@ class Game:
 
 @torch.no_grad()
 def solve_matrix_game(payoff: Any, tol: float = 1e-6, *, max_iter: int = 1_000_000) -> Game:
-    """Solve min over `row`, max over `column`, of rowᵀ · payoff · column on the simplices.
+    """Solve a zero-sum game: min over `row`, max over `column`, of rowᵀ · payoff · column.
 
-    `payoff` is `(m, n)` or `(N, m, n)`. The result holds tensors in its precision: `row`, `column`,
-    `value`, a duality `gap` of at most `tol`, `converged` and `iterations`. The method is the
-    extragradient step in float64, restarted from its ergodic average whenever that has cut the
-    gap, which converges linearly on games.
+    Both strategies lie on simplices. The method is the extragradient step in float64, restarted
+    from its ergodic average whenever that has cut the gap. It converges linearly on games.
+
+    Args:
+        payoff: `(m, n)`, or `(N, m, n)` for a batch.
+        tol: The largest duality gap to accept.
+        max_iter: The limit on the steps.
+
+    Returns:
+        `row`, `column`, `value`, `gap`, `converged` and `iterations`, in the precision of `payoff`.
 
     >>> game = dr.hpe.solve_matrix_game([[0, 1, -1], [-1, 0, 1], [1, -1, 0]], tol=1e-8)
     >>> game.row.float(), bool(game.gap <= 1e-8)

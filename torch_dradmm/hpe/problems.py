@@ -26,10 +26,16 @@ def solve_variational_inequality(
     lipschitz: Tensor | float | None = None,
     **options: Any,
 ) -> Result:
-    """Find z in a convex set with ⟨F(z), u − z⟩ >= 0 for all u in it, from `start` `(N, n)`.
+    """Find z in a convex set with ⟨F(z), u − z⟩ ≥ 0 for all u in that set, as a `Result`.
 
-    `operator` is a monotone F. `constraint` is a projection such as `prox.Box`, or a `Distance`,
-    which brings its own set. The options are those of `solve`.
+    Args:
+        operator: A monotone F from `(N, n)` to `(N, n)`.
+        start: The first point, `(N, n)`.
+        constraint: The set, as a projection such as `prox.Box`, or as a `Distance` with its own
+            set.
+        tol: The tolerance on the residual.
+        lipschitz: The Lipschitz constant of F. Without it, the step length is searched for.
+        **options: The options of `solve`.
 
     >>> F = lambda z: z - torch.tensor([-1.0, 2.0])
     >>> result = dr.hpe.solve_variational_inequality(F, torch.ones(1, 2), dr.prox.NonNegative())
@@ -43,7 +49,7 @@ def solve_variational_inequality(
 
 
 def _inside(distance: Distance, start: Tensor) -> Tensor:
-    """The frameworks start within the set; `solve` reports a start of the wrong form."""
+    """Project `start` into the set. A start of the wrong shape is left for `solve` to refuse."""
     flat = isinstance(start, Tensor) and start.ndim == 2
     return distance.mirror(distance.gradient(start)) if flat else start
 
@@ -56,10 +62,18 @@ def solve_saddle_point(
     y_constraint: Any = None,
     **options: Any,
 ) -> tuple[Tensor, Tensor, Result]:
-    """Minimise over x and maximise over y a convex–concave `function(x, y)`, which returns `(N,)`.
+    """Solve min over x, max over y, of a convex–concave function. Autograd supplies its gradients.
 
-    `x` `(N, m)` and `y` `(N, n)` are the start; autograd supplies the gradients. The constraints
-    and options are those of `solve_variational_inequality`. Returns x, y and the `Result`.
+    Args:
+        function: Maps x and y to `(N,)`.
+        x: The start for x, `(N, m)`.
+        y: The start for y, `(N, n)`.
+        x_constraint: The set for x, as in `solve_variational_inequality`.
+        y_constraint: The set for y.
+        **options: The options of `solve_variational_inequality`.
+
+    Returns:
+        x, y and the `Result`.
 
     >>> L = lambda x, y: ((x - 1) * (y - 2)).sum(1)
     >>> x, y, _ = dr.hpe.solve_saddle_point(L, torch.zeros(1, 1), torch.zeros(1, 1))

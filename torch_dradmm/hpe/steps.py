@@ -16,7 +16,8 @@ _MOST_HALVINGS = 60
 
 
 class ErrorConditionViolated(ArithmeticError):
-    """With `check=True`: a step broke the relative error condition, so no bound holds for it.
+    """Raised with `check=True` if a step breaks the error condition of `Step`, so that no bound
+    holds.
 
     >>> issubclass(dr.hpe.ErrorConditionViolated, ArithmeticError)
     True
@@ -25,7 +26,8 @@ class ErrorConditionViolated(ArithmeticError):
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """What a step finds: the points z_k and z̃_k, `(N, n)`, and λ_k, ε_k and η_k, `(N,)` or numbers.
+    """The result of one step: the points z_k and z̃_k, `(N, n)`, and λ_k, ε_k and η_k, `(N,)` or
+    numbers.
 
     >>> dr.hpe.Trial(z=torch.ones(1, 2), z_tilde=torch.ones(1, 2), stepsize=1.0).epsilon
     0.0
@@ -81,9 +83,13 @@ def excess(step: Step, z: Tensor, trial: Trial, eta: Tensor | float) -> Tensor:
 
 
 class ProximalPoint(Step):
-    """The exact step. `resolvent(v, t)` returns the z, `(N, n)`, with v ∈ ∇w(z) + t·T(z).
+    """The exact proximal-point step, which solves v ∈ ∇w(z) + t·T(z) for z.
 
-    `t` is `(N, 1)`. For the Euclidean distance and T = ∂h, any prox of h is such a resolvent.
+    Args:
+        resolvent: A function `(v, t)` that returns this z, `(N, n)`; `t` is `(N, 1)`. For the
+            Euclidean distance and T = ∂h it is the prox of h.
+        stepsize: λ.
+        distance: The Bregman distance of w; by default Euclidean.
 
     >>> step = dr.hpe.ProximalPoint(dr.prox.L1(1.0))
     >>> dr.hpe.solve(step, torch.tensor([[2.5]]), tol=1e-6).z
@@ -107,10 +113,14 @@ class ProximalPoint(Step):
 
 
 class Extragradient(Step):
-    """Regularised mirror-prox for T = F + the normal cone of the distance's set.
+    """Regularised mirror-prox, for T = F + the normal cone of the distance's set.
 
-    `operator` is a monotone F from `(N, n)` to `(N, n)`. With its `lipschitz` constant L in the
-    distance's norms, λ = √σ·m/L. Without, each sample searches for a λ that meets the condition.
+    Args:
+        operator: A monotone F from `(N, n)` to `(N, n)`.
+        lipschitz: Its constant L in the distance's norms, which gives λ = √σ·m/L. Without it, each
+            sample searches for a λ that meets the error condition.
+        distance: The Bregman distance; by default Euclidean.
+        sigma: The relative error σ, below 1.
 
     >>> turn = dr.hpe.Extragradient(lambda z: z.flip(1) * torch.tensor([1.0, -1.0]), lipschitz=1.0)
     >>> bool(dr.hpe.solve(turn, torch.ones(1, 2), tol=1e-3, check=True).z.abs().max() < 1e-3)

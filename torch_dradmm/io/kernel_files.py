@@ -18,7 +18,8 @@ from .kinds import kind_of
 from .picture import require_within
 
 _LONGEST_NUMBER = 64  # bytes, in UTF-16
-_SAME_SIZE, _MOST_CHANGE = 0.01, 20  # between two files' pixels: a share, and a factor
+# Pixel sizes count as equal within this share, and as wrong beyond this factor.
+_SAME_SIZE, _MOST_CHANGE = 0.01, 20
 VoxelSize = tuple[float, float, float] | None
 
 
@@ -61,7 +62,7 @@ def read_grid(path: Path, max_pixels: int) -> np.ndarray | None:
 
 
 def read_kernel(path: Path, key: str | None, max_pixels: int) -> tuple[np.ndarray, VoxelSize]:
-    """With the size of its pixels, if the file states that."""
+    """The kernel in a file, and the size of its pixels if the file states that."""
     suffix = path.suffix.lower()
     if suffix == ".npz" or (suffix == ".mat" and _is_binary_mat(path)):
         arrays = _npz(path, max_pixels) if suffix == ".npz" else _mat(path, max_pixels)
@@ -93,7 +94,10 @@ def read_kernel(path: Path, key: str | None, max_pixels: int) -> tuple[np.ndarra
 def fitted_kernel(
     kernel: np.ndarray, own: VoxelSize, wanted: VoxelSize
 ) -> tuple[np.ndarray, list[str]]:
-    """On the `wanted` pixels, along each axis for which both sizes are known; with a note."""
+    """Resample `kernel` from its `own` pixel size to the `wanted` one.
+
+    Also returns a note. An axis is left as it is unless both sizes are known.
+    """
     changes = []
     for axis, (name, old, new) in enumerate(zip("zyx", own or (), wanted or (), strict=False), 1):
         if old and new and kernel.shape[axis] > 1 and abs(math.log(new / old)) > _SAME_SIZE:
@@ -138,7 +142,7 @@ def _npz(path: Path, max_pixels: int) -> dict[str, np.ndarray]:
 
 
 def _is_binary_mat(path: Path) -> bool:
-    """MATLAB's `save -ascii` and Octave's default write text under the same suffix."""
+    """Whether a .mat file is binary. MATLAB's `save -ascii` and Octave write text by that name."""
     with path.open("rb") as file:
         start = file.read(128)
     if start.startswith((b"Octave-1-", b"\x1f\x8b")):

@@ -24,7 +24,7 @@ _TOKEN = re.compile(r"[\[\]]|[^\[\]\s,]+")
 
 
 def parse_kernel(content: bytes) -> np.ndarray:
-    """Rows of numbers, slices of such rows, or a printed list. Doubts are errors."""
+    """Parse rows of numbers, slices of such rows, or a printed list. Ambiguous text is refused."""
     text = decoded(content).translate(_PLAIN)
     if "# name:" in text and (text.count("# name:") > 1 or "# ndims:" in text):
         raise ValueError("It is Octave's text with several variables or 3 axes; save it with -v7.")
@@ -92,12 +92,12 @@ def _matrix(lines: Lines) -> np.ndarray:
 
 
 def decoded(content: bytes) -> str:
-    """Text in any encoding of Unicode. Another code page can only spoil a title."""
+    """Decode text in any Unicode encoding. Another code page can only affect a title."""
     return content.decode(json.detect_encoding(content), "replace")
 
 
 def _is_title(line: str) -> bool:
-    """It starts with a word, or is mostly words. A row with a slip in it is not skipped."""
+    """Whether a line starts with a word or is mostly words. A row with one typo is no title."""
     tokens = [token for token in re.split(r'[\s,;"|]+', line) if token]
     words = [
         not _NUMBER.fullmatch(t) and t.lower().lstrip("+-") not in ("nan", "inf") for t in tokens
@@ -107,7 +107,7 @@ def _is_title(line: str) -> bool:
 
 
 def _delimiter(lines: list[str]) -> str | None:
-    """None stands for any white space."""
+    """The separator between the cells of `lines`, or None for white space."""
     text = "\n".join(line.rstrip("; \t") for line in lines)
     for delimiter in ";\t|":
         if delimiter in text:
@@ -135,7 +135,10 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
 
 
 def _require_clear_marks(cells: list[str]) -> None:
-    """1,234 beside 567 may be a thousand or about one. If all look so, scaling settles it."""
+    """Refuse marks that may be decimal or thousands separators, as in 1,234 beside 567.
+
+    If all cells look so, either reading gives the same normalised kernel.
+    """
     commas, points = ([cell for cell in cells if mark in cell] for mark in ",.")
     if commas and points:
         raise ValueError(
@@ -150,7 +153,7 @@ def _require_clear_marks(cells: list[str]) -> None:
 
 
 def parse_list(text: str) -> np.ndarray | None:
-    """None if the text is not one pair of brackets around the whole kernel."""
+    """Parse a kernel in one pair of brackets, as Python or MATLAB prints it; else return None."""
     if not (match := _WRAPPED.fullmatch(text)):
         if re.match(r'\s*(\{\s*"|[\w.]+\s*=\s*\[)', text):
             raise ValueError(

@@ -27,7 +27,7 @@ _NAMES = {
     "raw": _RAW,
 }
 _KINDS = {f".{suffix}": kind for kind, names in _NAMES.items() for suffix in names.split()}
-# With what is written for them.
+# Formats that are only read ↦ the format that is written in their place.
 READ_ONLY = dict.fromkeys(("gif", "pnm", "tga", "jp2"), "png") | {"raw": "tif", "fits.fz": "fits"}
 WRITTEN = tuple(kind for kind in _NAMES if kind not in READ_ONLY)
 SCIENTIFIC = ("tif", "npy", "fits", "fits.gz", "nii", "nii.gz")  # these hold any values and stacks

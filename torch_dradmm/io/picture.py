@@ -46,12 +46,13 @@ class Picture:
     dpi: tuple[float, float] | None = None  # along x and y
     spacing: tuple[float, float, float] | None = None  # of z, y and x, relative to x
     metadata: dict[str, Any] = field(default_factory=dict)  # by the names in `formats.labels`
-    extras: dict[str, Any] = field(default_factory=dict)  # how its own format stored the above
+    # Details of how the source format stored the fields above.
+    extras: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()  # what reading it has passed over or changed
     missing: np.ndarray | None = None  # pixels that the file itself marks as undefined
-    linear: bool = False  # it is known to be in linear light
-    bits: int | None = None  # of its counts, if they were stretched to fill the type
-    magnification: int = 1  # along x and y, against the picture that the rest describes
+    linear: bool = False  # the values are known to be proportional to light
+    bits: int | None = None  # the true bit depth, if the counts were stretched to fill the type
+    magnification: int = 1  # how many times finer the pixels are than the metadata say
     voxel_size: tuple[float, float, float] | None = None
     optics: dict[str, Any] = field(default_factory=dict)  # by the keywords of `kernels.widefield`
     keeps_missing: bool = False  # its missing pixels are written back as they were
@@ -89,7 +90,10 @@ class Picture:
 
     @property
     def transparent(self) -> np.ndarray | None:
-        """None if it hides nothing, or all of a slice: that alpha channel means something else."""
+        """True where alpha is 0.
+
+        None if that is nowhere, or in a whole slice, where alpha means something else.
+        """
         if self.alpha is None or self.alpha.all() or not self.alpha.any((3, 4)).all():
             return None
         return np.broadcast_to(self.alpha == 0, self.pixels.shape)
@@ -107,7 +111,7 @@ class Picture:
 
 
 def with_missing(picture: Picture, marker: float | None = None, kept: bool = True) -> Picture:
-    """With NaN, and the file's own `marker`, as its missing pixels."""
+    """Mark NaN, and the file's own `marker` value, as missing pixels."""
     missing = picture.pixels != picture.pixels
     missing = missing if marker is None else missing | (picture.pixels == marker)
     if not missing.any():
@@ -117,7 +121,7 @@ def with_missing(picture: Picture, marker: float | None = None, kept: bool = Tru
 
 
 def straightened(picture: Picture) -> Picture:
-    """Of one whose colours are stored times their alpha."""
+    """Divide premultiplied colours by their alpha."""
     assert picture.alpha is not None
     pixels, share = picture.pixels, to_floats(picture.alpha).numpy()
     colours = to_floats(pixels) / as_floats(np.where(share > 0, share, 1))
@@ -125,7 +129,7 @@ def straightened(picture: Picture) -> Picture:
 
 
 def split_mosaic(picture: Picture) -> Picture:
-    """With each of the four sites of a Bayer pattern as a channel of half the size."""
+    """Split a Bayer mosaic into four channels of half the size."""
     size = picture.pixels.shape[3:]
     even = np.pad(picture.pixels, [(0, 0)] * 3 + [(0, n % 2) for n in size], "reflect")
     sites = [even[..., row::2, column::2] for row, column in np.ndindex(2, 2)]
@@ -144,7 +148,7 @@ def joined_mosaic(picture: Picture) -> Picture:
 
 
 def _order(axes: str) -> list[int]:
-    """Frames first, then channels, depth, rows and columns."""
+    """The permutation that puts frames first, then channels, depth, rows and columns."""
     channel = "S" if "S" in axes else "C"
     return sorted(range(len(axes)), key=lambda i: (channel + "ZYX").find(axes[i]))
 
@@ -182,7 +186,7 @@ def upright(array: np.ndarray, axes: str, orientation: int) -> np.ndarray:
 
 
 def widened_to_type(array: np.ndarray, bits: int) -> np.ndarray:
-    """Values of so many bits, stretched so that white is the largest of their type."""
+    """Stretch values of so many `bits`, so that white is the largest value of their type."""
     return np.rint(array * (np.iinfo(array.dtype).max / (2**bits - 1))).astype(array.dtype)
 
 

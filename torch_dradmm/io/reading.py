@@ -1,4 +1,4 @@
-"""`read` and `read_psf`."""
+"""`read` and `read_psf`: pictures and kernels from files."""
 
 from __future__ import annotations
 
@@ -21,10 +21,16 @@ File = str | os.PathLike[str]
 
 
 def read(path: File, *, max_pixels: int = MAX_PIXELS) -> Picture:
-    """The picture in a file of any format that `dradmm --help` lists, for a recipe or `write`.
+    """Read a picture in any format that `dradmm --help` lists.
 
-    A warning says what reading has passed over or changed. A file with more than `max_pixels` is
-    refused before it is decoded.
+    A warning says what was skipped or changed in reading.
+
+    Args:
+        path: The file. Its content decides the format.
+        max_pixels: A file with more pixels is refused before it is decoded.
+
+    Returns:
+        A `Picture` with values `([frames,] [Z,] Y, X[, C])`, which every recipe takes.
 
     >>> dr.io.write("grey.tif", np.full((4, 6), 0.5))
     >>> dr.denoise(dr.io.read("grey.tif")).shape
@@ -39,11 +45,17 @@ def read(path: File, *, max_pixels: int = MAX_PIXELS) -> Picture:
 def read_psf(
     path: File, *, key: str | None = None, like: Picture | None = None
 ) -> np.ndarray | VaryingBlur:
-    """The kernel in a picture, text, `.npy`, `.npz` or `.mat` file, as `([Z,] Y, X[, C])`.
+    """Read a kernel from a picture, a text file, or a `.npy`, `.npz` or `.mat` file.
 
-    `key` picks one of a file's kernels by its name, or its number from 1. If the file states other
-    pixel sizes than the picture `like` has, the kernel is resampled, with a warning. A `.npy` file
-    with a grid of PSFs gives their `ops.VaryingBlur`.
+    Args:
+        path: The file.
+        key: The name, or the number from 1, of one of several kernels in the file.
+        like: The picture that the kernel is for. If the two files state different pixel sizes, the
+            kernel is resampled, with a warning.
+
+    Returns:
+        An array `([Z,] Y, X[, C])`, or an `ops.VaryingBlur` for a `.npy` file with a grid of
+        kernels.
 
     >>> np.savetxt("psf.txt", [[0, 1, 0], [1, 4, 1]])
     >>> dr.io.read_psf("psf.txt").shape
@@ -68,7 +80,7 @@ def say(path: File, notes: Any) -> None:
 
 @contextmanager
 def naming(path: File) -> Iterator[None]:
-    """Errors name the file, and the keywords in place of the command's flags."""
+    """Make the errors in this context name the file, and use keywords in place of flags."""
     try:
         yield
     except (FileNotFoundError, IsADirectoryError, PermissionError, MemoryError):

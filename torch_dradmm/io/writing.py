@@ -32,16 +32,16 @@ def write(
     like: Picture | None = None,
     depth: Literal[8, 16, "float"] | None = None,
 ) -> None:
-    """Write a recipe's result in the format of the path's suffix. The file is whole or absent.
-
-    Args:
-        path: Where to.
-        values: Laid out as `like.values`, or a whole factor larger. Without `like` they are
-            `([Z,] Y, X[, C])` with up to four channels, and floats go from 0 to 1.
-        like: The picture whose type, alpha channel and metadata the file gets.
-        depth: Another type than that.
+    """Write a recipe's result in the format of the path's suffix. No partial file is left.
 
     A warning says what the format cannot keep, and whether values were clipped.
+
+    Args:
+        path: The file to write.
+        values: An array shaped like `like.values`, or a whole factor larger. Without `like` it is
+            `([Z,] Y, X[, C])` with up to four channels, and floats go from 0 to 1.
+        like: The picture whose type, alpha channel and metadata the file gets.
+        depth: 8, 16 or `"float"`, to store another type than that of `like`.
 
     >>> dr.io.write("a.png", np.random.default_rng(0).random((8, 8, 3)))
     >>> picture = dr.io.read("a.png")
@@ -105,9 +105,10 @@ def output_dtype(own: np.dtype, kind: str, depth: str | None) -> np.dtype:
 def stored(
     x: Tensor, like: Picture, kind: str, depth: str | None, curved: bool = False
 ) -> tuple[Picture, int, list[str]]:
-    """The picture to write for floats laid out as `pixels`, its clipped values, and notes.
+    """Convert floats, laid out as `pixels`, to the picture to write.
 
-    With `curved`, the floats are the light behind an sRGB file.
+    Also returns the number of clipped values, and notes. With `curved`, the floats are linear light
+    for an sRGB file.
     """
     dtype, factor = (
         output_dtype(like.pixels.dtype, kind, depth),
@@ -158,7 +159,7 @@ def _enlarged(alpha: Tensor, factor: int) -> Tensor:
 
 
 def _clipping_matters(x: Tensor, picture: Picture, dtype: np.dtype) -> bool:
-    """Any sharp edge overshoots a little, and what the sensor had clipped is only clipped again."""
+    """Whether clipping loses more than the overshoot at edges, or what the sensor had clipped."""
     if dtype.kind == "f" or dtype.itemsize > 2:
         return True
     source = picture.pixels

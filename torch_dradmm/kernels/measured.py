@@ -17,8 +17,9 @@ _HARMFUL_PEDESTAL = 0.08  # of the kernel's sum
 
 
 def without_background(kernel: np.ndarray, level: Any) -> np.ndarray:
-    """`(C, *size)` less a dark level, which may be `"auto"`, and less the noise around
-    its light."""
+    """Subtract a dark `level`, or `"auto"`, from a kernel `(C, *size)`, and zero the noise around
+    it.
+    """
     from scipy import ndimage
 
     if isinstance(level, str):
@@ -44,8 +45,10 @@ def without_background(kernel: np.ndarray, level: Any) -> np.ndarray:
 
 
 def resampled(kernel: np.ndarray, axis: int, step: float, integrated: bool) -> np.ndarray:
-    """With samples `step` apart about its centre, at the same height. A camera's pixel is
-    `integrated` over its width, while a slice is a single plane."""
+    """Resample along `axis` at `step` times the old distance, keeping the centre and the height.
+
+    A camera's pixel is `integrated` over its width, while a slice is a single plane.
+    """
     from scipy.interpolate import PchipInterpolator
 
     size = kernel.shape[axis]
@@ -73,7 +76,10 @@ def widths_to_pad(kernel: Tensor) -> tuple[int, ...]:
 
 
 def offset(kernel: np.ndarray) -> list[float]:
-    """From the middle of `(C, *size)` to its centre of mass, which may wrap around the corner."""
+    """The offset of the centre of mass of `(C, *size)` from its middle.
+
+    The mass may wrap around.
+    """
     return [
         float(np.average(np.arange(len(mass)), weights=np.roll(mass, turn))) - turn - len(mass) // 2
         for mass in _profiles(kernel)
@@ -87,7 +93,7 @@ def _profiles(kernel: np.ndarray) -> list[np.ndarray]:
 
 
 def _wraps(mass: np.ndarray) -> bool:
-    """Whether it is hollow, with its peak at the ends."""
+    """Whether a profile is hollow with its peak at the ends, as when the origin is in a corner."""
     ends, middle = min(mass[0], mass[-1]), mass[len(mass) // 2]
     return bool(ends > 100 * middle or (mass.argmax() == 0 and ends > 8 * middle))
 

@@ -27,20 +27,25 @@ def widefield(
     shape: Sequence[int] | None = None,
     dtype: torch.dtype | None = None,
 ) -> Tensor:
-    """The PSF `(z, y, x)` of a widefield fluorescence microscope, with its brightest plane central.
+    """The PSF of a widefield fluorescence microscope: |∫ J₀(k·r·ρ) · exp(i·phase(ρ, z)) · ρ dρ|².
 
-    It is the scalar model of Gibson and Lanni's "Experimental Test of an Analytical Model of
-    Aberration in an Oil-Immersion Objective Lens", for the oil and cover glass of the objective's
-    design. Later planes are focused deeper into the sample. Lengths are in any one unit.
+    This is the scalar model of Gibson and Lanni's "Experimental Test of an Analytical Model of
+    Aberration in an Oil-Immersion Objective Lens", with the oil and cover glass that the objective
+    was designed for. Lengths are in any one unit.
 
     Args:
-        numerical_aperture: The objective's.
-        wavelength: That of the emitted light.
+        numerical_aperture: The numerical aperture of the objective.
+        wavelength: The wavelength of the emitted light.
         spacing: The distance between slices, rows and columns.
         immersion_index: The refractive index of the oil; 1.333 for water and 1 for air.
-        sample_index: That of the sample, if it differs.
+        sample_index: The refractive index of the sample, if it differs.
         depth: The distance of the source from the cover glass, over which that difference acts.
         shape: Three odd sizes. By default it reaches six depths of focus to either side.
+        dtype: The type of the result; by default torch's.
+
+    Returns:
+        A kernel `(z, y, x)` that sums to 1, with its brightest plane in the middle. Later planes
+        are focused deeper into the sample.
 
     >>> dr.kernels.widefield(1.4, 0.52, (0.3, 0.1, 0.1), shape=(5, 9, 9)).argmax()
     tensor(202)

@@ -17,7 +17,15 @@ _SUBSAMPLES = 16
 def gaussian(
     sigma: float | Sequence[float], *, ndim: int = 2, dtype: torch.dtype | None = None
 ) -> Tensor:
-    """A Gaussian out to four standard deviations: `sigma` pixels on `ndim` axes, or one for each.
+    """A Gaussian kernel, proportional to exp(−r² / 2σ²) out to four standard deviations.
+
+    Args:
+        sigma: The standard deviation in pixels: one number, or one for each axis.
+        ndim: The number of axes, if `sigma` is one number.
+        dtype: The type of the result; by default torch's.
+
+    Returns:
+        A centred tensor with odd sizes that sums to 1.
 
     >>> dr.kernels.gaussian([2.0, 1.0, 1.0]).shape
     torch.Size([17, 9, 9])
@@ -31,7 +39,14 @@ def gaussian(
 
 
 def disk(radius: float, *, dtype: torch.dtype | None = None) -> Tensor:
-    """Defocus: a 2-D disk of `radius` pixels, whose edge pixels get the share that it covers.
+    """The kernel of defocus: constant for r ≤ radius. An edge pixel gets the share that is covered.
+
+    Args:
+        radius: The radius in pixels.
+        dtype: The type of the result; by default torch's.
+
+    Returns:
+        A centred tensor `(side, side)` with an odd side that sums to 1.
 
     >>> dr.kernels.disk(3).shape
     torch.Size([7, 7])
@@ -44,7 +59,15 @@ def disk(radius: float, *, dtype: torch.dtype | None = None) -> Tensor:
 
 
 def motion(length: float, angle: float = 0.0, *, dtype: torch.dtype | None = None) -> Tensor:
-    """Straight 2-D motion over `length` pixels, at `angle` degrees anticlockwise from horizontal.
+    """The kernel of a straight motion at constant speed: a line through the centre.
+
+    Args:
+        length: The length of the line in pixels.
+        angle: Its direction in degrees, anticlockwise from the horizontal.
+        dtype: The type of the result; by default torch's.
+
+    Returns:
+        A centred tensor `(h, w)` with odd sizes that sums to 1.
 
     >>> dr.kernels.motion(5)
     tensor([[0.2000, 0.2000, 0.2000, 0.2000, 0.2000]])

@@ -1,4 +1,4 @@
-"""The units of `solver.units` for a layer: those that give its matrix's columns equal norms."""
+"""Rescaling a layer's variable so that the columns of its matrix have equal norms."""
 
 from __future__ import annotations
 
@@ -18,19 +18,19 @@ from ..solver.solution import Solution, packed, unpacked
 from ..solver.subproblems.dense import LARGEST_CHOLESKY
 from ..solver.units import diagonal, in_units, with_residuals
 
-_PROBES = 32  # with so many, chance alone stays well within what is tolerated
-_FAINT = 0.25  # the share of the columns that keep the unit of the next stronger one
+_PROBES = 32  # enough that random error stays well within the tolerated ratio
+_FAINT = 0.25  # the weakest columns, up to this share, are scaled like the next stronger one
 
 
 def _estimated_scales(linear: LinearMap) -> Tensor | None:
-    """`column_scales` of an operator without structure, from its adjoint of random values."""
+    """Estimate `column_scales` for an operator without structure, from its adjoint of noise."""
     space = linear.domain
     is_vector = space.size == space.shape[-1] <= LARGEST_CHOLESKY  # pixels share one unit
     if linear.gram() is not None or not is_vector:
         return None
     pulls = [linear.transposed(linear.codomain.probe(seed)) for seed in range(_PROBES)]
     power = total(map(magnitude_squared, pulls)).flatten(1)
-    # A few faint columns, such as a convolution's at its borders, are the prior's to fill.
+    # A few weak columns, such as those at a convolution's borders, are left to the prior.
     power = power.maximum(power.quantile(_FAINT, 1, keepdim=True))
     scales = uneven(power, TOLERATED).view(space.shape)
     return scales if (scales != 1).any() else None
@@ -52,11 +52,15 @@ def column_scales(linear: LinearMap, tolerated: float) -> Tensor | None:
 
 @dataclass(frozen=True, eq=False)
 class Units:
+    """The factors `e` by which the solver's variable is the caller's: s = e · x."""
+
     e: Tensor
 
     @staticmethod
     def of(forward: LinearMap, priors: Sequence[Prox]) -> Units | None:
-        """Units that even out the columns; None if not needed, or a prior ties entries together."""
+        """The units that equalise the columns; None if they are equal or a prior couples the
+        entries.
+        """
         terms = [term for prior in priors for term in prior._terms(forward.domain)]
         if not all(term.map.scale == 1 and term.function.separable for term in terms):
             return None
@@ -104,7 +108,7 @@ class Units:
         return x * self.e**power if isinstance(x, Tensor) else x
 
     def _blocks(self, vectors: Any, power: int, owners: Sequence[int | None]) -> Any:
-        """The priors' blocks are copies of s. The fidelity's, which has no owner, is not."""
+        """Scale the priors' blocks, which are copies of s, and leave that of the fidelity."""
         if vectors is None or len(unpacked(vectors)) != len(owners):
             return vectors  # a start with the wrong blocks is refused when it is bound
         pairs = zip(unpacked(vectors), owners, strict=True)

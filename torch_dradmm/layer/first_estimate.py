@@ -1,4 +1,4 @@
-"""Where an unrolled layer starts. Its few steps have no time to find the data from zero."""
+"""The start of an unrolled layer, which has too few steps to begin at zero."""
 
 from __future__ import annotations
 
@@ -17,14 +17,14 @@ def with_first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> P
     """`problem`, with its priors' blocks starting at a rough image."""
     holds_blur = forward.transfer is not None and None not in problem.owners
     if holds_blur and not problem.s.iterative:
-        return problem  # its first step deconvolves, which gives a better image than any such
+        return problem  # its first step already deconvolves, which beats any rough image
     return replace(
         problem, first=start_from(problem, _first_estimate(problem, forward, data), True)
     )
 
 
 def _first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> Tensor:
-    """A rough image: the measurement with its gaps filled, and back-projected unless it is one."""
+    """The measurement with its gaps filled if it is a picture, and else its back-projection."""
     selection, inner = behind_selection(forward)
     if inner.scale != 1 and inner.transfer is None:
         fit = problem.s.variable.function.quadratic
@@ -39,7 +39,10 @@ def _first_estimate(problem: Problem, forward: LinearMap, data: Tensor) -> Tenso
 
 
 def start_from(problem: Problem, image: Tensor, keeps_data: bool = False) -> Start:
-    """The start at which every block agrees with `image`; with `keeps_data`, every prior's."""
+    """The start at which every block agrees with `image`.
+
+    With `keeps_data`, the fidelity's block starts at the data.
+    """
     s = image
     if problem.s.space.ndim > image.ndim:
         s = torch.stack([image] + [torch.zeros_like(image)] * (problem.s.space.shape[2] - 1), 2)

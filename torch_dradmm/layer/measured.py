@@ -19,6 +19,8 @@ from ..solver.statement import full_precision
 
 @dataclass(frozen=True, eq=False)
 class Measured:
+    """A measurement and its operator, each split into the parts of a `Stack`."""
+
     operators: Sequence[LinearOperator]
     parts: Sequence[Tensor]  # one for each operator
     values: Tensor  # the one part, or all of them joined
@@ -42,7 +44,10 @@ class Measured:
         return Measured(operators, parts, parts[0] if len(parts) == 1 else joined(parts))
 
     def bound(self, context: Context, guess: Tensor | None) -> LinearMap:
-        """The map from the unknown, which is like `guess` if there is one, to `values`."""
+        """The operator as a map to `values`.
+
+        The input has the shape of `guess`, if there is one.
+        """
         outputs = [Space.of(part, context) for part in self.parts]
         if guess is None:
             domain = self.operators[0]._domain(outputs[0])

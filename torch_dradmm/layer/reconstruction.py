@@ -42,6 +42,10 @@ _STARTS = ("zero", "data")  # in the order of a state dict's versions
 class Reconstruction(nn.Module):
     """Minimise fidelity(Ax, b) + Σ priors(x), for each sample of a batch of measurements b.
 
+    A call maps b, `(N, ...)`, to x, `(N, ...)` in the operator's input shape. Gradients flow to b
+    and to every tensor of the operator, the priors and the fidelity. `solve` also returns the
+    certificate.
+
     Args:
         operator: A: one of `ops`, anything that `ops.as_operator` takes, or None if each call
             brings its own. A `Stack` takes a list of measurements, one for each of its parts.
@@ -50,7 +54,7 @@ class Reconstruction(nn.Module):
             prox, such as `L1()`, `Huber` or `L2Ball`, which then applies to Ax − b.
         start: For `unroll=K`. With `"data"` the steps begin at a rough reconstruction, and end with
             the output of a `Denoiser`. With `"zero"` they are the first K of a solve to tolerance.
-        options: Those of `DRADMM`, with `rtol=1e-3`.
+        options: The options of `DRADMM`, with `rtol=1e-3`.
 
     >>> layer = dr.Reconstruction(dr.ops.Blur(dr.kernels.gaussian(1.0)), dr.prox.TV(0.01))
     >>> blurred = torch.rand(2, 1, 32, 32, requires_grad=True)
@@ -61,7 +65,7 @@ class Reconstruction(nn.Module):
 
     _script: Script | None = None
     _shows_iterates = True
-    start = "zero"  # that of a pickle which names none
+    start = "zero"  # the default for pickles from before this attribute existed
 
     def __init__(
         self,
@@ -92,7 +96,7 @@ class Reconstruction(nn.Module):
 
     @property
     def _version(self) -> int:  # type: ignore[override]
-        """Weights are trained for one start, so the version in a state dict names that."""
+        """The version in a state dict records the start, for which its weights were trained."""
         return _STARTS.index(self.start) + 1
 
     def _load_from_state_dict(
@@ -163,7 +167,9 @@ class Reconstruction(nn.Module):
     def _stated(
         self, given: Any, init: Any, kernel: Any, weight: Any, tensors: dict[str, Any]
     ) -> tuple[Statement, Units | None, Callable[[Tensor], Tensor]]:
-        """The solver's problem, its units, and what takes the image from among the fields of s."""
+        """The solver's problem, the units of its variable, and a function that takes the image from
+        s.
+        """
         operator, init = self._operator_and_start(init, tensors.pop("operator", None))
         overrides, options = self._overrides(operator, kernel, weight, tensors), self.options
         measured = Measured.of(operator, given, options.unroll is None)
@@ -214,13 +220,16 @@ class Reconstruction(nn.Module):
 
 
 def _may_be_uneven(module: nn.Module) -> bool:
-    """Whether it is a matrix, or the user's own operator, whose columns may have any norms."""
+    """Whether `module` is a matrix or a user's operator, whose columns may differ in norm."""
     is_own = isinstance(module, LinearOperator) and not isinstance(module, (Structured, Stack))
     return is_own or isinstance(module, Matrix)
 
 
 class InnerReconstruction(Reconstruction):
-    """A layer within a recipe or a trained prior, which were fitted to steps from zero."""
+    """The layer inside a recipe or a trained prior.
+
+    These were tuned for steps that start at zero.
+    """
 
     _shows_iterates = False
 
@@ -229,6 +238,6 @@ class InnerReconstruction(Reconstruction):
 
 
 def own_copy(layer: Reconstruction, solution: Solution, prior: Prox) -> Tensor:
-    """The output of that prior's prox: a copy of the image with its exact zeros or bounds."""
+    """The block of y that is the output of `prior`'s prox, and so has its exact zeros or bounds."""
     number = next(index for index, each in enumerate(layer.priors) if each is prior)
     return unpacked(solution.y)[solution._owners.index(number)]

@@ -13,19 +13,21 @@ from .reconstruction import InnerReconstruction
 
 
 @dataclass(frozen=True, eq=False)
-class Cue:
-    """The parameters of one step, each `(N,)` or `(1,)`. Without `theta` it is over-relaxed."""
+class PrescribedStep:
+    """The parameters of one step, each `(N,)` or `(1,)`. If `theta` is None, it is over-relaxed."""
 
     beta: Sequence[Tensor]  # one for each block
     mu: Tensor | None = None  # None for 0
     theta: Tensor | None = None
-    inner_iterations: int | None = None  # of an inexact s-step
+    inner_iterations: int | None = None  # the most iterations of an inexact s-step
 
 
 class ScriptedReconstruction(InnerReconstruction):
-    """It takes one step for each of `cues`, and adapts nothing."""
+    """A layer that takes one step for each of `cues`, and adapts no parameter."""
 
-    def __init__(self, operator: Any, prior: Any, cues: Sequence[Cue], **options: Any) -> None:
+    def __init__(
+        self, operator: Any, prior: Any, cues: Sequence[PrescribedStep], **options: Any
+    ) -> None:
         super().__init__(operator, prior, unroll=len(cues), schedule="none", beta=1.0, **options)
         self.cues = cues
 

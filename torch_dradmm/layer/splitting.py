@@ -27,15 +27,16 @@ def split(
     units: Units | None,
     in_few_steps: bool,
 ) -> Problem:
-    """State fidelity(Ax, data) + Σ h(Lx) with s = x and a block y = Lx for each term.
+    """Write fidelity(Ax, data) + Σ h(Lx) as a problem with s = x and a block y = Lx for each term.
 
-    The fidelity becomes g if the s-step can then be solved directly. Otherwise A = S·K is cut where
-    S only selects entries, and y = Ks is a further block, fitted where it was observed. An operator
-    that has its own prox gets a block y = s. If none of that leaves any structure, a quadratic
-    fidelity stays in g, since CG is needed either way.
+    The fidelity becomes g if the s-step then has a direct solver. Otherwise A is factored as S·K,
+    where S only selects entries, and y = Ks becomes another block, which is fitted where it was
+    observed. An operator with its own resolvent gets a block y = s. If nothing gives a direct
+    solver, a quadratic fidelity stays in g, since conjugate gradients are needed either way.
 
-    A network that runs `in_few_steps` cannot wait for a block to pass the data on, so there a
-    quadratic fidelity always stays in g. For other priors it does so if a few CG steps suffice.
+    `in_few_steps` marks an unrolled layer. A network there cannot wait for a block to pass on the
+    data, so a quadratic fidelity stays in g. It does so for other priors too if a few steps of
+    conjugate gradients suffice.
     """
     terms, owners, image = _prior_terms(forward.domain, priors)
     if units is not None:
@@ -53,7 +54,8 @@ def split(
     if whole is not None and quadratic is None and Basis.shared(grams) == Basis("scalar", 0):
         return problem(whole)
     selection, inner = behind_selection(forward)
-    if selection.has_gains and quadratic is None:  # only least squares has a prox through those
+    # Only least squares has a prox behind a weighted mask.
+    if selection.has_gains and quadratic is None:
         selection, inner = identity(forward.codomain), forward
     block = compose(inner, image)
     if whole is not None and quadratic is not None:

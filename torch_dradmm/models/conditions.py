@@ -13,7 +13,7 @@ from ..ops.cosine import cosine
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
-    """The circumstances of each sample, all `(N,)`."""
+    """The noise, contrast and blur of each sample, all `(N,)`."""
 
     noise: Tensor  # the standard deviation of the noise
     scale: Tensor  # the span of the intensities; 1 for an ordinary photograph in [0, 1]

@@ -20,10 +20,11 @@ _DIRECTIONS = (0, 1), (1, 0), (1, 1), (1, -1)
 
 
 class WeightedFilters(ReadsMisfit):
-    """A filter's weight falls where it, and its like, respond to a `pilot` picture, and is a power
-    law in that picture's misfit.
+    """Filters under a Huber norm, with a weight for each pixel that is set from a `pilot` picture.
 
-    The prior is still least for a flat picture, so it can spare detail but never ask for any.
+    A filter's weight falls where it and similar filters respond to the pilot, and is a power law in
+    the pilot's misfit. A flat picture still minimises the prior, so it can spare detail but never
+    invent any.
     """
 
     def __init__(self) -> None:
@@ -45,7 +46,7 @@ class WeightedFilters(ReadsMisfit):
         features, conditions, count = frame.features(), frame.conditions, len(self.filters)
 
         def by_law(law: Tensor, unit: Tensor) -> Tensor:
-            """`(N, C or 1, count, 1, 1)`."""
+            """Evaluate each filter's power law in `unit`, as `(N, C or 1, count, 1, 1)`."""
             values = unit[:, None] * bounded_exp(features @ law.to(pilot.dtype).T)
             return values.view(-1, 2, count, 1, 1)[:, [0, 1, 1] if frame.colour else [0]]
 
@@ -59,7 +60,7 @@ class WeightedFilters(ReadsMisfit):
         relief = torch.exp(-0.5 * self.power.exp().to(pilot.dtype) * mixed.log1p())
         relief = relief * power_law(self.misfit, misfit_maps(frame, pilot))[:, None]
         weight, delta = by_law(self.weight, conditions.noise), by_law(self.delta, conditions.scale)
-        if frame.tone is not None:  # both are for steps in the values
+        if frame.tone is not None:  # convert both from the file's values to light
             gain = frame.scene_gain.mean(1, keepdim=True)[:, :, None]
             weight, delta = weight * frame.mean_gain()[..., None].square() / gain, delta * gain
         return FilterNorms(filters, (weight * relief)[:, :, :, None], delta[:, :, :, None])

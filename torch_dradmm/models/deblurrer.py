@@ -14,7 +14,7 @@ from torch.nn import functional as F
 from .._precision import has_bfloat16
 from .._tensors import choose_rows, per_sample
 from ..layer.reconstruction import own_copy
-from ..layer.scripted import Cue, ScriptedReconstruction
+from ..layer.scripted import PrescribedStep, ScriptedReconstruction
 from ..ops.space import Space
 from ..prox.base import Declared
 from ..prox.function import Function
@@ -25,11 +25,11 @@ from .frame import FEATURES, Frame
 from .misfit import ReadsMisfit, misfit_maps, power_law
 from .network import RecurrentUNet, padded
 
-# In units of the noise level. Like the prox of a norm, the network moves no pixel further than
-# this, so that what it does beside a bright star cannot spread over the sky.
+# The farthest that the network may move a pixel, in units of the noise level. The prox of a norm
+# has such a limit too. It keeps errors beside a bright star from spreading over the sky.
 _REACH = 24.0
-_INNER_ITERATIONS = 4  # where the blur varies, and a step has no closed form
-_FLARE = 0.02  # light that is added, since a curve is too steep at black
+_INNER_ITERATIONS = 4  # conjugate-gradient steps, where the blur varies
+_FLARE = 0.02  # light added before the curve is linearised, which is too steep at black
 LARGE = 128**2  # pixels; below this, a lower precision saves little time
 
 
@@ -40,13 +40,14 @@ def _law(constant: Tensor, of_noise: float = 0.0) -> nn.Parameter:
 
 
 class CameraDeblurrer(ReadsMisfit):
-    """Each step has its own θ and μ. Its penalties, the limit on a pixel's pull and the network's
-    noise level are power laws in the `Frame`'s features, so that one model serves every camera.
-    Each pixel's data are weighted by a power law in the first guess's misfit, which the networks
-    see too.
+    """The learned prior: unrolled DR-ADMM steps, with recurrent U-Nets as their prox.
+
+    Each step has its own θ and μ. Its penalties, its Huber limit and the networks' noise level are
+    power laws in the features of the `Frame`, so that one model serves every camera. Each pixel's
+    data are weighted by a power law in the misfit of the first guess, which the networks also see.
 
     One network restores the brightness. A smaller one, guided by it, restores both colour
-    differences together. Pictures that are not RGB go through the first, channel by channel.
+    differences. Pictures that are not RGB go through the first network channel by channel.
     """
 
     def __init__(
@@ -75,7 +76,7 @@ class CameraDeblurrer(ReadsMisfit):
         self.mu = nn.Parameter(torch.full((steps,), math.log(0.02)))
 
     def restore(self, frame: Frame, guess: Tensor, **options: Any) -> tuple[Tensor, Solution]:
-        """`forward`, in the bfloat16 of its training if that is quick and no gradient flows."""
+        """Run `forward`, in bfloat16 as in training if that is faster and no gradient is needed."""
         tracked = guess.requires_grad or (torch.is_grad_enabled() and self.mu.requires_grad)
         quick = guess.dtype == torch.float32 and not tracked and has_bfloat16(guess.device)
         quick = quick and guess[0, 0].numel() >= LARGE
@@ -85,7 +86,7 @@ class CameraDeblurrer(ReadsMisfit):
             return self(frame, guess, **options)
 
     def forward(self, frame: Frame, guess: Tensor, **options: Any) -> tuple[Tensor, Solution]:
-        """Go on from `guess`. Returns the network's last output, and the solver's state."""
+        """Take the steps from `guess`. Returns the networks' last output and the solver's state."""
         features = frame.features()
         with torch.autocast(guess.device.type, enabled=False):
             misfit = misfit_maps(frame, guess)
@@ -98,7 +99,9 @@ class CameraDeblurrer(ReadsMisfit):
                 valid_theta(self.theta.to(guess.dtype)),
             )
         cues = [
-            Cue([data_beta[k], prior_beta[k]], mu[k, None], theta[k, None], _INNER_ITERATIONS)
+            PrescribedStep(
+                [data_beta[k], prior_beta[k]], mu[k, None], theta[k, None], _INNER_ITERATIONS
+            )
             for k in range(len(mu))
         ]
         blur, prior = frame.blur, _Stepwise(_Networks(self, frame, guess, level, misfit))
@@ -107,7 +110,8 @@ class CameraDeblurrer(ReadsMisfit):
         fit = frame.fidelity(unit, list(pull), lambda k: power_law(self.misfit[k, None], misfit))
         layer = ScriptedReconstruction(blur, prior, cues, fidelity=fit, **options)
         blurred = blur(guess)
-        # Where a pixel pulls at its limit, the start keeps only that much of it.
+        # Where the residual exceeds the Huber limit, the data's block starts only that far from the
+        # guess.
         limits = (4 * frame.gain * x for x in (frame.low, frame.high))
         blurred = blurred - (blurred - frame.b).clamp(*limits)
         solution = layer.solve(frame.b, (guess, (blurred, guess), None))
@@ -132,7 +136,7 @@ class _Stepwise(Declared):
 
 
 class _Networks:
-    """Beside the prox's argument, they see their last result, and where data are missing."""
+    """The networks as a prox. They also see their last result, and where data are missing."""
 
     def __init__(
         self, model: CameraDeblurrer, frame: Frame, guess: Tensor, level: Tensor, misfit: Tensor
@@ -153,7 +157,11 @@ class _Networks:
         return decorrelated(x) if self.is_rgb else x.flatten(0, 1)[:, None]
 
     def _as_values(self, light: Tensor) -> tuple[Tensor, Tensor]:
-        """The networks know values. So the curve is linearised about their last result."""
+        """The file's values for `light`, and the slope that converts changes of one into the other.
+
+        The networks were trained on values, so the tone curve is linearised about their last
+        result.
+        """
         tone = self.frame.tone
         if tone is None:
             return light, self.frame.gain

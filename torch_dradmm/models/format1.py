@@ -15,7 +15,7 @@ from torch.nn import functional as F
 
 from .._tensors import per_sample
 from ..layer.reconstruction import own_copy
-from ..layer.scripted import Cue, ScriptedReconstruction
+from ..layer.scripted import PrescribedStep, ScriptedReconstruction
 from ..ops.base import LinearOperator
 from ..ops.space import Space
 from ..prox.analysis import TV
@@ -125,7 +125,9 @@ class UnrolledDeblurrer(nn.Module):
         weight = conditions.rough_tv_weight()
         gradient_beta = 15 * weight / conditions.scale
         beta = [(2 * gradient_beta).clamp(0.02, 1), gradient_beta]
-        layer = ScriptedReconstruction(operator, TV(kind="coupled"), [Cue(beta)] * _TV_STEPS)
+        layer = ScriptedReconstruction(
+            operator, TV(kind="coupled"), [PrescribedStep(beta)] * _TV_STEPS
+        )
         return layer(b, weight=per_sample(weight, 4))
 
     def forward(
@@ -143,7 +145,9 @@ class UnrolledDeblurrer(nn.Module):
             bounded_exp(law @ features.T) for law in (self.level, self.data_beta, self.prior_beta)
         )
         mu, theta = bounded_exp(self.mu[:, None]), valid_theta(self.theta[:, None])
-        cues = [Cue([data_beta[k], prior_beta[k]], mu[k], theta[k]) for k in range(len(mu))]
+        cues = [
+            PrescribedStep([data_beta[k], prior_beta[k]], mu[k], theta[k]) for k in range(len(mu))
+        ]
         prior = _NetworkPrior(self.network, level * conditions.noise, self.turns)
         layer = ScriptedReconstruction(selection @ blur, prior, cues, **options)
         blurred = blur(guess)

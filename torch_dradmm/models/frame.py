@@ -11,20 +11,20 @@ from torch import Tensor
 
 from .._tensors import choose_rows, per_sample, sample_mean
 from .._tone import ToneCurve
-from ..layer.scripted import Cue, ScriptedReconstruction
+from ..layer.scripted import PrescribedStep, ScriptedReconstruction
 from ..ops import Blur, LinearOperator
 from ..ops.linear_map import LinearMap
 from ..prox import TV, Prox
 from ..prox.fidelities import Fidelity
 from ..prox.function import Function
 from ..prox.light import Light
-from ..prox.robust import bounded_pull
+from ..prox.robust import clamped_quadratic
 from .conditions import Conditions
 
 UNLIMITED = 1e20
 FEW_PIXELS = 2e-4  # the share of clipped or missing ones that needs no care
-NOISE_FEATURES = 4  # columns of `Frame.noise_features`
-FEATURES = 3 + NOISE_FEATURES + 1  # of `Frame.features`
+NOISE_FEATURES = 4  # the columns of `Frame.noise_features`
+FEATURES = 3 + NOISE_FEATURES + 1  # the columns of `Frame.features`
 # (steps, a factor on β). A smaller β settles detail later, but reaches further into the unknown.
 _EASY, _HARD = (10, 1.0), (50, 0.2)
 _IN_LIGHT = (15, 1.0), (40, 0.4)
@@ -32,10 +32,10 @@ _IN_LIGHT = (15, 1.0), (40, 0.4)
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The first three tensors are `(N, C, H, W)`, on a grid that wraps around.
+    """A measurement on the periodic grid. `b`, `low` and `high` are `(N, C, H, W)`.
 
-    The data term of each pixel is least squares with its derivative held between `low` and `high`:
-    both are 0 where nothing was seen, and `high` is 0 where the sensor clipped.
+    Each pixel's data term is least squares with its derivative clamped between `low` and `high`.
+    Both are 0 where nothing was measured, and `high` is 0 where the sensor clipped.
     """
 
     b: Tensor  # with a guess where nothing was seen
@@ -59,14 +59,16 @@ class Frame:
 
     @cached_property
     def gain(self) -> Tensor:
-        """The noise of each pixel of `b`, over that of the values."""
+        """The noise of each pixel of `b`, relative to the noise of the file's values."""
         if self.tone is None:
             return self.b.new_ones(1, 1, 1, 1)
         return self.tone.noise_gain(self.values(self.b))
 
     @cached_property
     def scene_gain(self) -> Tensor:
-        """Likewise for a pixel of the scene: the mean over those that its light fell on."""
+        """`gain` for each pixel of the scene: its mean over the pixels that this one's light fell
+        on.
+        """
         return self.gain if self.tone is None else self.blur.adjoint(self.gain)
 
     def mean_gain(self) -> Tensor:
@@ -77,7 +79,7 @@ class Frame:
         return self.b.shape[1] == 3
 
     def features(self) -> Tensor:
-        """`(N, 8)`: the numbers in which the logarithms of a model's parameters are linear."""
+        """`(N, 8)`: the features in which the logarithms of a model's parameters are linear."""
         of_conditions = self.conditions.features()
         return torch.cat(
             [of_conditions, self.noise_features, self.colour * of_conditions[:, :1]], 1
@@ -113,8 +115,8 @@ class Frame:
     ) -> Fidelity:
         """The data term, scaled to be plain least squares for a pixel whose gain is `unit`.
 
-        At each step of an unrolling, one of `factors`, `(N,)`, widens its limits, and
-        `weights(step)` scales it in each pixel.
+        At step k of an unrolled solve, `factors[k]`, `(N,)`, widens the limits, and `weights(k)`
+        scales the term at each pixel.
         """
         if self.tone is None:
             return _Fit(self.low, self.high, None, factors, weights)
@@ -148,12 +150,12 @@ class _Fit(Fidelity):
 
         def at_step(number: int, v: Tensor, step: Tensor) -> Tensor:
             width = per_sample(self.factors[number], data.ndim)
-            prox = bounded_pull(data, width * low, width * high, variance).prox
+            prox = clamped_quadratic(data, width * low, width * high, variance).prox
             assert prox is not None
             return prox(v, step if self.weights is None else step * self.weights(number))
 
         return replace(
-            bounded_pull(data, low, high, variance),
+            clamped_quadratic(data, low, high, variance),
             per_step=[partial(at_step, number) for number in range(len(self.factors))],
             unseen=lambda x: x * (low == 0),
         )
@@ -176,5 +178,5 @@ def rough_tv(frame: Frame, hard: bool) -> Tensor:
     priors: list[Prox] = [TV(unit * per_sample(weight, 4), kind="coupled")]
     if in_light:
         priors, beta = [*priors, Light()], [*beta, beta[1]]
-    cues, fit = [Cue(beta, inner_iterations=1)] * steps, frame.fidelity(unit)
+    cues, fit = [PrescribedStep(beta, inner_iterations=1)] * steps, frame.fidelity(unit)
     return ScriptedReconstruction(frame.blur, priors, cues, fidelity=fit)(frame.b)

@@ -56,7 +56,10 @@ def misfit_maps(frame: Frame, guess: Tensor) -> Tensor:
 
 
 class ReadsMisfit(nn.Module):
-    """Its response to the maps is optional in a weight file; without one, it ignores them."""
+    """A model with weights on the misfit maps.
+
+    In older weight files they are absent, and so zero.
+    """
 
     def __init__(self, *shape: int) -> None:
         super().__init__()
@@ -68,7 +71,7 @@ class ReadsMisfit(nn.Module):
 
 
 def power_law(exponents: Tensor, maps: Tensor) -> Tensor:
-    """`(N, K, H, W)` from `(K, len(BANDS))`, in the precision of `maps` even under autocast."""
+    """Π exp(exponent · map) over the bands, as `(N, K, H, W)` for `exponents` `(K, len(BANDS))`."""
     terms = exponents.to(maps.dtype).T[..., None, None]
     logarithm = terms[0] * maps[:, :1]
     for band in range(1, len(BANDS)):

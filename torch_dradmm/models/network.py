@@ -11,18 +11,18 @@ from torch.nn import functional as F
 
 from .misfit import ReadsMisfit
 
-# In units of the noise level. Features beyond it say only "an edge", and would swamp half
-# precision.
+# The limit on the first layer's features, in units of the noise level. Larger ones only signal an
+# edge, and would use up half precision.
 _STRONGEST = 64.0
 
 
 def _turned(x: Tensor, axes: tuple[int, int], step: int) -> Tensor:
-    """Each step sees the picture in another orientation, so that their errors differ."""
+    """Rotate and mirror `x` differently for each step, so that the steps' errors differ."""
     return (x.flip(axes[1]) if step // 4 % 2 else x).rot90(step, axes)
 
 
 class _Kernel(nn.Module):
-    """Convolution weights, shared or one set for each step, as the matrix that Muon asks for."""
+    """Convolution weights, shared or one set per step, as the matrix that Muon needs."""
 
     def __init__(self, inputs: int, outputs: int, size: int, gain: float = 1, sets: int = 1):
         super().__init__()
@@ -52,10 +52,11 @@ class _Block(nn.Module):
 
 
 class RecurrentUNet(ReadsMisfit):
-    """Maps `pictures` channels, whose offset does not count, and `hints` more to `outputs`.
+    """A U-Net whose features at each scale are carried from one step to the next.
 
-    It works at half the resolution and below, on sides that are multiples of `stride`. `guide` is
-    the width of another network whose finest features it takes.
+    `channels` counts the input pictures, whose mean it ignores, further inputs, and the outputs. It
+    works at half resolution and below, on sides that are multiples of `stride`. `guide` is the
+    width of another network whose finest features it also takes.
     """
 
     def __init__(
@@ -89,8 +90,10 @@ class RecurrentUNet(ReadsMisfit):
         memory: Sequence[Tensor],
         guide: Tensor | None = None,
     ) -> tuple[Tensor, list[Tensor]]:
-        """The outputs and the next step's `memory`: the last features of each scale,
-        finest first. `misfit` has half the resolution of `inputs`."""
+        """The outputs, and the `memory` for the next step: each scale's features, finest first.
+
+        `misfit` has half the resolution of `inputs`.
+        """
 
         def recalled(x: Tensor, scale: int) -> Tensor:
             return F.conv2d(memory[scale], self.recall[scale](step - 1)).add_(x) if memory else x
@@ -132,7 +135,7 @@ class RecurrentUNet(ReadsMisfit):
 
 
 def _cells(x: Tensor) -> Tensor:
-    """Each 2×2 block as channels: a strided convolution of few channels is slow."""
+    """Turn each 2×2 block into channels, since a strided convolution of few channels is slow."""
     return F.pixel_unshuffle(x, 2).contiguous(memory_format=torch.channels_last)
 
 

@@ -49,7 +49,7 @@ ESTIMATORS = {
 
 
 class Placement(NamedTuple):
-    """What a model must know of the data that it will get."""
+    """The precision, device and size class of the data that a model will get."""
 
     dtype: torch.dtype
     device: torch.device
@@ -61,14 +61,16 @@ class Placement(NamedTuple):
 
 
 def shipped_path(name: str) -> Path:
-    """A wheel has the weights inside the package, a checkout at its top."""
+    """The path of a shipped weight file: inside the package in a wheel, and at the top of a
+    checkout.
+    """
     here = Path(__file__).parent
     folder = here / "shipped" if (here / "shipped").is_dir() else here.parents[1] / "weights"
     return folder / f"{name}.safetensors"
 
 
 def kind_of(model: Model) -> tuple[int, str]:
-    """Its weight format, and the name of its prior."""
+    """The weight format of `model`, and its name in a weight file."""
     return next(key for key, kind in MODELS.items() if isinstance(model, kind))
 
 
@@ -78,7 +80,7 @@ def described(model: Model) -> str:
 
 
 def _stored_as(name: str) -> torch.dtype:
-    """A network that draws no picture, or only a coarse one, can do with half the bytes."""
+    """The type in which a tensor is saved. Half precision suffices where no picture is drawn."""
     coarse = name.startswith(("pilot.brightness.", "pilot.colour.", "stilling."))
     return torch.float16 if coarse else torch.float32
 
@@ -104,7 +106,10 @@ def save_model(model: Model, path: Path) -> None:
 
 
 def load_model(path: Path, like: Tensor | None = None) -> Model:
-    """The frozen model in a file, ready for such data. Only a changed file is read again."""
+    """The frozen model in a file, placed for data `like` this.
+
+    It is cached until the file changes.
+    """
     like = torch.empty(0, dtype=torch.float32, device="cpu") if like is None else like
     if not path.is_file():
         raise FileNotFoundError(f"There is no weight file at {path}; check the path, or reinstall.")

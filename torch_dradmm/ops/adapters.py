@@ -25,12 +25,15 @@ _TESTED: WeakKeyDictionary[nn.Module, dict[str, Any]] = WeakKeyDictionary()
 def as_operator(
     source: Any, adjoint: TensorFunction | None = None, input_shape: Sequence[int] | None = None
 ) -> LinearOperator:
-    """Make an operator of a linear function or module, a matrix, or another library's operator.
+    """Make a `LinearOperator` of a function, a module, a matrix or another library's operator.
 
-    `source` may be a DeepInverse `LinearPhysics`, or a SciPy or PyLops `LinearOperator`; stacked
-    physics become a `Stack`. A function maps batches `(N, ...)`; without `adjoint`, autograd
-    derives it. `input_shape`, without the batch, is needed where it differs from the output's and
-    nothing else reveals it.
+    Args:
+        source: A linear function or module that maps batches `(N, ...)`; a dense or sparse matrix;
+            a DeepInverse `LinearPhysics`; or a SciPy or PyLops `LinearOperator`. Stacked physics
+            become a `Stack`.
+        adjoint: The function y ↦ A*y. By default autograd derives it.
+        input_shape: The shape of one input, without the batch. It is needed if it differs from the
+            output's shape and nothing else reveals it.
 
     >>> first_two = dr.ops.as_operator(lambda x: x[:, :2], input_shape=(3,))
     >>> first_two.adjoint(torch.ones(1, 2))
@@ -53,7 +56,7 @@ converted.register(object, as_operator)
 
 
 def operator_for_call(source: Any) -> LinearOperator:
-    """`as_operator`, which tests a module that comes with every call only once."""
+    """Like `as_operator`, but a module that is passed with every call is tested only once."""
     operator = as_operator(source)
     for block in () if torch.compiler.is_compiling() else blocks_of(operator):
         if isinstance(block, _Function) and isinstance(block.source, nn.Module):
@@ -64,9 +67,12 @@ def operator_for_call(source: Any) -> LinearOperator:
 
 
 def check_adjoint(operator: Any, x: Tensor, rtol: float | None = None) -> float:
-    """Test ⟨Ax, y⟩ = ⟨x, A*y⟩ on inputs shaped like the batch `x`, and return the relative error.
+    """Test that ⟨Ax, y⟩ = ⟨x, A*y⟩ for random x and y, and return the relative error.
 
-    Raises `ValueError` above `rtol`, which is 1e-4 in single and 1e-7 in double precision.
+    Args:
+        operator: A, as anything that `as_operator` takes.
+        x: A batch `(N, ...)` that gives the shape, type and device of the inputs.
+        rtol: A larger error raises `ValueError`. It is 1e-4 in single and 1e-7 in double precision.
 
     >>> dr.ops.check_adjoint(dr.ops.Gradient(), torch.empty(1, 1, 8, 5)) < 1e-6
     True

@@ -1,4 +1,4 @@
-"""Binding a user's own function: its adjoint from autograd, and proof that it is linear."""
+"""Binding a user's own function: its adjoint from autograd, and a test that it is linear."""
 
 from __future__ import annotations
 
@@ -45,7 +45,8 @@ def bind_callable(
 
     forward = held(owner, function, check)
     transposed = autograd_adjoint if adjoint is None else held(owner, adjoint, check)
-    if recording and adjoint is not None and not output.requires_grad:  # it hides from autograd
+    # Autograd cannot see through the function.
+    if recording and adjoint is not None and not output.requires_grad:
         forward, transposed = (
             differentiable(forward, transposed),
             differentiable(transposed, forward),

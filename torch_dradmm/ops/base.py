@@ -39,7 +39,10 @@ class LinearOperator(Part):
         raise NotImplementedError(f"{type(self).__name__} needs a forward(x) method.")
 
     def adjoint(self, y: Tensor, shape: Sequence[int] | None = None) -> Tensor:
-        """Apply the adjoint. `shape`, with the batch, is the input's where `y` leaves it open."""
+        """Apply A* to `y`.
+
+        Give the input's `shape`, with the batch, if `y` does not determine it.
+        """
         output = Space.of(y)
         domain = self._domain(output).like(shape)
         linear = self._bind(domain)
@@ -92,8 +95,7 @@ class LinearOperator(Part):
 
 @functools.singledispatch
 def converted(source: Any) -> LinearOperator:
-    """The operator for what is none yet. The adapters, which build on this module,
-    register here."""
+    """Convert any other object to an operator. `adapters` registers the real conversion here."""
     raise TypeError(f"Expected a linear operator or function, not {type(source).__name__}.")
 
 
@@ -123,7 +125,7 @@ def require_match(actual: Space, expected: Space, name: str, other: str) -> None
 
 
 class Identity(Structured):
-    """The identity on tensors of any shape `(N, ...)`.
+    """The identity, Ax = x, on tensors of any shape `(N, ...)`. It takes no arguments.
 
     >>> (-dr.ops.Identity())(torch.ones(1, 2))
     tensor([[-1., -1.]])
@@ -217,7 +219,12 @@ class _Adjoint(Structured):
 
 
 class Stack(LinearOperator):
-    """Several operators on one input `(N, ...)`; the output is a tuple with a block for each.
+    """Several operators on one input: x ↦ (A₁x, A₂x, …), with the adjoint Σ Aᵢ*yᵢ.
+
+    The input is `(N, ...)`, and the output is a tuple with one tensor for each operator.
+
+    Args:
+        operators: The operators Aᵢ, each anything that `as_operator` takes.
 
     >>> stack = dr.ops.Stack([dr.ops.Identity(), 2 * dr.ops.Identity()])
     >>> stack.adjoint(stack(torch.ones(1, 2)))

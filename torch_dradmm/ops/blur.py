@@ -19,11 +19,14 @@ _ROUNDING = 2  # times eps and the kernel's sum: the error of its FFT
 
 
 class Blur(Structured):
-    """Convolve `(N, C, *spatial)` with a kernel, as `scipy.ndimage.convolve` with `mode="wrap"`.
+    """Circular convolution, (Ax)[i] = Σⱼ kernel[j] · x[i − j + size // 2].
 
-    `kernel` has the spatial axes alone, or shape `(N or 1, C or 1, *size)` for one kernel per
-    sample or channel. Its centre is at `size // 2`. It is used as given, not normalised. For
-    borders that do not wrap, compose with `Crop`.
+    It maps `(N, C, *spatial)` to the same shape, as `scipy.ndimage.convolve` does with
+    `mode="wrap"`. For borders that do not wrap, compose it with `Crop`.
+
+    Args:
+        kernel: `(*size)`, or `(N or 1, C or 1, *size)` for one kernel per sample or channel. It is
+            used as given, and is not normalised.
 
     >>> blur = dr.ops.Blur(torch.tensor([0.25, 0.5, 0.25]))
     >>> blur(torch.tensor([[[0.0, 4.0, 0.0, 0.0]]]))
@@ -75,7 +78,7 @@ def convolution(kernel: Tensor, ndim: int, space: Space) -> LinearMap:
 
 
 def significant(transfer: Tensor, kernel: Tensor, ndim: int) -> Tensor:
-    """False at a spectrum's zeros, which come out as rounding errors and must not be inverted."""
+    """False at the zeros of `transfer`, which are rounding errors and must not be inverted."""
     size = kernel.detach().abs().sum(last_axes(ndim), True)
     return magnitude_squared(transfer) > (_ROUNDING * torch.finfo(size.dtype).eps * size) ** 2
 

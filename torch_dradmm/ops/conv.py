@@ -45,7 +45,7 @@ class Conv(Structured):
         return f"filters={tuple(self.filters.shape)}"
 
     def _channels(self, space: Space) -> tuple[int, ...]:
-        """The numbers of outputs and of inputs."""
+        """The numbers of output and input channels."""
         shape = tuple(space.context.given(self, "filters").shape)
         if space.ndim < 3 or len(shape) - space.ndim not in (0, 1):
             raise ValueError(
@@ -71,7 +71,10 @@ class Conv(Structured):
 
 
 def channel_mixing(matrices: Tensor, space: Space) -> LinearMap:
-    """At each frequency, multiply the channels by `matrices`, `(N or 1, out, in, *frequencies)`."""
+    """The map that multiplies the channels at each frequency by `matrices`.
+
+    These are `(N or 1, out, in, *frequencies)`.
+    """
     ndim, codomain = (
         space.ndim - 2,
         space.like((space.shape[0], matrices.shape[1], *space.shape[2:])),
@@ -94,7 +97,7 @@ def channel_mixing(matrices: Tensor, space: Space) -> LinearMap:
         return Gram("channels", factor, ndim, gram.exact)
 
     def norm_bound() -> Tensor:
-        """Frobenius' norm, which is exact for one input or one output."""
+        """The squared Frobenius norm, which is exact for one input or one output channel."""
         return magnitude_squared(matrices).sum((1, 2)).flatten(1).amax(1)
 
     return LinearMap(

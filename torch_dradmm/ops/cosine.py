@@ -37,7 +37,7 @@ def cosine(x: Tensor, ndim: int, inverse: bool = False) -> Tensor:
 
 
 class CosineTransform:
-    """`cosine` for many calls on one space. It keeps its tables, which a GPU would make anew."""
+    """`cosine` for repeated calls on one space. It keeps the tables that a GPU would recompute."""
 
     def __init__(self, space: Space, ndim: int) -> None:
         self.tables = [
@@ -86,7 +86,7 @@ def _all_tables(
 
 
 def _with_tables(x: Tensor, axes: list[_Tables], inverse: bool) -> Tensor:
-    """Makhoul's method: one real FFT of the even samples followed by the odd ones in reverse."""
+    """The DCT by Makhoul's method: a real FFT of the even samples, then the odd ones reversed."""
     *others, last = axes
     ndim = len(axes)
     if not inverse:
@@ -98,12 +98,13 @@ def _with_tables(x: Tensor, axes: list[_Tables], inverse: bool) -> Tensor:
 
 
 class _Tables(NamedTuple):
-    """Frequency k of one axis holds the cosine coefficients k and −k."""
+    """The indices and factors for one axis, whose frequency k holds the coefficients k and −k."""
 
     axis: int
     order: Tensor
     twiddle: Tensor
-    partner: Tensor  # where −k is; on the last axis, the way to or from (real, imaginary) pairs
+    # The index of −k; on the last axis, the index to or from (real, imaginary) pairs.
+    partner: Tensor
     partner_twiddle: Tensor | None = None
 
 

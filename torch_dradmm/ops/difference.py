@@ -15,10 +15,13 @@ from .space import Space
 
 
 class Difference(Structured):
-    """`torch.diff(x, n=order)` along the last axis: `(N, ..., n)` to `(N, ..., n − order)`.
+    """Finite differences along the last axis, as `torch.diff(x, n=order)`, without wrapping around.
 
-    Under ℓ1, order 1 favours a signal that is piecewise constant, and order 2 one that is piecewise
-    linear. That is the trend filter of Kim, Koh, Boyd and Gorinevsky's "ℓ1 Trend Filtering".
+    It maps `(N, ..., n)` to `(N, ..., n − order)`. Under an ℓ1 norm it gives the trend filter of
+    Kim, Koh, Boyd and Gorinevsky's "ℓ1 Trend Filtering".
+
+    Args:
+        order: 1 favours a piecewise constant signal, 2 a piecewise linear one, and so on.
 
     >>> dr.ops.Difference(order=2)(torch.tensor([[0.0, 1.0, 4.0, 9.0]]))
     tensor([[2., 2.]])

@@ -19,15 +19,19 @@ from .sampling import Mask
 from .space import Space
 from .transforms import last_axes
 
-# The eigenvalues of A*A for a Cartesian scan gather at 0 and at 1, where CG finds them quickly.
+# The eigenvalues of A*A for a Cartesian scan cluster at 0 and 1, so a few CG steps suffice.
 _SENSE_STEPS = 3
 
 
 class FFT(Structured):
-    """The unitary DFT of the last `ndim` axes of `(N, C, *spatial)`, by default of all of those.
+    """The unitary discrete Fourier transform, y[k] = Σ x[j] · exp(−2πi·jk/n) / √n along each axis.
 
-    `centered` puts the origin of both grids at `size // 2`. `real` declares that the unknown behind
-    complex measurements is real.
+    It maps `(N, C, *spatial)` to a complex tensor of the same shape.
+
+    Args:
+        ndim: The number of last axes to transform; by default all spatial ones.
+        centered: Put the origin of both grids at `size // 2`.
+        real: The input is real, so the adjoint returns a real tensor.
 
     >>> dr.ops.FFT()(torch.ones(1, 1, 4)).real
     tensor([[[2., 0., 0., 0.]]])
@@ -70,7 +74,12 @@ class FFT(Structured):
 
 
 class DCT(Structured):
-    """The orthonormal DCT-II of the last `ndim` axes of `(N, C, *spatial)`.
+    """The orthonormal DCT-II, y[k] ∝ Σ x[j] · cos(πk(j + ½)/n) along each axis.
+
+    It maps `(N, C, *spatial)` to the same shape.
+
+    Args:
+        ndim: The number of last axes to transform; by default all spatial ones.
 
     >>> dr.ops.DCT()(torch.tensor([[[3.0, 1.0]]]))
     tensor([[[2.8284, 1.4142]]])
@@ -94,10 +103,15 @@ class DCT(Structured):
 
 
 class MaskedFourier(Structured):
-    """The k-space of an MRI scan: `mask · FFT(sensitivities · x)`, centred unless `centered=False`.
+    """The k-space of a Cartesian MRI scan: y = mask · FFT(sensitivities · x).
 
-    With complex `sensitivities` `(coils, *spatial)` or `(N, coils, *spatial)`, it maps a complex
-    image `(N, 1, *spatial)` to `(N, coils, *spatial)`. `mask` broadcasts against the output.
+    It maps a complex image `(N, 1, *spatial)` to `(N, coils, *spatial)`. Without maps, the shape
+    stays.
+
+    Args:
+        mask: True or 1 where k-space is sampled. It broadcasts against the output.
+        sensitivities: Complex coil maps, `(coils, *spatial)` or `(N, coils, *spatial)`.
+        centered: The lowest frequency is in the middle, and not in the corner.
 
     >>> scan = dr.ops.MaskedFourier(torch.eye(4), torch.ones(3, 4, 4, dtype=torch.cfloat))
     >>> scan(torch.ones(1, 1, 4, 4, dtype=torch.cfloat)).shape
@@ -131,9 +145,10 @@ class MaskedFourier(Structured):
 
 
 def _sense_normal(mask: Tensor, maps: Tensor, centered: bool, weight: Tensor) -> Apply:
-    """A*WA, which is a circular convolution of each coil's image, so the FFT's shifts cancel.
+    """The product A*WA.
 
-    The transforms cancel too along an axis on which the sampling is constant, such as the readout.
+    It is a circular convolution of each coil's image, so the FFT's shifts cancel. The transforms
+    themselves cancel along an axis with constant sampling, such as the readout.
     """
     power, axes = weight * magnitude_squared(mask), last_axes(mask.ndim - 2)
     for axis in axes if is_bare(power) else ():
@@ -191,4 +206,4 @@ class Coils(Structured):
         return codomain.like((codomain.shape[0], 1, *codomain.shape[2:]))
 
 
-_Coils = Coils  # its name in pickles
+_Coils = Coils  # the name by which stored pickles refer to it

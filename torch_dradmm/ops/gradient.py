@@ -18,11 +18,14 @@ from .transforms import along, frequencies
 
 
 class Gradient(Structured):
-    """Forward differences: `(N, C, *spatial)` to `(N, C, d, *spatial)`, or `(N, n)` to `(N, n, 1)`.
+    """Forward differences, (∇x)ₐ[i] = (x[i + eₐ] − x[i]) / spacing[a], along each axis a.
 
-    Axis 2 holds the `d = ndim` directions, by default one for each spatial axis. `boundary` is
-    `"periodic"` or `"neumann"` (the last difference is zero). `spacing` is the distance between
-    samples along each axis.
+    It maps `(N, C, *spatial)` to `(N, C, ndim, *spatial)`, or vectors `(N, n)` to `(N, n, 1)`.
+
+    Args:
+        ndim: The number of last axes to take differences along; by default all spatial ones.
+        boundary: `"periodic"` wraps around. With `"neumann"` the last difference is zero.
+        spacing: The distance between samples along each axis; by default 1.
 
     >>> dr.ops.Gradient(boundary="neumann")(torch.tensor([[[1.0, 3.0, 6.0]]]))
     tensor([[[[2., 3., 0.]]]])
@@ -121,7 +124,7 @@ def _negative_divergence(y: Tensor, gains: list[float], periodic: bool) -> Tenso
 
 
 def _fusable_differences(x: Tensor, gains: list[float], periodic: bool) -> Tensor:
-    """Selecting, unlike stacking, lets the compiler fuse the result into what follows."""
+    """The differences, computed by selection, which the compiler can fuse into later operations."""
     direction = along(torch.arange(len(gains), device=x.device), 1 - x.ndim)
     result = x
     for index, (axis, gain) in enumerate(enumerate(gains, -len(gains))):

@@ -58,7 +58,10 @@ class Gram:
         return sample_mean(self.values)
 
     def diagonal(self, kind: Kind, space: Space, ndim: int = 0) -> Gram:
-        """This operator in the basis `kind`: exact if it is diagonal there, else a likeness."""
+        """This operator as a diagonal in the basis `kind`.
+
+        It is an approximation unless it is diagonal there.
+        """
         if self.kind == kind:
             return Gram(kind, self.values, max(ndim, self.ndim), self.exact)
         if (self.kind, kind) == ("channels", "fourier"):
@@ -98,7 +101,10 @@ class Basis:
 
     @staticmethod
     def nearest(grams: Sequence[Gram]) -> Basis:
-        """The basis for a preconditioner. A transform's eigenvalues vary the most, so it leads."""
+        """The best basis for a preconditioner.
+
+        A transform is preferred, since its eigenvalues vary most.
+        """
         bases = [_nearest_basis(gram) for gram in grams]
         transforms = [basis for basis in bases if basis.kind not in ("scalar", "pixel", "dense")]
         leading = transforms or [basis for basis in bases if basis.kind == "pixel"]
@@ -132,7 +138,7 @@ def _nearest_basis(gram: Gram) -> Basis:
 
 
 def mixed(matrices: Tensor, spectra: Tensor) -> Tensor:
-    """`(N, m, C, ...)` times `(N, C, ...)`, at each frequency."""
+    """Multiply `matrices` `(N, m, C, ...)` by `spectra` `(N, C, ...)` at each frequency."""
     product = matrices * spectra.unsqueeze(1)
     return product[:, :, 0] if matrices.shape[2] == 1 else product.sum(2)
 

@@ -22,7 +22,7 @@ class Differences:
     """Forward differences along the last axes, one for each gain, stacked on axis 2."""
 
     gains: tuple[float, ...]
-    periodic: bool  # or the last difference is zero
+    periodic: bool  # if False, the last difference is zero
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,16 +37,19 @@ class LinearMap:
     scale: float | None = None  # A is this multiple of the identity
     transfer: Tensor | None = None  # A multiplies the spectrum by this
     mixing: Tensor | None = None  # A multiplies each frequency's channels by these matrices
-    extend: Callable[[Tensor], Tensor] | None = None  # A only selects entries; guess the others
+    # Set if A only selects entries: it fills in the others with a guess.
+    extend: Callable[[Tensor], Tensor] | None = None
     has_gains: bool = False  # with `extend`: it may also scale the entries that it selects
-    factors: tuple[LinearMap, ...] = ()  # A is their product
-    differences: Differences | None = None  # A takes these
+    factors: tuple[LinearMap, ...] = ()  # A is the product of these
+    differences: Differences | None = None  # set if A takes finite differences
     adjoint_of: LinearMap | None = None
     as_adjoint: Callable[[], LinearMap] | None = None  # A*, if that has a structure of its own
     normal: Callable[[Tensor], Apply] | None = None  # A*WA for weights W, if quicker than its parts
-    norm_bound: Callable[[], Tensor] | None = None  # on ‖A‖², if quicker than power iteration
+    # a bound on ‖A‖², if quicker than power iteration
+    norm_bound: Callable[[], Tensor] | None = None
     resolvent: Callable[[Tensor, Tensor], Tensor] | None = None  # (I + step·A*A)⁻¹v, step (N,)
-    inner_iterations: int | None = None  # of CG on A*A + βI in an unrolled step, if few suffice
+    # The CG steps on A*A + βI in an unrolled step, if a few suffice.
+    inner_iterations: int | None = None
     _gram: Memo[Gram | None] = field(default_factory=new_memo, init=False)
     _probed: Memo[Tensor] = field(default_factory=new_memo, init=False)
 
@@ -55,7 +58,7 @@ class LinearMap:
 
     @property
     def selects(self) -> bool:
-        """Whether it hands on some entries as they are, and does nothing else."""
+        """Whether the map only selects entries, and leaves their values unchanged."""
         return self.extend is not None and not self.has_gains
 
     def gram(self, weight: Gram | None = None) -> Gram | None:
@@ -67,7 +70,7 @@ class LinearMap:
         return self._gram(lambda: pullback(Gram("scalar", self.domain.full(1.0))))
 
     def mean_eigenvalue(self) -> Tensor:
-        """Roughly that of A*A, for each sample."""
+        """An estimate of the mean eigenvalue of A*A, for each sample."""
         gram = self.gram()
         if gram is not None:
             return gram.mean()
@@ -88,12 +91,12 @@ class LinearMap:
                 bound = 1.02 * largest_eigenvalue(lambda x: self.transposed(self(x)), self.domain)
             else:
                 bound = gram.values.reshape(gram.values.shape[0], -1).amax(1)
-            # On a grid the bound is locally constant, so that leaving out its gradient is exact.
+            # Rounded to a grid, the bound is locally constant, so its gradient is exactly zero.
             return torch.exp2(torch.ceil(32 * torch.log2(bound.clamp_min(1e-30))) / 32)
 
 
 def largest_eigenvalue(apply: Callable[[Tensor], Tensor], space: Space) -> Tensor:
-    """Power iteration for each sample of a positive semidefinite operator; it errs low."""
+    """A lower estimate of a semidefinite operator's largest eigenvalue, by power iteration."""
     x = space.probe() + 0.5  # imaging operators often peak at the constant image
     size = squared_norm(x).sqrt()
     for _ in range(_POWER_ITERATIONS):
@@ -170,7 +173,7 @@ def product(maps: Sequence[LinearMap], space: Space) -> LinearMap:
 
 
 def behind_selection(linear: LinearMap) -> tuple[LinearMap, LinearMap]:
-    """S and K of A = S·K, where S is all of A's last factors that only select entries."""
+    """Factor A = S·K, where S collects the outer factors that only select entries."""
     factors = list(linear.factors or (linear,))
     cut = next((i for i, factor in enumerate(factors) if factor.extend is None), len(factors))
     inner = product(factors[cut:], linear.domain)
@@ -214,7 +217,7 @@ class _Transformable(_WithAdjoint):
 
     @staticmethod
     def vmap(_info: Any, axes: Any, x: Tensor, apply: Apply, adjoint: Apply) -> tuple[Tensor, int]:
-        """These maps treat all samples alike, so the mapped axis can join the batch."""
+        """Merge the mapped axis into the batch, since these maps treat all samples alike."""
         x = x.movedim(axes[0], 0)
         return _Transformable.apply(x.flatten(0, 1), apply, adjoint).unflatten(0, x.shape[:2]), 0
 

@@ -19,10 +19,11 @@ TOLERATED = 8.0  # the ratio of the largest to the smallest norm of a column tha
 
 
 class Matrix(Structured):
-    """Multiply the last axis of `(N, ..., n)` by a matrix, giving `(N, ..., m)`.
+    """Multiplication by a matrix, y = matrix · x, which maps `(N, ..., n)` to `(N, ..., m)`.
 
-    `matrix` is `(m, n)`, or `(N, m, n)` with one for each sample. It may also be a sparse torch or
-    SciPy matrix `(m, n)`, which gets no gradient.
+    Args:
+        matrix: `(m, n)`, or `(N, m, n)` with one for each sample. It may also be a sparse torch or
+            SciPy matrix `(m, n)`, which gets no gradient.
 
     >>> dr.ops.Matrix(torch.tensor([[1.0, 2.0]]))(torch.tensor([[3.0, 4.0]]))
     tensor([[11.]])
@@ -121,7 +122,10 @@ def multiply_last(matrix: Tensor, x: Tensor) -> Tensor:
 
 
 def uneven(power: Tensor, tolerated: float) -> Tensor:
-    """The roots of `(N, n)` over their geometric mean; all 1 where they are within `tolerated`."""
+    """The square roots of `power`, `(N, n)`, over their geometric mean.
+
+    A sample whose roots differ by less than the factor `tolerated` gets ones.
+    """
     used = power > 0
     logs = torch.where(used, power, 1).log() / 2
     logs = used * (logs - ratio(logs.sum(1, True), used.sum(1, True).to(logs.dtype)))
@@ -147,7 +151,9 @@ def _by_rows(
 def _by_index(
     rows: Tensor, columns: Tensor, values: Tensor, size: tuple[int, ...]
 ) -> tuple[Apply, Apply]:
-    """The same products for torch's compiler, which takes no sparse tensors."""
+    """A sparse matrix's product and its adjoint by indexing, since torch's compiler takes no sparse
+    tensors.
+    """
 
     def product(x: Tensor, to: Tensor, of: Tensor, entries: Tensor, length: int) -> Tensor:
         terms = x.index_select(-1, of) * entries

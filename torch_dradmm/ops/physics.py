@@ -25,13 +25,13 @@ def is_physics(source: Any) -> bool:
 
 
 def deepinverse_class(source: Any) -> str:
-    """The name of its class if that is DeepInverse's own. A subclass may do anything else."""
+    """The name of the class of `source` if DeepInverse defines it, and "" for a user's subclass."""
     kind = type(source)
     return kind.__name__ if kind.__module__.startswith("deepinv.") else ""
 
 
 def with_structure(owner: nn.Module, physics: Any, linear: LinearMap) -> LinearMap:
-    """`linear`, which applies `physics`, with all that the solver can know of it."""
+    """Add the structure that can be read off `physics` to `linear`, the map that applies it."""
     space, name = linear.domain, deepinverse_class(physics)
     wraps = getattr(physics, "padding", "circular") == "circular"
     if name == "Denoising":
@@ -42,7 +42,8 @@ def with_structure(owner: nn.Module, physics: Any, linear: LinearMap) -> LinearM
         return convolution(linear(_centred_impulse(space)), space.ndim - 2, space)
     prox = getattr(type(physics), "prox_l2", None)
     if prox is None or prox.__qualname__ == "LinearPhysics.prox_l2" or not wraps:
-        return linear  # those run conjugate gradients of their own, to their own tolerance
+        # These physics solve by their own conjugate gradients, to their own tolerance.
+        return linear
     call = held(owner, physics.prox_l2)
 
     def resolvent(v: Tensor, step: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ def _centred_impulse(space: Space) -> Tensor:
 
 @torch.no_grad()
 def _is_resolvent(resolvent: Callable[[Tensor, Tensor], Tensor], linear: LinearMap) -> bool:
-    """Whether it solves x + step·A*Ax = v to rounding, with another step for each sample."""
+    """Whether `resolvent` solves x + step·A*Ax = v to rounding, with a step for each sample."""
     space = linear.domain
     v = space.probe()
     step = (1 + torch.arange(len(v), device=space.device) / len(v)) / linear.mean_eigenvalue()

@@ -20,9 +20,11 @@ from .transforms import along
 
 
 class Mask(Structured):
-    """Multiply `(N, ...)` by a mask that broadcasts against it; 1 or True marks an observed entry.
+    """Multiplication by a mask, y = mask · x, on tensors `(N, ...)`.
 
-    Other values act as gains.
+    Args:
+        mask: It broadcasts against x. 1 or True marks an observed entry and 0 a missing one. Other
+            values act as gains.
 
     >>> dr.ops.Mask(torch.tensor([True, False]))(torch.tensor([[3.0, 4.0]]))
     tensor([[3., 0.]])
@@ -40,8 +42,9 @@ class Mask(Structured):
         require((mask != 0).flatten(1).any(1), _EMPTY, space.context.wait)
         selects = space.context.given(self, "mask").dtype == torch.bool
         linear = masking(mask, space, has_gains=not selects)
-        # A call's mask of floats is split off as the layer's own is, so that the steps are the same
-        # where its values cannot be looked at: on a GPU, when compiled, or while it is learned.
+        # A mask of floats that comes with a call is split off like the layer's own mask. The steps
+        # are then the same even where its values cannot be read: on a GPU, when compiled, or while
+        # it is learned.
         return linear if selects or self.mask.dtype == torch.bool else replace(linear, extend=None)
 
 
@@ -72,7 +75,7 @@ def masking(mask: Tensor, space: Space, has_gains: bool) -> LinearMap:
 
 
 def as_selection(mask: Tensor, look: bool = False) -> Tensor:
-    """A mask of zeros and ones as booleans. Without `look`, a GPU is not waited for."""
+    """Convert a mask of zeros and ones to booleans. Without `look`, a mask on a GPU is not read."""
     hidden = mask.requires_grad or is_traced() or not (look or mask.device.type == "cpu")
     return mask != 0 if not hidden and ((mask == 0) | (mask == 1)).all() else mask
 
@@ -101,10 +104,13 @@ def _slicing(space: Space, slices: list[slice], extend: Callable[[Tensor], Tenso
 
 
 class Crop(Structured):
-    """Cut a margin off `(N, C, *spatial)`: one number, or `(before, after)` for each last axis.
+    """Cut a margin off `(N, C, *spatial)`: y = x[..., before:size − after] along each axis.
 
-    `Crop(k // 2) @ Blur(kernel)` is the valid part of a convolution, the model of a real
+    `Crop(k // 2) @ Blur(kernel)` is the valid part of a convolution, which models a real
     photograph.
+
+    Args:
+        margin: One number for all sides, or `(before, after)` for each of the last axes.
 
     >>> dr.ops.Crop(1)(torch.arange(4.0)[None, None])
     tensor([[[1., 2.]]])
@@ -155,9 +161,12 @@ class Crop(Structured):
 
 
 class Downsample(Structured):
-    """Keep every `factor`-th sample of `(N, C, *spatial)`, starting with the first.
+    """Keep every `factor`-th sample of `(N, C, *spatial)`: y = x[..., ::factor, ::factor].
 
-    `factor` is one number, or one for each last axis. Compose with `Blur` for a sensor's averaging.
+    Compose it with `Blur` to model a sensor that averages.
+
+    Args:
+        factor: One number, or one for each of the last axes.
 
     >>> dr.ops.Downsample(2)(torch.arange(4.0)[None, None])
     tensor([[[0., 2.]]])

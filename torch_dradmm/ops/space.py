@@ -26,7 +26,7 @@ Override = tuple[nn.Module, str, Tensor]
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """What one call shares among everything that it binds."""
+    """The settings of one call, shared by all the operators and functions that it binds."""
 
     batch: int
     samples: Tensor | None = None  # the rows of the batch being solved; None for all
@@ -154,7 +154,7 @@ class Space:
         return tensor
 
     def fetch(self, owner: nn.Module, name: str, finite: bool = True) -> Tensor:
-        """That tensor, checked and in this space's precision."""
+        """The tensor `name` of `owner`, checked and converted to this space's precision."""
         label = f"{type(owner).__name__}'s {name}"
         tensor = self.adopt(self.context.given(owner, name), label)
         if finite:
@@ -162,7 +162,7 @@ class Space:
         return tensor
 
     def rows(self, tensor: Tensor, name: str) -> Tensor:
-        """The rows being solved of a tensor with one row, or one for each sample."""
+        """Select the rows being solved from a tensor that has one row, or one for each sample."""
         if tensor.shape[0] not in (1, self.context.batch):
             raise ValueError(
                 f"{name} has shape {tuple(tensor.shape)}, for {len(tensor)} samples, but the batch "

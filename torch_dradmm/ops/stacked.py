@@ -14,7 +14,7 @@ from .space import Space
 
 
 def joined(parts: Sequence[Tensor]) -> Tensor:
-    """Batches of any shapes as one `(N, m)`, which is complex if any of them is."""
+    """Flatten and concatenate batches of any shapes into `(N, m)`. It is complex if any part is."""
     return torch.cat([part.flatten(1) for part in parts], 1)
 
 
@@ -46,7 +46,7 @@ def _stacked(maps: Sequence[LinearMap], factors: tuple[LinearMap, ...]) -> Linea
 
 
 def _sum(grams: Sequence[Gram], space: Space) -> Gram:
-    """Exact if they share a basis, or are all factors of one kind."""
+    """The sum of `grams`. It is exact if they share a basis, or are all factors of one kind."""
     exact = all(gram.exact for gram in grams)
     if grams[0].kind in ("dense", "channels") and all(x.kind == grams[0].kind for x in grams):
         rows = max(len(gram.values) for gram in grams)

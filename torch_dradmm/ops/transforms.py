@@ -42,7 +42,7 @@ def frequencies(space: Space, axis: int) -> Tensor:
 
 
 def fast_size(size: int, multiple: int = 2) -> int:
-    """The first such multiple from `size` on with no prime factor above 7."""
+    """The least multiple of `multiple`, from `size` on, that has no prime factor above 7."""
     size += -size % multiple
     while pow(2 * 3 * 5 * 7, 32, size):
         size += multiple

@@ -27,12 +27,15 @@ from .transforms import fast_size
 
 
 class VaryingBlur(Structured):
-    """Blur `(N, C, H, W)` with PSFs that are given at the centres of equal cells.
+    """A blur that varies across the picture: y = Σₖ grid[k] ∗ (wₖ · x), with bilinear weights wₖ.
 
-    `grid` is `(rows, columns, h, w)`, or `(N, rows, columns, h, w)` with one for each sample. A
-    point of the scene spreads as the bilinear mixture of the PSFs around it, each centred at
-    `size // 2` and used as given. Beyond the frame the scene continues its last pixels, and nothing
-    wraps around; `deblur` solves for that part instead.
+    It maps `(N, C, H, W)` to the same shape. Beyond the frame the scene repeats its last pixels,
+    and nothing wraps around; `deblur` solves for that part instead.
+
+    Args:
+        grid: The kernels at the centres of equal cells: `(rows, columns, h, w)`, or `(N, rows,
+            columns, h, w)` with a grid for each sample. Each is centred at `size // 2`, and is used
+            as given.
 
     >>> grid = torch.tensor([[[[1.0, 0, 0]], [[0, 0, 1]]]])  # leftwards, and then rightwards
     >>> dr.ops.VaryingBlur(grid)(torch.tensor([[[[0.0, 1, 0, 0, 0, 0, 2, 0]]]])).round().abs()
@@ -77,7 +80,9 @@ class VaryingBlur(Structured):
 
 
 class FramedBlur(VaryingBlur):
-    """That on a periodic grid, whose corner shows `shown` pixels from `origin` of the `frame`."""
+    """`VaryingBlur` on a periodic grid, whose corner holds `shown` pixels of the `frame` from
+    `origin` on.
+    """
 
     def __init__(
         self, grid: Tensor, frame: Sequence[int], origin: Sequence[int], shown: Sequence[int]
@@ -88,7 +93,7 @@ class FramedBlur(VaryingBlur):
 
     def _bind(self, space: Space) -> LinearMap:
         def by_schurs_test() -> Tensor:
-            """The largest sum of a row, times that of a column."""
+            """A bound on ‖A‖²: the largest sum of a row times the largest sum of a column."""
             sizes = grid.abs()
             ones = sizes.new_ones(space.shape[0], 1, *space.shape[2:])
             return self._maps(sizes, space)[0](ones).amax((1, 2, 3)) * sizes.sum((3, 4)).amax(
@@ -129,7 +134,7 @@ def middle_of(grid: Tensor) -> Tensor:
 
 
 def require_grid(grid: Tensor, named: bool = True) -> None:
-    """With `named`, it waits for the device in order to name an empty cell."""
+    """Refuse a grid with an empty kernel. With `named`, wait for the device to say which one."""
     if grid.ndim not in (4, 5) or grid.is_complex():
         raise ValueError(
             "A grid of PSFs is real, with shape (rows, columns, h, w) or (N, rows, columns, h, w), "
@@ -146,7 +151,7 @@ def require_grid(grid: Tensor, named: bool = True) -> None:
 
 
 def _linear_map(space: Space, grid: Tensor, forward: Apply, adjoint: Apply) -> LinearMap:
-    """The PSFs' mean power serves as the preconditioner."""
+    """The map for a grid of kernels, with their mean power spectrum as its preconditioner."""
 
     known: Memo[Tensor] = Memo()
 
@@ -215,7 +220,9 @@ class _Cells:
 def _windows(
     count: int, frame: int, start: int, size: int, like: Tensor
 ) -> list[tuple[int, int, Tensor]]:
-    """For each cell along an axis that matters: its index, first pixel, and share in the pixels."""
+    """For each cell that overlaps the range: its index, its first pixel, and its weight at each
+    pixel.
+    """
     cell, found = frame / count, []
     place = (torch.arange(size, dtype=like.dtype, device=like.device) + start + 0.5) / cell - 0.5
     for index in range(count):

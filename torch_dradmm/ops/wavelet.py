@@ -17,11 +17,16 @@ _ORDERS = {"haar": 1, **{f"db{order}": order for order in range(1, 11)}}
 
 
 class Wavelet(Structured):
-    """An orthogonal wavelet transform of `(N, C, *spatial)`: `"haar"`, or `"db1"` to `"db10"`.
+    """An orthogonal wavelet transform W, with W*W = I, from `(N, C, *spatial)` to the same shape.
 
-    The output has the input's shape, with the coarsest band in the first corner, as PyWavelets'
-    `coeffs_to_array` lays out `mode="periodization"`. Where a length is odd its last sample joins
-    the coarse band untouched, which keeps the transform orthogonal.
+    The coarsest band is in the first corner, as PyWavelets' `coeffs_to_array` lays out
+    `mode="periodization"`. The last sample of an odd length joins the coarse band unchanged, which
+    keeps the transform orthogonal.
+
+    Args:
+        name: `"haar"`, or one of Daubechies' `"db1"` to `"db10"`.
+        levels: The number of scales.
+        ndim: The number of last axes to transform; by default all spatial ones.
 
     >>> dr.ops.Wavelet("haar", levels=2)(torch.tensor([[[7.0, 3.0, 2.0, 0.0]]]))
     tensor([[[6.0000, 4.0000, 2.8284, 1.4142]]])

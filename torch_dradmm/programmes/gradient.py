@@ -22,7 +22,10 @@ _NO_SECOND = "QP has no second derivative."
 def with_gradient(
     given: Programme, x: Tensor, y: Tensor, beta: Tensor, solved: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """x and y as functions of `given`. Only samples that are `solved` pass a gradient."""
+    """Make x and y differentiable with respect to `given`.
+
+    Only `solved` samples pass a gradient.
+    """
     return _OnActiveSet.apply(x, y, beta, solved, *vars(given).values())
 
 

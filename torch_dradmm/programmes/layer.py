@@ -89,7 +89,10 @@ class QP(nn.Module):
     def _point(
         self, given: Programme, scaling: Scaling, init: Any, rtol: float, dtype: torch.dtype
     ) -> Point:
-        """The polished point of the scaled programme, whose data had that `dtype`."""
+        """The polished solution of the scaled programme.
+
+        `dtype` is the precision that its data had.
+        """
         given, eps = convex(given, dtype), torch.finfo(dtype).eps
         is_empty = (given.lower > given.upper) | given.lower.isposinf() | given.upper.isneginf()
         lower, upper = (x.masked_fill(is_empty, 0) for x in (given.lower, given.upper))
@@ -104,7 +107,7 @@ class QP(nn.Module):
 
 
 def _start(init: Any, scaling: Scaling) -> tuple[Tensor, Tensor]:
-    """x and y, in the units of `scaling`."""
+    """The x and y of `init`, in the units of `scaling`."""
     x, y = torch.zeros_like(scaling.columns), torch.zeros_like(scaling.rows)
     if init is None:
         return x, y
@@ -132,8 +135,8 @@ class _Untested(Schedule):
 
 
 def _roughly(given: Programme, x: Tensor, steps: int) -> tuple[Tensor, Tensor]:
-    """x and y after so many steps of DR-ADMM."""
-    rows = torch.where(given.lower == given.upper, _EQUALITY, 1.0)  # a larger β suits those
+    """A rough x and y, from `steps` steps of DR-ADMM."""
+    rows = torch.where(given.lower == given.upper, _EQUALITY, 1.0)  # equality rows need a larger β
     ridge = torch.diag_embed(_RIDGE * (1 + given.P.diagonal(0, -2, -1)))
     A, box = Matrix(given.A * rows[:, :, None]), Box(given.lower * rows, given.upper * rows)
     options: Any = {"beta": _BETA, "schedule": _Untested(), "tol": 1e-30, "max_iter": steps}

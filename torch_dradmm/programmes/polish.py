@@ -35,7 +35,7 @@ class Point:
     anchor: Tensor
     ray: Tensor  # the last move of x, which is the proof if the programme is unbounded
     beta: Tensor
-    scale: Tensor  # as in `Errors`
+    scale: Tensor  # the size of the dual terms over that of the primal ones
     stiffness: Tensor
     error: Tensor
     status: Tensor
@@ -59,7 +59,7 @@ def kkt_solve(factor: Tensor, right: Tensor) -> Tensor:
 def polished(
     given: Programme, x: Tensor, y: Tensor, beta: Tensor, rtol: float, eps: float, max_steps: int
 ) -> Point:
-    """Each sample goes on until it has a status; those that have one leave the batch."""
+    """Polish each sample until it has a status. Finished samples leave the batch."""
     zero = torch.zeros_like(beta)
     point = Point(x, y, y, x, y, x, beta, beta, zero + _FIRST, zero, zero.long(), zero.long())
     result, samples = point, torch.arange(len(x), device=x.device)
@@ -119,7 +119,7 @@ def _newton_step(given: Programme, old: Point, rtol: float, eps: float) -> Point
 
 
 def _next_round(point: Point, errors: Errors) -> Point:
-    """A stiffer round around this point. β favours the residual that lags behind."""
+    """Start a round with a higher penalty at this point. β favours the larger residual."""
     lag = (errors.primal / errors.dual).nan_to_num(1.0).sqrt().clamp(1 / _SHIFT, _SHIFT)
     beta = (point.beta * lag).clamp(errors.scale / _RANGE, errors.scale * _RANGE)
     stiffness = (_GROWTH * point.stiffness).clamp_max(STIFFEST)
@@ -129,9 +129,9 @@ def _next_round(point: Point, errors: Errors) -> Point:
 def _line_search(
     heights: Tensor, moves: Tensor, penalty: Tensor, curvature: Tensor, slope: Tensor
 ) -> Tensor:
-    """Where the slope along the step reaches zero. It is linear between the rows' crossings."""
+    """The step length at which the slope reaches zero. The slope is piecewise linear."""
     places = torch.cat((-heights / moves).nan_to_num().clamp(0, _LONGEST).aminmax(dim=0), 1)
-    added = penalty * moves.square()  # to the curvature, while a row is beyond its bounds
+    added = penalty * moves.square()  # added to the curvature while a row is beyond its bounds
     places, order = places.sort(1)
     changes = torch.cat([-added, added], 1).gather(1, order)
     curvatures = curvature + (added.sum(1, keepdim=True) + changes.cumsum(1) - changes).relu()

@@ -23,7 +23,7 @@ _RANKS = {"P": 2, "q": 1, "A": 2, "lower": 1, "upper": 1}
 
 @dataclass(frozen=True, eq=False)
 class Programme:
-    """Minimise ½·xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper. Each has a row for each sample."""
+    """A batch of programmes: minimise ½·xᵀPx + qᵀx subject to lower ≤ Ax ≤ upper."""
 
     P: Tensor
     q: Tensor
@@ -102,7 +102,9 @@ def _dense(x: Any) -> Tensor:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """Units in which x is `columns`·x′. The rows and the cost are multiplied by their factors."""
+    """A change of units: x = `columns` · x′, and the rows and the cost are multiplied by their
+    factors.
+    """
 
     columns: Tensor
     rows: Tensor
@@ -118,7 +120,7 @@ class Scaling:
         )
         rows = _inverse(torch.linalg.vector_norm(A * columns[:, None], dim=2))
         bounds = torch.cat([programme.lower * rows, programme.upper * rows], 1).abs()
-        bounds = bounds.masked_fill(bounds > 1e15, 0)  # which may stand for infinity
+        bounds = bounds.masked_fill(bounds > 1e15, 0)  # such values often stand for infinity
         # Zeros, also rounded ones, say nothing of the size of x.
         typical = bounds.masked_fill(bounds <= 1e-12 * peak(bounds), math.nan).nanmedian(1, True)
         # Without any such bound, x is about as large as the cost's own minimiser.
@@ -164,7 +166,7 @@ def _inverse(x: Tensor) -> Tensor:
 
 
 def convex(programme: Programme, dtype: torch.dtype) -> Programme:
-    """Refuse a P that is indefinite, and take the rounding of `dtype` out of any other."""
+    """Refuse an indefinite P, and clip the negative eigenvalues that rounding to `dtype` caused."""
     P = programme.P
     shift = 1e-13 * peak(P.diagonal(0, -2, -1)) + 1e-300
     shifted = P + torch.diag_embed(shift.expand_as(programme.q))

@@ -36,7 +36,7 @@ class Errors(NamedTuple):
 
 
 def kkt_errors(given: Programme, x: Tensor, z: Tensor, y: Tensor) -> Errors:
-    """For a z within the bounds, and a y that is normal to them there."""
+    """The KKT residuals of x, for a z within the bounds and a y that is normal to them at z."""
     Px, pull = multiply_last(given.P, x), multiply_last(given.A.mT, y)
     primal, dual = multiply_last(given.A, x) - z, Px + given.q + pull
     uncancelled = _FLOOR * given.P.diagonal(0, -2, -1) * x
@@ -60,7 +60,7 @@ def proves_infeasible(given: Programme, x: Tensor, direction: Tensor, eps: float
 
 
 def proves_unbounded(given: Programme, ray: Tensor, eps: float) -> Tensor:
-    """Along `ray` the cost falls, and to within `eps` it meets neither curvature nor a bound."""
+    """Whether the cost falls along `ray`, with no curvature or bound beyond `eps`."""
     moves, rounding = multiply_last(given.A, ray), _ROUNDING * eps * peak(ray)
     blocked = moves * torch.where(moves > 0, given.upper, given.lower).isfinite()
     curved, stiffest = peak(multiply_last(given.P, ray)), peak(given.P.diagonal(0, -2, -1))

@@ -19,11 +19,15 @@ _EXACT = ("Tikhonov", "L12Prior", "ZeroPrior")  # convex, with a prox in closed 
 
 
 def as_prior(source: Any, weight: Weight | None = None) -> Prox:
-    """Make a prox of a DeepInverse prior. A layer does so itself, with the default `weight`.
+    """Make a prox of a DeepInverse prior g, for the function weight · g(x) on `(N, ...)`.
 
-    `weight` is DeepInverse's λ, by default 1. For `PnP` it is that of `Denoiser`. TV and ℓ1 become
-    this library's own, which need no inner loop. Any other prior must have its own `prox`, and
-    gives an uncertified result unless it is known to be exact. A prox is returned as it is.
+    TV and ℓ1 become this library's own, which need no inner loop. Any other prior must have its own
+    `prox`, and its result is uncertified unless that prox is known to be exact. A layer converts
+    priors itself, with the default weight.
+
+    Args:
+        source: The prior. A prox is returned unchanged.
+        weight: DeepInverse's λ, by default 1. For `PnP` it is the weight of `Denoiser`.
 
     >>> dr.prox.as_prior(dr.prox.L1(0.5))
     L1(weight=0.5)

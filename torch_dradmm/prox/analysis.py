@@ -22,12 +22,17 @@ _GROUP_AXES = {"isotropic": (2,), "anisotropic": (), "coupled": (1, 2)}
 
 
 class TV(Declared):
-    """Total variation of `(N, C, *spatial)`: Σ weight · ‖∇x‖, a prior for `Reconstruction`.
+    """Total variation, Σ weight · ‖∇x‖, of `(N, C, *spatial)`. It is a prior for `Reconstruction`.
 
-    `kind` is `"isotropic"`, `"anisotropic"` (the ℓ1 norm of ∇x) or `"coupled"` (one norm for all
-    channels, so that their edges coincide). The weight is a number, `(N,)`, or a map that
-    broadcasts against the image. With one more axis, `(N, C, directions, *spatial)`, it weighs each
-    direction within the norm: Σ ‖weight · ∇x‖. `boundary`, `spacing` and `ndim` are `Gradient`'s.
+    Args:
+        weight: A number, `(N,)`, or a map that broadcasts against the image. With one more axis,
+            `(N, C, directions, *spatial)`, it weighs each direction within the norm: Σ ‖weight ·
+            ∇x‖.
+        kind: `"isotropic"` (the ℓ2 norm at each pixel), `"anisotropic"` (the ℓ1 norm) or
+            `"coupled"` (one ℓ2 norm over all channels, so that their edges coincide).
+        boundary: `"periodic"` or `"neumann"`, as in `ops.Gradient`.
+        spacing: The distance between samples along each axis.
+        ndim: The number of last axes that are spatial; by default all after the channels.
 
     >>> denoiser = dr.Reconstruction(dr.ops.Identity(), dr.prox.TV(0.1))
     >>> denoiser(torch.rand(2, 3, 16, 16)).shape
@@ -63,7 +68,15 @@ class TV(Declared):
 
 
 class HuberTV(TV):
-    """`TV` on `(N, C, *spatial)` that is quadratic for gradients below `delta`: no staircases.
+    """Smoothed total variation, Σ weight · h(‖∇x‖), of `(N, C, *spatial)`.
+
+    h(t) is t²/(2·delta) up to `delta`, and t − delta/2 beyond. Unlike `TV` it leaves no staircases.
+
+    Args:
+        weight: As in `TV`.
+        kind: As in `TV`.
+        delta: The gradient below which the prior is quadratic: a number, `(N,)` or a map.
+        **gradient: `boundary`, `spacing` and `ndim`, as in `TV`.
 
     >>> prior = dr.prox.HuberTV(0.1, delta=0.01)
     >>> dr.Reconstruction(dr.ops.Identity(), prior)(torch.rand(1, 1, 8)).shape
@@ -81,7 +94,11 @@ class HuberTV(TV):
 
 
 class Analysis(Declared):
-    """The prior h(Lx) on `(N, ...)`, for any operator L and any prox h.
+    """The prior h(Lx) on `(N, ...)`, for any linear operator L and any function h with a prox.
+
+    Args:
+        operator: L, as anything that `ops.as_operator` takes.
+        function: h, as a prox.
 
     >>> sparse_dct = dr.prox.Analysis(dr.ops.DCT(), dr.prox.L1(0.1))
     >>> dr.Reconstruction(dr.ops.Identity(), sparse_dct)(torch.rand(1, 1, 8, 8)).shape
@@ -99,7 +116,13 @@ class Analysis(Declared):
 
 
 class WaveletL1(Declared):
-    """Σ weight · |Wx| over the detail bands of an orthogonal `Wavelet` of `(N, C, *spatial)`.
+    """Σ weight · |Wx| over the detail bands of an orthogonal wavelet transform of `(N, C,
+    *spatial)`.
+
+    Args:
+        weight: A number, `(N,)`, or a map that broadcasts against the coefficients.
+        wavelet: `"haar"`, or `"db1"` to `"db10"`.
+        levels: The number of scales.
 
     >>> dr.prox.WaveletL1(10.0, "haar", levels=1)(torch.tensor([[[1.0, 3.0]]]), step=1.0)
     tensor([[[2.0000, 2.0000]]])

@@ -16,7 +16,11 @@ from .function import Function
 
 
 class Box(Declared):
-    """The constraint `lower <= x <= upper`; the bounds broadcast against `(N, ...)`.
+    """The constraint lower ≤ x ≤ upper on `(N, ...)`. Its prox clamps.
+
+    Args:
+        lower: A number, or a tensor that broadcasts against x. It may be infinite.
+        upper: The same for the upper bound.
 
     >>> dr.prox.Box(0, 1)(torch.tensor([[-1.0, 0.5, 2.0]]))
     tensor([[0.0000, 0.5000, 1.0000]])
@@ -41,7 +45,7 @@ def _require_order(lower: Tensor, upper: Tensor, wait: bool) -> None:
 
 
 class NonNegative(Declared):
-    """The constraint `x >= 0` on `(N, ...)`.
+    """The constraint x ≥ 0 on `(N, ...)`. Its prox is max(v, 0), and it takes no arguments.
 
     >>> dr.prox.NonNegative()(torch.tensor([[-1.0, 2.0]]))
     tensor([[0., 2.]])
@@ -59,7 +63,12 @@ class NonNegative(Declared):
 
 
 class L2Ball(Declared):
-    """The constraint ‖x‖₂ <= radius on each sample of `(N, ...)`; as a fidelity, a noise ball.
+    """The constraint ‖x‖₂ ≤ radius on each sample of `(N, ...)`.
+
+    As a fidelity it bounds the residual: ‖Ax − b‖₂ ≤ radius.
+
+    Args:
+        radius: A number, or `(N,)`.
 
     >>> dr.prox.L2Ball(2.5)(torch.tensor([[3.0, 4.0]]))
     tensor([[1.5000, 2.0000]])
@@ -81,7 +90,11 @@ class L2Ball(Declared):
 
 
 class Simplex(Declared):
-    """The constraint that `(N, ...)` is non-negative and sums to `total` along the axis `dim`.
+    """The constraint x ≥ 0 and Σ x = total, along one axis of `(N, ...)`.
+
+    Args:
+        total: A number, or `(N,)`.
+        dim: The axis to sum over.
 
     >>> dr.prox.Simplex()(torch.tensor([[1.0, 1.0, -3.0]]))
     tensor([[0.5000, 0.5000, 0.0000]])

@@ -84,7 +84,7 @@ class Denoiser(Declared):
 
 
 class _Plain(nn.Module):
-    """A function among a list of modules."""
+    """Wraps a function as a module, so that it can be in a `ModuleList`."""
 
     def __init__(self, function: Callable[..., Tensor]) -> None:
         super().__init__()

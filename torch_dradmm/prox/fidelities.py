@@ -19,7 +19,7 @@ from ..ops.linear_map import LinearMap, identity
 from ..ops.matrix import multiply_last
 from ..ops.space import Context, Override, Space
 from .base import Declared, Weight, require_real
-from .formulas import Formula, Likelihood, Pull
+from .formulas import ClampedQuadratic, Formula, Likelihood
 from .function import Function, ProxMap, SquaredError, TensorMap, after
 
 NEGATIVE_COUNTS = (
@@ -89,12 +89,12 @@ def through(fidelity: Any, linear: LinearMap, data: Tensor) -> Function | None:
         deviation=deviation,
         unseen=unselected(linear),
         slack=None if misfit.slack is None else slack,
-        formula=lambda: (own := misfit.formula()) and own.spread(scatter(linear)),
+        formula=lambda: (own := misfit.formula()) and own.scattered(scatter(linear)),
     )
 
 
 def scatter(selection: LinearMap) -> TensorMap:
-    """Puts values that broadcast against the selected entries in their place, among zeros."""
+    """A function that puts values at the entries that `selection` keeps, and zeros elsewhere."""
     return lambda x: selection.transposed(x.expand(selection.codomain.shape))
 
 
@@ -104,9 +104,14 @@ def unselected(linear: LinearMap) -> TensorMap | None:
 
 
 class LeastSquares(Fidelity):
-    """½ Σ weight · |Ax − data|², where `data` and `weight` broadcast against Ax, `(N, ...)`.
+    """Least squares, ½ Σ weight · |Ax − data|², where Ax is `(N, ...)`.
 
-    Without an operator A is the identity. As `Reconstruction`'s fidelity it takes only a weight.
+    As the fidelity of a `Reconstruction`, which supplies A and the data, it takes only `weight`.
+
+    Args:
+        operator: A, as anything that `ops.as_operator` takes; by default the identity.
+        data: The measurement, which broadcasts against Ax.
+        weight: A number, `(N,)`, or a map that broadcasts against Ax.
 
     >>> fit = dr.prox.LeastSquares(dr.ops.Identity(), torch.tensor([[2.0, 4.0]]))
     >>> fit(torch.zeros(1, 2), step=1.0)
@@ -125,10 +130,14 @@ class LeastSquares(Fidelity):
 
         def formula() -> Formula | None:
             largest = linear.codomain.full(torch.finfo(linear.codomain.real).max)
-            # A mask multiplies, so that an infinite value would become NaN.
-            own = Pull(data, -largest, largest, (1 / quadratic.weight).minimum(largest))
+            # Finite limits, since a mask would turn an infinite one into NaN.
+            own = ClampedQuadratic(data, -largest, largest, (1 / quadratic.weight).minimum(largest))
             return (
-                None if not selects else own if linear.scale == 1 else own.spread(scatter(linear))
+                None
+                if not selects
+                else own
+                if linear.scale == 1
+                else own.scattered(scatter(linear))
             )
 
         return Function(
@@ -143,7 +152,7 @@ class LeastSquares(Fidelity):
 
 
 def _quadratic_prox(quadratic: SquaredError) -> ProxMap:
-    """For direct calls only: the solver keeps factorisations of its own."""
+    """The prox of a quadratic, for direct calls. The solver keeps its own factorisations."""
 
     def prox(v: Tensor, step: Tensor) -> Tensor:
         gram, space = quadratic.gram(), quadratic.map.domain
@@ -161,7 +170,16 @@ def _quadratic_prox(quadratic: SquaredError) -> ProxMap:
 
 
 class Poisson(Fidelity):
-    """Σ (Ax + background) − data · log(Ax + background): the fit to photon counts `(N, ...)`.
+    """The negative log-likelihood of photon counts: Σ (Ax + background) − data · log(Ax +
+    background).
+
+    As the fidelity of a `Reconstruction`, which supplies A and the data, it takes only
+    `background`.
+
+    Args:
+        operator: A, which gives `(N, ...)`; by default the identity.
+        data: The counts, which are not negative and broadcast against Ax.
+        background: The mean count that is not due to x: a number, `(N,)` or a map.
 
     >>> dr.prox.Poisson(data=torch.tensor([[4.0]]))(torch.tensor([[1.0]]), step=1.0)
     tensor([[2.]])
@@ -218,7 +236,13 @@ def _likelihood(space: Space, data: Tensor, background: Tensor) -> Function:
 
 
 class Equality(Fidelity):
-    """The constraint Ax = data on `(N, ...)`. A `Matrix` must have independent rows.
+    """The constraint Ax = data, where Ax is `(N, ...)`.
+
+    As the fidelity of a `Reconstruction`, which supplies A and the data, it takes no arguments.
+
+    Args:
+        operator: A; by default the identity. A `Matrix` must have independent rows.
+        data: The measurement, which broadcasts against Ax.
 
     >>> line = dr.prox.Equality(dr.ops.Matrix(torch.ones(1, 2)), torch.tensor([2.0]))
     >>> line(torch.zeros(1, 2)).round(decimals=5)

@@ -16,7 +16,7 @@ from .._tensors import magnitude_squared
 
 class Formula:
     def terms(self) -> list[Tensor | None]:
-        """Its tensors, in the order in which the kernels take them."""
+        """The formula's tensors, in the order in which the kernels take them."""
         return [x for name, x in vars(self).items() if name != "axes"]
 
     def prox(self, v: Tensor, step: Tensor) -> Tensor:
@@ -30,8 +30,11 @@ class Formula:
         """The formula of x ↦ h(x − data) for real x, if there is one."""
         return None
 
-    def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
-        """That of h on some entries of a larger array, given what puts zeros at the others."""
+    def scattered(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
+        """The formula of h on some entries of a larger array.
+
+        `scatter` puts zeros at the others.
+        """
         return None
 
 
@@ -55,14 +58,15 @@ class GroupNorm(Formula):
     def shifted(self, data: Tensor) -> Formula | None:
         if self.axes or self.delta is not None:
             return None
-        return Pull(data, -self.weight, self.weight, None)
+        return ClampedQuadratic(data, -self.weight, self.weight, None)
 
 
 @dataclass(frozen=True, eq=False)
-class Pull(Formula):
-    """The derivative is (x − target) / softness, held between `low` and `high`. None is 0.
+class ClampedQuadratic(Formula):
+    """A quadratic whose derivative, (x − target) / softness, is clamped between `low` and `high`.
 
-    The real and imaginary parts of a complex derivative are each held on their own.
+    This covers least squares, Huber's loss and ℓ1. A `softness` of None is 0. The real and
+    imaginary parts of a complex derivative are clamped separately.
     """
 
     target: Tensor
@@ -77,11 +81,13 @@ class Pull(Formula):
             return v - step * torch.complex(*parts)
         return torch.addcmul(v, step, pull.clamp(self.low, self.high), value=-1)
 
-    def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
+    def scattered(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
         softness = self.softness
         if softness is not None and softness[0].numel() > 1:
             softness = scatter(softness)
-        return Pull(scatter(self.target), scatter(self.low), scatter(self.high), softness)
+        return ClampedQuadratic(
+            scatter(self.target), scatter(self.low), scatter(self.high), softness
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +105,7 @@ class Likelihood(Formula):
         fitted = torch.where(half > 0, large, product / large) - self.background
         return fitted if self.mask is None else torch.where(self.mask != 0, fitted, v)
 
-    def spread(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
+    def scattered(self, scatter: Callable[[Tensor], Tensor]) -> Formula | None:
         assert self.mask is not None
         return Likelihood(scatter(self.counts), scatter(self.background), scatter(self.mask))
 
@@ -120,4 +126,9 @@ class Interval(Formula):
         return self if self.slope is None else Interval(self.lower, self.upper, self.slope * factor)
 
 
-FORMULAS = (GroupNorm, Pull, Likelihood, Interval)  # the kernels number them in this order
+FORMULAS = (
+    GroupNorm,
+    ClampedQuadratic,
+    Likelihood,
+    Interval,
+)  # the kernels number them in this order

@@ -50,7 +50,7 @@ class SquaredError:
         return sample_sum(self.weight * magnitude_squared(self.map(x) - self.data)) / 2
 
     def prepare(self) -> None:
-        """Compute what `hessian` and `gradient` keep, since a compiled checkpoint may not."""
+        """Fill the caches of `hessian` and `gradient` now, since a compiled checkpoint cannot."""
         if (normal := self.map.normal) is not None:
             self._normal(lambda: normal(self.weight))
             self._energy(self._energy_of_data)
@@ -108,27 +108,31 @@ class Function:
     value: TensorMap | None = None  # h(x), (N,); None for a constraint, or if it is unknown
     signed: bool = False  # `value` may be negative, as no other function's is
     constraint: bool = False  # h is zero on a set, and infinite elsewhere
-    deviation: TensorMap | None = None  # x less the point that h measures from, if that is not 0
+    deviation: TensorMap | None = None  # x minus the point from which h measures, if that is not 0
     unseen: TensorMap | None = None  # x at the entries that h ignores, and zero elsewhere
     slack: TensorMap | None = None  # if h has a limited domain: how far within it each entry is
     separable: bool = False  # `prox` also takes a step for each entry
-    starts_at_data: bool = False  # its block does, and not at zero, if the fidelity has one too
+    # Its block starts at the data and not at zero, if the fidelity has a block too.
+    starts_at_data: bool = False
     formula: Callable[[], Formula | None] = lambda: None  # built only if a kernel can use it
     formula_measures: bool = False  # `value`, `deviation` and `unseen` all follow from `formula`
 
     @property
     def opaque(self) -> bool:
-        """Nothing is known of it but its prox."""
+        """Whether only the prox is known, and not the value."""
         return self.prox is not None and self.value is None and not self.constraint
 
     @property
     def bounds_misfit(self) -> bool:
-        """It keeps all of x near some data, as a box or a ball around them does."""
+        """Whether it is a constraint that keeps all of x near some data, as a ball does."""
         return self.constraint and self.deviation is not None and self.unseen is None
 
     @property
     def may_be_negative(self) -> bool:
-        """Then its value is no measure of the problem's size, and may fall without end."""
+        """Whether the value may be negative.
+
+        It then cannot measure the problem's size, and may be unbounded.
+        """
         return self.signed or self.opaque
 
 

@@ -10,7 +10,10 @@ from .function import Function
 
 
 class Light(NonNegative):
-    """From zero, its block would fill the first residual, and so loosen the tolerance."""
+    """Non-negativity whose block starts at the data.
+
+    From zero, the block would dominate the first residual, and so loosen the relative tolerance.
+    """
 
     def _bind(self, space: Space) -> Function:
         return replace(super()._bind(space), starts_at_data=True)

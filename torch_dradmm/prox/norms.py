@@ -16,13 +16,16 @@ from .._checks import as_tensor, store
 from .._tensors import magnitude_squared, ratio, sample_mean, sample_sum
 from ..ops.space import Space
 from .base import Declared, Weight
-from .formulas import Formula, Pull
+from .formulas import ClampedQuadratic, Formula
 from .function import Function
 from .shrinkage import shrinkage
 
 
 class L1(Declared):
-    """Σ weight · |x|. The weight is a number, `(N,)`, or broadcasts against the input `(N, ...)`.
+    """The ℓ1 norm, Σ weight · |x|, on `(N, ...)`. Its prox is the soft threshold.
+
+    Args:
+        weight: A number, `(N,)`, or a tensor that broadcasts against x.
 
     >>> dr.prox.L1(1.0)(torch.tensor([[3.0, -0.5]]), step=1.0)
     tensor([[2., 0.]])
@@ -37,9 +40,12 @@ class L1(Declared):
 
 
 class L21(Declared):
-    """Σ weight · ‖x‖₂ over the groups that run along the axes `dim` of `(N, ...)`.
+    """The sum of the ℓ2 norms of groups, Σ weight · ‖group‖₂, on `(N, ...)`.
 
-    The default is axis 2, which holds a `Gradient`'s directions, or axis 1 of a matrix `(N, n)`.
+    Args:
+        weight: A number, `(N,)`, or a tensor that broadcasts against x.
+        dim: The axes along which a group runs. The default is axis 2, which holds the directions of
+            a `Gradient`, or axis 1 of `(N, n)`.
 
     >>> dr.prox.L21(2.5)(torch.tensor([[3.0, 4.0]]), step=1.0)
     tensor([[1.5000, 2.0000]])
@@ -60,7 +66,12 @@ class L21(Declared):
 
 
 class Huber(Declared):
-    """Σ weight · h(x) on `(N, ...)`, with h = x²/(2·delta) up to `delta`, then |x| − delta/2.
+    """Huber's loss, Σ weight · h(x), on `(N, ...)`: h is x²/(2·delta) up to `delta`, then |x| −
+    delta/2.
+
+    Args:
+        weight: A number, `(N,)`, or a tensor that broadcasts against x.
+        delta: The size at which the loss turns from quadratic to linear, shaped like `weight`.
 
     >>> dr.prox.Huber(1.0, delta=1.0)(torch.tensor([[1.0, 5.0]]), step=1.0)
     tensor([[0.5000, 4.0000]])
@@ -76,7 +87,11 @@ class Huber(Declared):
 
 
 class ElasticNet(Declared):
-    """Σ weight · |x| + ridge · |x|² / 2 on `(N, ...)`.
+    """Zou and Hastie's elastic net, Σ weight · |x| + ridge · |x|² / 2, on `(N, ...)`.
+
+    Args:
+        weight: The factor on the ℓ1 norm: a number, `(N,)`, or a tensor that broadcasts against x.
+        ridge: The factor on the squares, shaped like `weight`.
 
     >>> dr.prox.ElasticNet(1.0, ridge=1.0)(torch.tensor([[3.0]]), step=1.0)
     tensor([[1.]])
@@ -100,19 +115,23 @@ class ElasticNet(Declared):
             return l1.value(x) + sample_sum(ridge * magnitude_squared(x)) / 2
 
         def formula() -> Formula | None:
-            """Only a plain ridge has one."""
+            """The closed form, which exists only if the ℓ1 weight is zero."""
             if not space.is_known_zero(weight):
                 return None
-            return Pull(space.full(0), space.full(-math.inf), space.full(math.inf), 1 / ridge)
+            return ClampedQuadratic(
+                space.full(0), space.full(-math.inf), space.full(math.inf), 1 / ridge
+            )
 
         curvature = sample_mean(ridge.detach())
         return replace(l1, prox=prox, value=value, curvature=curvature, formula=formula)
 
 
 class GroupL1(Declared):
-    """Σ weight · ‖x_g‖₂ over groups of the last axis of `(N, ..., n)`, numbered by `groups`.
+    """The group lasso, Σ weight · ‖x_g‖₂ over groups g of the last axis of `(N, ..., n)`.
 
-    The weight may have one value for each group on its last axis.
+    Args:
+        weight: A number, `(N,)`, or a tensor with one value for each group on its last axis.
+        groups: `(n,)`: the number of each entry's group.
 
     >>> dr.prox.GroupL1(2.5, groups=[0, 0, 1])(torch.tensor([[3.0, 4.0, 1.0]]), step=1.0)
     tensor([[1.5000, 2.0000, 0.0000]])
@@ -151,7 +170,12 @@ class GroupL1(Declared):
 
 
 class NuclearNorm(Declared):
-    """weight · the sum of the singular values of the last two axes of `(N, ..., m, n)`.
+    """The nuclear norm, weight · Σ σᵢ, of the matrices on the last two axes of `(N, ..., m, n)`.
+
+    Its prox thresholds the singular values σᵢ, which favours a low rank.
+
+    Args:
+        weight: A number, or `(N,)`.
 
     >>> dr.prox.NuclearNorm(1.0)(torch.diag(torch.tensor([3.0, 0.5]))[None], step=1.0)
     tensor([[[2., 0.],
@@ -218,7 +242,10 @@ class _Threshold(torch.autograd.Function):
 
 
 class _ThresholdWithTangent(_Threshold):
-    """torch's compiler refuses a function that has a `jvp`."""
+    """`_Threshold` with forward-mode derivatives.
+
+    It is separate since torch's compiler refuses a `jvp`.
+    """
 
     generate_vmap_rule = True
 

@@ -23,12 +23,17 @@ _NO_SECOND = "Quadratic has no second derivative with respect to P or β."
 
 
 def rounding_of_eigenvalues(dtype: torch.dtype) -> float:
-    """The share of the largest by which one of a semidefinite matrix may come out below zero."""
+    """How far below zero rounding can push a semidefinite matrix's eigenvalue, relative to the
+    largest.
+    """
     return max(100 * torch.finfo(dtype).eps, 1e-10)
 
 
 class Linear(Declared):
-    """The cost Σ q · x on real `(N, ...)`, where `q` broadcasts against x.
+    """The linear cost Σ q · x on real `(N, ...)`. Its prox is v − step · q.
+
+    Args:
+        q: A tensor that broadcasts against x.
 
     >>> dr.prox.Linear(torch.tensor([1.0, -2.0]))(torch.zeros(1, 2), step=0.5)
     tensor([[-0.5000,  1.0000]])
@@ -110,7 +115,7 @@ class Quadratic(Declared):
             )
             fit = SquaredError(dense_map(lower.mT, space), data[..., 0], space.full(1.0)[None])
             return replace(function, quadratic=fit)
-        eigenpairs(lambda: _eigenpairs(P, wait))  # which refuses an indefinite P
+        eigenpairs(lambda: _eigenpairs(P, wait))  # this refuses an indefinite P
         curvature = sample_mean(P.detach().diagonal(0, -2, -1))
         return replace(function, slope=sample_mean(q.detach().abs()), curvature=curvature)
 
@@ -126,7 +131,7 @@ def _require_square(P: Tensor) -> None:
 
 
 def _regular_factor(P: Tensor) -> Tensor | None:
-    """Cholesky's factor, unless a pivot of some sample is mere rounding."""
+    """The Cholesky factor of P, or None if a pivot of some sample is at the level of rounding."""
     lower, failed = torch.linalg.cholesky_ex(P)
     least = rounding_of_eigenvalues(P.dtype) * P.diagonal(0, -2, -1)
     is_regular = (failed == 0).all() & (lower.diagonal(0, -2, -1).square() > least).all()

@@ -16,18 +16,24 @@ from ..ops.linear_map import LinearMap
 from ..ops.space import Space
 from .base import Weight, require_real
 from .fidelities import Fidelity, scatter, unselected
-from .formulas import Pull
+from .formulas import ClampedQuadratic
 from .function import Function
 
 _NAN_WHITE = "RobustLeastSquares's white is NaN; give the level at which the sensor clips, or inf."
 
 
 class RobustLeastSquares(Fidelity):
-    """Σ h(Ax − data) on `(N, ...)`: least squares that outliers and clipped pixels cannot sway.
+    """Least squares that tolerates outliers and clipped pixels: Σ h(Ax − data), where Ax is `(N,
+    ...)`.
 
-    h(r) is r²/2 up to |r| = `delta`, and linear beyond. Where `data >= white` the sensor has
-    clipped, so only a model that is darker than the data pays. `delta` is a number or `(N,)`, about
-    2.5 times the noise; both may also broadcast against the data.
+    h(r) is r²/2 up to |r| = `delta`, and linear beyond. A clipped pixel is penalised only if Ax is
+    below it.
+
+    Args:
+        operator: A; by default the identity. A `Reconstruction` supplies it.
+        data: The measurement. A `Reconstruction` supplies it.
+        delta: The Huber limit, about 2.5 times the noise: a number, `(N,)` or a map.
+        white: The level at and above which the sensor has clipped, shaped like `delta`.
 
     >>> fit = dr.prox.RobustLeastSquares(data=torch.tensor([[0.0, 0.0, 1.0]]), delta=1.0, white=1.0)
     >>> fit(torch.tensor([[1.0, 9.0, 9.0]]), step=1.0)
@@ -56,8 +62,8 @@ class RobustLeastSquares(Fidelity):
         require(~white.isnan(), _NAN_WHITE, space.context.wait)
         return -delta.expand(space.shape), torch.where(data < white, delta, 0).expand(space.shape)
 
-    def _mended(self, data: Tensor, model: Tensor) -> Tensor:
-        """The data on which least squares pulls at `model` as this function does."""
+    def _as_least_squares_data(self, data: Tensor, model: Tensor) -> Tensor:
+        """Data for which least squares has the same gradient at `model` as this function."""
         low, high = self._slopes(Space.of(data), data)
         return data.clamp(model - high, model - low)
 
@@ -66,7 +72,7 @@ class RobustLeastSquares(Fidelity):
             return None
         # Entries that A does not select get no slope, so the prox needs no selection of its own.
         low, high, target = map(scatter(linear), (*self._slopes(linear.codomain, data), data))
-        function = bounded_pull(target, low, high, self._variance(linear))
+        function = clamped_quadratic(target, low, high, self._variance(linear))
         return replace(function, unseen=unselected(linear))
 
     def _variance(self, linear: LinearMap) -> Tensor | None:
@@ -85,7 +91,7 @@ class UnevenRobustLeastSquares(RobustLeastSquares):
         relative = space.take(self, "relative")
         return low / relative, high / relative
 
-    def _mended(self, data: Tensor, model: Tensor) -> Tensor:
+    def _as_least_squares_data(self, data: Tensor, model: Tensor) -> Tensor:
         low, high = self._slopes(Space.of(data), data)
         variance = Space.of(data).take(self, "relative").square()
         return data.clamp(model - variance * high, model - variance * low)
@@ -94,12 +100,12 @@ class UnevenRobustLeastSquares(RobustLeastSquares):
         return scatter(linear)(linear.codomain.take(self, "relative").square() - 1) + 1
 
 
-def bounded_pull(
+def clamped_quadratic(
     target: Tensor, low: Tensor, high: Tensor, variance: Tensor | None = None
 ) -> Function:
-    """The function with the derivative (x − target) / variance, held between `low` and `high`."""
+    """The function whose derivative is (x − target) / variance, clamped to [low, high]."""
     softness = target.new_ones(1) if variance is None else variance
-    formula = Pull(target, low, high, softness)
+    formula = ClampedQuadratic(target, low, high, softness)
 
     def pull(x: Tensor) -> Tensor:
         return ((x - target) / softness).clamp(low, high)

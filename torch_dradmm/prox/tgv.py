@@ -20,10 +20,18 @@ from .shrinkage import shrinkage
 
 
 class TGV(Declared):
-    """weight · min over w of Σ‖∇x − w‖ + ratio · Σ‖Ew‖ on `(N, C, *spatial)`: ramps stay ramps.
+    """Total generalised variation of `(N, C, *spatial)`: weight · min over w of Σ‖∇x − w‖ + ratio ·
+    Σ‖Ew‖.
 
-    E is the symmetrised gradient, by backward differences; borders are periodic. `coupled` takes
-    one norm for all channels. In a `Solution`, `iterate[0][:, :, 1:]` is the field w.
+    It is the prior of Bredies, Kunisch and Pock, which keeps ramps that TV turns into steps. E is
+    the symmetrised gradient by backward differences, and borders are periodic. In a `Solution`,
+    `iterate[0][:, :, 1:]` is the field w.
+
+    Args:
+        weight: A number, `(N,)`, or a map that broadcasts against the image.
+        ratio: The relative weight of the second-order term.
+        coupled: Take one norm over all channels.
+        spacing: The distance between samples along each axis.
 
     >>> dr.Reconstruction(dr.ops.Identity(), dr.prox.TGV(0.1))(torch.rand(1, 1, 8, 8)).shape
     torch.Size([1, 1, 8, 8])
@@ -43,7 +51,7 @@ class TGV(Declared):
         self.coupled, self.gradient = coupled, Gradient(spacing=spacing)
 
     def _terms(self, space: Space) -> list[Term]:
-        """Its terms act on the fields (x, w), stacked on axis 2."""
+        """The two terms, which act on the fields (x, w) stacked on axis 2."""
         if space.ndim < 3:
             raise ValueError("TGV needs channels; pass signals as (N, C, n).")
         gains, axes = self.gradient._gains(space), (1, 2) if self.coupled else (2,)

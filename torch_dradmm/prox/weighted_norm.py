@@ -51,7 +51,9 @@ def weighted_norm(
 
 
 def _newton_step(norm: Tensor, power: Tensor, poles: Tensor, axes: tuple[int, ...]) -> Tensor:
-    """For 1/√f = 1 with f = Σ power/(norm + poles)², which is nearly linear in `norm`."""
+    """Newton's step for 1/√f = 1 with f = Σ power/(norm + poles)², which is nearly linear in
+    `norm`.
+    """
     distance = norm + poles
     terms = ratio(ratio(power, distance), distance)
     f = terms.sum(axes, keepdim=True)

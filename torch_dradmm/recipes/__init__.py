@@ -1,1 +1,1 @@
-"""One function for each common job: an array in, an array out, nothing to tune."""
+"""The recipes: one function for each imaging job, which estimates whatever it is not given."""

@@ -1,4 +1,4 @@
-"""Between the arrays that users have and the batches `(N, C, *spatial)` of the solver."""
+"""Conversions between users' arrays and the solver's batches `(N, C, *spatial)`."""
 
 from __future__ import annotations
 
@@ -22,11 +22,11 @@ from ..ops.transforms import fourier, last_axes
 from . import files
 from .measurement import Recording, Source
 
-_LEAST_MEAN = 0.03  # of a kernel's strongest response: that at zero frequency
+_LEAST_MEAN = 0.03  # the least gain at zero frequency, as a share of the kernel's largest gain
 
 
 def unmasked(array: Any, scaled: bool = True) -> tuple[Tensor, Tensor | None]:
-    """A measurement as floats and, if it is a masked array, where it is known."""
+    """The measurement as floats, and the mask of its known values if it is a masked array."""
     if not isinstance(array, np.ma.MaskedArray):
         return as_floats(array, scaled), None
     known = as_tensor(~np.ma.getmaskarray(array)) if np.ma.is_masked(array) else None
@@ -34,7 +34,7 @@ def unmasked(array: Any, scaled: bool = True) -> tuple[Tensor, Tensor | None]:
 
 
 def as_mask(mask: Any, like: Tensor) -> Tensor:
-    """A recipe's `mask=`. Where that is itself masked, nothing is known."""
+    """A recipe's `mask=` as booleans. Masked entries of a masked array count as False."""
     filled = mask.filled(0) if isinstance(mask, np.ma.MaskedArray) else mask
     return companion(filled, like, "The mask") != 0
 
@@ -45,7 +45,7 @@ def require_numbers(b: Tensor, name: str) -> None:
 
 
 def companion(array: Any, like: Tensor, name: str) -> Tensor:
-    """A kernel, mask or matrix in the precision and on the device of the measurement `like`."""
+    """Convert a kernel, mask or matrix to the precision and device of the measurement `like`."""
     x = plain(as_tensor(array))
     if isinstance(array, Tensor) and x.device != like.device and x.device.type != "cpu":
         raise ValueError(
@@ -58,7 +58,7 @@ def companion(array: Any, like: Tensor, name: str) -> Tensor:
 
 
 def same_kind(result: Tensor, original: Any) -> Any:
-    """`result` as the kind of array that the user gave."""
+    """Convert `result` to the type of the user's `original`: a NumPy array or a tensor class."""
     if not isinstance(original, Tensor):
         return result.numpy(force=True)
     return result if plain(original) is original else result.as_subclass(type(original))
@@ -66,7 +66,7 @@ def same_kind(result: Tensor, original: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Where the batch, channel and spatial axes of a user's image are."""
+    """The positions of the batch, channel and spatial axes in a user's image."""
 
     original: Any
     ndim: int  # spatial axes
@@ -74,16 +74,19 @@ class Layout:
     stack: tuple[int, ...] = ()  # the sizes of the leading axes, if they hold independent slices
     source: Source = field(default_factory=Source)
     valid: np.ndarray | None = None  # where a file has values
-    spacing: tuple[float, ...] | None = None  # that of a file's stack
-    alpha: np.ndarray | None = None  # that of a PIL image, which has no file to go back into
+    spacing: tuple[float, ...] | None = None  # the distances between samples, if a file states them
+    # The alpha channel of a PIL image, which is put back into the result.
+    alpha: np.ndarray | None = None
 
     @staticmethod
     def of(
         image: Any, channel_axis: int | None, ndim: int | None = None, planar: bool = False
     ) -> Layout:
-        """NumPy arrays follow scikit-image. Tensors are `([N,] [C,] *spatial)`, by default 2-D.
+        """Find the layout of `image`.
 
-        A file knows its own layout; with `planar`, its stack's slices are taken one by one.
+        NumPy arrays follow scikit-image. Tensors are `([N,] [C,] *spatial)`, with two spatial axes
+        by default. A file states its own layout. With `planar`, the slices of a file's stack are
+        separate pictures.
         """
         image = files.opened(image)
         if isinstance(image, Recording):
@@ -126,7 +129,7 @@ class Layout:
         return self.spacing if given is None else given
 
     def batch(self, x: Tensor) -> Tensor:
-        """An array with the image's axes, or its spatial ones alone, as `(N, C, *spatial)`."""
+        """Rearrange an array that has the image's axes, or only its spatial ones, into a batch."""
         channels = -1 - self.ndim
         if x.ndim == len(np.shape(self.original)):
             if self.channel_axis is not None:
@@ -138,6 +141,7 @@ class Layout:
         return x[(None,) * (self.ndim + 2 - x.ndim)].contiguous()
 
     def restore(self, x: Tensor) -> Any:
+        """Rearrange a batch into the layout and the array type of the user's image."""
         if self.stack:
             x = x.unflatten(0, self.stack)
             x = x.squeeze(-1 - self.ndim) if self.channel_axis is None else x
@@ -173,7 +177,10 @@ class Layout:
         return b, known
 
     def level(self, value: Any, b: Tensor, name: str) -> Tensor:
-        """A number, one for each sample, or a map, in the units of `b` and ready to broadcast."""
+        """Convert a noise or background level to the units of `b`, ready to broadcast.
+
+        It may be a number, one number for each sample, or a map.
+        """
         x = as_fraction(companion(value, b, name), self.source.full_scale)
         if x.numel() == 1 or (x.numel() == len(b) == max(x.shape)) or (x.ndim == 1 < self.ndim):
             return per_sample(per_sample_value(x, b, name), b.ndim)
@@ -188,15 +195,17 @@ class Layout:
         return x
 
     def counts(self, value: Any, b: Tensor, name: str) -> Tensor:
-        """A figure that is always given in counts, as `(N,)` in the units of `b`."""
+        """Convert a value given in detector counts to the units of `b`, as `(N,)`."""
         return per_sample_value(value, b, name) / self.source.full_scale
 
     def kernel(
         self, psf: Any, b: Tensor, factor: int = 1, background: Any = None, framed: bool = False
     ) -> Tensor:
-        """`psf` as `(N or 1, C or 1, *size)`, summing to 1 and without a rim of zeros.
+        """Convert `psf` to `(N or 1, C or 1, *size)`, trim its rim of zeros and scale it to sum to
+        1.
 
-        If a stack is `framed`, with a scene beyond it, the kernel may be the larger.
+        `framed` says that the scene goes on beyond the frame. A stack's kernel may then be larger
+        than the stack.
         """
         kernel = companion(psf, b, "The kernel")
         if self.source.is_file and self.channel_axis is not None and kernel.ndim == self.ndim + 1:
@@ -232,7 +241,7 @@ class Layout:
 
 
 def _require_low_pass(kernel: Tensor) -> None:
-    """Or dividing by its sum, which is an accident of its cut tails, would blow it up."""
+    """Refuse a kernel whose sum is near zero, since normalising it would amplify it hugely."""
     passed = fourier(kernel, kernel.ndim - 2).abs().flatten(2)
     require(
         passed[..., 0] > _LEAST_MEAN * passed.amax(2),
@@ -253,7 +262,7 @@ def colour_axis(image: Any, channel_axis: int | None) -> int | None:
 
 
 def kernel_axes(image: Any, psf: Any, channel_axis: int | None) -> int:
-    """How many axes of `psf` are spatial."""
+    """The number of spatial axes of `psf`."""
     image = image.values if isinstance(image, Recording) else image
     shape, size = tuple(np.shape(image)), tuple(np.shape(psf))
     if len(size) > len(shape) and isinstance(psf, Tensor) and len(size) > 2 and size[1] == 1:
@@ -270,7 +279,7 @@ def kernel_axes(image: Any, psf: Any, channel_axis: int | None) -> int:
 
 
 def per_sample_value(value: Any, b: Tensor, name: str) -> Tensor:
-    """A non-negative number, or one for each sample, as `(N,)`."""
+    """Check a non-negative number, or one for each sample, and return it as `(N,)`."""
     x = companion(value, b, name).flatten()
     if len(x) not in (1, len(b)):
         raise ValueError(

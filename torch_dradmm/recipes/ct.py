@@ -1,4 +1,4 @@
-"""`reconstruct_ct`."""
+"""`reconstruct_ct`: a slice from its sinogram."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ..ops.scanners.fan_beam import Geometry
 from ..solver.options import SolverOptions, require_known
 from .arrays import Layout
 from .keywords import Amount, CTKeywords, Given, ScannerPrior, Values
-from .measurement import Explicit
+from .measurement import Requested
 from .noise import given_level
 from .physics.sinograms import scan_of
 from .pipeline.findings import RecipeSolution
@@ -62,24 +62,31 @@ def reconstruct_ct(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """The slice behind a sinogram of parallel rays or, with a `geometry`, of a fan beam.
+    """Reconstruct a CT slice: minimise ½‖Ax − sinogram‖² + weight · prior(x), where A projects.
 
-    `sinogram` is `(n, angles)`, or a tensor `([N,] C, n, angles)`. Its values are line integrals:
-    −log(counts / open beam). Parallel rays follow `skimage.transform.radon`, and give a slice
-    `(..., n, n)` that is zero outside its circle; it is wider if a full turn was scanned with the
-    axis far to one side. A fan beam follows `ops.FanBeam`, and gives the attenuation for each unit
-    of length.
+    Parallel rays follow `skimage.transform.radon`, and a fan beam follows `ops.FanBeam`. Offsets of
+    single detector pixels, which would draw rings, are found and discounted. A sample that is wider
+    than the detector is solved on a larger grid.
 
     Args:
-        angles: In degrees; by default evenly spread over 180, or over 360 for a fan beam.
-        center: The position of the axis of rotation on the detector, or `"auto"` to find it. By
-            default it is `n // 2`, or `(n − 1) / 2` for a fan beam and where the data show that.
-        geometry: A fan-beam scanner's distances, as a `Geometry`.
-        prior: `"tv"`, `"tgv"`, `"wavelet"`, or proxes.
+        sinogram: Line integrals, −log(counts / open beam), as `(n, views)` or a tensor `([N,] C, n,
+            views)`.
+        angles: `(views,)` in degrees. By default they span 180°, or 360° for a fan beam.
+        center: The position of the axis of rotation on the detector, or `"auto"` to find it. The
+            default is `n // 2`, or `(n − 1) / 2` for a fan beam and where the data show that.
+        geometry: The distances of a fan-beam scanner, as a `Geometry`.
+        prior: `"tv"`, `"tgv"`, `"wavelet"`, a prox or a list of them.
+        weight: The weight of the prior: a number or `(N,)`. By default it follows from the noise.
+        noise: The standard deviation of a line integral; by default estimated.
         mask: False at dead pixels, shaped like the sinogram or `(n,)`.
+        nonnegative: Keep the slice at or above zero.
+        return_solution: Also return a `RecipeSolution`.
+        **options: The options of `DRADMM`.
 
-    A sample that is wider than the detector is solved on a larger grid, which is the solution's.
-    `weight`, `noise`, `nonnegative`, `return_solution` and the options are those of `deblur`.
+    Returns:
+        For parallel rays, a slice `(..., n, n)` that is zero outside its circle. It is wider if a
+        full turn was scanned with the axis far to one side. For a fan beam, the attenuation per
+        unit of length on the grid of `geometry`.
 
     >>> dr.reconstruct_ct(torch.ones(16, 12)).shape
     torch.Size([16, 16])
@@ -107,7 +114,7 @@ def reconstruct_ct(
         if geometry is not None:
             raise ValueError(f"{finding} pass them in degrees.")
         emit([Diagnostic("angles", finding, "pass np.degrees(angles).")])
-    explicit = Explicit(weight, bool(nonnegative), options=options)
-    data = scan_of(b, known, angles, center, geometry, given_level(noise, b), explicit)
+    requested = Requested(weight, bool(nonnegative), options=options)
+    data = scan_of(b, known, angles, center, geometry, given_level(noise, b), requested)
     result = restore(data, as_prior(prior, b))
     return result.delivered(layout.restore, return_solution)

@@ -1,4 +1,4 @@
-"""`deblur`."""
+"""`deblur`: deconvolution with a known, a guessed or an unknown kernel."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ from .keywords import (
     PicturePrior,
     Values,
 )
-from .measurement import Explicit, Measurement, Recording
+from .measurement import Measurement, Recording, Requested
 from .noise import noise_model
 from .physics.any_operator import AnyOperator, fitted_operator
 from .physics.base import Physics
@@ -103,57 +103,62 @@ def deblur(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """Undo a blur: minimise ½‖psf ∗ x − image‖² + weight · Σ‖∇x‖₂, or a variant of it.
+    """Undo a blur: minimise fit(psf ∗ x, image) + weight · prior(x).
+
+    By default the fit is least squares that tolerates clipped pixels and outliers, and the prior is
+    total variation, Σ‖∇x‖₂. Whatever you leave out is estimated. An argument changes only what it
+    names, so a value that you pass back from the solution gives the same result. `robust=False,
+    linear=False` gives the textbook fit ½‖psf ∗ x − image‖².
 
     Args:
-        image: A signal, picture or stack; or a path, a PIL image or what `io.read` returns, whose
-            axes, spacing and valid pixels are then known. A NumPy array follows scikit-image; a
-            tensor is `([N,] [C,] *spatial)`. 8 and 16-bit integers are scaled to [0, 1]. A masked
-            array brings its own mask, and a NumPy stack with a 2-D kernel is restored slice by
-            slice.
+        image: A signal, picture or stack. A NumPy array follows scikit-image, and a tensor is
+            `([N,] [C,] *spatial)`; `(H, W, 3)` is RGB. 8 and 16-bit integers are scaled to [0, 1].
+            A masked array brings its own mask, and a NumPy stack with a 2-D kernel is restored
+            slice by slice. It may also be a path, a PIL image or what `io.read` returns.
         psf: The kernel or its file, centred at `size // 2`; it is scaled to sum to 1. It may have a
-            channel axis like the image's, or be a tensor `(N, C or 1, *size)`. Without it, each
-            photograph's own is found by `estimate_psf`, and the certificate is for that. It may
-            also be any of `ops` from pictures to pictures, which then is the whole model, borders
-            included. But a lone `Blur` that sums to 1 stands for its kernel, and so does a
-            `VaryingBlur` for its grid of them.
-        psf_background: The dark level under a measured `psf`, or `"auto"`. It is taken off,
-            with the noise around the kernel's light.
+            channel axis like the image's, or be a tensor `(N, C or 1, *size)`. If it is None, the
+            blur of each photograph is estimated. A `VaryingBlur` gives a grid of kernels. Any other
+            operator from pictures to pictures is the whole forward model, borders included, except
+            that a `Blur` which sums to 1 counts as its kernel.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
-        linear: Undo the blur in linear light, behind a camera's tone curve. That is estimated for
-            an 8-bit picture, and else sRGB. By default it does so for an 8-bit picture that shows a
-            curve, unless you state the objective.
+        psf_background: The dark level under a measured `psf`, or `"auto"`. It is subtracted, and
+            the noise around the kernel is removed.
+        linear: Undo the blur in linear light, before the camera's tone curve. The curve is
+            estimated for an 8-bit picture, and is sRGB otherwise. By default this is done if an
+            8-bit picture shows a curve.
         prior: `"tv"`, `"tgv"`, `"smooth"`, `"wavelet"`, `"points"`, `"convex"`, `"learned"`, a
-            weight file, a prox or a list of them, or any denoiser `(v, sigma)`. By default it is
-            `"tv"`, but with no `psf` it is `"learned"`, which has no certificate, unless you give
-            something that only `"tv"` takes, such as `weight`, `noise` or `rtol`.
-        weight: The prior's weight, or one for each sample. By default it follows from the noise.
-        noise: The standard deviation of Gaussian noise, or a map of it; by default estimated.
-            `"poisson"` and `"impulse"` replace least squares by that likelihood or the ℓ1 norm.
-        robust: Let clipped highlights and outliers go, by `prox.RobustLeastSquares`. By default
-            it does, unless you state the objective with `weight`, `noise` or a prox.
-        boundary: `"unknown"` solves for the scene outside the frame too; `"periodic"` wraps.
+            weight file, a prox or a list of them, or any denoiser `(v, sigma)`. The default is
+            `"tv"`. With no `psf` and Gaussian noise of one level it is `"learned"`, which has no
+            certificate.
+        weight: The weight of the prior: a number or `(N,)`. By default it follows from the noise. A
+            trained prior reads it on the scale of TV's weight.
+        noise: The standard deviation of Gaussian noise: a number, `(N,)` or a map. By default it is
+            estimated. `"poisson"` fits photon counts, and `"impulse"` uses the ℓ1 norm.
+        robust: By default the fit allows for the faults of real detectors: clipped pixels, outliers
+            and bars around a video frame or, for counts, a camera's gain and read noise. False fits
+            plain least squares or the plain Poisson likelihood.
+        boundary: `"unknown"` also solves for the scene outside the frame; `"periodic"` wraps.
         channel_axis: The axis that holds the channels, if the image is not a batch.
-        mask: True at the pixels to trust, False at missing ones, which may be NaN.
-        background: With `noise="poisson"`, the mean value that is not due to the scene, or a map.
-            For an 8 or 16-bit image, this and `noise` are counts from 1 up, and else fractions.
+        mask: True at the pixels to trust, and False at missing ones, which may be NaN.
+        background: With `noise="poisson"`, the mean value that is not due to the scene: a number or
+            a map. For an 8 or 16-bit image, this and `noise` are counts if they are 1 or more, and
+            otherwise fractions of full scale.
         gain: With `noise="poisson"`, the counts for one photon; by default estimated.
-        read_noise: Likewise the noise, in counts, where there is only `background`.
-        nonnegative: Keep the result at or above zero. By default it does for counts, stacks and
-            linear light, unless you state the objective with `weight`, a numeric `noise` or a prox.
-        spacing: The distance between samples along each axis. Without a `weight`, only their
-            ratios count.
+        read_noise: With `noise="poisson"`, the noise in the dark, in counts; by default estimated.
+        nonnegative: Keep the result at or above zero. By default this is done for counts, stacks
+            and linear light.
+        spacing: The distance between samples along each axis. `weight` is in that unit of length.
         tile: Solve in overlapping tiles of at most this size, to bound the memory.
-        return_solution: Also return the `Solution`, on the solver's own, larger grid. With
-            `tile` it has no vectors, and its `residual`, `converged` and `iterations` are
-            `(N, tiles)`.
-        **options: `DRADMM`'s options; `rtol` is 1e-3, or up to 9e-3 with unknown borders.
+        return_solution: Also return a `RecipeSolution`, with the certificate and all that was
+            estimated. With `tile` it has no vectors, and its `residual`, `converged` and
+            `iterations` are `(N, tiles)`.
+        **options: The options of `DRADMM`. `rtol` is 1e-3, or up to 9e-3 with unknown borders.
 
     Returns:
-        The sharp image as unclipped floats, of the kind and shape given.
+        The sharp image as unclipped floats, in the shape and array type of `image`.
 
     >>> blurred = np.random.default_rng(0).random((32, 40, 3))
-    >>> dr.deblur(blurred, dr.kernels.disk(2), channel_axis=-1).shape
+    >>> dr.deblur(blurred, dr.kernels.disk(2)).shape
     (32, 40, 3)
     """
     require_known(deblur, options)
@@ -174,7 +179,7 @@ def deblur(
         if not (given is None or isinstance(given, LinearOperator)):
             kernel = layout.kernel(given, b, 1, psf_background, boundary == "unknown")
     knowledge: Knowledge = "nothing" if psf is None else "guess" if refine_psf else "kernel"
-    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
+    requested = Requested(weight, nonnegative, layout.spacing_or(spacing), tile, options)
     model = noise_model(noise, b, layout, background, gain, read_noise, robust, blurred=True)
     if prior is None:
         prior = default_prior(psf is None, model.gaussian, spacing)
@@ -197,7 +202,7 @@ def deblur(
             b, known = b * measured, measured if known is None else known & measured
     elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
-    data = Measurement(b, known, physics, model, explicit, layout.source)
+    data = Measurement(b, known, physics, model, requested, layout.source)
     result = restore_photographs(
         data, as_prior(prior, b), knowledge, False if layout.source.linear else linear
     )
@@ -223,6 +228,6 @@ def _field(blur: VaryingBlur, b: Tensor) -> BlurField:
 
 
 def _sums_to_one(kernel: Tensor) -> bool:
-    """For each sample and channel, if it has such axes."""
+    """Whether the kernel sums to 1, for each sample and channel if it has those axes."""
     sums = kernel.detach().flatten(2 * (kernel.ndim > 3)).sum(-1)
     return bool(((sums - 1).abs() < 1e-4).all())

@@ -1,4 +1,4 @@
-"""`denoise`."""
+"""`denoise`: noise removal with any of the priors."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .keywords import (
     PicturePrior,
     Values,
 )
-from .measurement import Explicit, Measurement, Recording
+from .measurement import Measurement, Recording, Requested
 from .noise import noise_model
 from .physics.camera import Camera
 from .pipeline.findings import RecipeSolution
@@ -68,10 +68,22 @@ def denoise(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """Remove noise: minimise ½‖x − image‖² + weight · Σ‖∇x‖₂, with Neumann borders.
+    """Remove noise: minimise ½‖x − image‖² + weight · prior(x).
 
-    Its keywords mean what those of `deblur` do. A tensor has two spatial axes, unless it has five
-    dimensions or `spacing` says otherwise.
+    Args:
+        image: A signal, picture or stack, laid out as for `deblur`. A tensor has two spatial axes,
+            unless it has five dimensions or `spacing` says otherwise.
+        prior: Any prior of `deblur`. The default is total variation, Σ‖∇x‖₂, with Neumann borders.
+        weight: The weight of the prior: a number or `(N,)`. By default it follows from the noise.
+        noise: The standard deviation or a map of it, `"poisson"` or `"impulse"`. By default it is
+            Gaussian noise whose level is estimated.
+        robust: True lets clipped pixels and outliers count less. False fits the plain Poisson
+            likelihood to counts.
+
+    The other arguments are as in `deblur`.
+
+    Returns:
+        The clean image as floats, in the shape and array type of `image`.
 
     >>> dr.denoise(torch.rand(3, 32, 32)).shape
     torch.Size([3, 32, 32])
@@ -81,6 +93,6 @@ def denoise(
     layout = Layout.of(image, colour_axis(image, channel_axis), ndim, is_planar(prior))
     b, known = layout.values(mask)
     model = noise_model(noise, b, layout, background, gain, read_noise, robust)
-    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
-    data = Measurement(b, known, Camera(boundary=boundary), model, explicit, layout.source)
+    requested = Requested(weight, nonnegative, layout.spacing_or(spacing), tile, options)
+    data = Measurement(b, known, Camera(boundary=boundary), model, requested, layout.source)
     return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

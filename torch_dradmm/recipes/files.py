@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def opened(image: Any) -> Any:
-    """A `Picture` for a path or a PIL image. The formats' libraries load only for those."""
+    """Read a path or a PIL image into a `Picture`, and return anything else unchanged."""
     pillow = sys.modules.get("PIL.Image")
     if pillow is not None and isinstance(image, pillow.Image):
         from ..io.formats.bitmap import of_image
@@ -29,7 +29,7 @@ def opened(image: Any) -> Any:
 
 
 def kernel_for(image: Any, psf: Any) -> Any:
-    """`psf`, read if it is a file."""
+    """Read `psf` if it is a path, resampled to the pixels of `image` if both state their size."""
     if isinstance(psf, str | os.PathLike):
         from ..io.reading import read_psf
 
@@ -49,7 +49,7 @@ def source_of(picture: Picture) -> Source:
 
 
 def spatial_axes(picture: Picture, planar: bool) -> int:
-    """With `planar`, the slices of a stack are restored one by one."""
+    """The number of axes that are restored together. With `planar` it is at most 2."""
     return 1 if "Y" not in picture.axes else 3 if picture.is_volume and not planar else 2
 
 

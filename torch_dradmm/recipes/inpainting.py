@@ -1,4 +1,4 @@
-"""`inpaint`."""
+"""`inpaint`: filling in missing pixels."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from .keywords import (
     PicturePrior,
     Values,
 )
-from .measurement import Explicit, Measurement, Recording
+from .measurement import Measurement, Recording, Requested
 from .noise import noise_model
 from .noise.gaussian import Exact
 from .physics.camera import Camera
@@ -87,13 +87,21 @@ def inpaint(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """Fill in the pixels at which `mask` is False; they may hold anything, even NaN.
+    """Fill in missing pixels: minimise ½‖mask · (x − image)‖² + weight · prior(x).
 
-    `mask` has the shape of the image or of its spatial axes, and is True where a pixel is known:
-    the opposite of the mask of scikit-image. A masked array needs none. `noise=0` keeps the known
-    pixels exactly; by default their noise is estimated and removed. The default prior suits
-    photographs; for drawings, or much noise, take `"tgv"`. Its other keywords mean what those
-    of `deblur` do.
+    Args:
+        image: A signal, picture or stack, laid out as for `deblur`. Missing pixels may be NaN.
+        mask: True where a pixel is known, which is the opposite of scikit-image's mask. It has the
+            shape of the image or of its spatial axes. A masked array needs none.
+        prior: Any prior of `deblur`. The default suits photographs; take `"tgv"` for drawings or
+            strong noise.
+        noise: As in `deblur`. `noise=0` keeps the known pixels exactly; by default their noise is
+            estimated and removed.
+
+    The other arguments are as in `deblur`.
+
+    Returns:
+        The complete image as floats, in the shape and array type of `image`.
 
     >>> dr.inpaint(np.array([1.0, np.nan, 1.0]), [True, False, True], noise=0).round(2)
     array([1., 1., 1.])
@@ -107,9 +115,9 @@ def inpaint(
     exact = isinstance(noise, int | float) and noise == 0
     model = noise_model(noise, b, layout, gain=gain, read_noise=read_noise)
     model = Exact(b.new_zeros(len(b))) if exact else model
-    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
+    requested = Requested(weight, nonnegative, layout.spacing_or(spacing), tile, options)
     result = restore(
-        Measurement(b, known, Camera(boundary=boundary), model, explicit, layout.source),
+        Measurement(b, known, Camera(boundary=boundary), model, requested, layout.source),
         as_prior(prior, b),
     )
     if exact:

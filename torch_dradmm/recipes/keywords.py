@@ -16,7 +16,7 @@ from ..solver.options import SolverOptions
 
 
 class Described(Protocol):
-    """A PIL image, whose library need not be imported to say so."""
+    """A PIL image. The protocol lets us name that type without importing Pillow."""
 
     def getexif(self) -> Any: ...
 
@@ -30,7 +30,7 @@ class Stored(Protocol):
 
 PictureFile = str | os.PathLike[str] | Described | Stored
 Array = np.ndarray[Any, Any]
-# A result is of the kind that was given.
+# A tensor gives a tensor, and a NumPy array gives a NumPy array.
 Given = TypeVar("Given", Tensor, np.ndarray[Any, Any])
 Values = Tensor | ArrayLike
 # NumPy's ArrayLike admits any string, which would hide a misspelt name.

@@ -1,4 +1,4 @@
-"""`LearnedDeblurrer`."""
+"""`LearnedDeblurrer`: the learned prior as a trainable module."""
 
 from __future__ import annotations
 
@@ -20,8 +20,12 @@ from .priors.trained import Learned, Unrolled
 class LearnedDeblurrer(PriorModule):
     """`deblur` with `prior="learned"`, as a module whose weights can be trained.
 
+    It takes seven DR-ADMM steps on `fit(psf ∗ x, image) + prior(x)`, in which a U-Net replaces the
+    prox of the prior. A call maps pictures `(N, C, H, W)` and a kernel to sharp pictures of the
+    same shape.
+
     Args:
-        weights: A weight file of a learned prior. By default it starts from the shipped one.
+        weights: The weight file of a learned prior to start from; by default the shipped one.
 
     >>> net = dr.LearnedDeblurrer()
     >>> net(torch.rand(2, 1, 32, 32), dr.kernels.disk(1), noise=0.02).mean().backward()

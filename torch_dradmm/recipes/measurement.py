@@ -20,34 +20,34 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Explicit:
-    """The caller's keywords, as they were given. None leaves one automatic."""
+class Requested:
+    """The keywords that the caller gave. A value of None is chosen automatically."""
 
     weight: Any = None
     nonnegative: bool | None = None
     spacing: Sequence[float] | None = None
     tile: int | None = None
-    options: Mapping[str, Any] = field(default_factory=dict)  # those of `DRADMM`
+    options: Mapping[str, Any] = field(default_factory=dict)  # the options of `DRADMM`
 
 
 @dataclass(frozen=True)
 class Source:
     """What is known of the file or array that the values came from."""
 
-    bits: int | None = None  # of its integers
-    linear: bool = False  # it is in linear light
+    bits: int | None = None  # the bit depth, if the values were integers
+    linear: bool = False  # the values are proportional to light
     is_file: bool = False
 
     @property
     def full_scale(self) -> int:
-        """The count that a value of 1 stands for."""
+        """The integer count that a scaled value of 1 stands for."""
         return 1 if self.bits is None else 2**self.bits - 1
 
     @torch.no_grad()
     def has_eight_bits(self, b: Tensor) -> Tensor:
-        """`(N,)`: whether the values are an ordinary photograph's, grey or RGB.
+        """`(N,)`: True for a grey or RGB picture with 8-bit values.
 
-        A script may have turned one into floats, and then only its values tell.
+        A script may have converted such a picture to floats, so the values are tested too.
         """
         plain = b.new_full((len(b),), b.shape[1] in (1, 3), dtype=torch.bool)
         if self.bits == 8:
@@ -58,7 +58,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """A batch of floats with its `Source`. A recipe takes one in place of an image."""
+    """A batch of floats with its `Source`, which the command passes in place of an image."""
 
     values: Tensor
     source: Source
@@ -68,13 +68,15 @@ class Recording:
 class KernelUncertainty:
     """How far the kernel may be wrong, for each sample."""
 
-    of_estimate: Tensor | None = None  # 1 for one in doubt, else 0; None for the caller's kernel
-    at_lights: Tensor | float = 1.0  # the factor by which it errs more there than it should
+    # (N,): 1 for an estimated kernel that is in doubt, else 0; None if the caller gave the kernel
+    of_estimate: Tensor | None = None
+    # How many times larger the misfit near clipped lights is than an exact kernel would leave.
+    at_lights: Tensor | float = 1.0
 
 
 @dataclass(eq=False)
 class Statistics:
-    """Each is measured when it is first needed, which for an explicit objective may be never."""
+    """A cache for the statistics of a measurement, which are computed on first use."""
 
     coverage: Coverage | None = None
     scene: Scene | None = None
@@ -83,16 +85,16 @@ class Statistics:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """`b = physics(scene) + noise` where `mask` is True, for a batch `b`.
+    """A batch `b = physics(scene) + noise`, valid where `mask` is True.
 
-    Its copies by `replace` share their `statistics`; `with_values` makes one that has its own.
+    Copies made by `replace` share the cached `statistics`. `with_values` starts a new cache.
     """
 
     b: Tensor
     mask: Tensor | None
     physics: Physics
     noise: NoiseModel
-    explicit: Explicit = field(default_factory=Explicit)
+    requested: Requested = field(default_factory=Requested)
     source: Source = Source()
     tone: ToneCurve | None = None  # the physics acted on the light behind these values
     kernel_uncertainty: KernelUncertainty = KernelUncertainty()
@@ -108,13 +110,14 @@ class Measurement:
     @property
     def scene(self) -> Scene:
         if self.statistics.scene is None:
-            with torch.set_grad_enabled(self.statistics.differentiable):  # whoever asks first
+            # The caller's mode, not that of the first code to ask.
+            with torch.set_grad_enabled(self.statistics.differentiable):
                 self.statistics.scene = self.noise.scene(self)
         return self.statistics.scene
 
     @property
     def kernel(self) -> Tensor:
-        """The blur as `(N or 1, C or 1, *size)`, with a single entry if there is none."""
+        """The blur kernel as `(N or 1, C or 1, *size)`; a single 1 if there is no blur."""
         return (
             self.b.new_ones([1] * self.b.ndim)
             if self.physics.kernel is None
@@ -123,7 +126,7 @@ class Measurement:
 
     @property
     def nonnegative(self) -> bool:
-        return self.is_light if self.explicit.nonnegative is None else self.explicit.nonnegative
+        return self.is_light if self.requested.nonnegative is None else self.requested.nonnegative
 
     def measured_noise(self) -> Tensor:
         """The noise level that the values show, `(N,)`, whatever level the caller gave."""
@@ -133,7 +136,7 @@ class Measurement:
         return replace(self, noise=unknown, statistics=Statistics(self.coverage)).scene.noise
 
     def sampled(self) -> Tensor:
-        """How many measured values there are for each one of the result, `(N,)`."""
+        """The number of measured values for each value of the result, `(N,)`."""
         share = count(self.coverage.mask).to(self.b.dtype) / self.b[0].numel()
         return share / self.physics.factor ** (self.b.ndim - 2)
 
@@ -141,5 +144,5 @@ class Measurement:
         return replace(self, b=b, mask=mask, statistics=Statistics())
 
     def for_trial_solve(self, **options: Any) -> Measurement:
-        """Without the caller's constraint and solver options."""
-        return replace(self, explicit=replace(self.explicit, nonnegative=False, options=options))
+        """A copy for a short internal solve, with these `options` and no constraint."""
+        return replace(self, requested=replace(self.requested, nonnegative=False, options=options))

@@ -1,4 +1,4 @@
-"""`reconstruct_mri`."""
+"""`reconstruct_mri`: an image from undersampled k-space."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from ..ops.space import Space
 from ..solver.options import SolverOptions, require_known
 from .arrays import as_mask, companion, require_numbers, same_kind, unmasked
 from .keywords import Amount, Given, MRIKeywords, ScannerPrior, Values
-from .measurement import Explicit, Measurement
+from .measurement import Measurement, Requested
 from .noise import given_level
 from .physics.cartesian import cartesian_scan
 from .physics.trajectories import trajectory_scan
@@ -70,24 +70,30 @@ def reconstruct_mri(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """The complex image behind undersampled k-space, as `ops.MaskedFourier` or `ops.NUFFT` has it.
+    """Reconstruct an MR image: minimise ½ Σ ‖mask · F(map · x) − kspace‖² + weight · prior(x).
 
-    `kspace` is `(H, W)`, `(coils, H, W)` or `(N, coils, H, W)`, giving `(H, W)`, `(H, W)` or
-    `(N, 1, H, W)`. With a `trajectory`, the axes of its samples take the place of H and W there.
+    The sum is over the coils, and F is the orthonormal Fourier transform of `ops.MaskedFourier` or
+    `ops.NUFFT`. An echo that is off centre is centred, and a noisy coil counts for less.
 
     Args:
+        kspace: Complex samples `(H, W)`, `(coils, H, W)` or `(N, coils, H, W)`. With a
+            `trajectory`, the axes of its samples take the place of H and W.
         mask: True where k-space was sampled; it broadcasts. By default, where it is not zero.
-        sensitivities: The maps of several coils, shaped like `kspace`; or `"auto"` to estimate
-            them from its fully sampled middle. The result is then zero where they find no signal.
+        sensitivities: The coil maps, shaped like `kspace`; or `"auto"` to estimate them from its
+            fully sampled middle. The result is then zero where they find no signal.
         coil_axis: The axis of the coils in `kspace` and the maps, such as -1 for coils last.
-        prior: `"tv"`, `"tgv"`, `"wavelet"`, or proxes.
+        prior: `"tv"`, `"tgv"`, `"wavelet"`, a prox or a list of them.
+        weight: The weight of the prior: a number or `(N,)`. By default it follows from the noise.
         noise: The root mean square of a sample's error; by default estimated.
-        centered: The lowest frequency is in the middle, not in the corner.
-        trajectory: For radial, spiral and other scans: `(*samples, 2 or 3)` in cycles a pixel.
+        centered: The lowest frequency is in the middle, and not in the corner.
+        trajectory: For radial, spiral and other scans: `(*samples, 2 or 3)` in cycles per pixel.
             Maps are then shaped like the image, and are estimated unless you give them.
-        shape: With a trajectory, that of the image.
+        shape: With a `trajectory`, the shape of the image.
+        return_solution: Also return a `RecipeSolution`.
+        **options: The options of `DRADMM`.
 
-    `weight`, `return_solution` and the options are those of `deblur`.
+    Returns:
+        The complex image `(H, W)`, or `(N, 1, H, W)` for a batch.
 
     >>> kspace = np.fft.fftshift(np.fft.fft2(np.ones((8, 8)), norm="ortho"))
     >>> abs(dr.reconstruct_mri(kspace)).round(2)[0, :3]
@@ -98,16 +104,16 @@ def reconstruct_mri(
     _require_a_mask(mask)
     if isinstance(sensitivities, str):
         require_choice(sensitivities, "sensitivities, unless they are maps,", ("auto",))
-    explicit = Explicit(weight, False, options=options)
+    requested = Requested(weight, False, options=options)
     if trajectory is None and shape is None:
         data, batched = _cartesian(
-            b, known, mask, sensitivities, coil_axis, centered, noise, explicit
+            b, known, mask, sensitivities, coil_axis, centered, noise, requested
         )
     elif trajectory is None or shape is None:
         raise ValueError("trajectory= and shape= go together; give both, or neither.")
     else:
         scan = as_tensor(trajectory), np.atleast_1d(shape).tolist()
-        data, batched = _along(b, known, mask, sensitivities, coil_axis, *scan, noise, explicit)
+        data, batched = _along(b, known, mask, sensitivities, coil_axis, *scan, noise, requested)
     result = restore(data, as_prior(prior, data.b))
     return result.delivered(lambda x: same_kind(x if batched else x[0, 0], kspace), return_solution)
 
@@ -121,9 +127,9 @@ def _along(
     trajectory: Tensor,
     shape: Sequence[int],
     noise: Any,
-    explicit: Explicit,
+    requested: Requested,
 ) -> tuple[Measurement, bool]:
-    """Also whether it is a batch."""
+    """The measurement of a scan along a trajectory, and whether `b` had a batch axis."""
     require_trajectory(trajectory, shape)
     samples, lead = trajectory.shape[:-1], b.ndim - trajectory.ndim + 1
     if mask is not None:
@@ -160,7 +166,7 @@ def _along(
         )
     sigma = given_level(noise, b)
     return trajectory_scan(
-        b, known, trajectory.flatten(0, -2), shape, maps, sigma, explicit
+        b, known, trajectory.flatten(0, -2), shape, maps, sigma, requested
     ), lead == 2
 
 
@@ -172,8 +178,9 @@ def _cartesian(
     coil_axis: int | None,
     centered: bool,
     noise: Any,
-    explicit: Explicit,
+    requested: Requested,
 ) -> tuple[Measurement, bool]:
+    """The measurement of a Cartesian scan, and whether `b` had a batch axis."""
     rank = b.ndim
     if not b.is_complex() or not 2 <= rank <= 4:
         raise ValueError(
@@ -191,7 +198,10 @@ def _cartesian(
         )
 
     def arranged(x: Tensor) -> Tensor:
-        """Maps or a mask without the batch's axis have their coils as far from the end."""
+        """Move the coil axis to position -3.
+
+        It is counted from the end if `x` has no batch axis.
+        """
         if coil_axis is None or x.ndim < 3:
             return x
         return x.movedim(max(coil_axis % rank - rank, -x.ndim), -3).contiguous()
@@ -212,7 +222,7 @@ def _cartesian(
     elif sensitivities is not None:
         maps = arranged(companion(sensitivities, b, "sensitivities"))
         maps = maps[None] if maps.ndim == 2 else maps
-    return cartesian_scan(b, sampled, maps, centered, given_level(noise, b), explicit), rank == 4
+    return cartesian_scan(b, sampled, maps, centered, given_level(noise, b), requested), rank == 4
 
 
 def _require_a_mask(mask: Any) -> None:
@@ -226,7 +236,7 @@ def _require_a_mask(mask: Any) -> None:
 
 
 def _check_coil_axis(shape: tuple[int, ...], maps_given: bool) -> None:
-    """With maps such a shape can be solved, and so it is only doubted."""
+    """Refuse k-space whose coils seem to come last. With maps it can be solved, so only warn."""
     if len(shape) > 2 and shape[-1] <= _MOST_COILS and 2 * shape[-1] <= min(shape[-3:-1]):
         finding = f"kspace has shape {shape}, so its coils seem to come last;"
         remedy = "pass coil_axis=-1, or coil_axis=-3 if they do not."

@@ -1,4 +1,4 @@
-"""`sparse_recover`."""
+"""`sparse_recover`: the lasso and basis pursuit."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ..ops import LinearOperator, as_operator
 from ..solver.options import SolverOptions, require_known
 from .arrays import companion, per_sample_value, same_kind, unmasked
 from .keywords import Amount, Given, SparseKeywords, Values
-from .measurement import Explicit, Measurement
+from .measurement import Measurement, Requested
 from .noise.gaussian import Gaussian
 from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
@@ -49,14 +49,24 @@ def sparse_recover(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """A sparse x, `(n,)` or `(N, n)`, from `measurements` ≈ matrix · x, `(m,)` or `(N, m)`.
+    """Find a sparse x with matrix · x ≈ measurements: minimise ½‖Ax − b‖² + ‖weight · x‖₁.
 
-    With a `weight` this is the lasso, ½‖Ax − b‖² + weight · ‖x‖₁; a `noise` level sets that weight.
-    `noise=0` is basis pursuit: the least ‖x‖₁ with Ax = b. With neither, it is basis pursuit where
-    that finds a sparse x, and else a lasso whose weight follows its own residual. Where the
-    weight is automatic and the columns differ in scale, each entry of ‖x‖₁ counts with its column's
-    norm. `matrix` is `(m, n)`, dense or sparse, or any operator. A masked array leaves equations
-    out. The options are `DRADMM`'s, with `rtol=1e-5`.
+    A weight of 0 stands for the limit of that, basis pursuit: the least ‖x‖₁ with Ax = b. With
+    neither `weight` nor `noise`, basis pursuit is used where it finds a sparse x, and otherwise a
+    lasso whose weight follows its own residual. If the columns differ in norm, an automatic weight
+    is proportional to those norms.
+
+    Args:
+        measurements: b, as `(m,)` or `(N, m)`. A masked array leaves equations out.
+        matrix: A, as a dense or sparse matrix `(m, n)`, or any operator.
+        weight: A number, `(N,)`, or `(N or 1, n)` for a weight on each entry.
+        noise: The standard deviation of the noise in b, which sets the weight. `noise=0` is basis
+            pursuit with equal weights.
+        return_solution: Also return a `RecipeSolution`.
+        **options: The options of `DRADMM`, with `rtol=1e-5`.
+
+    Returns:
+        x, as `(n,)` or `(N, n)`, with exact zeros.
 
     >>> A = np.random.default_rng(0).normal(size=(10, 20))
     >>> dr.sparse_recover(3 * A[:, 7], A).round(2)[5:9]
@@ -72,8 +82,8 @@ def sparse_recover(
     b = b if known is None else torch.where(known, b, 0)
     require_finite(b, "measurements", remedy="mark those values with np.ma.masked_invalid")
     sigma = None if noise is None else per_sample_value(noise, b, "noise")
-    explicit = Explicit(nonnegative=False, options=options)
-    data = Measurement(b, known, Sensing(_operator(matrix, b)), Gaussian(sigma), explicit)
+    requested = Requested(nonnegative=False, options=options)
+    data = Measurement(b, known, Sensing(_operator(matrix, b)), Gaussian(sigma), requested)
     result = restore(data, Sparsity(None if weight is None else _weights(weight, b)))
     return result.delivered(
         lambda x: same_kind(x[0] if single else x, measurements), return_solution
@@ -81,7 +91,7 @@ def sparse_recover(
 
 
 def _weights(weight: Any, b: Tensor) -> Tensor:
-    """`(N,)`, or `(N, n)` if each entry has its own."""
+    """The caller's weight as `(N,)`, or as `(N, n)` if each entry has its own."""
     if np.ndim(weight) < 2 or np.shape(weight)[1] == 1:
         return per_sample_value(weight, b, "weight")
     columns = companion(weight, b, "weight").T

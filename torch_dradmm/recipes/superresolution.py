@@ -1,4 +1,4 @@
-"""`superresolve`."""
+"""`superresolve`: enlarging by a whole factor."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from .keywords import (
     SuperresolveKeywords,
     Values,
 )
-from .measurement import Explicit, Measurement, Recording
+from .measurement import Measurement, Recording, Requested
 from .noise import noise_model
 from .physics.camera import Camera
 from .pipeline.findings import RecipeSolution
@@ -86,11 +86,19 @@ def superresolve(
     return_solution: bool = False,
     **options: Unpack[SolverOptions],
 ) -> Any:
-    """Enlarge each spatial axis by the whole number `factor`.
+    """Enlarge an image: minimise ½‖(psf ∗ x)[::factor, ::factor] − image‖² + weight · prior(x).
 
-    By default each pixel given is the mean of a block of pixels of the result. With `psf`, sampled
-    on the fine grid, it is `(psf ∗ x)[::factor, ::factor]`. The prior is TGV, which interpolates
-    better than TV. Its other keywords mean what those of `deblur` do.
+    Args:
+        image: A signal, picture or stack, laid out as for `deblur`.
+        factor: The whole number by which each spatial axis grows.
+        psf: The blur before the sampling, on the fine grid. By default each pixel of `image` is the
+            mean of a block of pixels of the result.
+        prior: Any prior of `deblur`. The default is TGV, which interpolates better than TV.
+
+    The other arguments are as in `deblur`.
+
+    Returns:
+        The image as floats, with each spatial axis `factor` times as long.
 
     >>> dr.superresolve(torch.rand(16, 20), 2).shape
     torch.Size([32, 40])
@@ -120,7 +128,7 @@ def superresolve(
         camera = Camera(block, factor, boundary, offset=(factor - 1) // 2)
     else:
         camera = Camera(layout.kernel(psf, b, factor), factor, boundary)
-    explicit = Explicit(weight, nonnegative, layout.spacing_or(spacing), tile, options)
+    requested = Requested(weight, nonnegative, layout.spacing_or(spacing), tile, options)
     model = noise_model(noise, b, layout, gain=gain, read_noise=read_noise)
-    data = Measurement(b, known, camera, model, explicit, layout.source)
+    data = Measurement(b, known, camera, model, requested, layout.source)
     return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

@@ -1,4 +1,4 @@
-"""`estimate_psf`."""
+"""`estimate_psf`: the kernel of a photograph, without its restoration."""
 
 from __future__ import annotations
 
@@ -42,20 +42,24 @@ def estimate_psf(
     linear: bool | None = None,
     progress: bool = False,
 ) -> Any:
-    """The kernel that blurred a photograph: `(h, w)`, or `(N, 1, h, w)` for a batch `(N, C, H, W)`.
+    """Estimate the kernel k of a blurred photograph, `photo ≈ k ∗ scene`.
 
-    It is centred, sums to 1, and has a single entry if the picture is sharp. A `ModelWarning` says
-    when it cannot be trusted. `deblur` knows the result for an estimate, and restores with it as
-    it would with no kernel given; a copy of it is a kernel like any other.
+    The result is an ordinary array, which `deblur` treats like any other kernel. To get the blind
+    restoration together with its kernel, call `deblur(photo, return_solution=True)`. A
+    `ModelWarning` says when the estimate cannot be trusted.
 
     Args:
-        photo: A grey or colour picture as for `deblur`, or a tensor with a batch of them.
-        size: The kernel's side. By default it is found, up to 137 or a third of the picture.
+        photo: A grey or colour picture as for `deblur`, or a tensor `(N, C, H, W)`.
+        size: The side of the kernel in pixels. By default it is found.
         model: `"shake"` (any shape), `"defocus"`, `"motion"`, `"gaussian"`, or `"auto"`.
-        channel_axis: As for `deblur`.
-        mask: Likewise.
-        linear: Likewise.
+        channel_axis: The axis that holds the colours; by default the last of `(H, W, 3)`.
+        mask: True at the pixels to use, shaped like the picture or `(H, W)`.
+        linear: Whether the blur happened before a camera's tone curve. By default this is found.
         progress: Show a progress bar.
+
+    Returns:
+        A centred kernel that sums to 1: `(h, w)`, or `(N, 1, h, w)` for a batch. It has a single
+            entry if the picture is sharp.
 
     >>> from scipy import ndimage
     >>> from skimage import data
@@ -86,7 +90,7 @@ def estimate_psf(
 
 
 def photograph_layout(photo: Any, channel_axis: int | None) -> Layout:
-    """With no kernel to tell the axes apart, three values at each pixel are taken as colour."""
+    """The layout of a photograph or a batch of them. Signals and stacks are refused."""
     shape = np.shape(photo.values if isinstance(photo, Recording) else photo)
     if is_picture(photo) and photo.is_volume:
         raise ValueError("Only a 2-D picture's blur can be estimated, not a stack's; give psf.")

@@ -25,7 +25,7 @@ class CopyOfS:
 
     @staticmethod
     def of(s: Variable) -> CopyOfS | None:
-        """The splitting with a copy of s; None unless it trades linearising for dense factors."""
+        """The splitting with a copy of s, if that allows dense factors; else None."""
         copy = identity(s.maps[0].domain)
         method = direct_method([*s.grams(), copy.gram()], copy.domain.shape)
         is_prox = s.function.prox is not None and s.function.quadratic is None
@@ -40,7 +40,9 @@ class CopyOfS:
         return [free, *y, Variable(s.function, [copy], [block])], [*c, None]
 
     def start(self, s: Any, y: Any, x: Any, variables: int) -> tuple[Any, Any, Any]:
-        """The copy starts at s, and its multiplier where it balances the others."""
+        """Extend a start to the copy, which begins at s with the multiplier that balances the
+        others.
+        """
         y = [None] * variables if y is None else unpacked(y)
         x = [None] * len(self.maps) if x is None else unpacked(x)
         if len(y) != variables or len(x) != len(self.maps):

@@ -42,15 +42,24 @@ _LINEARIZED = "linearized"
 class DRADMM(nn.Module):
     """Minimise f(y) + g(s) subject to Cy + Ds = c, for each sample of a batch.
 
-    `f` and `g` are proxes, or None for zero. `C` and `D` are operators, matrices or linear
-    functions; by default −I and I. If `D` is a `Stack`, c is a tuple of blocks, and `f` may be a
-    list with a function and a variable y for each block. `H` and `G` weigh the proximal terms: a
-    number, a positive semidefinite operator, `"linearized"` (G = β‖C‖²·I − βC*C, and likewise H),
-    or None, which is zero unless the subproblem needs linearising.
+    A call takes c, `(N, ...)`, and returns a `Solution` with s, y, the multiplier x and a
+    certificate.
+
+    Args:
+        f: A prox, or None for zero. If `D` is a `Stack`, it may be a list with one for each block.
+        g: A prox, or None for zero.
+        C: An operator, a matrix or a linear function; by default −I.
+        D: The same, by default I. With a `Stack`, c and y are tuples of blocks.
+        H: The weight of the proximal term on s: a number, a positive semidefinite operator,
+            `"linearized"` (H = β‖D‖²·I − βD*D), or None, which is zero unless the subproblem needs
+            linearising.
+        G: The same for y.
+        options: The keywords in the table.
 
     | option | meaning |
     |---|---|
-    | `tol`, `rtol` | ρ; or its share (1e-4) of the first residual, with a gap of 4·rtol |
+    | `tol` | the tolerance ρ on the residual |
+    | `rtol` | ρ as a share of the first residual (1e-4); the gap must also be below 4·rtol |
     | `max_iter` | 10,000; reaching it gives `converged=False` and a `ConvergenceWarning` |
     | `unroll` | take exactly this many steps, without waiting for the device |
     | `beta` | the penalty, or one for each block; None chooses and adapts it |
@@ -163,7 +172,7 @@ class DRADMM(nn.Module):
     def _variables(
         self, context: Context, c: list[Any], s: Any, y: Any, example: Space | None
     ) -> tuple[list[Variable], list[Tensor | None]]:
-        """s and each y, and the blocks of c."""
+        """The variables s and each y, and the blocks of c."""
         D, C = blocks_of(self.D), blocks_of(self.C)
         if _is_batch(s):
             space = Space.of(s, context, "The start's s")
@@ -249,7 +258,7 @@ def _variable(
 
 @torch.no_grad()
 def _require_semidefinite(linear: LinearMap, name: str) -> None:
-    """Power iteration on ‖P‖ − P finds P's most negative direction."""
+    """Refuse an indefinite P. Power iteration on ‖P‖ − P finds its most negative direction."""
     space, message = linear.domain, f"{name} must be self-adjoint and positive semidefinite."
     if linear.scale is not None:
         return require(space.full(linear.scale) >= 0, message, space.context.wait)

@@ -24,7 +24,7 @@ _LOG_RANGE = 12.0
 
 
 class Options(Part):
-    """The keyword options of `DRADMM`, which describes them, and of all that is built on it."""
+    """The solver's keyword options, checked. `DRADMM` describes them."""
 
     beta: Tensor | None
     theta: Tensor | None
@@ -117,7 +117,9 @@ class Options(Part):
         return self.history or self.callback is not None
 
     def is_automatic(self, overrides: Sequence[Override]) -> bool:
-        """Nothing ties the solve to the caller's units: no β, ρ or steps, and nobody watching."""
+        """Whether the solver may choose its own units: no β, tolerance or step count is given, and
+        no one watches.
+        """
         given = Context(1, overrides=overrides).given(self, "beta"), self.tol, self.unroll
         return all(x is None for x in given) and not (self.schedule.restarts or self.is_watched)
 
@@ -163,7 +165,10 @@ class Options(Part):
         return list(space.rows(beta, "beta").expand(-1, -1, blocks).unbind(2))
 
     def tolerances(self, space: Space) -> tuple[Tensor | float, float]:
-        """`rtol`, which may differ among the samples, and `tol`; zero where not given."""
+        """`rtol`, which may differ among the samples, and `tol`.
+
+        Each is zero if it was not given.
+        """
         if isinstance(self.rtol, Tensor):
             return space.rows(space.adopt(self.rtol, "rtol").reshape(-1), "rtol"), self.tol or 0.0
         return self.rtol or 0.0, self.tol or 0.0
@@ -189,12 +194,12 @@ class Options(Part):
 
 
 def bounded_exp(raw: Tensor) -> Tensor:
-    """A positive, finite number from any real one."""
+    """Map any real number to a positive, finite one."""
     return torch.exp(raw.clamp(-_LOG_RANGE, _LOG_RANGE))
 
 
 def valid_theta(raw: Tensor) -> Tensor:
-    """A θ strictly inside its range from any real number."""
+    """Map any real number to a θ strictly inside its range."""
     return GOLDEN_RATIO * torch.sigmoid(raw.clamp(-_LOG_RANGE, _LOG_RANGE))
 
 
@@ -203,7 +208,7 @@ def _number(value: Tensor, space: Space) -> Tensor:
 
 
 class SolverOptions(TypedDict, total=False):
-    """`DRADMM` describes them."""
+    """The solver's keywords, for type checkers. `DRADMM` describes them."""
 
     tol: float | None
     rtol: float | Tensor | None
@@ -226,7 +231,7 @@ _OPTIONS = tuple(SolverOptions.__annotations__)
 
 
 def require_known(called: Callable[..., Any], options: Mapping[str, Any]) -> None:
-    """Refuse what a function or class has collected in `**options`, unless it is an option."""
+    """Refuse unknown keywords among the `**options` of `called`, and suggest the nearest one."""
     for name in options:
         if name not in _OPTIONS:
             own = [each for each in inspect.signature(called).parameters if each != "options"]

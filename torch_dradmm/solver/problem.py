@@ -80,7 +80,10 @@ class Problem:
         return any(len(function.per_step) > 0 for function in self.functions)
 
     def is_prior(self, index: int) -> bool:
-        """Whether the function of that y is one. Outside a layer, every f counts as one."""
+        """Whether the function of the y at `index` is a prior.
+
+        Outside a layer, every f counts as one.
+        """
         return len(self.owners) == 0 or self.owners[index] is not None
 
     @property
@@ -97,7 +100,7 @@ class Problem:
         y: Sequence[Tensor | None] | None = None,
         x: Sequence[Tensor | None] | None = None,
     ) -> Start:
-        """Complete a start; by default, the problem's own."""
+        """A `Start` from s, y and x, with the problem's defaults for those that are None."""
         y = self.default_y if y is None else y
         v = [
             None if point is None else linear(point)

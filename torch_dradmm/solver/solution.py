@@ -39,7 +39,7 @@ ADVICE = {
 
 
 class ConvergenceWarning(UserWarning):
-    """A solve, or its implicit backward pass, ended short of its tolerance.
+    """Warns that a solve, or its implicit backward pass, ended before it reached its tolerance.
 
     >>> import warnings
     >>> with warnings.catch_warnings():
@@ -135,7 +135,7 @@ class Solution:
     ray: tuple[Tensor, Blocks] | None = None
     iterates: tuple[Tensor, ...] | None = None
     engine: str = "plain"
-    _owners: tuple[int | None, ...] = ()  # as in `Problem`
+    _owners: tuple[int | None, ...] = ()  # for each y of a layer, the number of its prior
 
     @property
     def status(self) -> list[str]:

@@ -1,4 +1,4 @@
-"""A call as its front end states it, before anything is bound: its start and its own tensors."""
+"""A solver call before its problem is bound: its parts, its start, and its own tensors."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .problem import Builder, Problem, Start
 from .solution import Solution, unpacked
 from .step import StepParameters
 
-# The solver's own parameters of a step, with its number ↦ those to use instead
+# Maps the solver's parameters for a step, which include its number, to those to use instead.
 Script = Callable[[StepParameters], StepParameters]
 _STRUCTURAL = ("groups", "indices")  # these fix the layout of other tensors
 
@@ -29,25 +29,25 @@ _STRUCTURAL = ("groups", "indices")  # these fix the layout of other tensors
 class Statement:
     build: Builder
     modules: Sequence[nn.Module]  # the operators and functions
-    like: Tensor  # has the device, and about the size of a sample
+    like: Tensor  # a tensor with the device and about the size of the problem
     batch: int
     inputs: Any  # every tensor of the call, in any nesting
     init: Any = None
     overrides: Sequence[Override] = ()
     script: Script | None = None
     reported: bool = True  # the caller sees more of the solution than its point
-    shows_iterates: bool = True  # and among that, s after each unrolled step
-    has_hidden_parts: bool = False  # `modules` are not all
+    shows_iterates: bool = True  # the caller sees s after each unrolled step
+    has_hidden_parts: bool = False  # some parts are missing from `modules`
 
 
 def full_precision(x: Any) -> Any:
-    """Under autocast, half-precision inputs are solved in float32, as torch's own FFTs need."""
+    """Convert half precision to float32 under autocast, as torch's FFTs require."""
     half = isinstance(x, Tensor) and x.dtype in HALF_PRECISION
     return x.float() if half and is_autocasting(x.device.type) else x
 
 
 def call_context(like: Tensor, overrides: Sequence[Override]) -> Context:
-    """That of a whole batch, with the caller's autocast setting."""
+    """The context for solving the whole batch, with the caller's autocast setting."""
     device = like.device.type
     autocast = torch.get_autocast_dtype(device) if is_autocasting(device) else None
     return Context(like.shape[0], autocast=autocast, overrides=overrides)
@@ -97,9 +97,10 @@ def _blocks(given: Any, spaces: Sequence[Space], name: str) -> list[Tensor | Non
 def overrides_by_name(
     root: nn.Module, values: Mapping[str, Any], **replaced: nn.Module
 ) -> list[Override]:
-    """A name is that of a tensor, or the end of its key in the state dict. None keeps it.
+    """Find the tensors of `root` that `values` replace in one call.
 
-    `replaced` stand in for children of `root` in this call.
+    A name is that of a tensor, or the end of its key in the state dict. A value of None keeps the
+    tensor. `replaced` stand in for children of `root`.
     """
     given = {name: value for name, value in values.items() if value is not None}
     if len(given) == 0:
@@ -127,7 +128,7 @@ def _override(
 
 
 def _slots(root: nn.Module, prefix: str) -> dict[str, tuple[nn.Module, str]]:
-    """Only built-in parts look for a replacement when they are bound."""
+    """The replaceable tensors of `root` by their keys. Only built-in parts have any."""
     slots = {}
     for path, module in root.named_modules(prefix=prefix):
         names = list(module._replaceable) if isinstance(module, Part) else []

@@ -15,7 +15,7 @@ from .subproblems import Minimiser, Request, SubproblemParameters
 
 @dataclass(frozen=True, eq=False)
 class StepParameters:
-    """Tensors are `(N,)` or `(1,)`."""
+    """The parameters of one step. Tensors are `(N,)` or `(1,)`."""
 
     beta: Sequence[Tensor]  # one for each block
     mu: Tensor
@@ -25,11 +25,11 @@ class StepParameters:
         None  # inner iterations for each sample, if not `max_inner_iterations` for all
     )
     max_inner_iterations: int = 0
-    number: int = 0  # of the step, where the functions differ from one to the next
+    number: int = 0  # the step's index, for functions that differ from step to step
     weight: Tensor | None = None  # a factor on the priors, None for 1
 
     def repeats(self, other: StepParameters) -> bool:
-        """Whether they are the very same, apart from their numbers."""
+        """Whether `other` has the same parameters, apart from the step's number."""
         ours, theirs = (
             [x.mu, x.theta, x.weight, x.inner_iterations, *x.beta] for x in (self, other)
         )
@@ -48,7 +48,9 @@ class StepParameters:
         return [mu_over_theta / beta for beta in self.beta]
 
     def of_subproblem(self, problem: Problem, index: int) -> SubproblemParameters:
-        """The penalties are β₁ for s, which has index 0, and β₂ = (1 + μ)·β for each y."""
+        """The parameters of a subproblem: β₁ for s, which has index 0, and β₂ = (1 + μ)·β for each
+        y.
+        """
         damping = 1 + self.mu
         if index and self.weight is not None and problem.is_prior(index - 1):
             damping = damping / self.weight  # all of the subproblem is divided by it
@@ -60,7 +62,9 @@ class StepParameters:
 
 
 class Coefficients:
-    """All that a step needs and that changes only with its parameters."""
+    """The factors that a step derives from its parameters, computed once for all steps that share
+    them.
+    """
 
     def __init__(self, problem: Problem, parameters: StepParameters) -> None:
         self.parameters, self.mu, self.theta = parameters, parameters.mu, parameters.theta
@@ -81,7 +85,7 @@ class Evidence:
     q: Vector
     p: Vector
     moves: Sequence[Tensor | None]  # b̃, then ã for each y; None where H or G is zero
-    errors: Sequence[Tensor | None]  # of inexact subproblems, in the same order
+    errors: Sequence[Tensor | None]  # the errors of inexact subproblems, in the same order
 
 
 def step(
@@ -126,7 +130,7 @@ def _minimiser(
 
 
 def _move(solved: Minimiser, mu: Tensor) -> Tensor | None:
-    """b̃ or ã."""
+    """The certificate's b̃ or ã: (1 + μ) times the move from the subproblem's centre."""
     if solved.centre is None:
         return None
     return per_sample(1 + mu, solved.point.ndim) * (solved.centre - solved.point)

@@ -1,4 +1,4 @@
-"""What takes the steps of a solve. The plain stepper is the reference for all others."""
+"""Steppers, which take the steps of a solve. The plain one is the reference for all others."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ Tested = tuple[Iterate, Evidence, Norms]
 
 
 class Stepper:
-    """A step may overwrite the iterate that it is given, and the evidence of an earlier one."""
+    """Takes plain steps.
+
+    A step may overwrite its input iterate, and the evidence of an earlier step.
+    """
 
     name = "plain"
     any_batch: ClassVar[bool] = True  # a smaller batch costs nothing to set up
@@ -33,7 +36,7 @@ class Stepper:
         """End the solve. Only what has been `kept` stays valid."""
 
     def kept(self, result: T) -> T:
-        """`result` in memory that no later solve uses."""
+        """Copy `result`, if necessary, into memory that no later solve uses."""
         return result
 
     def call(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -45,7 +48,7 @@ class Stepper:
         return Coefficients(self.problem, parameters)
 
     def rescaled(self, z: Iterate, factors: Sequence[Tensor]) -> Iterate:
-        """With each block of u times its factor."""
+        """The iterate with each block of u multiplied by its factor."""
         return replace(z, u=scaled(z.u, factors))
 
     def step(self, prepared: Any, anchor: Start, z: Iterate) -> Iterate:
@@ -58,7 +61,7 @@ class Stepper:
         return z
 
     def test(self, prepared: Any, anchor: Start, z: Iterate, metric: Metric) -> Tested:
-        """A step with its certificate."""
+        """Take one step, and compute its certificate."""
         return tested_step(
             self.problem, prepared, anchor, z, metric, self.regularized, self.per_sample
         )

@@ -26,7 +26,7 @@ _SWEEPS = 8
 
 
 def diagonal(factors: Tensor, space: Space) -> LinearMap:
-    """Multiplies the last axis by `(N or 1, …, n)` positive numbers."""
+    """The map that multiplies the last axis by positive `factors`, `(N or 1, …, n)`."""
 
     def multiply(x: Tensor) -> Tensor:
         return x * factors
@@ -52,7 +52,7 @@ def in_units(f: Function, e: Tensor) -> Function:
 
 
 def with_residuals(solution: Solution) -> Solution:
-    """With the norms of its certificate's vectors as they now are."""
+    """Recompute the primal and dual residuals from the vectors of the certificate."""
 
     def norm(vectors: Sequence[Tensor]) -> Tensor:
         return total(squared_norm(x.detach()) for x in vectors).sqrt()
@@ -64,7 +64,7 @@ def with_residuals(solution: Solution) -> Solution:
 
 @dataclass(frozen=True, eq=False)
 class ConstraintUnits:
-    """For one block of vectors: `rows`·(Cy + Ds − c) = 0, in s′ = `of_s`·s and y′ = `of_y`·y."""
+    """Units for one block: `rows`·(Cy + Ds − c) = 0, in s′ = `of_s`·s and y′ = `of_y`·y."""
 
     rows: Tensor
     of_s: Tensor | None
@@ -72,7 +72,10 @@ class ConstraintUnits:
 
     @staticmethod
     def of(s: Variable, y: Variable) -> ConstraintUnits | None:
-        """None unless each map is a dense matrix, or a multiple of I that the units can keep so."""
+        """The units for these variables, or None.
+
+        Each map must be a dense matrix or a multiple of I.
+        """
         variables, powers = (s, y), list[Tensor | None]()
         for each in variables:
             (linear,), gram = each.maps, each.maps[0].gram()
@@ -90,7 +93,7 @@ class ConstraintUnits:
         for _ in range(_SWEEPS):
             sizes = total([ratio(x, (weights * x).sum(1, True)).sum(2, True) for x in matrices])
             weights = ratio(torch.ones_like(sizes), sizes)
-        # Ruiz's weights follow chance too, so it is the rows as given that say whether to use them.
+        # Ruiz's weights vary by chance too, so the given rows decide whether they are used.
         given = uneven(total([x.sum(2) for x in matrices]), TOLERATED)
         rows = power_of_two(torch.where((given != 1).any(1, True), uneven(weights[..., 0], 0), 1))
         units: list[Tensor | None] = []
@@ -143,7 +146,7 @@ class ConstraintUnits:
 
 
 def _times(x: Any, e: Tensor | None, power: int) -> Any:
-    """A start that does not fit is left as it is, to be refused when it is bound."""
+    """x · e^power. A start of the wrong shape is left unchanged, to be refused when it is bound."""
     x = x[0] if isinstance(x, tuple | list) and len(x) == 1 else x
     fits = isinstance(x, Tensor) and e is not None and x.shape[-1:] in ((), (1,), e.shape[-1:])
     return x * e**power if fits and e is not None else x

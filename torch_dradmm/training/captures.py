@@ -174,7 +174,7 @@ def _as_in_service(
     factor: int,
     kind: Kind,
 ) -> Framing:
-    """Mostly with the noise estimated; now and then with it given, as a caller may."""
+    """Describe `b` as `deblur` would. The noise is mostly estimated, and sometimes given."""
     wrong, blurs = camera.believed is not camera.kernel, camera.kernel.max() < 1
     kernel = _tensor(camera.believed)
     reach = int(abs(np.argwhere(camera.believed) - len(camera.believed) // 2).max())
@@ -227,20 +227,21 @@ def handheld_capture(
 
 @torch.no_grad()
 def _estimated(picture: np.ndarray, tone: ToneCurve, start: np.ndarray) -> np.ndarray:
-    """What the estimator's last round and fit make of a kernel, with the errors that they leave."""
+    """The kernel `start` after the estimator's last round and fit, with their errors."""
     kernel, yes = _tensor(start), torch.tensor([True])
     rounds = Rounds(Photographs(_tensor(picture), None, yes), KERNEL_SIZE, yes)
     side = scales.support_for(int(shapes.extent(kernel)), KERNEL_SIZE)
     old = Estimate(scales.entered(kernel, 1, side), tone)
     rough = rounds.once(rounds.view(old, 0), old).estimate.kernel
     found = shapes.centred(shapes.thinned(likeliest(rounds.photographs, tone, rough)), KERNEL_SIZE)
-    # One that lost its shape would not be trusted, and would teach the prior to ignore any kernel.
+    # A kernel that lost its shape would not be trusted in use, and would teach the prior to ignore
+    # kernels.
     true = TrueBlur(shapes.framed(kernel, KERNEL_SIZE))
     return start if true.distance(found, true.shift_to(found)) > _LOST else found[0, 0].numpy()
 
 
 def _rough_curve(rng: np.random.Generator, response: Response) -> ToneCurve:
-    """The nearest of a few curves that are drawn at random."""
+    """An inexact tone curve: the one nearest to `response` among a few random ones."""
     curves = ToneCurve(*torch.from_numpy(rng.uniform((1.9, 0), (2.9, 1.3), (12, 2)).T).float())
     values = np.linspace(0.1, 0.95, 12)
     slopes = curves.slope(torch.from_numpy(values).float()[None]).numpy()

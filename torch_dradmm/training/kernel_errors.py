@@ -9,12 +9,12 @@ from torch.fft import irfft2
 from .._tensors import magnitude_squared, sample_mean
 from ..models.estimator.fits import roughness, transfer
 
-_NOISE = 0.004  # its power over the gradient's
+_NOISE = 0.004  # the power of the noise, relative to that of the scene's gradient
 _HARMLESS = 0.03  # an error that nobody minds; a shake of 20 pixels makes one of about 0.5
 
 
 class TrueBlur:
-    """Kernels `(N, 1, side, side)`, against which smaller ones are scored, wherever they sit."""
+    """True kernels `(N, 1, side, side)`, against which estimates are scored at their best shift."""
 
     def __init__(self, kernel: Tensor) -> None:
         self.grid = (kernel.shape[-1] + 1,) * 2

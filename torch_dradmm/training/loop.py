@@ -36,7 +36,10 @@ class Objective(nn.Module):
 
 
 def steady_rate(step: int, steps: float, warm_up: int = 50, decay: float = 0.7) -> float:
-    """Constant until a linear fall over the last share `decay`, so that a run can be lengthened."""
+    """A factor that is constant, then falls linearly over the last share `decay` of the steps.
+
+    A run can be lengthened until the fall begins.
+    """
     return min((step + 1) / warm_up, 1.0, (steps - step) / (decay * steps))
 
 

@@ -12,10 +12,10 @@ from .._precision import has_bfloat16
 
 
 class Muon(torch.optim.Muon):
-    """Torch's, from Jordan et al.'s "Muon: An optimizer for hidden layers in neural networks".
+    """torch's Muon, from Jordan et al.'s "Muon: An optimizer for hidden layers in neural networks".
 
-    That always multiplies in bfloat16, which on a processor without it takes longer than the
-    gradient. There, the same step is taken in the matrices' own precision.
+    torch always multiplies in bfloat16, which is very slow on a processor without it. There this
+    class takes the same step in the matrices' own precision.
     """
 
     def __init__(self, matrices: Iterable[Tensor], rate: float, weight_decay: float) -> None:
@@ -36,7 +36,7 @@ class Muon(torch.optim.Muon):
 
 
 def _orthogonalised(x: Tensor, settings: dict[str, Any]) -> Tensor:
-    """By Newton and Schulz's iteration, which brings all singular values near 1."""
+    """Bring all singular values of `x` near 1, by the Newton–Schulz iteration."""
     if x.shape[0] > x.shape[1]:
         return _orthogonalised(x.T, settings).T
     linear, cubic, quintic = settings["ns_coefficients"]

@@ -1,4 +1,4 @@
-"""The last stage of each prior, and fine-tuning: restoring what simulated cameras deliver."""
+"""The losses of the two priors, on photographs from simulated cameras."""
 
 from __future__ import annotations
 
@@ -84,7 +84,7 @@ class LearnedPhotographing(_Photographing):
 
 
 class ConvexPhotographing(_Photographing):
-    """Near the minimiser: only the second half of the steps is recorded."""
+    """Trains the convex prior near its minimiser: only the second half of the steps is recorded."""
 
     size = 64
 

@@ -1,4 +1,4 @@
-"""The stages that make each shipped prior: white noise first, and then simulated cameras."""
+"""The training of each shipped model, from nothing or from given weights."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ _SUBJECT_STEPS, _TUNING_STEPS, _TUNING_PACE = 20000, 1000, 0.4
 
 @dataclass(frozen=True)
 class Training:
-    """A run of `dradmm train`, with `length` times the steps behind the shipped weights."""
+    """A run of `dradmm train`. `length` is a factor on the usual number of steps."""
 
     patches: Patches
     folder: Path
@@ -39,7 +39,7 @@ class Training:
     length: float
     batch: int
     mixed_precision: bool
-    rate: float = 1.0  # a factor on the learning rates of the stages on cameras
+    rate: float = 1.0  # a factor on the learning rates
 
     def prior(self, name: str, start: Model | None) -> Model:
         """Train the weights of that name, from nothing or on from `start`."""

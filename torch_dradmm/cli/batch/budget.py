@@ -17,7 +17,10 @@ _MARGIN = 12  # about what the gap and a size that suits the FFT add to the kern
 
 
 class Budget:
-    """`values` are always those of one frame on the solver's grid, by `padded`."""
+    """Chooses batch and tile sizes.
+
+    `values` always counts one frame on the solver's padded grid.
+    """
 
     def __init__(self, options: Namespace, device: torch.device) -> None:
         self.prior = as_prior(options.prior, torch.empty(0))
@@ -27,7 +30,9 @@ class Budget:
         self.least_tile = 2 * overlap_for(1, options.factor)
 
     def padded(self, shape: Sequence[int], widths: Sequence[int], tile: int | None = None) -> int:
-        """For a frame `(C, *spatial)`, or one of its tiles, and a kernel of those widths."""
+        """The number of values of a frame `(C, *spatial)`, or its tile, padded for a kernel's
+        `widths`.
+        """
         pairs = zip(shape[1:], widths, strict=True)
         if self.options.boundary == "periodic":
             return math.prod(shape)
@@ -39,7 +44,10 @@ class Budget:
         return int(self.memory // (values * self.options.factor**2 * self.prior.bytes_per_value))
 
     def batch_size(self, values: int) -> int:
-        """A CPU gains nothing from large batches, and finished files should reach the disk."""
+        """The frames to solve at once.
+
+        A CPU gains nothing from many, and results should be saved early.
+        """
         cap = _CPU_BATCH_VALUES // values if self.on_cpu else self.most
         return min(self.options.batch or max(min(self._fitting(values), cap), 1), self.most)
 

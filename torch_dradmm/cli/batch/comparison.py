@@ -1,4 +1,4 @@
-"""The page of `--compare`. It holds all that it shows, and fetches nothing."""
+"""The HTML page of `--compare`. It embeds its pictures, and fetches nothing."""
 
 from __future__ import annotations
 
@@ -80,7 +80,7 @@ def write_comparison(
 
 
 def _plane(picture: Picture) -> Tensor:
-    """`(1 or 3, H, W)`: the first frame's middle slice."""
+    """The middle slice of the first frame, as `(1 or 3, H, W)`."""
     x = to_floats(picture.pixels[0, :, picture.pixels.shape[2] // 2]).float()
     x = (1 - x[:3]) * (1 - x[3:]) if picture.colour == "cmyk" else x
     return x if len(x) == 3 else 1 - x[:1] if picture.colour == "inverted" else x[:1]
@@ -98,6 +98,7 @@ def _kernel(outcome: Outcome) -> str:
 
 
 def _address(x: Tensor, profile: bytes | None = None) -> str:
+    """Encode a picture `(C, H, W)` as a data URL."""
     pixels = (255 * x.nan_to_num().clamp(0, 1)).round().byte().permute(1, 2, 0).squeeze(2)
     image, file = Image.fromarray(pixels.numpy()), io.BytesIO()
     image.thumbnail((_LONGEST, _LONGEST))

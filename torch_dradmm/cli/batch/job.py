@@ -15,6 +15,7 @@ _OUTCOMES = ("restored", "not converged", "failed", "skipped")
 
 
 def run(worker: Worker, tasks: list[Assignment], left_out: dict[Path, str], ranks: Ranks) -> int:
+    """Share the tasks among the ranks, do them, merge the report, and return the exit status."""
     options = worker.options
     report = None if options.report is None else Report(options.report, ranks.rank)
     if report is not None:

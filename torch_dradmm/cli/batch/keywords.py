@@ -1,4 +1,4 @@
-"""The options as a recipe's keywords, and the refusal of those that suit no file."""
+"""Turning the command's options into a recipe's keywords, and refusing unusable ones early."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from ...io.formats import read_picture
 from ...recipes.deblurring import deblur
 from ...recipes.denoising import denoise
 from ...recipes.inpainting import inpaint
-from ...recipes.measurement import Explicit
+from ...recipes.measurement import Requested
 from ...recipes.pipeline.tiling import overlap_for
 from .psf import WIDEFIELD
 
@@ -23,7 +23,10 @@ _OPTICS = ("numerical_aperture", "wavelength", "immersion_index", "sample_index"
 
 
 def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnostic]:
-    """`widths` are those of the kernel. Returns what there is to say of this machine."""
+    """Refuse options that no file could use.
+
+    `widths` is the kernel's size. Returns the warnings that apply to the whole run.
+    """
     given = [name for name in _OF_THE_KERNEL if getattr(options, name, None) not in (None, False)]
     if given and options.psf is None:
         raise ValueError(f"--{given[0].replace('_', '-')} needs --psf; give it, or leave this out.")
@@ -44,15 +47,15 @@ def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnost
     return [each for each in said if each.kind in ("kernels", "options")]
 
 
-def explicit_keywords(options: Namespace) -> Explicit:
+def requested_keywords(options: Namespace) -> Requested:
     names = "rtol", "tol", "max_iter", "compile"
     of_solver = {name: getattr(options, name) for name in names if getattr(options, name)}
     nonnegative = options.nonnegative or (False if options.no_nonnegative else None)
-    return Explicit(options.weight, nonnegative, options=of_solver)
+    return Requested(options.weight, nonnegative, options=of_solver)
 
 
 def _rehearse(options: Namespace) -> None:
-    """The recipes know which of their keywords go together, so they are asked, on a blank."""
+    """Run the recipe on a blank picture, so that it reports keywords that do not go together."""
     blank = torch.ones(1, 1, 8, 8)
     names = ("prior", "weight", "nonnegative", "rtol", "tol", "max_iter", "gain", "read_noise")
     keywords: dict[str, Any] = {n: x for n in names if (x := getattr(options, n)) is not None}
@@ -68,6 +71,8 @@ def _rehearse(options: Namespace) -> None:
 
 
 class Levels:
+    """The values of `--noise` and `--background`, each a number or a map from a file."""
+
     def __init__(self, options: Namespace) -> None:
         self.options = options
         self.levels = {name: self._read(name) for name in ("noise", "background")}
@@ -96,7 +101,10 @@ class Levels:
 
 
 def _fitted(name: str, level: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """A map `(1, C, depth, height, width)` for such frames; one plane serves a whole stack."""
+    """Broadcast a map `(1, C, depth, height, width)` to frames of `shape`.
+
+    One plane serves a stack.
+    """
     spatial = shape[2:]
     own = level.shape[-len(spatial) :]
     flat = level.size == level.shape[1] * np.prod(own)

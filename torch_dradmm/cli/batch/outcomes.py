@@ -42,7 +42,7 @@ class _Figures:
 
 
 class SolvedBatch:
-    """It comes to the host in one go, and holds on to none of the solver's large arrays."""
+    """A batch's results and figures, copied to the host at once without the solver's arrays."""
 
     def __init__(self, images: Tensor, solution: Any, said: list[Diagnostic]) -> None:
         self.status, self.certified = solution.status, solution.certified
@@ -57,7 +57,7 @@ class SolvedBatch:
         return [self._outcome(figures, row) for row in range(len(figures.images))]
 
     def _outcome(self, found: _Figures, row: int) -> Outcome:
-        """With tiles, the figures are those of the tile that is furthest from its tolerance."""
+        """The outcome of one row. With tiles, it reports the tile furthest from its tolerance."""
         residual, tolerance = found.residual[row].reshape(-1), found.tolerance[row].reshape(-1)
         worst = int((residual / tolerance).nan_to_num(0).argmax())
         scope = "per tile" if found.residual.ndim > 1 else "whole picture"

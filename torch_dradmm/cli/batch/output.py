@@ -53,7 +53,8 @@ def save(
     worst = next((o for o in outcomes if o.facts["status"] not in _FINISHED), outcomes[0])
     if worst.facts["status"] == "diverged" or not x.sum(-1).isfinite().all():
         raise ValueError("The solver diverged; rescale values that are very large.")
-    lit = options.linear and options.command != "deblur"  # that recipe returns the file's values
+    # Deblur itself converts back to the file's values.
+    lit = options.linear and options.command != "deblur"
     if options.command == "inpaint":
         picture = replace(picture, keeps_missing=False)
     result, clipped, losses = stored(x, picture, task.kind, options.depth, lit)
@@ -91,7 +92,7 @@ def deliver(
     record: dict[str, Any],
     log: Callable[[dict[str, Any]], None],
 ) -> dict[str, Any]:
-    """Write it. It is logged just before it gets its name, so that none is without a record."""
+    """Write the picture. Its record is logged before the rename, so that no file lacks one."""
     with atomic_path(task.target) as temporary:
         record = record | {"notes": record["notes"] + write_picture(temporary, picture, task.kind)}
         log(record)

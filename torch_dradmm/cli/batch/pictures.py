@@ -63,7 +63,7 @@ class _Pictures(Worker):
         )
 
     def load(self, task: Assignment) -> Picture:
-        """What the output cannot hold fails here, before the solve."""
+        """Read the file. A picture that the output format cannot hold fails before the solve."""
         picture = read_picture(task.source, self.options.max_pixels)
         output_dtype(picture.pixels.dtype, task.kind, self.options.depth)
         if task.kind not in SCIENTIFIC:

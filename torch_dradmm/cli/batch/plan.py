@@ -17,11 +17,13 @@ KERNEL_SUFFIXES = (".npy", ".tif", ".tiff", ".png", ".txt", ".csv")
 
 @dataclass(frozen=True, slots=True)
 class Assignment:
+    """One input, or one slice of a scan, and the files that are written for it."""
+
     source: Path
     target: Path
-    refusal: str | None = None  # why it must not or cannot be done
+    refusal: str | None = None  # the reason why it is not processed
     psf: Path | None = None  # where its kernel is saved
-    index: int | None = None  # of the slice, where the source is a scan
+    index: int | None = None  # the slice's index, if the source is a scan
 
     @property
     def name(self) -> str:
@@ -35,7 +37,7 @@ class Assignment:
 
     @property
     def mark(self) -> Path:
-        """An empty file that stands beside an output which did not converge."""
+        """The path of the empty file that marks an output which did not converge."""
         return self.target.with_name(f".{self.target.name}.unconverged")
 
     @property
@@ -53,7 +55,8 @@ def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
     aids = [Path(p) for p in (options.psf, options.mask) if p is not None]
     aids += [p for p in (options.noise, options.background) if isinstance(p, Path)]
     own = {path.resolve() for path in aids}
-    if options.report is not None and kind_of(options.report) is None:  # or it is an input
+    # a picture of that name is an input
+    if options.report is not None and kind_of(options.report) is None:
         own.add(options.report.resolve())
     found = search(options.inputs, output, own)
     sources, roots = list(found.sources.values()), found.roots
@@ -118,7 +121,7 @@ def _kernel_paths(text: str | None, targets: list[Path], root: Path) -> list[Pat
 
 
 def _renamed(target: Path, kind: str | None) -> Path:
-    """A new format adds its suffix, so that a.png and a.jpg stay apart."""
+    """The output's name. A new format appends its suffix, so that a.png and a.jpg stay distinct."""
     own = kind_of(target)
     if own in WRITTEN and kind in (None, own):
         return target
@@ -126,7 +129,7 @@ def _renamed(target: Path, kind: str | None) -> Path:
 
 
 def identities(paths: Iterable[Path]) -> set[object]:
-    """What makes files the same, whatever links and letter case hide."""
+    """The resolved paths and inodes of `paths`, which detect one file under several names."""
     found: set[object] = set()
     for path in paths:
         found.add(path.resolve())

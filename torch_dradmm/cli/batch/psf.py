@@ -65,7 +65,7 @@ def load_kernel(
 
 
 def computed_kernel(options: Namespace, picture: Picture) -> np.ndarray:
-    """That of `--psf widefield`, for each channel. The flags overrule the file."""
+    """The kernel of `--psf widefield` for each channel. Flags override the file's optics."""
     optics = dict(picture.optics)
     for name in ("numerical_aperture", "immersion_index", "sample_index"):
         optics |= {} if getattr(options, name) is None else {name: getattr(options, name)}
@@ -100,7 +100,7 @@ def computed_kernel(options: Namespace, picture: Picture) -> np.ndarray:
 
 
 def load_grid(options: Namespace) -> np.ndarray | None:
-    """That of `--psf`, if it is one."""
+    """The grid of kernels in the file of `--psf`, or None if it holds a single kernel."""
     try:
         grid = read_grid(Path(options.psf), options.max_pixels)
         if grid is not None:

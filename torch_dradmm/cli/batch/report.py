@@ -41,7 +41,10 @@ class Report:
         return {name for name, status in latest.items() if status in ADVICE}
 
     def begin(self, resume: bool) -> None:
-        """On one rank, before any writes: fold in what a killed run left, or start afresh."""
+        """Merge the parts that a killed run left, or delete them.
+
+        One rank calls this before any write.
+        """
         self.path.parent.mkdir(parents=True, exist_ok=True)
         if resume and self._parts():
             self.merge(keep=True)
@@ -54,7 +57,7 @@ class Report:
             file.write(line + "\n")
 
     def merge(self, keep: bool) -> None:
-        """One line for each input, its latest. With `keep`, the earlier report counts too."""
+        """Write the latest line for each input. With `keep`, the existing report is included."""
         parts, latest = self._parts(), {}
         for path in [self.path] * (keep and self.path.exists()) + parts:
             for line in self._lines(path):
@@ -81,7 +84,7 @@ def _record(line: str) -> dict[str, Any] | None:
 
 
 def _finite(value: Any) -> Any:
-    """JSON has no NaN or Inf."""
+    """Replace NaN and Inf by None, since JSON has neither."""
     if isinstance(value, dict):
         return {key: _finite(each) for key, each in value.items()}
     if isinstance(value, list):

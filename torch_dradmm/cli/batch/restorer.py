@@ -29,18 +29,18 @@ from ...recipes.measurement import Recording
 from ...recipes.priors import is_planar
 from ...recipes.superresolution import superresolve
 from .budget import Budget
-from .keywords import Levels, explicit_keywords, require_usable
+from .keywords import Levels, requested_keywords, require_usable
 from .outcomes import Outcome, SolvedBatch
 from .psf import WIDEFIELD, computed_kernel, load_grid, load_kernel
 from .transfers import Upload, overlaps
 
-_STAGED_SHARE = 1 / 16  # of the budget, which the next batch may take while this one is solved
+_STAGED_SHARE = 1 / 16  # the share of the memory that the next batch may take during a solve
 
 
 class Restorer:
     def __init__(self, options: Namespace, device: torch.device) -> None:
         self.options, self.device = options, device
-        self.explicit = explicit_keywords(options)
+        self.requested = requested_keywords(options)
         gaussian = isinstance(options.noise, float | None)
         options.prior = options.prior or default_prior(options.psf is None, gaussian)
         self.kernel: np.ndarray | None = None
@@ -53,7 +53,7 @@ class Restorer:
         self.levels = Levels(options)
         self.grid = None if options.psf is None else load_grid(options)
         if self.grid is not None:
-            self.kernel = self.grid.mean((0, 1))[None, None]  # it tells the widths of the PSFs
+            self.kernel = self.grid.mean((0, 1))[None, None]  # only its size is used
         elif options.psf not in (None, WIDEFIELD):
             self.kernel, self.voxel_size, self.warnings = load_kernel(
                 options.psf,
@@ -88,7 +88,10 @@ class Restorer:
         return known
 
     def _axes(self, picture: Picture) -> int:
-        """3 for a stack that is restored as a volume; with a flat kernel its slices are frames."""
+        """The number of spatial axes to solve over.
+
+        With a 2-D kernel, a stack's slices are frames.
+        """
         channels, depth = picture.pixels.shape[1:3]
         if self.blind and ("Y" not in picture.axes or picture.is_volume):
             raise ValueError("Only a 2-D picture's blur can be estimated; give --psf.")
@@ -136,7 +139,7 @@ class Restorer:
         return b
 
     def stage(self, pictures: Sequence[Picture]) -> Upload[Tensor] | None:
-        """The floats of pictures that are alike, on their way to a GPU that has room for them."""
+        """Start copying pictures of one kind to the GPU; None if there is no GPU or no room."""
         size = 8 * sum(picture.pixels.size for picture in pictures)
         if not overlaps(self.device, size) or size > _STAGED_SHARE * self.budget.memory:
             return None
@@ -146,7 +149,10 @@ class Restorer:
     def restore(
         self, pictures: Sequence[Picture], staged: Upload[Tensor] | None, progress: bool
     ) -> Callable[[], list[tuple[Tensor, list[Outcome]]]]:
-        """For pictures that are alike: each one's floats, laid out as `pixels`, and outcomes."""
+        """Solve pictures of one kind.
+
+        The returned function gives each one's floats and outcomes.
+        """
         first, changes = self._fit_kernel_to(pictures[0])
         ndim = self._axes(first)
         frames: Any
@@ -181,7 +187,10 @@ class Restorer:
         return partial(_by_picture, batches, first, ndim, len(pictures), changes)
 
     def _fit_kernel_to(self, picture: Picture) -> tuple[Picture, list[str]]:
-        """The picture with any `--voxel-size`, and what was done to the kernel."""
+        """Compute or resample the kernel for `picture`.
+
+        Returns the picture with any `--voxel-size`, and notes on the changes.
+        """
         options = self.options
         if (size := getattr(options, "voxel_size", None)) is not None:
             picture = replace(
@@ -199,7 +208,7 @@ class Restorer:
         return picture, []
 
     def _widths(self, ndim: int, if_blind: int) -> tuple[int, ...]:
-        """Those of the kernel that the grid makes room for, without its rim of zeros."""
+        """The widths of the kernel that the grid is padded for, without its rim of zeros."""
         if self.kernel is None:
             return (if_blind if self.blind else 1,) * ndim
         if ndim == 3:
@@ -218,8 +227,8 @@ class Restorer:
     ) -> SolvedBatch:
         o, ndim = self.options, b.ndim - 2
         keywords = {name: getattr(o, name) for name in ("prior", "weight", "boundary")}
-        keywords |= {**self.explicit.options, **self.levels.keywords(tuple(b.shape))}
-        keywords |= {"nonnegative": self.explicit.nonnegative, "tile": tile}
+        keywords |= {**self.requested.options, **self.levels.keywords(tuple(b.shape))}
+        keywords |= {"nonnegative": self.requested.nonnegative, "tile": tile}
         keywords |= {"return_solution": True, "progress": progress, "history": o.plot and not tile}
         keywords["spacing"] = (1.0,) if ndim == 1 else like.spacing if ndim == 3 else None
         psf: Any = None if self.kernel is None else self._psf(b)
@@ -279,7 +288,7 @@ def _by_picture(
 
 
 def _require_solvable(b: Tensor, known: np.ndarray | None) -> None:
-    """On the host: on a GPU, a failed check within a solve would end the whole run."""
+    """Check the values on the host, since a failed check on a GPU would end the whole run."""
     numbers = b if known is None else torch.where(torch.tensor(known), b, 0)
     require_finite(numbers, "The image", remedy="mark those pixels as missing with --mask")
     largest = max(map(abs, torch.aminmax(numbers)))

@@ -19,14 +19,14 @@ class FoundFiles:
 
 
 def _entries(folder: Path) -> Iterator[Path]:
-    """Its files and those below it, and the folders that are not entered."""
+    """The files in `folder` and below it, and the subfolders that are not entered."""
     for path in sorted(folder.iterdir()):
         entered = path.is_dir() and not path.is_symlink() and not path.name.startswith(".")
         yield from _entries(path) if entered and os.access(path, os.R_OK) else [path]
 
 
 def _objection(path: Path) -> str | None:
-    """None for a picture, and "" for what is not worth a word, such as `.DS_Store`."""
+    """Why `path` is skipped. None means a picture, and "" a file not worth a mention."""
     if path.name.startswith("."):
         return "a hidden file" if kind_of(path) and not path.name.startswith("._") else ""
     if path.is_dir():
@@ -46,7 +46,10 @@ def _sorted_out(paths: list[Path]) -> tuple[list[Path], dict[Path, str]]:
 
 
 def search(inputs: list[str], output: Path, aids: set[Path]) -> FoundFiles:
-    """A search must not pick up the `aids`, such as the kernel, or earlier results below it."""
+    """Expand the inputs into files.
+
+    The `aids`, such as the kernel, and earlier results are skipped.
+    """
     findings, results = FoundFiles(), output.resolve()
     for text in inputs:
         path = Path(text)

@@ -33,7 +33,7 @@ def _size(tree: object) -> int:
 
 
 class Upload(Generic[T]):
-    """The tensors of `tree` on their way to `device`. Any thread may start that."""
+    """An asynchronous copy of the tensors in `tree` to `device`. Any thread may start one."""
 
     def __init__(self, tree: T, device: torch.device) -> None:
         self.device, self.done = device, None
@@ -47,7 +47,7 @@ class Upload(Generic[T]):
         self.done = stream.record_event()
 
     def result(self) -> T:
-        """For use on the current stream, which waits for the copy while the host goes on."""
+        """The copied tensors. The current stream waits for the copy, and the host does not."""
         if self.done is not None:
             stream = torch.cuda.current_stream(self.device)
             stream.wait_event(self.done)
@@ -57,7 +57,7 @@ class Upload(Generic[T]):
 
 
 class Download(Generic[T]):
-    """The tensors of `tree` on their way to the host, while the next solve begins."""
+    """An asynchronous copy of the tensors in `tree` to the host, while the next solve begins."""
 
     def __init__(self, tree: T, device: torch.device) -> None:
         self.done = None

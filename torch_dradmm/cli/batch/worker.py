@@ -36,19 +36,22 @@ class Worker:
         raise NotImplementedError
 
     def kind(self, loaded: Any) -> Any:
-        """Those of one kind are solved together."""
+        """A key that is equal for inputs which can be solved in one batch."""
         raise NotImplementedError
 
     def stage(self, loaded: list[Any]) -> Any:
-        """In the reader's thread: start to copy these to the device, if that can run ahead."""
+        """Start copying `loaded` to the device, if that can overlap a solve.
+
+        Runs in the reader's thread.
+        """
         return None
 
     def restore(self, loaded: list[Any], staged: Any) -> Callable[[], list[Any]]:
-        """Solve. What it returns gives the results, and is called in the writer's thread."""
+        """Solve a batch. The returned function gives the results in the writer's thread."""
         raise NotImplementedError
 
     def save(self, task: Assignment, loaded: Any, result: Any) -> dict[str, Any]:
-        """Write it, `log` its record just before, and return that."""
+        """Write one result, `log` its record just before, and return the record."""
         raise NotImplementedError
 
     def work(self, tasks: list[Assignment], report: Report | None, first: bool) -> None:
@@ -71,7 +74,7 @@ class Worker:
                 writing.result()
 
     def _read(self, tasks: list[Assignment]) -> list[tuple[Loaded, Any]]:
-        """The groups that are solved together, each with what `stage` has made of it."""
+        """Read `tasks` into groups that are solved together, each with the result of `stage`."""
         loaded = []
         for task in tasks:
             try:
@@ -81,7 +84,7 @@ class Worker:
         return [(group, self._staged(group)) for group in self._alike(loaded)]
 
     def _staged(self, group: Loaded) -> Any:
-        with suppress(Exception):  # `restore` then meets the cause, and names the file that has it
+        with suppress(Exception):  # `restore` will meet the same error, and name its file
             return self.stage([loaded for _, loaded in group])
         return None
 

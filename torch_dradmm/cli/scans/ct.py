@@ -43,7 +43,10 @@ class CTScanner(Scanner):
             )
 
     def _axis(self, angles: np.ndarray, geometry: Geometry | None) -> float:
-        """One for all slices, so that they line up: that of the rows which show the most."""
+        """One axis for all slices, so that they line up.
+
+        It comes from the rows with most contrast.
+        """
         rows = np.unique(
             ((np.arange(_ROWS_FOR_THE_AXIS) + 0.5) / _ROWS_FOR_THE_AXIS * self.count).astype(int)
         )

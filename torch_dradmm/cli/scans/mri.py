@@ -34,7 +34,10 @@ class MRIScanner(Scanner):
         )
 
     def batch(self, loaded: Sequence[Samples]) -> tuple[Tensor, float]:
-        """A scanner's units are arbitrary, and may be too small to square in single precision."""
+        """The k-space scaled to about 1, and that unit.
+
+        Raw values may be too small to square in float32.
+        """
         kspace = torch.from_numpy(np.stack([each.values for each in loaded]))
         unit = float(kspace.abs().amax().clamp_min(1e-30).log2().round().exp2())
         return kspace / unit, unit

@@ -1,4 +1,4 @@
-"""What the run over slices asks of a kind of scan."""
+"""The interface between the run over slices and a kind of scan."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Scanner:
         raise NotImplementedError
 
     def kind(self, loaded: Any) -> Any:
-        """Slices of one kind are solved together."""
+        """A key that is equal for slices which can be solved in one batch."""
         return None
 
     def batch(self, loaded: Sequence[Any]) -> Any:

@@ -70,7 +70,7 @@ class _Slices(Worker):
         return scanner.count
 
     def _scanner(self, source: Path) -> Scanner:
-        """Only one is kept, since it may hold much of its file."""
+        """The scanner for `source`. Only the latest is kept, since it may hold much of its file."""
         if not source.exists():
             raise ValueError("There is no such file.")
         if source not in self.current:

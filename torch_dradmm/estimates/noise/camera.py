@@ -114,7 +114,9 @@ def _templates(kernel: Tensor, window: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple[Tensor, Tensor]:
-    """Multiplicative updates for the Itakura–Saito divergence, which is that likelihood."""
+    """Fit the spectra by multiplicative updates of the Itakura–Saito divergence, which is the
+    likelihood.
+    """
     highest = (noises[-1:] < noises[-1].mean() / 8).to(power.dtype)
     levels = (power.log() @ highest.T / highest.sum()).exp()
     amounts = power.new_full((*power.shape[:2], scenes.shape[1]), 1 / scenes.shape[1])
@@ -139,21 +141,22 @@ def _fit(power: Tensor, scenes: Tensor, noises: Tensor, usable: Tensor) -> tuple
         amounts = amounts * torch.div(*(gradient_parts() @ scenes.mT))
         of_grains = gradient_parts() @ noises.T
         pooled = (counted * levels).mT @ of_grains
-        # Both updates answer the same excess, so the levels give up what they have in common.
+        # Both updates correct the same excess, so the common part is taken out of the levels'
+        # update.
         own, common = (torch.div(*(x @ shares.mT)) for x in (of_grains, pooled))
         levels, shares = levels * own / common, shares * torch.div(*pooled)
     return levels, shares
 
 
 def flat_noise(b: Tensor, valid: Tensor) -> Tensor:
-    """The middle frequencies of the flattest tiles, for when no blur marks the scene."""
+    """The noise at middle frequencies in the flattest tiles, for pictures with little blur."""
     power, radius, usable = _cosine_spectra(b, valid)
     shading, middle = (radius > 0) & (radius < 0.18), (radius >= 0.18) & (radius < 0.36)
     return root(_of_flattest(power, usable, shading, middle, 0.03))
 
 
 def coarse_noise(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """The flattest tiles around 0.07 and 0.15 cycles a pixel."""
+    """The noise in the flattest tiles around 0.07 and around 0.15 cycles per pixel."""
     power, radius, usable = _cosine_spectra(b, valid)
     index = torch.arange(TILE // 2, device=b.device)
     even, coarse = ((index[:, None] + index) % 2 == 0).flatten(), (radius > 0) & (radius < 0.27)
@@ -169,7 +172,9 @@ def coarse_noise(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _cosine_spectra(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Those of small tiles, their frequencies in cycles a pixel, and which tiles are usable."""
+    """The DCT power of small tiles, its frequencies in cycles per pixel, and which tiles are
+    usable.
+    """
     size = TILE // 2
     found, usable = tiles(b, valid, size, 1024)
     index = torch.arange(size, dtype=b.dtype, device=b.device) / (2 * size)
@@ -186,12 +191,12 @@ def _of_flattest(
 
 
 def _mean_over(power: Tensor, band: Tensor) -> Tensor:
-    """Indexing by the mask would wait for a GPU."""
+    """The mean of `power` over `band`, by a product, since indexing would wait for a GPU."""
     return (power * band).sum(2) / band.sum()
 
 
 def block_noise(b: Tensor) -> Tensor:
-    """JPEG's error, from the steps that it leaves at every eighth row and column."""
+    """JPEG's error, estimated from the steps that it leaves at every eighth row and column."""
     found = []
     for x in (b, b.mT):
         lines = x[:, :, :: max(x.shape[2] // 256, 1)].diff(3).abs().mean((1, 2))

@@ -41,8 +41,11 @@ def variance_curve(b: Tensor, valid: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def gain_of(means: Tensor, variances: Tensor, usable: Tensor) -> Tensor:
-    """The slope, `(N,)`; zero where the picture is too even to tell. Structure only ever adds to
-    a bin's variance, so it is one of the lower slopes from the darkest."""
+    """The gain `(N,)`, as the slope of the variance against the mean; zero if it cannot be told.
+
+    Structure only adds to a bin's variance, so one of the lower slopes from the darkest bin is
+    taken.
+    """
     rises = usable & (variances > _CLEARLY * variances[:, :1]) & (means > means[:, :1])
     slopes = ratio(variances - variances[:, :1], means - means[:, :1])
     return quantiles(slopes, [0.4], rises & usable[:, :1])[0]

@@ -24,7 +24,7 @@ def _gradient_parts(
 
 @device_function
 def _inner(a: tl.tensor, b: tl.tensor) -> tl.tensor:
-    """Over the bands of each tile."""
+    """The inner product over the bands of each tile."""
     return tl.sum(a * b, 1)[:, None]
 
 

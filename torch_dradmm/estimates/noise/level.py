@@ -1,4 +1,4 @@
-"""The noise level of a measurement: that of the white noise which would harm it as much."""
+"""The noise level of a measurement, defined as the level of white noise that does equal harm."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from .white import difference_noise, spectral_noise, windows
 
 _LEAST_TILES = 6  # below which the fit of their spectra is too noisy
 _LARGE = 2**22  # pixels, from which only windows of a picture are looked at
-_SPREAD = 1.2  # the ratio of two estimates from which the first has been swayed by sources
+_DISAGREEMENT = 1.2  # the ratio of two estimates from which the first has been swayed by sources
 _ERROR_OF_SKY = 1.1  # the factor by which the estimate between sources may read low
 _DARK, _LEAST_DARK = 0.4, 200  # the share of the pixels that count as sky, and their least number
 _PASSED = 0.3  # of the power: a kernel that passes less marks the scene's spectrum
@@ -33,18 +33,23 @@ _TEXTURE, _KERNEL_ERROR = 0.07, 0.003  # of the range of intensities
 
 
 def noise_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
-    """`kernel` is the blur on the grid of `b`, as `(N or 1, C or 1, *size)`."""
+    """Estimate the noise, `(N,)`.
+
+    `kernel` is the blur on the grid of `b`, `(N or 1, C or 1, *size)`.
+    """
     noise, crowded = _usual_level(b, coverage, kernel), coverage.has_sources
     if crowded is None:
         return noise
     # Both see the same pixels, but only the longer filters spread a source over all of them.
-    crowded = crowded & (noise > _SPREAD * patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2))
+    crowded = crowded & (
+        noise > _DISAGREEMENT * patchy_noise(b, coverage, tuple(range(2, b.ndim)), 2)
+    )
     between = _between_sources(b, coverage)
     return torch.where(crowded & (between > 0), noise.minimum(_ERROR_OF_SKY * between), noise)
 
 
 def _between_sources(b: Tensor, coverage: Coverage) -> Tensor:
-    """The noise of the darkest parts. Any longer filter would reach a source from there."""
+    """The noise in the darkest parts, by short filters that reach no bright source."""
     axes, smooth = tuple(range(2, b.ndim)), b.detach()
     for axis in axes:
         smooth = total(smooth.roll(shift, axis) for shift in range(-3, 4))
@@ -69,9 +74,10 @@ def _usual_level(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
 def noise_without_kernel(
     b: Tensor, coverage: Coverage, otherwise: Tensor, enough: Tensor | float = math.inf
 ) -> Tensor:
-    """A generous level that does not rest on the kernel; `otherwise` where there is none.
+    """A generous estimate of the noise that does not rely on the kernel being right.
 
-    It looks no further once every sample's is above `enough`.
+    Signals and stacks get `otherwise`. The search stops once every sample's level is above
+    `enough`.
     """
     if not _is_picture(b):
         return otherwise
@@ -88,7 +94,7 @@ def _is_picture(b: Tensor) -> bool:
 def _of_blurred(
     b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Also returns the number of tiles behind it."""
+    """The noise of a blurred picture, and the number of tiles from which it was estimated."""
     top, middle, tiles = fitted_noise(b, coverage.informative, kernel)
     # Along a straight motion, fine texture passes unblurred and leaves the fit too little noise.
     quiet = _white_noise(b, coverage, kernel)
@@ -121,7 +127,7 @@ def _of_sharp(b: Tensor, coverage: Coverage, kernel: Tensor, blocks: Tensor) -> 
 
 
 def _coloured_share(top: Tensor, middle: Tensor, gate: tuple[float, float]) -> Tensor:
-    """From 0, where the top of the spectrum is the more precise, to 1, where it is empty."""
+    """How coloured the noise is: 0 if the highest frequencies show it best, 1 if they are empty."""
     white, coloured = gate
     excess = ratio(middle, top, coloured).clamp(white, coloured)
     return (excess / white).log() / math.log(coloured / white)
@@ -146,10 +152,10 @@ def _white_noise(b: Tensor, coverage: Coverage, kernel: Tensor) -> Tensor:
 
 
 def patchy_noise(b: Tensor, coverage: Coverage, axes: tuple[int, ...], order: int) -> Tensor:
-    """White noise from the best differences of which there are enough.
+    """Estimate white noise from the highest-order differences of which there are enough.
 
     Higher orders reject more of the scene, but need larger patches without a hole. If the
-    informative pixels are mere outlines, the plateaus between them are the picture, and count.
+    informative pixels are only outlines, the plateaus between them are used too.
     """
     if b.ndim == 4 and len(axes) == 2 and b[0, 0].numel() > _LARGE:
         b, coverage = _mosaic(b, coverage)
@@ -176,9 +182,10 @@ def _mosaic(b: Tensor, coverage: Coverage) -> tuple[Tensor, Coverage]:
 
 
 def noise_features(b: Tensor, coverage: Coverage, noise: Tensor) -> Tensor:
-    """`(N, 2)`, near zero for white noise. Trained weights depend on both.
+    """Two measures of the noise's colour, `(N, 2)`, which are near zero for white noise.
 
-    The first is the logarithm of `noise` over what the finest scale holds, the second JPEG's share.
+    The first is the logarithm of `noise` over the noise at the finest scale, and the second is
+    JPEG's share of `noise`. The trained weights depend on both.
     """
     if min(b.shape[2:]) < 2 * TILE:
         return b.new_zeros(len(b), 2)

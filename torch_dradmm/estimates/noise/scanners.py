@@ -26,9 +26,10 @@ def cartesian_radius(b: Tensor, centered: bool) -> Tensor:
 
 
 def kspace_noise(b: Tensor, radius: Tensor) -> Tensor:
-    """The size of the outermost tenth of the samples, where noise outweighs the anatomy.
+    """The noise of k-space, from the outermost tenth of the samples, where it outweighs the
+    anatomy.
 
-    An exact zero was not measured, whatever the mask says: it is padding, or a dead coil.
+    Exact zeros are skipped whatever the mask says, since they are padding or a dead coil.
     """
     radius, measured = radius.expand(b.shape), b != 0
     (far,) = quantiles(radius, [0.9], measured)
@@ -37,14 +38,14 @@ def kspace_noise(b: Tensor, radius: Tensor) -> Tensor:
 
 
 def sinogram_noise(b: Tensor, coverage: Coverage) -> Tensor:
-    """From differences along the detector, on which a projection is smooth."""
+    """The noise of a sinogram, from differences along the detector."""
     return patchy_noise(b, coverage, (2,), 3)
 
 
 def stripes(b: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
-    """The noise that changes from view to view, and that of an offset in each detector pixel.
+    """The noise that changes from view to view, and the size of the detector pixels' offsets.
 
-    The second draws rings. It is zero unless it stands out of the views' mean.
+    The offsets draw rings. Their size is 0 unless they stand out in the mean over the views.
     """
     used, views = coverage.informative, b.shape[3]
     if views < _LEAST_VIEWS or b.shape[2] < _LEAST_DETECTORS:
@@ -60,7 +61,7 @@ def stripes(b: Tensor, coverage: Coverage) -> tuple[Tensor, Tensor]:
 
 
 def noisy_coils(b: Tensor, radius: Tensor) -> Tensor:
-    """`(N, coils)`: each one's noise over the usual, or 1 where the anatomy may explain that."""
+    """Each coil's noise relative to the median, `(N, coils)`; 1 where anatomy may explain it."""
     levels = kspace_noise(b.detach().flatten(0, 1), radius).view(b.shape[:2])
     relative = ratio(levels, median(levels, levels > 0)[:, None], 1.0)
     return torch.where((relative > 0) & (relative.log().abs() > math.log(_UNEVEN)), relative, 1)

@@ -70,7 +70,8 @@ def spectral_noise(b: Tensor, kernel: Tensor) -> Tensor:
             samples.append(region(rest, inner).flatten(2).abs() / gain[..., None])
         return median(torch.cat(samples, 2)) / MEDIAN_OF_ABS_NORMAL
 
-    # The filter spreads an outlier over many, and so it does the patch on a false one.
+    # The filter spreads an outlier over many pixels. It does the same to the patch that replaces a
+    # false one.
     pieces = [b[part] for part in parts]
     noise, wild = level(pieces), list(map(outliers, pieces))
     if holds(torch.stack([marks.any() for marks in wild]).any()):

@@ -52,7 +52,7 @@ def _kind_of_content(path: Path) -> str:
 
 @contextmanager
 def _explained(kind: str) -> Iterator[None]:
-    """Each library has its own errors for a file that is not as it expects."""
+    """Turn each library's own errors for a damaged file into one `ValueError`."""
     try:
         yield
     except (ValueError, OSError, MemoryError):

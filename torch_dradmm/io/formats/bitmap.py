@@ -43,7 +43,7 @@ _IPTC_SEGMENT = b"\xff\xed"
 
 
 def _open(path: Path, kind: str) -> Any:
-    """Not `Image.open`, whose own limit on pixels would overrule ours."""
+    """Open with Pillow's plugin directly, since `Image.open` has its own limit on pixels."""
     Image.init()
     return Image.OPEN[_PLUGINS[kind]][0](path, None)  # type: ignore[arg-type]
 
@@ -79,7 +79,10 @@ def read(path: Path, kind: str) -> Picture:
 
 
 def of_image(image: Any) -> Picture:
-    """A PIL image as it stands: it is not turned, so that the result fits it."""
+    """The `Picture` of a PIL image.
+
+    It is not rotated by EXIF, so that the result lines up with it.
+    """
     exif = Image.Exif()
     exif.load(image.getexif().tobytes())
     exif.pop(ExifTags.Base.Orientation, None)
@@ -94,7 +97,7 @@ def _array(image: Any) -> np.ndarray:
 
 
 def _avif(image: Any, content: bytes) -> tuple[np.ndarray, dict[str, Any], list[str]]:
-    """Pillow keeps only 8 bits, and neither crops nor reads the colour tags."""
+    """The pixels, colour tags and notes of an AVIF. Pillow alone keeps 8 bits and ignores crops."""
     found = boxes.properties(content)
     bits = boxes.bit_depth(content, found)
     array = widened_to_type(imagecodecs.avif_decode(content), bits) if bits > 8 else _array(image)
@@ -109,7 +112,7 @@ def _avif(image: Any, content: bytes) -> tuple[np.ndarray, dict[str, Any], list[
 
 
 def _deep(content: bytes, kind: str, size: tuple[int, int]) -> np.ndarray | None:
-    """The pixels if they have more than 8 bits, to which Pillow would cut colours."""
+    """The pixels if they have more than 8 bits, which Pillow would drop; else None."""
     if kind == "jp2" and (bits := content[content.index(b"\xff\x4f\xff\x51") + 42] + 1) > 8:
         if bits > 16:
             raise ValueError("Its values are signed or have over 16 bits; save it as TIFF.")

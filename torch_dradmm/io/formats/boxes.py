@@ -10,7 +10,7 @@ import numpy as np
 
 
 def _boxes(content: bytes, start: int, end: int) -> Iterator[tuple[bytes, int, int]]:
-    """The name of each, and where its body begins and ends."""
+    """The name of each box between `start` and `end`, and where its body begins and ends."""
     while start + 8 <= end:
         size, body = int.from_bytes(content[start : start + 4]), start + 8
         if size == 1:
@@ -25,7 +25,10 @@ def _inside(content: bytes, start: int, end: int) -> dict[bytes, tuple[int, int]
 
 
 def properties(content: bytes) -> dict[bytes, int]:
-    """Where the body of each begins. A `colr` box goes by its kind, such as `nclx`."""
+    """The offset of each property of the main picture, by name.
+
+    A `colr` box is listed by its kind, such as `nclx`.
+    """
     start, end = _inside(content, 0, len(content))[b"meta"]
     meta = _inside(content, start + 4, end)
     main = int.from_bytes(content[meta[b"pitm"][0] + 4 : meta[b"pitm"][1]])
@@ -59,12 +62,12 @@ def bit_depth(content: bytes, found: dict[bytes, int]) -> int:
 
 
 def code_points(content: bytes, found: dict[bytes, int]) -> tuple[int, int] | None:
-    """Those of ITU-T H.273 for the primaries and the transfer curve."""
+    """The ITU-T H.273 codes of the primaries and the transfer curve, or None."""
     return struct.unpack_from(">HH", content, found[b"nclx"] + 4) if b"nclx" in found else None
 
 
 def with_code_points(content: bytes, points: tuple[int, int]) -> bytes | None:
-    """None if the file has no place for them."""
+    """The file with those codes replaced, or None if it has no box for them."""
     at = properties(content).get(b"nclx")
     return (
         None if at is None else content[: at + 4] + struct.pack(">HH", *points) + content[at + 8 :]
@@ -72,7 +75,7 @@ def with_code_points(content: bytes, points: tuple[int, int]) -> bytes | None:
 
 
 def cropped(array: np.ndarray, content: bytes, found: dict[bytes, int]) -> np.ndarray:
-    """To its clean aperture, which applies before any turn."""
+    """Crop to the file's clean aperture, which applies before any rotation."""
     if b"clap" not in found:
         return array
     numbers = struct.unpack_from(">4IiIiI", content, found[b"clap"])

@@ -74,7 +74,7 @@ def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]
 
 
 def _magnified(own: Any, factor: int) -> Any:
-    """Keep each place on the sky where it was."""
+    """Update the header for pixels `factor` times finer, so that sky coordinates stay right."""
     if factor == 1:
         return own
     for key in [key for key in own if re.fullmatch(r"CTYPE[12][A-Z]?", key)]:

@@ -1,4 +1,7 @@
-"""The keys of `Picture.metadata` and of what a writer has kept. A loss is said in these words."""
+"""The names of the kinds of metadata.
+
+They are keys of `Picture.metadata`, and appear in warnings.
+"""
 
 PROFILE, ALPHA, PIXEL_SIZE = "the colour profile", "the alpha channel", "the pixel size"
 EXIF, EXPOSURE = "EXIF", "EXIF's camera settings and place"

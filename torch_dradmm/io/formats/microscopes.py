@@ -36,7 +36,7 @@ def voxel_size(
 
 
 def optics(file: Any) -> dict[str, Any]:
-    """The wavelength is a tuple, with one for each channel."""
+    """The objective and wavelengths that a file states. `wavelength` has one entry per channel."""
     if file.is_ome:
         found = _of_ome(tifffile.xml2dict(file.ome_metadata)["OME"])
     else:

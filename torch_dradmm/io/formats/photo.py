@@ -47,7 +47,7 @@ def colour_tags(points: tuple[int, int] | None) -> dict[str, Any]:
 
 
 def without_orientation(xmp: bytes) -> bytes:
-    """The picture has been turned upright."""
+    """Reset the orientation in XMP, since the picture has been turned upright."""
     return re.sub(rb"""(tiff:Orientation(?:=["']|>))\d""", rb"\g<1>1", xmp)
 
 

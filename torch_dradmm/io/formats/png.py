@@ -22,13 +22,13 @@ _INCH = 0.0254
 
 
 def decoded(content: bytes, size: tuple[int, int]) -> np.ndarray:
-    """`size` is the width and the height."""
+    """The pixels of a PNG whose `size` is (width, height)."""
     array = imagecodecs.png_decode(content).reshape(size[1], size[0], -1)
     return array[..., 0] if array.shape[2] == 1 else array
 
 
 def carried_chunks(content: bytes) -> dict[str, Any]:
-    """Those that go into the output as they are, by their label."""
+    """The chunks that are copied into the output unchanged, by their label."""
     found: dict[str, Any] = {}
     at = _END_OF_HEADER
     while (name := content[at + 4 : at + 8]) not in (b"IEND", b""):

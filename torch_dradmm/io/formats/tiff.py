@@ -48,7 +48,10 @@ def _series(file: Any) -> tuple[Any, str]:
 
 
 def _require_one_image(file: Any) -> None:
-    """From the XML alone: asking for the series would open the other files."""
+    """Refuse an OME-TIFF of several files or positions.
+
+    Only the XML is read, since asking for the series would open the other files.
+    """
     root = tifffile.xml2dict(file.ome_metadata)["OME"]
     remedy = "export each position as a file of its own, as Bio-Formats' bfconvert does."
     others = set(re.findall(r'(?:FileName|MetadataFile)="([^"]*)"', file.ome_metadata))

@@ -72,7 +72,7 @@ def _of_microscopes(file: Any, page: Any) -> dict[str, Any]:
 
 
 def extra_tags(metadata: dict[str, Any], factor: int) -> list[Tag]:
-    """For pixels that are `factor` times smaller."""
+    """The TIFF tags that store `metadata`, for pixels that are `factor` times smaller."""
     tags = [_magnified(tag, factor) for label in _RAW_TAGS for tag in metadata.get(label, ())]
     if labels.XMP in metadata:
         tags.append((_XMP, "B", len(metadata[labels.XMP]), metadata[labels.XMP], True))

@@ -28,7 +28,7 @@ _NOT_OF_THE_IMAGE = (
 
 @dataclass(frozen=True, eq=False)
 class Samples:
-    """Those of one image. Cartesian ones are `(coils, H, W)`, and zero where they are missing."""
+    """The samples of one image. Cartesian ones are `(coils, H, W)`, and zero where missing."""
 
     values: np.ndarray
     trajectory: np.ndarray | None = None  # (samples, axes), in cycles a pixel
@@ -61,7 +61,7 @@ def open_kspace(path: Path) -> Acquired:
 
 
 def _size(header: ElementTree.Element, space: str) -> tuple[int, ...]:
-    """Along x, which is the readout, y and z."""
+    """The matrix size of an encoding `space` along x (the readout), y and z."""
     return tuple(
         int(header.findtext(f".//{{*}}{space}/{{*}}matrixSize/{{*}}{axis}") or 1) for axis in "xyz"
     )
@@ -153,7 +153,7 @@ def _ismrmrd(path: Path, group: str) -> Acquired:
 
 
 def _whitening(noise: Sequence[np.ndarray]) -> np.ndarray | None:
-    """The mixture of the coils whose noises are equal and independent, at their mean level."""
+    """The matrix that makes the coils' noise equal and independent, at its mean level; or None."""
     samples = np.hstack(noise) if noise else np.empty((1, 0))
     if samples.shape[1] < 4 * len(samples):
         return None
@@ -170,7 +170,7 @@ def _kept(line: Any) -> slice:
 def _gridded(
     lines: Sequence[Any], whitening: np.ndarray | None, size: Sequence[int], middles: Sequence[int]
 ) -> np.ndarray:
-    """`(coils, z, y, x)`, with the mean of any samples that were repeated."""
+    """Sort Cartesian lines into `(coils, z, y, x)`. Repeated samples are averaged."""
     sums = np.zeros((lines[0].active_channels, *size[::-1]), "complex64")
     counts = np.zeros(size[::-1], "float32")
     for line in lines:

@@ -138,7 +138,7 @@ def _text(value: Any) -> str:
 
 
 def _tiffs(path: Path, of_views: bool) -> Frames:
-    """With `of_views`, a lone page is one sinogram `(views, detectors)`."""
+    """The pages of a TIFF or a folder of them. With `of_views`, a single page is a sinogram."""
 
     if not path.exists():
         raise ValueError(f"There is no file or folder {path}; check its name.")

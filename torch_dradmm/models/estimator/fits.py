@@ -49,7 +49,7 @@ def gradient(x: Tensor) -> Tensor:
 
 
 def few_edges(
-    observed: Tensor, spread: Tensor, rough: Tensor, start: Tensor, faintest: Tensor
+    observed: Tensor, otf: Tensor, rough: Tensor, start: Tensor, faintest: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A cartoon of the scene, and its edges. `observed` is the blurred picture's spectrum.
 
@@ -57,7 +57,7 @@ def few_edges(
     Image Deblurring". Each step admits fainter edges, down to `faintest`, a map.
     """
     grid, x, least = start.shape[2:], start, faintest.square()
-    power, pull = magnitude_squared(spread), spread.conj() * observed
+    power, pull = magnitude_squared(otf), otf.conj() * observed
     for left in range(_STEPS - 1, -1, -1):
         beta, slopes = _LAST_BETA / _GROWTH**left, gradient(x).unflatten(1, (2, -1))
         kept = slopes.square().sum(1) > least * _GROWTH**left
@@ -81,12 +81,12 @@ def local_maximum(x: Tensor, side: int) -> Tensor:
     return x
 
 
-def thin_lights(light: Tensor, spread: Tensor, rough: Tensor, side: int) -> tuple[Tensor, Tensor]:
+def thin_lights(light: Tensor, otf: Tensor, rough: Tensor, side: int) -> tuple[Tensor, Tensor]:
     """What is thin and bright, as a lamp's trail is; and how far it stands out, at the places
     where the kernel so far matches it best."""
     ground = local_maximum(-local_maximum(-light, 9), 9)  # a morphological opening
     thin, grid = light - ground, light.shape[2:]
-    match = irfft2(rfft2(thin) * (spread.conj() * torch.exp(-0.6 * rough)), grid)
+    match = irfft2(rfft2(thin) * (otf.conj() * torch.exp(-0.6 * rough)), grid)
     return thin, (match >= local_maximum(match, side)) * match.relu() / (ground.relu() + 0.1)
 
 
@@ -97,19 +97,19 @@ def correlation(first: Tensor, second: Tensor, side: int) -> Tensor:
 
 
 def least_squares_fit(
-    sharp: Tensor, blurred: Tensor, scale: Tensor, spread: Tensor, damping: Tensor, side: int
+    sharp: Tensor, blurred: Tensor, scale: Tensor, otf: Tensor, damping: Tensor, side: int
 ) -> Tensor:
     """`(N, 2, side, side)`: for ‖scale · (kernel ∗ sharp − blurred)‖², a step and a whole kernel.
 
-    The pictures are `(N, C, H, W)`, and `spread` is the transfer function of the kernel so far.
+    The pictures are `(N, C, H, W)`, and `otf` is the transfer function of the kernel so far.
     Each frequency is fitted alone. `damping`, a share of the mean power of `sharp`, holds back
     those that it lacks: the step leaves them as they are, and the whole kernel leaves them out.
     """
     grid = sharp.shape[2:]
-    error = blurred - irfft2(rfft2(sharp) * spread, grid)
+    error = blurred - irfft2(rfft2(sharp) * otf, grid)
     probes = rfft2(scale * sharp)
     power = magnitude_squared(probes).sum(1, keepdim=True)
     ridge = damping * power.mean((2, 3), keepdim=True) * (0.5 + 0.4 * roughness(grid, sharp))
     inverse = 1 / (power + ridge + 1e-10)
     step = (probes.conj() * rfft2(scale * error)).sum(1, keepdim=True) * inverse
-    return around_origin(irfft2(torch.cat([step, step + power * inverse * spread], 1), grid), side)
+    return around_origin(irfft2(torch.cat([step, step + power * inverse * otf], 1), grid), side)

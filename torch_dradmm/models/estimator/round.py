@@ -154,15 +154,15 @@ class _Picture:
         self.light, self.mask = tone.to_light(values), self._on_grid(view.mask)
         self.clipped = self._on_grid(view.clipped)
 
-        self.spread = spread = transfer(old.kernel, grid)
+        self.otf = otf = transfer(old.kernel, grid)
         self.rough = rough = roughness(grid, values)
-        power, before = magnitude_squared(spread), self.light if old.light is None else old.light
+        power, before = magnitude_squared(otf), self.light if old.light is None else old.light
         kept = rough * power
         soft, medium, hard = (
-            spread.conj().add(kept, alpha=noise) / power.add(rough, alpha=noise)
+            otf.conj().add(kept, alpha=noise) / power.add(rough, alpha=noise)
             for noise in (_SOFT, _MEDIUM, _HARD)
         )
-        predicted = irfft2(rfft2(before) * spread, grid)
+        predicted = irfft2(rfft2(before) * otf, grid)
         excess = predicted - self.light
         # The last guess stands in beyond the frame, and for the light that the sensor clipped.
         completed = self.light + torch.lerp(excess, self.clipped * excess.relu(), self.mask)
@@ -172,9 +172,9 @@ class _Picture:
         self.values = self._shown(values)
         self.detail = self.values - _local_mean(self.values)
         self.contrast = 2 * self.detail.square().mean((2, 3), keepdim=True).sqrt() + 0.01
-        gain = irfft2(rfft2(tone.gain(values)) * spread.conj(), grid)
+        gain = irfft2(rfft2(tone.gain(values)) * otf.conj(), grid)
         faintest = 0.6 * self.contrast * gain
-        cartoon, self.edges = few_edges(spectrum, spread, rough, restored[0], faintest)
+        cartoon, self.edges = few_edges(spectrum, otf, rough, restored[0], faintest)
         proposals = *restored, self.anchored, before, predicted, cartoon
         lights = torch.stack([self._shown(x) for x in proposals])
         # Without a tone curve, and what a bend in the curve would do to that.
@@ -232,11 +232,11 @@ class _Picture:
             torch.stack([edges + self._on_grid(drawn), slopes], 1).flatten(0, 1),
             gradient(self.light).repeat_interleave(2, 0),
             scale.flatten(0, 1).repeat(1, 2, 1, 1),
-            self.spread.repeat_interleave(2, 0),
+            self.otf.repeat_interleave(2, 0),
             per_sample(damping.repeat(count), 4),
             side,
         )
-        thin, marks = thin_lights(self.light, self.spread, self.rough, side)
+        thin, marks = thin_lights(self.light, self.otf, self.rough, side)
         marks = marks * self._on_grid(inside * torch.exp(4 * points.tanh()))
         trails = correlation(marks.square(), thin, side)
         return light, (fits.reshape(count, 4, side, side), trails)

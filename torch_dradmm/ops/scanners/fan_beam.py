@@ -20,22 +20,24 @@ from .gridding import interpolation
 from .radon import Radon
 from .scan import Model, Products, ScanLayout
 
-# Of the parallel projections: their band in cycles a pixel, their samples in a pixel, and their
-# number for each pixel of the image's side. Together they cost 0.3% on a picture with sharp edges.
+# The parallel projections from which rays are interpolated: their band in cycles per pixel, their
+# samples per pixel, and their number per pixel of the image's side. Together these cause an error
+# of 0.3% on a picture with sharp edges.
 _BAND, _DENSITY, _ANGLES = 0.62, 2, 1.6
 _ONE_UNIT = "Give all lengths in one unit, such as millimetres."
 
 
 @dataclass(frozen=True, kw_only=True)
 class Geometry:
-    """A fan-beam scanner with a flat detector, in any one unit of length.
+    """The dimensions of a fan-beam scanner with a flat detector, in any one unit of length.
 
     Attributes:
-        size: The pixels along each side of the slice, whose middle is the axis of rotation.
-        source_to_axis: The distance of the source from that axis.
-        source_to_detector: Its distance from the detector.
+        size: The number of pixels along each side of the slice, which is centred on the axis.
+        source_to_axis: The distance from the source to the axis of rotation.
+        source_to_detector: The distance from the source to the detector.
         detector_pixel: The distance between the detector's pixels.
-        image_pixel: That between the slice's. By default, a detector pixel's shadow at the axis.
+        image_pixel: The distance between the slice's pixels. The default is detector_pixel ·
+            source_to_axis / source_to_detector.
 
     >>> dr.Geometry(size=64, source_to_axis=400, source_to_detector=800, detector_pixel=0.2).pixel
     0.1
@@ -68,13 +70,13 @@ class Geometry:
 
     @property
     def pixel(self) -> float:
-        """The slice's."""
+        """The distance between the slice's pixels."""
         return (
             self.image_pixel or self.detector_pixel * self.source_to_axis / self.source_to_detector
         )
 
     def tilts(self, offsets: ArrayLike) -> np.ndarray:
-        """The angles, in radians, of the rays to so many detector pixels from the axis."""
+        """The angles in radians of the rays that land `offsets` pixels from the axis."""
         return np.arctan(np.asarray(offsets) * self.detector_pixel / self.source_to_detector)
 
     def require_view_of_slice(self, detectors: int) -> None:
@@ -87,15 +89,20 @@ class Geometry:
 
 
 class FanBeam(Radon):
-    """Line integrals of `(N, C, size, size)`, as sinograms `(N, C, detectors, angles)`.
+    """Line integrals ∫ x dl from a point source to each pixel of a flat detector.
 
-    `angles` are as for `Radon`, and lengths in the unit of the `Geometry`. The conventions are
-    those of ASTRA's `fanflat`: at 0° the source is below the picture, and the detector runs right.
-    `center` is where the ray through the axis meets the detector; by default, its middle. By
-    default there are as many `detectors` as see the circle inside the picture.
+    It maps `(N, C, size, size)` to sinograms `(N, C, detectors, views)`, in the unit of length of
+    the `Geometry`. The conventions are those of ASTRA's `fanflat`: at 0° the source is below the
+    picture, and the detector runs to the right.
 
     Each ray is interpolated from parallel projections, which come from the picture's spectrum. So
-    time and memory hardly depend on the number of views: about 700 bytes a pixel, and 300 a ray.
+    the cost hardly depends on the number of views: about 700 bytes per pixel, and 300 per ray.
+
+    Args:
+        angles: `(views,)` in degrees. An `nn.Parameter` is learned.
+        geometry: The scanner's dimensions.
+        detectors: The number of detector pixels; by default enough to see the picture's circle.
+        center: Where the ray through the axis meets the detector; by default its middle.
 
     >>> scanner = dr.Geometry(size=16, source_to_axis=40, source_to_detector=80, detector_pixel=1)
     >>> dr.ops.FanBeam([0, 90], scanner, 21)(torch.ones(1, 1, 16, 16))[0, 0, 10].round()
@@ -186,7 +193,7 @@ def _rebinning(
     dtype: torch.dtype,
     device: torch.device,
 ) -> tuple[Tensor, Tensor]:
-    """From the parallel projections to the rays, ordered by detector and then by view."""
+    """The sparse matrix from parallel projections to the rays, and its transpose."""
     count, period = _sampling(geometry.size)
     tilt, length = geometry.tilts(np.arange(detectors) - center), _DENSITY * period
     offsets = np.repeat(geometry.source_to_axis * np.sin(tilt) / geometry.pixel, len(angles))

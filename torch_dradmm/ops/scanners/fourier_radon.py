@@ -26,7 +26,10 @@ class FourierRadon(Radon):
 def _products(
     angles: np.ndarray, layout: ScanLayout, dtype: torch.dtype, device: torch.device
 ) -> Products:
-    """The lines go on to twice the Nyquist frequency, and fold as sampling folds them."""
+    """The projection and its adjoint.
+
+    Spectra are taken to twice the Nyquist frequency, and aliased.
+    """
     size, like = layout.image[0], Space.of(torch.empty(1, 1, dtype=dtype, device=device))
     lines = Projections(np.radians(angles), size, like, fast_size(size + 4), 1, 1.0, size // 2)
     return lambda x: lines.project(x)[..., :size].mT.contiguous(), lambda y: lines.smear(y.mT)
@@ -36,11 +39,12 @@ _FOURIER_RADON = Model("Fourier radon", _products)
 
 
 class Projections:
-    """Parallel ones of real square images, `(…, n, n)` to `(…, angles, period · density)`.
+    """Parallel projections of real square images, from `(…, n, n)` to `(…, angles, period ·
+    density)`.
 
-    Their spectra are lines through the image's, out to `band` cycles a pixel. They repeat after
-    `period` pixels, have `density` samples in each, and begin `first` pixels before the `axis`,
-    which is in the image at that place along both of its axes; by default at n // 2.
+    Their spectra are lines through the image's spectrum, out to `band` cycles per pixel. They
+    repeat after `period` pixels, have `density` samples per pixel, and begin `first` pixels before
+    the axis of rotation. `axis` is its position along both sides of the image; by default n // 2.
     """
 
     def __init__(
@@ -71,6 +75,9 @@ class Projections:
         return torch.fft.ifft(lines, self.length, norm="forward").real
 
     def smear(self, y: Tensor) -> Tensor:
-        """The adjoint. Projections that are too short end in zeros."""
+        """Back-project, which is the adjoint.
+
+        Projections that are too short are padded with zeros.
+        """
         lines = torch.fft.fft(y, self.length)[..., : self.response.shape[1]] * self.conjugate
         return self.gridding.spread(lines.flatten(-2)).real

@@ -22,7 +22,8 @@ from ..matrix import csr_matrix
 from ..space import Space
 from ..transforms import fast_size, last_axes
 
-# Of one matrix, at 16 bytes each with its transpose. More are built in parts, and never kept.
+# The most entries of one matrix, at 16 bytes each with its transpose. A larger one is built in
+# parts, and is not kept.
 _MOST_ENTRIES = 2**27
 
 
@@ -54,7 +55,7 @@ class Gridding:
         self.taper = constant(functools.reduce(np.multiply.outer, tapers), space)
 
     def sample(self, x: Tensor) -> Tensor:
-        """`(…, *shape)` to `(…, M)`."""
+        """The spectrum at the M frequencies: `(…, *shape)` to `(…, M)`."""
         pairs = list(zip(self.shape, self.grid, strict=True))
         padded = F.pad(x * self.taper, [pad for n, size in pairs[::-1] for pad in (0, size - n)])
         centred = padded.roll([-(n // 2) for n in self.shape], self.axes)
@@ -62,7 +63,7 @@ class Gridding:
         return torch.cat([_times(gather, spectrum) for gather, _ in self._parts()], -1)
 
     def spread(self, y: Tensor) -> Tensor:
-        """Its adjoint."""
+        """The adjoint of `sample`."""
         parts = zip(self._parts(), y.split(self.count, -1), strict=True)
         spectrum = functools.reduce(torch.add, (_times(own[1], part) for own, part in parts))
         x = torch.fft.ifftn(spectrum.unflatten(-1, self.grid), dim=self.axes, norm="forward")
@@ -117,7 +118,9 @@ def interpolation(
 
 
 def constant(values: np.ndarray, space: Space) -> Tensor:
-    """A tensor that may be kept, whatever mode the caller is in."""
+    """Convert `values` to a tensor that can be cached, even in inference mode or under
+    `torch.func`.
+    """
     with torch.inference_mode(False), outside_transforms():
         x = as_tensor(values)
         return x.to(space.device, space.complex if x.is_complex() else space.real)

@@ -27,15 +27,20 @@ _TOO_FAR = "The trajectory must be in cycles a pixel, from −0.5 to 0.5; clamp 
 
 
 class NUFFT(Structured):
-    """The spectrum of complex `(N, C, *shape)` along a trajectory, as `(N, C, *samples)`.
+    """The Fourier transform along a trajectory: y(f) = Σ x[n] · exp(−2πi·f·(n − shape // 2)) /
+    √size.
 
-    `trajectory` is `(*samples, axes)`, in cycles a pixel from −0.5 to 0.5; its last axis follows
-    those of the image. Pass an `nn.Parameter` to learn it, or `trajectory=` to a layer's call. On a
-    Cartesian grid this is the centred, unitary FFT, to within 1e-4. With `sensitivities` it maps
-    `(N, 1, *shape)` to `(N, coils, *samples)`, as `MaskedFourier` does.
+    It maps complex `(N, C, *shape)` to `(N, C, *samples)`. On a Cartesian grid it is the centred,
+    unitary FFT, to within 1e-4. A*A is a convolution, so a solver's steps need only FFTs of twice
+    the image's size; see Fessler et al., "Toeplitz-Based Iterative Image Reconstruction for MRI".
 
-    A*A is a convolution, so a solver's steps need only FFTs of twice the image's size; see Fessler
-    et al., "Toeplitz-Based Iterative Image Reconstruction for MRI".
+    Args:
+        trajectory: The frequencies f, `(*samples, axes)`, in cycles per pixel from −0.5 to 0.5 and
+            in the order of the image's axes. An `nn.Parameter` is learned, and a layer's call can
+            replace it by `trajectory=`.
+        shape: The size of the image.
+        sensitivities: Coil maps `(coils, *shape)` or `(N, coils, *shape)`. With them it maps `(N,
+            1, *shape)` to `(N, coils, *samples)`.
 
     >>> spoke = dr.ops.NUFFT([[0.0, 0.0], [0.0, 0.25]], shape=(4, 4))
     >>> spoke(torch.ones(1, 1, 4, 4, dtype=torch.cfloat)).abs().round()
@@ -59,7 +64,7 @@ class NUFFT(Structured):
         require_trajectory(points, self.shape)
         if points.requires_grad:
             store(self, "trajectory", points)
-        else:  # no change of dtype rounds an array, and the host need not fetch it from a GPU
+        else:  # an array is not rounded by .to(), and stays on the host
             vars(self)["trajectory"] = points.double().numpy(force=True).copy()
         self.coils = None if sensitivities is None else Coils(sensitivities)
 
@@ -177,7 +182,10 @@ def _products(
 
 
 def _slope(points: np.ndarray, layout: ScanLayout, x: Tensor, y: Tensor) -> Tensor:
-    """Along each axis, the spectrum's derivative is the spectrum of −2πi·position·x."""
+    """The gradient for the trajectory.
+
+    A spectrum's derivative is the spectrum of −2πi·position·x.
+    """
     sample, slopes = _NUFFT.products(points, layout, x)[0], []
     for axis, size in enumerate(layout.image, -len(layout.image)):
         position = along(torch.arange(size, device=x.device) - size // 2, axis)

@@ -21,11 +21,15 @@ from .scan import Model, Products, ScanLayout, sampling_of, scan_products
 
 
 class Radon(Structured):
-    """Line integrals of square images: `(N, C, n, n)` to sinograms `(N, C, n, angles)`.
+    """The parallel-beam Radon transform: the line integrals ∫ x dl at each angle.
 
-    `angles` are in degrees. Pass an `nn.Parameter` to learn them, or `angles=` to a layer's call.
-    It agrees with `skimage.transform.radon` with `circle=True`. The sparse matrix behind it takes
-    about 36·n²·angles bytes in float32; the one used last stays in memory.
+    It maps square images `(N, C, n, n)` to sinograms `(N, C, n, views)`, and agrees with
+    `skimage.transform.radon` with `circle=True`. Its sparse matrix takes about 36·n²·views bytes in
+    float32; the one used last stays in memory.
+
+    Args:
+        angles: `(views,)` in degrees. An `nn.Parameter` is learned, and a layer's call can replace
+            it by `angles=`.
 
     >>> dr.ops.Radon([0, 90])(torch.ones(1, 1, 3, 3))[0, 0, :, 0]
     tensor([3., 3., 3.])
@@ -41,7 +45,7 @@ class Radon(Structured):
         _require_list(angles)
         if angles.requires_grad:
             store(self, "angles", angles)
-        else:  # no change of dtype rounds these, and the host need not fetch them from a GPU
+        else:  # plain numbers are not rounded by .to(), and stay on the host
             self.angles = tuple(angles.tolist())
 
     def extra_repr(self) -> str:

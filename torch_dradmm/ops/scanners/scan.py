@@ -20,7 +20,7 @@ from ..linear_map import Apply, differentiable
 from ..space import Space
 
 Products = tuple[Apply, Apply]  # the scan and its adjoint, on the last axes of a tensor
-_TURN = 1e-4  # degrees, of the central difference in float64
+_TURN = 1e-4  # the step in degrees of a central difference in float64
 _NO_SECOND = "Angles and trajectories have no second derivative; detach them for one."
 
 
@@ -39,7 +39,7 @@ Slope = Callable[[np.ndarray, ScanLayout, Tensor, Tensor], Tensor]
 
 
 class Model:
-    """One way to compute a scan. It keeps the products that it has built last."""
+    """One way to compute a scan. It caches the products that it built last."""
 
     def __init__(self, name: str, build: Build, slope: Slope | None = None) -> None:
         """Without a `slope`, the sampling is an angle for each entry of the output's last axis."""
@@ -70,7 +70,7 @@ _MODELS: dict[str, Model] = {}
 
 
 def sampling_of(given: Any, name: str, space: Space) -> Tensor | np.ndarray:
-    """A fixed sampling as an array, or else as a tensor; on the host, and in float64."""
+    """The sampling in float64 on the host: an array if it is fixed, else a tensor."""
     if isinstance(given, Tensor):
         require_finite(given, name, space.context.wait)
         return given.to("cpu", torch.float64)

@@ -1,4 +1,4 @@
-"""The noise models, and the one that the keywords of a recipe name."""
+"""The noise models, and the choice among them by a recipe's keywords."""
 
 from __future__ import annotations
 
@@ -27,7 +27,10 @@ def noise_model(
     robust: bool | None = None,
     blurred: bool = False,
 ) -> NoiseModel:
-    """The object behind a recipe's `noise=`."""
+    """The noise model that a recipe's keywords describe.
+
+    For `blurred` pictures, `robust=None` chooses the robust fit.
+    """
     if isinstance(noise, NoiseModel):
         return noise
     name = noise if isinstance(noise, str) else "gaussian"
@@ -66,7 +69,7 @@ def noise_model(
 
 
 def given_level(noise: Any, b: Tensor) -> Tensor | None:
-    """The `noise=` of a scanner, `(N,)`; None to estimate it."""
+    """A scanner recipe's `noise=` as `(N,)`, or None if it is to be estimated."""
     if isinstance(noise, str):
         require_choice(noise, "noise, unless it is a number,", ("gaussian",))
     return None if noise is None or isinstance(noise, str) else per_sample_value(noise, b, "noise")

@@ -1,4 +1,4 @@
-"""What the pipeline asks of a noise model."""
+"""The interface between the pipeline and a noise model."""
 
 from __future__ import annotations
 
@@ -16,17 +16,20 @@ from ..measurement import Measurement
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
-    """A frozen dataclass. Tiles get their part of any field that is a map `(N, C, *spatial)`."""
+    """The base of the noise models, which are frozen dataclasses.
+
+    A field that is a map `(N, C, *spatial)` is cut to size for each tile.
+    """
 
     sigma: Tensor | None = None  # (N,): the standard deviation, if the caller gave it
     background: Tensor | float = field(default=0.0, kw_only=True)  # what is not due to the scene
     gaussian: ClassVar[bool] = (
-        False  # of one level, as the trained priors and the fit's test assume
+        False  # one Gaussian level, as the trained priors and the check of the fit assume
     )
     counts: ClassVar[bool] = False  # the scene is light, and so never negative
 
     def fitted(self, data: Measurement) -> NoiseModel:
-        """This model with all that it reads off the whole measurement."""
+        """A copy with the parameters that are estimated from the whole measurement."""
         return self
 
     def scene(self, data: Measurement) -> Scene:
@@ -35,23 +38,23 @@ class NoiseModel:
         return replayed(Scene.of, data.b, data.coverage.informative, noise, self.sigma is not None)
 
     def fidelity(self, data: Measurement, split: bool) -> Prox:
-        """`split` says that it gets a block of its own anyway, so that any loss costs the same."""
+        """The data term. `split` says that it has its own block, where any loss costs the same."""
         raise NotImplementedError
 
     def weight(self, of_least_squares: Tensor, data: Measurement) -> Tensor:
-        """The weight against this fidelity that smooths as much."""
+        """Convert a prior's weight against least squares into the weight against this data term."""
         return of_least_squares
 
     def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
-        """The noise under that much of the scene's `light`, relative to the scene's level."""
+        """The noise where the scene has that much `light`, relative to `scene.noise`."""
         return 1.0
 
     def debiased(
         self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]
     ) -> Tensor | None:
-        """A factor for an automatic result, if the prior has taken from its flux."""
+        """The factor that restores the flux which the prior took from the result, or None."""
         return None
 
     def findings(self) -> dict[str, Any]:
-        """The fields of `Findings` that it knows."""
+        """The estimated values to return to the caller, by their names in `Findings`."""
         return {}

@@ -19,17 +19,19 @@ from ...prox.fidelities import NEGATIVE_COUNTS, ShiftedPoisson
 from ..measurement import Measurement
 from .base import NoiseModel
 
-_MANY_ZEROS = 0.01  # of the pixels: only counts without read noise are exactly zero so often
+_MANY_ZEROS = 0.01  # the share of exact zeros from which the data are taken as pure photon counts
 _SCALINGS = 4
-_MOST_SAY = 10  # times the ordinary light
+_MOST_SAY = 10  # the most weight of a pixel in the flux correction, in units of the typical light
 _LOW_COUNTS = 5  # below this mean, medians of whole numbers say little
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Counts(NoiseModel):
-    """A value's variance is gain · (mean − background) + read_noise², or gain · (mean + shift).
+    """Photon counts, whose variance is gain · (mean − background) + read_noise².
 
-    `background` broadcasts against the data, and the others are `(N,)`. A gain of 0 is unknown.
+    This is also gain · (mean + shift), so the counts plus `shift` follow a scaled Poisson law.
+    `background` broadcasts against the data, and the other tensors are `(N,)`. A gain of 0 means
+    that it could not be estimated.
     """
 
     background: Tensor = field()
@@ -41,7 +43,7 @@ class Counts(NoiseModel):
     counts = True
 
     def fitted(self, data: Measurement) -> NoiseModel:
-        """An explicit objective is the plain likelihood, unless it names the camera's figures."""
+        """Estimate the gain and the shift from how the variance grows with the mean."""
         b, informative = data.b, data.coverage.informative
         if self.read_noise is None:
             require(
@@ -85,13 +87,13 @@ class Counts(NoiseModel):
         return per_sample(self.shift + x.new_zeros(1), x.ndim)
 
     def _typical(self, scene: Scene) -> Tensor:
-        """The mean + shift at which the noise is the scene's."""
+        """The value of mean + shift at which the noise equals `scene.noise`."""
         if self.gain is None:
             return scene.brightness
         return ratio(scene.noise.square(), self.gain, scene.brightness + self.shift)
 
     def weight(self, of_least_squares: Tensor, data: Measurement) -> Tensor:
-        """This likelihood is least squares divided by the mean count."""
+        """Near its optimum, this likelihood is least squares divided by the mean count."""
         return ratio(of_least_squares, self._typical(data.scene), 1.0)
 
     def local_noise(self, light: Tensor, scene: Scene) -> Tensor | float:
@@ -102,9 +104,12 @@ class Counts(NoiseModel):
     def debiased(
         self, b: Tensor, mask: Tensor | None, predicted: Callable[[], Tensor]
     ) -> Tensor | None:
-        """A prior costs the likelihood's optimum as many photons as its own value, which for a few
-        counts is most of them. So each channel gets its most likely scale, by EM. No pixel has more
-        say in that than a fairly bright one, or a single line would rescale all the rest."""
+        """The maximum-likelihood scale of each channel of the result, found by EM.
+
+        A prior costs the optimum as many photons as the prior's own value, which at low counts is
+        most of them. The weight of very bright pixels is capped, or one spectral line would rescale
+        all the rest.
+        """
         if self.plain:
             return None
         shift, axes = self._shift_for(b), tuple(range(2, b.ndim))
@@ -125,7 +130,7 @@ class Counts(NoiseModel):
 
 
 def _require_below(background: Tensor, b: Tensor, mask: Tensor) -> None:
-    """Or the result would be zero, and optimal."""
+    """Refuse a background above all the data, for which the optimum would be zero."""
     above = statistics.mean((b > background).to(b.dtype), mask)
     require(
         (above > 0) | (sample_mean(background) == 0) | (b.flatten(1).amax(1) == 0),

@@ -1,4 +1,4 @@
-"""Gaussian noise, of one level or of a map, and its two extremes: none, and impulses."""
+"""Gaussian noise with one level or a map of levels, exact data, and impulse noise."""
 
 from __future__ import annotations
 
@@ -19,23 +19,24 @@ from ..measurement import Measurement
 from .base import NoiseModel
 
 _NEVER = 1e30  # a Huber limit that no residual reaches
-# The Huber limit in units of the noise: at least the first, and the second without any blur, where
-# fine detail of the scene would pass for outliers.
+# The Huber limit in units of the noise. It is at least the first value, and rises to the second
+# without any blur, where fine detail of the scene would look like outliers.
 _LEAST_LIMIT, _LIMIT_WITHOUT_BLUR = 2.5, 6
-_HALO = 2  # pixels around those of a star that tower
+_HALO = 2  # pixels around a bright star that count as part of it
 _LEAST_L1_WEIGHT = 0.6  # times the kernel's norm: below it, TV leaves impulses standing
 
 
 @dataclass(frozen=True, eq=False)
 class Gaussian(NoiseModel):
-    """Least squares or, if `robust`, its form that lets clipped pixels and outliers go.
+    """Least squares or, if `robust`, a Huber loss that treats clipped pixels as lower bounds.
 
-    With `robust=None` it takes that form where it is free, or where there are such pixels.
+    `robust=None` takes the robust loss if it costs no extra time, or if the data have such pixels.
     """
 
     robust: bool | None = False
     relative: Tensor | None = None  # a map of the noise, in units of `sigma`
-    sources: Tensor | None = None  # stars, which tower over the noise but came through the lens
+    # True at bright stars, which are no outliers because the kernel explains them.
+    sources: Tensor | None = None
     gaussian = True
 
     def fitted(self, data: Measurement) -> NoiseModel:
@@ -72,23 +73,25 @@ class Gaussian(NoiseModel):
 
 
 def clipping_margin(data: Measurement) -> Tensor:
-    """Noise and JPEG pull some clipped pixels that far below the white level."""
+    """How far below the white level noise and JPEG can push a pixel that was clipped."""
     return 2 * per_sample(data.scene.noise.detach(), data.b.ndim)
 
 
 class NoiseMap(Gaussian):
-    """The caller's map, which no single level may stand in for."""
+    """Gaussian noise whose level the caller gave for each pixel."""
 
     gaussian = False
 
 
 class Exact(NoiseModel):
+    """No noise: the result must reproduce the data."""
+
     def fidelity(self, data: Measurement, split: bool) -> Prox:
         return Equality()
 
 
 class Impulses(NoiseModel):
-    """Many pixels with arbitrary values, under the ℓ1 norm."""
+    """Impulse noise: many pixels have arbitrary values. The data term is the ℓ1 norm."""
 
     def scene(self, data: Measurement) -> Scene:
         parts = windows(tuple(data.b.shape), tuple(data.kernel.shape[2:]))

@@ -21,23 +21,24 @@ from ...ops.transforms import along
 from ..measurement import Measurement
 from .base import FixedOperator
 
-_FAINT = 1e-4  # of a row's peak: what lies below is no part of its kernel
+_FAINT = 1e-4  # entries below this share of a row's peak are left out of its kernel
 
 
 @dataclass(frozen=True, eq=False)
 class AnyOperator(FixedOperator):
-    """Its noise and weight are those of a camera whose kernel is one of its rows.
+    """An operator whose noise and weight are estimated as if one of its rows were a kernel.
 
-    A row says what one measured pixel has gathered of the scene, whatever selects or moves pixels.
+    A row holds what one measured pixel gathers from the scene, even if the operator also selects or
+    moves pixels.
     """
 
-    gain: Tensor  # (N,): that row over the kernel
+    gain: Tensor  # (N,): the factor between that row and the normalised kernel
     scene_channels: int
 
     @staticmethod
     @torch.no_grad()
     def of(operator: LinearOperator, b: Tensor) -> tuple[AnyOperator, Tensor]:
-        """Also returns the pixels of `b` that it measures at all."""
+        """The physics of `operator`, and the mask of the pixels of `b` that it measures."""
         space = Space.of(b)
         domain = operator._domain(space)
         if domain.ndim != b.ndim or domain.dtype != b.dtype:
@@ -68,7 +69,10 @@ class AnyOperator(FixedOperator):
 
 
 def fitted_operator(operator: LinearOperator, b: Tensor) -> LinearOperator:
-    """In the precision and on the device of `b`, unless a gradient has to reach its tensors."""
+    """A copy of `operator` in the precision and on the device of `b`.
+
+    An operator that is being trained is returned as it is, so that gradients reach it.
+    """
     tensors = [*operator.parameters(), *operator.buffers()]
     kinds = {(x.device, x.dtype if x.is_floating_point() else b.dtype) for x in tensors}
     if kinds <= {(b.device, b.dtype)} or any(x.requires_grad for x in tensors):
@@ -89,7 +93,7 @@ def _middle_pixel(measured: Tensor) -> Tensor:
 
 
 def _around_peak(rows: Tensor, frame: Sequence[int]) -> Tensor:
-    """`(N, 1, *size)` centred on its peak, and no larger than it needs to be or the `frame` is."""
+    """Crop `rows` to `(N, 1, *size)`, centred on the peak and no larger than `frame`."""
     for axis, most in enumerate(frame, 2):
         size, others = rows.shape[axis], [a for a in range(1, rows.ndim) if a != axis]
         profile = rows.abs().amax(others)

@@ -1,4 +1,4 @@
-"""What the pipeline asks of a forward model."""
+"""The interface between the pipeline and a forward model."""
 
 from __future__ import annotations
 
@@ -18,35 +18,37 @@ from ..measurement import Measurement
 from .misfit import FitCheck, KernelCheck
 
 RTOL = 1e-3
-_SEARCHED = 2**24  # values, above which a picture is not all one fine pattern
-_FAINTEST_SHARE = 0.01  # of a signal's spread: the finest detail that must settle
+_SEARCHED = 2**24  # values; a larger picture is not searched for a fine pattern
+# The faintest detail that must converge, as a share of a signal's standard deviation.
+_FAINTEST_SHARE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """What a prior needs of the pixels that no measurement sees."""
+    """What a prior requires of the unmeasured pixels around the frame."""
 
-    gap: int = 6  # the least number of them between opposite edges
-    multiple: int = 2  # of which each side of the grid is one
+    gap: int = 6  # the least number of such pixels between opposite edges
+    multiple: int = 2  # each side of the grid is a multiple of this
     filled: bool = False  # wide unseen areas start from their surroundings
-    smoothing: Tensor | None = None  # with this, they start as a `PredictedFrame`
+    smoothing: Tensor | None = None  # if set, the margin starts as in `PredictedFrame`
 
 
 @dataclass(frozen=True, eq=False)
 class Physics:
-    """A forward model. What its methods do is right for one from pictures to pictures.
+    """A forward model. The default methods suit one that maps pictures to pictures.
 
-    They take `b` and `mask` apart from the whole measurement, since those may be a tile's.
+    Methods take `b` and `mask` as arguments because these may belong to one tile of the
+    measurement.
     """
 
-    # The blur that stands for it in the estimates of noise and weight, (N or 1, C or 1, *size)
+    # The kernel `(N or 1, C or 1, *size)` that the estimates of noise and weight assume.
     kernel: Tensor | None = field(default=None, kw_only=True)
-    factor: int = field(default=1, kw_only=True)  # of the decimation along each axis
+    factor: int = field(default=1, kw_only=True)  # the decimation factor along each axis
     measures_pictures: ClassVar[bool] = True
 
     @property
     def wraps(self) -> bool:
-        """The scene's grid is periodic as it stands, and takes no `Margin`."""
+        """Whether the scene's grid is periodic as it is, and so needs no `Margin`."""
         return True
 
     @property
@@ -61,19 +63,19 @@ class Physics:
         raise NotImplementedError
 
     def channels(self, b: Tensor) -> int:
-        """Those of the scene."""
+        """The number of channels of the scene."""
         return b.shape[1]
 
     def seam(self, b: Tensor, margin: Margin | None) -> Tensor:
-        """A factor for a prior's weight that cuts the grid where opposite edges meet."""
+        """A factor on the prior's weight that is 0 where opposite edges of the grid meet."""
         return b.real.new_ones([1] * b.ndim)
 
     def picture(self, x: Tensor, b: Tensor) -> Tensor:
-        """What the caller gets of the solver's grid."""
+        """Cut the caller's picture out of the solver's grid `x`."""
         return x
 
     def measured_noise(self, data: Measurement) -> Tensor:
-        """Its standard deviation, `(N,)`."""
+        """Estimate the standard deviation of the noise, `(N,)`."""
         if self.factor > 1:  # aliasing fills the whole spectrum
             return replayed(patchy_noise, data.b, data.coverage, tuple(range(2, data.b.ndim)), 2)
         return replayed(noise_level, data.b, data.coverage, data.kernel)
@@ -88,7 +90,11 @@ class Physics:
         return [Light()] if data.nonnegative else []
 
     def rtol(self, data: Measurement) -> Tensor | float:
-        """A strong line fills a signal's residual and objective, and the rest must still settle."""
+        """The default tolerance.
+
+        It is tighter for a signal with a strong line, which dominates the residual while the faint
+        parts have not converged.
+        """
         b = data.b.detach()
         if b.ndim > 3 or b.shape[2] < 2:
             return RTOL
@@ -96,12 +102,12 @@ class Physics:
         return RTOL * ratio(ordinary, b.flatten(1).std(1), 1.0).clamp(_FAINTEST_SHARE, 1)
 
     def fit_check(self, data: Measurement) -> FitCheck | None:
-        """The test of whether a result explains its measurement."""
+        """The test of whether a result explains its measurement, or None if there is none."""
         known = data.kernel_uncertainty.of_estimate is None
         return KernelCheck(data) if known and self.only_blurs and data.noise.gaussian else None
 
     def findings(self, data: Measurement) -> dict[str, Any]:
-        """The fields of `Findings` that it knows."""
+        """The estimated values to return to the caller, by their names in `Findings`."""
         given = data.noise.sigma
         return {"noise": data.scene.noise if given is None else given, "psf": self.kernel}
 
@@ -117,7 +123,7 @@ def _tv_weight(
 
 @dataclass(frozen=True, eq=False)
 class FixedOperator(Physics):
-    """One whose operator is built for the whole measurement."""
+    """A forward model with one operator for the whole measurement, which cannot be tiled."""
 
     linear: LinearOperator
 

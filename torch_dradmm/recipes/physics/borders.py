@@ -1,8 +1,8 @@
-"""Starts for what no measurement sees: the scene beyond the frame, and wide holes.
+"""Starting values for unmeasured pixels: the scene beyond the frame, and wide holes.
 
-A ramp between opposite edges holds frequencies that the blur cannot have passed. They ring through
-the picture, and the cleaner the data are, the more steps it takes to be rid of them. And most
-priors cannot carry the surroundings far into a hole.
+A linear ramp between opposite edges has frequencies that the blur cannot have passed. They ring
+through the picture, and the cleaner the data, the more steps it takes to remove them. Holes need a
+good start because most priors spread information only slowly.
 """
 
 from __future__ import annotations
@@ -22,15 +22,18 @@ from ...ops.linear_map import LinearMap
 from ...ops.space import Space
 from ...ops.transforms import fourier, frequencies
 
-_RIDGE = 2e-5  # leaves the slowest variations, which single precision cannot resolve, at the ramp's
-_AFFORDABLE = 4000  # a margin's width cubed, for each line across it: about the cost of 20 steps
-_ENTRIES = 2**22  # of the matrices that are solved at a time
+_RIDGE = 2e-5  # keeps the ramp's lowest frequencies, which single precision cannot resolve
+_AFFORDABLE = 4000  # the limit on width³ / length of a margin, which costs about 20 steps
+_ENTRIES = 2**22  # matrix entries that are solved at once
 _REACH = 2  # a hole is wide if some of it is further than this from every known pixel
 
 
 class PredictedFrame(Crop):
-    """A crop, at the end of each axis, whose margin starts as the most likely one for a Gaussian
-    scene. `smoothing`, `(N,)`, is the noise's power over that of the scene's gradient."""
+    """A crop whose margin starts as the most likely continuation of a Gaussian scene.
+
+    The margin is at the end of each axis. `smoothing`, `(N,)`, is the power of the noise divided by
+    that of the scene's gradient.
+    """
 
     kernel: Tensor
     smoothing: Tensor
@@ -59,9 +62,9 @@ class PredictedFrame(Crop):
 
 
 def _predicted(y: Tensor, kernel: Tensor, smoothing: Tensor, width: int) -> Tensor:
-    """`y` with the last `width` lines of axis 2 that make Σ surprise·|ŷ|² least.
+    """Replace the last `width` lines of `y` along axis 2 by those that minimise Σ surprise·|ŷ|².
 
-    Along the other axes nothing changes, so each of their frequencies has a small Toeplitz system.
+    The problem separates over the frequencies of the other axes, into small Toeplitz systems.
     """
     space, ndim, others = Space.of(y), y.ndim - 2, tuple(range(3, y.ndim))
     slope = total(2 - 2 * frequencies(space, axis).cos() for axis in range(-ndim, 0))
@@ -100,14 +103,14 @@ class Holes(Mask):
 
 
 class WideFrame(Crop):
-    """A crop whose margin starts as each edge's own continuation, with the join in the middle."""
+    """A crop whose margin starts by repeating each edge, with a ramp in its middle third."""
 
     def _rise(self, place: Tensor) -> Tensor:
         return (3 * place - 1).clamp(0, 1)
 
 
 def filled(sums: Tensor, share: Tensor) -> Tensor:
-    """`sums / share`, completed from ever coarser means where `share` is below 1."""
+    """`sums / share`, with gaps filled from ever coarser averages where `share` is below 1."""
     if max(sums.shape[2:]) == 1:
         return ratio(sums, share)
     around = resized(filled(_halved(sums), _halved(share)), sums.shape[2:])
@@ -115,7 +118,7 @@ def filled(sums: Tensor, share: Tensor) -> Tensor:
 
 
 def _halved(x: Tensor) -> Tensor:
-    """Axis by axis, since other pooling has no deterministic gradient on CUDA."""
+    """Average-pool by 2, one axis at a time, which has a deterministic gradient on CUDA."""
     for axis in range(2, x.ndim):
         odd, lines = x.shape[axis] % 2, x.movedim(axis, -1)
         means = F.avg_pool1d(lines.flatten(0, -2), 2 + odd, 2, odd, count_include_pad=False)

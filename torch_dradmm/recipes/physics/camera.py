@@ -20,18 +20,19 @@ from ..measurement import Measurement
 from .base import RTOL, Margin, Physics
 from .borders import Holes, PredictedFrame, WideFrame
 
-# Pixels beyond the frame settle slowly and fill the residual long after the picture has settled.
+# Pixels beyond the frame converge slowly, and dominate the residual long after the picture has
+# converged. So the tolerances with unknown borders are looser.
 _FRAMED_RTOL, _PREDICTED_RTOL = 6e-3, 9e-3
-_USUAL_NOISE = 0.01  # of the scale; cleaner data take longer to reveal what the sensor missed
+_USUAL_NOISE = 0.01  # relative to the scene's scale; cleaner data need a tighter tolerance
 
 
 @dataclass(frozen=True, eq=False)
 class BlurField:
-    """The PSFs of a picture, as `ops.VaryingBlur` takes them."""
+    """A grid of kernels for a picture, laid out as `ops.VaryingBlur` takes it."""
 
     grid: Tensor  # (N or 1, rows, columns, h, w)
     frame: tuple[int, ...]  # the size of the whole picture
-    origin: tuple[int, ...] = (0, 0)  # of the tile that is being solved
+    origin: tuple[int, ...] = (0, 0)  # the corner of the tile that is being solved
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,8 +47,9 @@ class Camera(Physics):
     factor: int = 1
     boundary: str = "unknown"
     offset: int = 0
-    padded_for: tuple[int, ...] | None = None  # the kernel's width, where that is not its size
-    field: BlurField | None = None  # with this, `kernel` is only its middle
+    # The width to pad for, if that is less than the kernel's size.
+    padded_for: tuple[int, ...] | None = None
+    field: BlurField | None = None  # if set, `kernel` is the middle one of this grid
 
     def __post_init__(self) -> None:
         require_choice(self.boundary, "boundary", ("unknown", "periodic"))
@@ -67,7 +69,7 @@ class Camera(Physics):
         return self.padded_for or self._sizes(b)
 
     def _axes(self, b: Tensor, margin: Margin) -> list[tuple[int, int]]:
-        """For each axis the sizes of the frame and of an FFT-friendly grid."""
+        """For each axis, the size of the frame and that of a grid on which the FFT is fast."""
         frames = [self.factor * size for size in b.shape[2:]]
         if self.wraps:
             return [(frame, frame) for frame in frames]
@@ -78,17 +80,17 @@ class Camera(Physics):
         ]
 
     def operator(self, b: Tensor, mask: Tensor | None, margin: Margin | None) -> LinearOperator:
-        """A selection after a convolution, with `Identity` for either where there is none."""
+        """The blur followed by the selection of the measured pixels."""
         return self.selection(b, mask, margin) @ self.blur(b)
 
     def blur(self, b: Tensor) -> LinearOperator:
-        """On the periodic grid."""
+        """The convolution on the periodic grid, or `Identity` if there is no kernel."""
         if self.field is not None:
             return FramedBlur(self.field.grid, self.field.frame, self.field.origin, b.shape[2:])
         return Identity() if self.kernel is None else Blur(self.kernel)
 
     def selection(self, b: Tensor, mask: Tensor | None, margin: Margin | None) -> LinearOperator:
-        """The pixels of the blurred grid that were measured."""
+        """The operator that picks the measured pixels from the blurred grid."""
         selection: LinearOperator = Identity()
         crop, masked = (WideFrame, Holes) if margin and margin.filled else (Crop, Mask)
         if margin is not None:
@@ -118,7 +120,7 @@ class Camera(Physics):
         return super().findings(data) | {"psf_grid": self.field and self.field.grid}
 
     def predicting(self, margin: Margin, data: Measurement) -> Margin:
-        """`margin`, starting as the kernel suggests wherever that applies."""
+        """`margin`, set to start from a prediction by the kernel if this camera allows that."""
         if margin.filled or not self._predicts(data):
             return margin
         smoothing = (data.scene.noise / data.scene.rms_slope).square().clamp(1e-5, 1e3)
@@ -140,7 +142,7 @@ class Camera(Physics):
 
 
 def placed(data: Measurement, window: Sequence[slice]) -> Measurement:
-    """For solving that part of the picture, where the blur may be another."""
+    """`data` with its grid of kernels positioned for the tile `window`."""
     camera = data.physics
     if not isinstance(camera, Camera) or camera.field is None:
         return data
@@ -149,7 +151,7 @@ def placed(data: Measurement, window: Sequence[slice]) -> Measurement:
 
 
 def camera_of(data: Measurement, what: str) -> Camera:
-    """For `what` needs a kernel and a frame."""
+    """The `Camera` of `data`, or an error which says that `what` needs one."""
     if not isinstance(data.physics, Camera):
         raise ValueError(
             f'{what} is for pictures with a kernel; use "tv", "tgv", "wavelet", or proxes.'

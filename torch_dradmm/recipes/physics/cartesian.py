@@ -1,4 +1,4 @@
-"""From Cartesian k-space to its measurement: the echo, the maps, and the operator."""
+"""From Cartesian k-space to a `Measurement`: centring the echo, coil maps and the operator."""
 
 from __future__ import annotations
 
@@ -19,21 +19,21 @@ from ...ops.gram import Gram
 from ...ops.linear_map import LinearMap
 from ...ops.space import Space
 from ...ops.transforms import along
-from ..measurement import Explicit, Measurement
+from ..measurement import Measurement, Requested
 from ..noise.gaussian import Gaussian
 from .coils import CoilScan, Maps, most_power, whitened
 
-_FOLDED = 0.02  # of the pixels; a second set finds fewer by chance
+_FOLDED = 0.02  # the share of pixels from which a second set of maps shows a real fold-over
 
 
 def cartesian_scan(
-    b: Tensor, mask: Tensor, maps: Maps, centered: bool, sigma: Tensor | None, explicit: Explicit
+    b: Tensor, mask: Tensor, maps: Maps, centered: bool, sigma: Tensor | None, requested: Requested
 ) -> Measurement:
-    """That of k-space `(N, coils, H, W)`. With a string for the `maps`, they are estimated."""
+    """The measurement of k-space `(N, coils, H, W)`. If `maps` is a string, they are estimated."""
     if isinstance(maps, Tensor):
         MaskedFourier(mask, maps, centered)._bind(
             Space.of(b).like((len(b), 1, *b.shape[2:]))
-        )  # it explains any mismatch
+        )  # raises a clear error if the shapes do not match
         maps = Space.of(b).align(maps, "sensitivities")
     b, mask, ramp = _about_the_echo(b, mask, maps, centered)
     radius, support = cartesian_radius(b, centered), None
@@ -52,16 +52,18 @@ def cartesian_scan(
         operator, b = _evened(b, mask, sets, centered)
     evened = sets is not None
     physics = CoilScan(operator, zero_filled, most_power(each[0]), noise, support, ramp, evened)
-    return Measurement(b, None, physics, Gaussian(sigma), explicit)
+    return Measurement(b, None, physics, Gaussian(sigma), requested)
 
 
 def _about_the_echo(
     b: Tensor, mask: Tensor, maps: Maps, centered: bool
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """An early echo winds the image's phase, which a prior takes for detail. So the samples are
-    moved to have it in their middle, and the result is wound up again by the ramp."""
+    """Shift k-space so that the echo is in its middle. Also returns the phase ramp that undoes it.
+
+    An off-centre echo puts a phase ramp on the image, which a prior would take for detail.
+    """
     combined = b
-    if isinstance(maps, Tensor):  # they may hold that ramp themselves
+    if isinstance(maps, Tensor):  # the maps may already contain that ramp
         combined = FFT(centered=centered)(
             MaskedFourier(mask, maps.detach(), centered).adjoint(b.detach())
         )
@@ -90,7 +92,7 @@ def _about_the_echo(
 
 
 def _estimated_maps(b: Tensor, mask: Tensor, centered: bool) -> Tensor:
-    """`(N, sets, coils, H, W)`."""
+    """Coil maps `(N, sets, coils, H, W)`, with a second set if the body folds over."""
     pairs = zip(b, mask.expand(b.shape), strict=True)
     if centered:
         sets = torch.stack([coil_maps(*pair) for pair in pairs])
@@ -104,10 +106,10 @@ def _estimated_maps(b: Tensor, mask: Tensor, centered: bool) -> Tensor:
 
 
 def _evened(b: Tensor, mask: Tensor, sets: Tensor, centered: bool) -> tuple[LinearOperator, Tensor]:
-    """An operator and data with `MaskedFourier`'s misfit, for steps without inner iterations.
+    """An operator and data with the misfit of `MaskedFourier` that need no inner iterations.
 
-    One more coil for each set, which is never sampled, makes the maps' power the same everywhere.
-    The map to all coils' k-space is then a multiple of an isometry, and gets a block of its own.
+    Each set gets a virtual coil, never sampled, that makes Σ|maps|² constant. The map to the
+    k-space of all coils is then a multiple of an isometry, and gets its own block.
     """
     sets, count = sets.expand(-1, -1, *b.shape[1:]).to(b.dtype), sets.shape[1]
     power = magnitude_squared(sets).sum(2, keepdim=True)
@@ -127,7 +129,7 @@ def _evened(b: Tensor, mask: Tensor, sets: Tensor, centered: bool) -> tuple[Line
 
 
 class _Samples(Mask):
-    """What was not sampled starts at zero, not at the mean of k-space."""
+    """A mask whose unsampled entries start at zero, and not at the mean of k-space."""
 
     def _bind(self, space: Space) -> LinearMap:
         linear = super()._bind(space)

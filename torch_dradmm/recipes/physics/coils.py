@@ -20,14 +20,14 @@ Maps = Tensor | str | None
 
 @dataclass(frozen=True, eq=False)
 class CoilScan(FixedOperator):
-    """Its operator holds the sampling. Each set of maps has its own channel of the image."""
+    """An MRI scan as a forward model. Each set of coil maps has its own channel of the image."""
 
-    zero_filled: Tensor  # the image of the samples as they are, which is about Σ|maps|² · x
-    power: Tensor | float  # (N,): the most of Σ|maps|², times the density of the samples
+    zero_filled: Tensor  # the adjoint of the samples, which is about Σ|maps|² · x
+    power: Tensor | float  # (N,): the maximum of Σ|maps|², times the density of the samples
     noise: Tensor
     support: Tensor | None = None  # where estimated maps have found a signal
-    ramp: Tensor | None = None  # the phase that the image was solved without
-    evened: bool = False  # the operator is that of `cartesian._evened`
+    ramp: Tensor | None = None  # the phase ramp that centring the echo removed
+    evened: bool = False  # the operator comes from `cartesian._evened`
     measures_pictures = False
 
     def channels(self, b: Tensor) -> int:
@@ -56,7 +56,7 @@ class CoilScan(FixedOperator):
 
 
 def whitened(b: Tensor, maps: Maps, radius: Tensor) -> tuple[Tensor, Maps]:
-    """With each coil divided by its own noise, where they differ and the objective is open."""
+    """Divide each coil's data and map by its relative noise level, if the levels differ."""
     levels = noisy_coils(b, radius)
     if (levels == 1).all():
         return b, maps

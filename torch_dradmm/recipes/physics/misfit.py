@@ -17,24 +17,27 @@ from ...estimates.statistics import median, quantiles
 from ..measurement import Measurement
 
 _TOLERATED = 1.5  # times the noise; with the right kernel, simulated cameras stay below 1.2
-_TAIL, _TAIL_OF_NORMAL = 0.95, 1.96  # a wrong kernel shows at the edges, which are few
+# a high quantile, since a wrong kernel shows only at the few edges
+_TAIL, _TAIL_OF_NORMAL = 0.95, 1.96
 _NEGLIGIBLE = 2e-3  # of the scale
-_OF_CURVES = 1e-2  # of the scale: a tone curve is never known better
-_OF_STACKS = 5e-3  # of the peak: a microscope's kernel is never known better
+_OF_CURVES = 1e-2  # the error of any tone curve, relative to the scene's scale
+_OF_STACKS = 5e-3  # the error of any microscope's kernel, relative to the peak
 _COUNTS = "The noise grows with the brightness, as that of photons does.", 'Pass noise="poisson".'
 _REMEDY = "Check its size, its orientation, and that it belongs to this picture."
 
 
 @dataclass(frozen=True, eq=False)
 class FitCheck:
+    """Compares the residual of a result with the noise, and describes any excess."""
+
     data: Measurement
 
     def misfit(self, b: Tensor, mask: Tensor | None, predicted: Tensor) -> Tensor:
-        """`(N,)`, for the measurement or one of its tiles."""
+        """The size of the residual, `(N,)`, for the measurement or one of its tiles."""
         raise NotImplementedError
 
     def diagnostics(self, misfit: Tensor) -> list[Diagnostic]:
-        """For the mean over the tiles."""
+        """The warnings for a `misfit` that was averaged over the tiles."""
         raise NotImplementedError
 
 
@@ -42,7 +45,7 @@ class KernelCheck(FitCheck):
     def misfit(self, b: Tensor, mask: Tensor | None, predicted: Tensor) -> Tensor:
         data = self.data
         counted = b < data.coverage.white
-        if data.tone is not None:  # a lamp magnifies the curve's least error
+        if data.tone is not None:  # near a lamp, a tiny error of the curve gives a large residual
             counted = ~widened(~counted, max(data.kernel.shape[2:]) // 2)
         counted = counted if mask is None else counted & mask
         (tails,) = quantiles((predicted - b).abs().flatten(0, 1), [_TAIL], counted.flatten(0, 1))
@@ -73,7 +76,7 @@ class KernelCheck(FitCheck):
         ]
 
     def _are_counts(self, misfit: Tensor) -> Tensor:
-        """Whether the noise of the bright parts explains the misfit. A camera's file has none."""
+        """Whether photon noise in the bright parts explains the misfit. 8-bit files are exempt."""
         data = self.data
         means, variances, usable = variance_curve(data.b, data.coverage.informative)
         gain, top = gain_of(means, variances, usable), (means * usable).amax(1)
@@ -88,7 +91,7 @@ def _excess(
     least: Tensor,
     misfit: Tensor,
 ) -> Tensor | None:
-    """The misfit over the noise, `(N,)`; None if that is tolerable for every sample."""
+    """The misfit divided by the noise, `(N,)`; None if that is tolerable for every sample."""
     # A wrong kernel inflates the usual estimate.
     noise = noise_without_kernel(b, coverage, estimate, misfit / _TOLERATED)
     excess = misfit / noise.maximum(least)

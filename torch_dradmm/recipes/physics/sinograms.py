@@ -26,15 +26,15 @@ from ...ops.scanners.fan_beam import Geometry
 from ...ops.scanners.fourier_radon import FourierRadon
 from ...ops.space import Space
 from ..arrays import companion
-from ..measurement import Explicit, Measurement
+from ..measurement import Measurement, Requested
 from ..noise.gaussian import Gaussian
 from .borders import filled
 from .tomography import WEIGHT_EXPONENT, Tomography
 
 _WIDEST = 2.0  # times the detector
 _LARGEST = 2**21  # pixels times views up to which `Radon`'s matrix is used, at 36 bytes each
-_OFFSET = 0.125  # of the detector: an axis further from its middle is there on purpose
-_BETWEEN = 0.2  # pixels, within which an estimate of the axis speaks for a place
+_OFFSET = 0.125  # the share of the detector from which an offset axis is taken as deliberate
+_BETWEEN = 0.2  # pixels within which an estimated axis counts as lying between two pixels
 Scan = tuple[np.ndarray, float]  # a sinogram and its noise
 
 
@@ -45,9 +45,9 @@ def scan_of(
     center: Any,
     geometry: Geometry | None,
     sigma: Tensor | None,
-    explicit: Explicit,
+    requested: Requested,
 ) -> Measurement:
-    """That of a sinogram `(N, C, detectors, views)`. Without a `geometry` its rays are parallel."""
+    """The measurement of a sinogram `(N, C, detectors, views)`; parallel if `geometry` is None."""
     coverage = Coverage.of(b, mask)
     measured, offsets = stripes(b, coverage)
     noise = measured if sigma is None else sigma
@@ -61,7 +61,7 @@ def scan_of(
     halved = is_full_turn(turns) and bool(
         (abs(center - detectors // 2) > _OFFSET * detectors).all()
     )
-    ends = [(1,), (-1,)] if halved else [(1, -1)] * 2  # its near end is no edge
+    ends = [(1,), (-1,)] if halved else [(1, -1)] * 2  # the sample always crosses the near end
     levels = [
         overhang(*pair, ends[2 * x < detectors])
         for pair, x in zip(pairs, center.tolist(), strict=True)
@@ -101,11 +101,11 @@ def scan_of(
         b.new_tensor(levels) > 0,
         **own,
     )
-    return Measurement(b, mask, physics, Gaussian(sigma), explicit)
+    return Measurement(b, mask, physics, Gaussian(sigma), requested)
 
 
 def axis_of(b: Tensor, mask: Tensor, angles: np.ndarray, geometry: Geometry | None) -> list[float]:
-    """What `center="auto"` would find for each sample."""
+    """The axis of rotation that `center="auto"` would find for each sample."""
     noise, share = stripes(b, Coverage.of(b, mask))[0], mask.to(b)
     return _axes("auto", _scans(filled(b * share, share), noise), angles, geometry)
 
@@ -117,7 +117,7 @@ def _scans(bridged: Tensor, noise: Tensor) -> list[Scan]:
 def _fan(
     geometry: Geometry, angles: Tensor, detectors: int, center: float, scan: Scan, growth: float
 ) -> tuple[FanBeam, dict[str, Any]]:
-    """On a grid that holds all of the sample, however little of it the slice shows."""
+    """The fan-beam projector on a grid that holds the whole sample, and fields for `Tomography`."""
     geometry.require_view_of_slice(len(scan[0]))
     reach = geometry.source_to_axis * math.sin(geometry.tilts(growth * extent(*scan, center)))
     widest = math.floor(0.95 * geometry.source_to_axis / geometry.pixel - geometry.size / 2)
@@ -150,9 +150,10 @@ def _axes(center: Any, scans: list[Scan], angles: np.ndarray, geometry: Geometry
 
 
 class WithoutStripes(Structured):
-    """Keeps only a share of each detector pixel's mean over the `known` views.
+    """Scales each detector pixel's mean over the `known` views by the factor `kept`.
 
-    An offset in each pixel, which draws rings, is noise in that mean alone.
+    A constant offset of a detector pixel draws a ring. It affects only that mean, so this whitens
+    it.
     """
 
     def __init__(self, known: Tensor, kept: Tensor) -> None:
@@ -183,8 +184,10 @@ def _on_detector(center: Any, b: Tensor) -> Tensor:
 
 
 def _moved(b: Tensor, share: Tensor, shift: float, extra: int) -> tuple[Tensor, Tensor]:
-    """`(C, detectors, views)` read `shift` further on by cubic interpolation, and where it
-    is known."""
+    """Shift a sinogram `(C, detectors, views)` by cubic interpolation, and widen it by `extra`.
+
+    Also returns the mask of its known values.
+    """
     whole, size = math.floor(shift), b.shape[1] + 2 * extra
     t, reach = shift - whole, extra + abs(whole) + 2
     padded = F.pad(b.mT, (reach, reach), "replicate").mT

@@ -19,7 +19,7 @@ from .base import FixedOperator
 from .misfit import FitCheck
 
 _RTOL = 3e-3
-WEIGHT_EXPONENT = 1.25  # of the noise, in the best weight
+WEIGHT_EXPONENT = 1.25  # the best weight grows with this power of the noise
 # Real scans miss the model by a little, however low their noise is.
 _TOLERATED, _USUAL_MISFIT = 3.0, 0.04  # times the noise, and the share of the signal
 _REMEDY = (
@@ -30,7 +30,7 @@ _REMEDY = (
 
 @dataclass(frozen=True, eq=False)
 class Tomography(FixedOperator):
-    """Its fields describe the real detector."""
+    """A CT scan as a forward model. The fields describe the real detector, not the virtual one."""
 
     angles: Tensor
     sinogram: Tensor  # with its dead pixels filled in
@@ -39,8 +39,8 @@ class Tomography(FixedOperator):
     measured_noise_level: Tensor  # what the sinogram shows, whatever `noise` the caller gave
     center: Tensor  # (N,)
     overhangs: Tensor  # (N,): the sample is wider than the detector
-    size: int  # of the slice that is returned
-    pixel: float = 1.0  # its length in the unit of the line integrals
+    size: int  # the side of the slice that is returned
+    pixel: float = 1.0  # the size of the slice's pixels, in the unit of the line integrals
     pitch: float = 1.0  # the distance of the rays at the axis, in those pixels
     parallel: bool = True
     measures_pictures = False

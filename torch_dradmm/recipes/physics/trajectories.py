@@ -15,12 +15,12 @@ from ...ops import NUFFT
 from ...ops.scanners.nufft import require_trajectory
 from ...ops.space import Space
 from ...ops.transforms import along
-from ..measurement import Explicit, Measurement
+from ..measurement import Measurement, Requested
 from ..noise.gaussian import Gaussian
 from .coils import CoilScan, Maps, most_power, whitened
 
 _ROUNDS = 8
-_FALL = 16.0  # of the logarithm of the image's window, over its squared side
+_FALL = 16.0  # the exponent of the Gaussian window on the image, over its squared side
 _CALIBRATION = 16  # cycles across the image, at which the window of the coils' coarse images ends
 _LEAST_CYCLES = 2  # across the image; a trajectory that stays below is in another unit
 
@@ -32,9 +32,9 @@ def trajectory_scan(
     shape: Sequence[int],
     maps: Maps,
     sigma: Tensor | None,
-    explicit: Explicit,
+    requested: Requested,
 ) -> Measurement:
-    """That of k-space `(N, coils, samples)` along `(samples, axes)`."""
+    """The measurement of k-space `(N, coils, samples)` along a trajectory `(samples, axes)`."""
     require_trajectory(trajectory, shape)
     cycles = (trajectory * trajectory.new_tensor(shape)).norm(dim=1).to(b.real)
     if cycles.max() < min(_LEAST_CYCLES, min(shape) / 8):
@@ -56,20 +56,20 @@ def trajectory_scan(
     operator = NUFFT(trajectory, shape, maps)
     gridded = operator.adjoint(b * areas)
     maps = None if maps is None else Space.of(b).like((*b.shape[:2], *shape)).align(maps, "maps")
-    # That of a typical part of k-space, since its crowded middle decides no detail.
+    # Use the density of a typical part of k-space, since the crowded middle holds no detail.
     density = ratio(areas.flatten(1).sum(1), areas.square().flatten(1).sum(1)).clamp_min(1)
     noise = kspace_noise(b, radius) if sigma is None else sigma
     zero_filled = gridded * density.reshape(-1, *[1] * (b.ndim - 1))
     physics = CoilScan(operator, zero_filled, density * most_power(maps), noise)
-    return Measurement(b, mask, physics, Gaussian(sigma), explicit)
+    return Measurement(b, mask, physics, Gaussian(sigma), requested)
 
 
 @torch.no_grad()
 def density_weights(transform: NUFFT, used: Tensor) -> Tensor:
-    """The cells of Cartesian k-space that each of the `used` samples stands for.
+    """The area of k-space, in Cartesian cells, that each of the `used` samples stands for.
 
-    By Pipe and Menon's "Sampling Density Compensation in MRI", with a kernel that reaches over the
-    gaps of a scan which is up to about twofold undersampled.
+    The method is Pipe and Menon's "Sampling Density Compensation in MRI". Its kernel bridges the
+    gaps of a scan that is up to about twofold undersampled.
     """
     shape = transform.shape
     places = [

@@ -1,4 +1,4 @@
-"""What a recipe returns: the picture, and on request its solution with what was found out."""
+"""What a recipe returns: the picture and, on request, its solution with the estimated values."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from ...solver.solution import Solution
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Findings:
-    """`Solution` describes them. A new one goes here, and the solver never sees it."""
+    """The values that a recipe used or estimated. `RecipeSolution` describes them."""
 
     noise: Tensor | None = None
     weight: Tensor | None = None
@@ -27,7 +27,25 @@ class Findings:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RecipeSolution(Findings, Solution):
-    """The `Solution` of a whole picture."""
+    """The `Solution` of a recipe, with the values that it used or estimated.
+
+    Its vectors are on the solver's own grid, which may be larger than the picture. A value is None
+    if the recipe has no such thing. Each of the first six can be passed back by its name.
+
+    | field | is | shape |
+    |---|---|---|
+    | `noise`, `weight` | the noise level and the prior's weight | `(N,)` |
+    | `gain`, `read_noise` | a camera's figures, in counts; a gain of 0 is unknown | `(N,)` |
+    | `center` | the axis of a CT scan on the detector | `(N,)` |
+    | `psf` | the kernel | `(N or 1, C or 1, *size)` |
+    | `psf_grid` | the kernels of a blur that varies | `(N or 1, rows, columns, h, w)` |
+    | `blur` | an estimated blur's `model`, `parameters` and `verdict` | a list of N |
+
+    >>> noisy = torch.rand(32, 32)
+    >>> clean, solution = dr.denoise(noisy, return_solution=True)
+    >>> torch.allclose(dr.denoise(noisy, weight=solution.weight), clean)
+    True
+    """
 
     def _meaning(self) -> str:
         return super()._meaning() + (" for the estimated kernel" if self.blur else "")
@@ -41,7 +59,7 @@ class TiledSolution(Findings):
     tolerance: Tensor
     converged: Tensor
     iterations: Tensor
-    status: list[str]  # of each sample: that of its first tile which did not converge, if any
+    status: list[str]  # for each sample, the status of its first tile that did not converge, if any
     certified: bool
 
     def __getattr__(self, name: str) -> Any:
@@ -55,7 +73,7 @@ class Restoration:
     findings: Callable[[], dict[str, Any]]  # some are measured only if they are asked for
 
     def delivered(self, arranged: Callable[[Tensor], Any], return_solution: bool) -> Any:
-        """`arranged` gives the picture the caller's layout."""
+        """The recipe's return value. `arranged` converts the picture to the caller's layout."""
         if not return_solution:
             return arranged(self.picture)
         kind = RecipeSolution if isinstance(self.solution, Solution) else TiledSolution

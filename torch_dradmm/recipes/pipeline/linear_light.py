@@ -23,7 +23,10 @@ from ..priors.base import Prior, Restored, Solver
 
 
 def solver_for(prior: Prior, data: Measurement, weight: Tensor | None) -> Solver:
-    """It takes and returns the file's values, as `data` describes them."""
+    """The prior's solver, wrapped so that it works in linear light if `data` has a tone curve.
+
+    It takes and returns the file's values.
+    """
     tone, noise = data.tone, data.noise
     if tone is None or prior.reads_tone:
         return prior.solver(data, weight)
@@ -31,7 +34,8 @@ def solver_for(prior: Prior, data: Measurement, weight: Tensor | None) -> Solver
     unit = sample_mean(tone.gain(data.b[..., ::4, ::4]))
     in_units = {name: unit * x for name, x in vars(data.scene).items() if name != "channels"}
     scene, margin = replace(data.scene, **in_units), clipping_margin(data)
-    # The fidelity takes its margin off, which has to happen in the values.
+    # The fidelity subtracts a margin from the white level. That margin is meant in the file's
+    # values.
     white = tone.to_light(data.coverage.white - margin) + margin * per_sample(unit.detach(), 4)
     lit = replace(data, tone=None, statistics=Statistics(data.coverage, scene))
     weight = None if weight is None else weight * unit**prior.weight_degree

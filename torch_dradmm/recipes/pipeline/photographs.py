@@ -57,7 +57,7 @@ def restore_photographs(
     data: Measurement, prior: Prior, knowledge: Knowledge, linear: bool | None
 ) -> Restoration:
     """`restore`, with the kernel and the tone curve found where they are not given."""
-    b, mask, tile = data.b, data.mask, data.explicit.tile
+    b, mask, tile = data.b, data.mask, data.requested.tile
     noise = data.noise
     if not (isinstance(data.physics, Camera) and b.ndim == 4 and isinstance(noise, Gaussian)):
         return _as_given(data, prior, knowledge, bool(linear))
@@ -121,7 +121,7 @@ def _findings(data: Measurement, photos: PhotoBatch, knowledge: Knowledge) -> Bl
         )
     if b.ndim != 4 or kernel.shape[1] > 1:
         raise ValueError("refine_psf=True is for 2-D pictures, with one kernel for all channels.")
-    with stages(data.explicit.options.get("progress", False)) as report:
+    with stages(data.requested.options.get("progress", False)) as report:
         if knowledge == "guess":
             found = given.refine(photos, kernel, report)
         else:

@@ -23,9 +23,9 @@ from .linear_light import solver_for
 from .tiling import Window, solve_tiled, within
 from .trial_solve import with_trial_solve
 
-_BELOW_ZERO = 6  # times the noise: a stack that dips further is not light
+_BELOW_ZERO = 6  # a stack that goes below zero by more than so many noise levels is not light
 _HEAVY = 1.1  # times the automatic weight
-_PEDESTAL = 20  # times the range of a picture
+_PEDESTAL = 20  # the offset, in units of the picture's range, that is removed for the solve
 
 
 @checked_together()
@@ -35,18 +35,18 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
             replace(data.with_values(data.b - pedestal, data.mask), source=Source()), prior
         )
         return replace(result, picture=result.picture + pedestal)
-    explicit = data.explicit
-    if explicit.tile is not None:  # the progress bar then counts the tiles, and not their steps
-        options = {name: x for name, x in explicit.options.items() if name != "progress"}
-        data = replace(data, explicit=replace(explicit, options=options))
+    requested = data.requested
+    if requested.tile is not None:  # the progress bar then counts the tiles, and not their steps
+        options = {name: x for name, x in requested.options.items() if name != "progress"}
+        data = replace(data, requested=replace(requested, options=options))
     data = replace(data, noise=data.noise.fitted(data))
     data = with_trial_solve(replace(data, is_light=_is_light(data)))
-    if explicit.weight is None:
+    if requested.weight is None:
         weight = prior.automatic_weight(data)
     else:
-        weight = per_sample_value(explicit.weight, data.b, "weight")
+        weight = per_sample_value(requested.weight, data.b, "weight")
     solver, misfits = solver_for(prior, data, weight), list[Tensor]()
-    settles = weight is not None and "unroll" not in explicit.options
+    settles = weight is not None and "unroll" not in requested.options
     check = data.physics.fit_check(data) if settles else None
 
     def solve(b: Tensor, mask: Tensor | None, window: Window = ()) -> tuple[Tensor, Solution]:
@@ -54,23 +54,24 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
         local = within(data, window) if window else data
         restored = (solver if local is data else solver_for(prior, local, weight))(b, mask)
         weight = weight if restored.weight is None else restored.weight
-        if check is not None and not restored.picture.requires_grad:  # a model in training is poor
+        # a model in training fits badly
+        if check is not None and not restored.picture.requires_grad:
             # A run that the caller cut short says nothing.
-            finished = restored.solution.converged | ("max_iter" not in explicit.options)
+            finished = restored.solution.converged | ("max_iter" not in requested.options)
             misfits.append(finished * check.misfit(b, mask, restored.predicted()))
         scale = local.noise.debiased(b, mask, restored.predicted)
         return restored.picture if scale is None else scale * restored.picture, restored.solution
 
     solution: Solution | TiledSolution
-    if explicit.tile is None:
+    if requested.tile is None:
         x, solution = solve(data.b, data.mask)
     else:
-        camera, progress = camera_of(data, "tile="), explicit.options.get("progress", False)
-        x, solution = solve_tiled(solve, camera, data.b, data.mask, explicit.tile, progress)
+        camera, progress = camera_of(data, "tile="), requested.options.get("progress", False)
+        x, solution = solve_tiled(solve, camera, data.b, data.mask, requested.tile, progress)
     if check is not None and misfits:
         with torch.no_grad():
             misfit = torch.stack(misfits).mean(0)
-            automatic = None if explicit.weight is None else prior.automatic_weight(data)
+            automatic = None if requested.weight is None else prior.automatic_weight(data)
             if weight is not None and automatic is not None:  # a heavy weight explains any misfit
                 misfit = misfit * (weight <= _HEAVY * automatic)
             emit(check.diagnostics(misfit), len(x))
@@ -83,9 +84,9 @@ def restore(data: Measurement, prior: Prior) -> Restoration:
 
 
 def _pedestal(data: Measurement) -> Tensor | None:
-    """A file's bias, where it dwarfs the picture and would take all its digits.
+    """A file's offset, if it is so large that it would use up the precision; else None.
 
-    A kernel that sums to 1 and a prior of differences pass a constant through unchanged.
+    Subtracting it changes nothing for a kernel that sums to 1 and a prior on differences.
     """
     b = data.b
     plain = (
@@ -99,8 +100,11 @@ def _pedestal(data: Measurement) -> Tensor | None:
 
 
 def _is_light(data: Measurement) -> bool:
-    """Counts and a photograph's light are, and a blurred stack that is nowhere far below zero."""
-    if data.explicit.nonnegative is not None:
+    """Whether the scene cannot be negative.
+
+    That holds for counts, for linear light, and for a blurred stack that is nowhere far below zero.
+    """
+    if data.requested.nonnegative is not None:
         return False
     if data.tone is not None or data.noise.counts:
         return True

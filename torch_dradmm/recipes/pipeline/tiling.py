@@ -75,7 +75,7 @@ def overlap_for(kernel_width: int, factor: int) -> int:
 def _layout(
     size: int, tile: int, overlap: int, factor: int, like: Tensor
 ) -> list[tuple[slice, Tensor]]:
-    """Equal tiles along one axis, with their shares of each output pixel, which add up to 1."""
+    """Equal tiles along one axis, each with its blending weights. These sum to 1 at each pixel."""
     if size <= tile:
         return [(slice(0, size), like.new_ones(factor * size))]
     if tile < 2 * overlap:
@@ -103,7 +103,7 @@ def _layout(
 
 
 def within(data: Measurement, window: Window) -> Measurement:
-    """With the parts of its maps for one tile; `data` itself if it has none."""
+    """`data` with its maps and its grid of kernels cut to one tile; itself if it has none."""
     maps: dict[str, Any] = {
         name: region(x, window)
         for name, x in vars(data.noise).items()

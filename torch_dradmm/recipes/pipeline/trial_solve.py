@@ -1,7 +1,7 @@
-"""A short solve that shows how well the kernel describes the lights in a picture.
+"""A short trial solve that shows how well the kernel describes the lights in a picture.
 
-A kernel's small errors grow with a light's brightness, and so does the effect of a camera's tone
-curve. Both leave patches that no scene explains, and fitting those spreads ripples.
+The errors of a kernel and of a tone curve grow with a light's brightness. They leave patches that
+no scene explains, and fitting those spreads ripples.
 """
 
 from __future__ import annotations
@@ -23,11 +23,11 @@ from .linear_light import solver_for
 _STEPS = 30
 _WILD = 5.0  # times the noise
 _HARMLESS = 2.5e-4  # the share of such patches that exact kernels leave after so few steps
-_MOST = 4  # times that
+_MOST = 4  # the largest factor that is reported
 
 
 def with_trial_solve(data: Measurement) -> Measurement:
-    """`data` with its kernel's uncertainty at clipped lights, where an automatic fit can use it."""
+    """`data` with the kernel's error at clipped lights, by which the robust fit is tightened."""
     noise = data.noise
     robust = isinstance(noise, Gaussian) and noise.robust is not False
     if not (robust and isinstance(data.physics, Camera) and data.coverage.any_clips):
@@ -41,7 +41,10 @@ def with_trial_solve(data: Measurement) -> Measurement:
 
 @torch.no_grad()
 def _excess(data: Measurement) -> Tensor:
-    """A power of two, `(N,)`, and so locally constant in the data."""
+    """How many times more unexplained patches there are than an exact kernel leaves, `(N,)`.
+
+    It is rounded to a power of two, so that it has no gradient.
+    """
     b, coverage, short = data.b, data.coverage, data.for_trial_solve(unroll=_STEPS)
     weight, shares = TotalVariation().automatic_weight(data), []
     limit = per_sample(_WILD * data.scene.noise, b.ndim)

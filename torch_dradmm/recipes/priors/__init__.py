@@ -42,6 +42,7 @@ class PriorModule(nn.Module):
 
 
 def of_model(model: Model) -> Prior:
+    """The prior that runs a trained `model`."""
     if kind_of(model) not in _TRAINED:
         raise ValueError(f"That file holds {described(model)}; give a prior's weight file.")
     return _TRAINED[kind_of(model)](model)
@@ -65,14 +66,16 @@ PRIORS: dict[str, Callable[[Tensor], Prior]] = {
 
 
 def is_planar(prior: Any) -> bool:
-    """Whether it is a trained one, and so for pictures alone."""
+    """Whether `prior` names a trained prior, which takes only 2-D pictures."""
     if isinstance(prior, str):
         return prior in ("learned", "convex") or prior.endswith(".safetensors")
     return isinstance(prior, os.PathLike | PriorModule | Trained)
 
 
 def as_prior(prior: Any, like: Tensor) -> Prior:
-    """The object behind a recipe's `prior=`."""
+    """The `Prior` that a recipe's `prior=` stands for, in the precision and on the device of
+    `like`.
+    """
     if isinstance(prior, Prior):
         return prior
     if isinstance(prior, Prox | list | tuple):

@@ -1,4 +1,4 @@
-"""What the pipeline asks of a prior."""
+"""The interface between the pipeline and a prior."""
 
 from __future__ import annotations
 
@@ -17,9 +17,11 @@ from ..physics.camera import camera_of
 
 @dataclass(frozen=True, eq=False)
 class Restored:
+    """The result of one solve, of the whole measurement or of a tile."""
+
     picture: Tensor
     solution: Solution
-    predicted: Callable[[], Tensor]  # what the physics would make of the result
+    predicted: Callable[[], Tensor]  # the forward model applied to the result
     weight: Tensor | None = None  # if only the solve could find it
 
 
@@ -28,36 +30,38 @@ Solver = Callable[[Tensor, Tensor | None], Restored]
 
 
 class Prior:
-    """Most need only `terms`."""
+    """The base of the recipes' priors. Most subclasses need only `terms`."""
 
-    bytes_per_value: ClassVar[int] = 1200  # the peak of a float32 solve, for each value of a result
+    # The peak memory of a float32 solve, per value of the result.
+    bytes_per_value: ClassVar[int] = 1200
     weight_degree: ClassVar[int] = 1  # the weight grows with this power of the data's scale
-    reads_tone: ClassVar[bool] = False  # its solver sees to a tone curve itself
+    reads_tone: ClassVar[bool] = False  # its solver handles a tone curve itself
     ignores_offset: ClassVar[bool] = False  # a constant added to the picture costs nothing
     maps_blur: ClassVar[bool] = False  # where no kernel fits, the blur map's network may stand in
 
     def terms(self, data: Measurement, weight: Any, b: Tensor) -> list[Any]:
-        """Its proxes, on the grid of the values or the tile `b`."""
+        """The proxes that make up the prior, for the values or the tile `b`."""
         raise NotImplementedError
 
     def automatic_weight(self, data: Measurement) -> Tensor | None:
-        """`(N,)`, or None for a prior that has no such thing."""
+        """The default weight `(N,)`, or None for a prior that has no weight."""
         return data.noise.weight(data.physics.tv_weight(data), data)
 
     def margin(self, physics: Physics) -> Margin | None:
-        """The unseen pixels that keep opposite edges apart; None if it needs no larger grid.
+        """The unmeasured pixels that it needs between opposite edges, or None.
 
         Without a blur, Neumann borders need none.
         """
         return Margin() if physics.blurs and not physics.wraps else None
 
     def options(self, data: Measurement) -> dict[str, Any]:
-        """Its default solver options."""
+        """The default solver options for this prior."""
         return {"rtol": data.physics.rtol(data)} if leaves_tolerance(data) else {}
 
     def solver(self, data: Measurement, weight: Any) -> Solver:
+        """The function that restores the values of `data`, or any tile of them."""
         physics, margin = data.physics, self.margin(data.physics)
-        options = self.options(data) | dict(data.explicit.options)
+        options = self.options(data) | dict(data.requested.options)
         fidelity, constraints = (
             data.noise.fidelity(data, margin is not None),
             physics.constraints(data),
@@ -78,7 +82,7 @@ class Prior:
 
 
 def leaves_tolerance(data: Measurement) -> bool:
-    return not data.explicit.options.keys() & {"tol", "rtol"}
+    return not data.requested.options.keys() & {"tol", "rtol"}
 
 
 def require_pictures(data: Measurement) -> None:

@@ -21,13 +21,13 @@ def _boundary(physics: Physics) -> str:
 
 def _column_step(data: Measurement) -> float:
     """The caller's distance between columns, which is the unit of length of the weight."""
-    spacing = data.explicit.spacing
+    spacing = data.requested.spacing
     return spacing[-1] if spacing is not None and min(spacing, default=0) > 0 else 1.0
 
 
 def _steps(data: Measurement) -> list[float] | None:
     """The distances between samples, relative to that between columns."""
-    spacing = data.explicit.spacing
+    spacing = data.requested.spacing
     return None if spacing is None else [step / _column_step(data) for step in spacing]
 
 
@@ -49,7 +49,7 @@ class _Differences(Prior):
 
 
 class TotalVariation(_Differences):
-    """Rudin, Osher and Fatemi's, coupled over the channels."""
+    """The total variation of Rudin, Osher and Fatemi, with one norm over all channels."""
 
     bytes_per_value = 220
 
@@ -80,7 +80,7 @@ class GeneralisedVariation(_Differences):
 
     def terms(self, data: Measurement, weight: Tensor, b: Tensor) -> list[Any]:
         physics = data.physics
-        # Mostly of second order, it fills gaps better but restores edges worse.
+        # A low balance makes TGV mostly second order, which fills gaps better but blurs edges.
         balance = 2.0 if physics.only_blurs else 0.6
         # A seam that costs nothing at all would leave its pixels drifting.
         weight = per_sample(weight, b.ndim) * physics.seam(b, self.margin(physics)).clamp_min(0.05)
@@ -88,14 +88,16 @@ class GeneralisedVariation(_Differences):
 
 
 class Wavelets(Prior):
+    """The ℓ1 norm of the wavelet details."""
+
     bytes_per_value = 220
 
     def margin(self, physics: Physics) -> Margin | None:
-        """The coarsest band, of every 16th pixel, is free, and needs room to join the edges."""
+        """A wide margin: the coarsest band is not penalised, and needs room to join the edges."""
         return None if physics.wraps else Margin(gap=64, multiple=16, filled=True)
 
     def automatic_weight(self, data: Measurement) -> Tensor:
-        """It sees each edge once, where TV sees it along each axis, and each channel alone."""
+        """TV's weight, rescaled: wavelets count each edge once, and each channel separately."""
         weight = data.physics.tv_weight(data)
         if data.physics.measures_pictures:
             weight = 2 * weight / data.scene.channels**0.4
@@ -106,11 +108,13 @@ class Wavelets(Prior):
 
 
 def replace_outliers(data: Measurement) -> Callable[[Tensor, Tensor | None], Tensor]:
-    """For priors that take too few steps to deal with clipped pixels and outliers: a function that
-    replaces those by what a robust TV solve expects there."""
+    """A function that replaces clipped pixels and outliers by the prediction of robust TV.
+
+    It serves priors that take too few steps to handle such pixels themselves.
+    """
     fidelity = data.noise.fidelity(data, split=False)
     if not isinstance(fidelity, RobustLeastSquares):
         return lambda b, _: b
     prior = TotalVariation()
     solve = prior.solver(data.for_trial_solve(), prior.automatic_weight(data))
-    return lambda b, mask: fidelity._mended(b, solve(b, mask).predicted())
+    return lambda b, mask: fidelity._as_least_squares_data(b, solve(b, mask).predicted())

@@ -1,4 +1,4 @@
-"""What the trained priors are told about a picture. Training asks here too, so both agree."""
+"""The description of a picture that the trained priors get, both in use and in training."""
 
 from __future__ import annotations
 
@@ -26,12 +26,13 @@ class Framing:
     kernel: Tensor
     conditions: Conditions
     noise_features: Tensor
-    delta: Tensor  # the limit on a pixel's pull
+    delta: Tensor  # the Huber limit on a pixel's residual
     white: Tensor
     tone: ToneCurve | None
 
     @staticmethod
     def of(data: Measurement, level: Tensor) -> Framing:
+        """Describe `data` for a model that is to remove noise of that `level`, `(N,)`."""
         scene, doubt = data.scene, data.kernel_uncertainty.of_estimate
         fit, zero = data.noise.fidelity(data, data.physics.blurs), torch.zeros_like(scene.noise)
         delta, white = (data.b.new_full((), x) for x in (UNLIMITED, math.inf))
@@ -47,7 +48,10 @@ class Framing:
         )
 
     def frame(self, b: Tensor, mask: Tensor | None, selection: LinearOperator) -> Frame:
-        """`selection` takes the pixels of `b`, seen or not, from the grid."""
+        """The frame for the values or the tile `b`.
+
+        `selection` crops the grid to the shape of `b`.
+        """
         limit = self.delta.expand(b.shape)
         if mask is not None:
             share = mask.expand(b.shape).to(b.dtype)

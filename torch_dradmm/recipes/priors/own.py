@@ -21,7 +21,7 @@ _DENOISER_STEPS = 20
 
 @dataclass(frozen=True, eq=False)
 class Proxes(Prior):
-    """They have borders of their own, and may hold maps of the picture's size."""
+    """The caller's proxes. They carry their own weights and borders, and may hold maps."""
 
     proxes: list[Any]
 
@@ -36,7 +36,7 @@ class Proxes(Prior):
 
 @dataclass(frozen=True, eq=False)
 class PlugAndPlay(Prior):
-    """That of Venkatakrishnan, Bouman and Wohlberg."""
+    """Any denoiser as a prox: the plug-and-play prior of Venkatakrishnan, Bouman and Wohlberg."""
 
     denoiser: Callable[..., Tensor]
     weight_degree = 2
@@ -52,8 +52,11 @@ class PlugAndPlay(Prior):
         return [Denoiser(self.denoiser, per_sample(weight, b.ndim))]
 
     def options(self, data: Measurement) -> dict[str, Any]:
-        """A denoiser need not converge. At this β it is asked to remove twice the noise."""
-        stops = {"tol", "rtol", "max_iter"} & data.explicit.options.keys()
+        """A fixed number of steps, since a denoiser need not converge.
+
+        At this β it is asked to remove twice the noise.
+        """
+        stops = {"tol", "rtol", "max_iter"} & data.requested.options.keys()
         steps = {} if stops else {"unroll": _DENOISER_STEPS}
         return {**steps, "beta": 0.125, "theta": 1.0, **super().options(data)}
 

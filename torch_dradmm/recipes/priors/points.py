@@ -21,17 +21,17 @@ from .base import Prior, Restored, Solver, leaves_tolerance, require_pictures
 from .classical import TotalVariation
 
 _THRESHOLD = 2.5  # in standard deviations of the noise under a matched filter
-_SURE = 2.5  # likewise, the flux from which a source keeps most of it
-_KNOWN_TO = 10.0  # times that: for the gap, no flux is further than this from its optimum
+_SURE = 2.5  # in the same unit, the flux above which a source is hardly shrunk
+_KNOWN_TO = 10.0  # for the gap: a bound on any flux's error, in units of that flux
 _ROUNDS, _STEPS = 3, 50
 _BLOCK = {1: 48, 2: 32, 3: 16}  # the least side of the blocks that the sky is measured in
 
 
 class Points(Prior):
-    """Σ weight · (x − sky) with x >= sky, where the sky is smooth and is estimated beforehand.
+    """Σ weight · (x − sky) with x ≥ sky, where the sky is smooth and is estimated first.
 
-    That alone takes the same flux from every source. So short solves first find the sources, and an
-    automatic weight is lifted from them.
+    An ℓ1 norm takes the same flux from every source. So short solves first find the sources, and
+    the weight is lowered there, as in Candès, Wakin and Boyd's reweighted ℓ1.
     """
 
     bytes_per_value = 240
@@ -42,7 +42,7 @@ class Points(Prior):
         return data.noise.weight(weight, data)
 
     def options(self, data: Measurement) -> dict[str, Any]:
-        """The first residual is that of the brightest source, and the faintest must settle too."""
+        """A tighter tolerance for a high contrast, so that the faintest source converges too."""
         if not leaves_tolerance(data):
             return {}
         contrast = data.b.detach().flatten(1).std(1) / data.scene.noise.detach()
@@ -54,7 +54,7 @@ class Points(Prior):
         fidelity = data.noise.fidelity(data, margin is not None)
         rough = data.for_trial_solve(unroll=_STEPS)
         smooth = TotalVariation().solver(rough, TotalVariation().automatic_weight(rough))
-        last = self.options(data) | dict(data.explicit.options)
+        last = self.options(data) | dict(data.requested.options)
         block = max(_BLOCK[ndim - 2], round(8 * float(energy.min()) ** (-1 / (ndim - 2))))
         sure = per_sample(_SURE * data.scene.noise / energy.sqrt(), ndim)
 
@@ -112,7 +112,7 @@ class _Above(Declared):
 
 
 def _flux_around(x: Tensor) -> Tensor:
-    """A source between pixels is shared among its neighbours."""
+    """Sum over each pixel's neighbours, which share the flux of a source between pixels."""
     for axis in range(2, x.ndim):
         x = x + x.roll(1, axis) + x.roll(-1, axis) if x.shape[axis] > 2 else x
     return x

@@ -25,12 +25,12 @@ from .base import Prior, Restored, Solver
 _THRESHOLD = 1.4  # in standard deviations of the noise, as a column of the matrix sees it
 _UNEVEN = 2  # the ratio between the columns' norms from which each entry gets its own weight
 _ROUNDS = 12
-_DENSE = 0.9  # entries for each equation, from which basis pursuit has fitted noise
+_DENSE = 0.9  # nonzero entries per equation from which basis pursuit has fitted noise
 _RTOL = 1e-5
 
 
 class Sensing(FixedOperator):
-    """A matrix, whose noise shows only in the residual of a solve."""
+    """A sensing matrix as a forward model. Its noise shows only in the residual of a solve."""
 
     measures_pictures = False
 
@@ -54,7 +54,7 @@ class Sparsity(Prior):
         return None
 
     def solver(self, data: Measurement, weight: None) -> Solver:
-        options: Any = self.options(data) | dict(data.explicit.options)
+        options: Any = self.options(data) | dict(data.requested.options)
         sigma = data.noise.sigma
 
         def solve(b: Tensor, mask: Tensor | None) -> Restored:
@@ -74,20 +74,23 @@ class Sparsity(Prior):
 
 
 def _sparse_part(solution: Solution) -> Tensor:
-    """The output of the threshold, the only prior, whose zeros are exact."""
+    """The output of the soft threshold, which unlike `s` has exact zeros."""
     return unpacked(solution.y)[solution._owners.index(0)]
 
 
 @dataclass(frozen=True, eq=False)
 class _Model:
-    """A matrix, and each entry's share in the ℓ1 norm."""
+    """A matrix, and the relative weight of each entry in the ℓ1 norm."""
 
     operator: LinearOperator
     shares: Tensor | float = 1.0
 
     @staticmethod
     def weighted(operator: LinearOperator, b: Tensor) -> _Model:
-        """Where columns differ, the largest would explain everything unless it also costs most."""
+        """Weight each entry by its column's norm.
+
+        Otherwise large columns would explain everything.
+        """
         linear = operator._bind(operator._domain(Space.of(b)))
         scales = column_scales(linear, _UNEVEN)
         if scales is None:
@@ -152,7 +155,10 @@ def _pursuit_or_lasso(
 
 
 def _scaled_lasso_weight(model: _Model, b: Tensor, equations: Tensor) -> tuple[Tensor, Solution]:
-    """Alternate between the lasso and the noise level that its residual implies."""
+    """Alternate between the lasso and the noise level that its residual implies.
+
+    This is the scaled lasso of Sun and Zhang. Returns the weight and the last solution.
+    """
     unit, residual, near = _THRESHOLD * _column_norm(model, b), b, None
     least = 1e-4 * (squared_norm(b) / equations).sqrt()
     # Only a solve that runs to a tolerance evens out the columns.

@@ -35,13 +35,15 @@ _WIDE = Margin(gap=48, filled=True)
 
 
 class Trained(Prior):
+    """A prior with trained weights. Its weight is on the scale of TV's."""
+
     def automatic_weight(self, data: Measurement) -> Tensor:
         trained_camera(data)
         return data.physics.tv_weight(data)
 
     def level(self, data: Measurement, weight: Tensor) -> Tensor:
         """The noise that the model is told to remove, `(N,)`. A weight acts as its square."""
-        if data.explicit.weight is None:
+        if data.requested.weight is None:
             return data.scene.noise
         require(weight > 0, 'A trained prior needs a positive weight; for none, use prior="tv".')
         return data.scene.noise * (weight / self.automatic_weight(data)).sqrt()
@@ -51,11 +53,11 @@ class Trained(Prior):
 
 
 def trained_camera(data: Measurement) -> Camera:
-    """Refuses what the priors were not trained for."""
+    """The camera of `data`, after refusing what the priors were not trained for."""
     camera = camera_of(data, "A trained prior")
     if data.b.ndim != 4:
         raise ValueError('The trained priors are for 2-D pictures; use prior="tv" or "tgv".')
-    if not is_square(data.explicit.spacing):
+    if not is_square(data.requested.spacing):
         raise ValueError('The trained priors are for square pixels; with spacing, use prior="tv".')
     if not data.noise.gaussian:
         raise ValueError(
@@ -70,23 +72,23 @@ def is_square(spacing: Sequence[float] | None) -> bool:
 
 def _observing_options(data: Measurement) -> dict[str, Any]:
     """The caller's solver options that a fixed number of trained steps can honour."""
-    return {name: x for name, x in data.explicit.options.items() if name in _OBSERVING_OPTIONS}
+    return {name: x for name, x in data.requested.options.items() if name in _OBSERVING_OPTIONS}
 
 
 def _warn_of_other_options(data: Measurement) -> None:
-    if unused := sorted(data.explicit.options.keys() - _OBSERVING_OPTIONS):
+    if unused := sorted(data.requested.options.keys() - _OBSERVING_OPTIONS):
         finding = f"The learned prior takes its own fixed steps, so {unused[0]} has no effect."
         remedy = 'For a solve to a tolerance, with a certificate, pass prior="convex" or "tv".'
         emit([Diagnostic("options", finding, remedy, None, "Leave it out, or add --prior tv.")])
 
 
 def margin_around_holes(mask: Tensor | None) -> Margin:
-    """Where no data hold a border in place, only distance keeps the opposite one out."""
+    """A wide margin if there are wide holes, through which the opposite edge could leak in."""
     return _WIDE if mask is not None and wide_holes(mask).any() else Margin()
 
 
 class _Framed(Trained):
-    """A prior that goes on from the first guess."""
+    """A prior of weight format 2, which starts from a rough TV solution."""
 
     reads_tone = True
 
@@ -119,12 +121,12 @@ class Convex(_Framed):
     bytes_per_value = 600
 
     def restored(self, data: Measurement, frame: Frame, guess: Tensor) -> tuple[Tensor, Solution]:
-        constraints: list[Prox] = [NonNegative()] if data.explicit.nonnegative else []
+        constraints: list[Prox] = [NonNegative()] if data.requested.nonnegative else []
         constraints = constraints if frame.tone is None else [Light()]
         pilot, _ = self.model.pilot.restore(frame, guess)
         priors = [self.model.prior(frame, pilot), *constraints]
         fit = frame.fidelity(frame.mean_gain())
-        options = self.options(data) | dict(data.explicit.options)
+        options = self.options(data) | dict(data.requested.options)
         layer = InnerReconstruction(frame.blur, priors, fidelity=fit, **options)
         solution = layer.solve(frame.b, pilot)
         return own_copy(layer, solution, constraints[0]) if constraints else solution.s, solution
@@ -133,7 +135,7 @@ class Convex(_Framed):
 @dataclass(frozen=True, eq=False)
 class Learned(_Framed):
     model: CameraDeblurrer
-    shipped: bool = False  # then there are other weights for pictures behind a tone curve
+    shipped: bool = False  # if so, pictures with a tone curve get the `handheld` weights
     bytes_per_value, maps_blur = 400, True
 
     def solver(self, data: Measurement, weight: Tensor) -> Solver:
@@ -148,11 +150,11 @@ class Learned(_Framed):
         x, solution = model.restore(frame, guess, **_observing_options(data))
         if frame.tone is None:  # in linear light, the first guess has already found the lamps
             x = refine_highlights(frame, x)
-        return x.relu() if data.explicit.nonnegative else x, solution
+        return x.relu() if data.requested.nonnegative else x, solution
 
 
 def _white_noise(data: Measurement, level: Tensor) -> Conditions:
-    """All that the priors in weight files of format 1 know."""
+    """The conditions for a prior of weight format 1, which knows only white noise."""
     return Conditions.of(level, data.scene.scale, data.kernel)
 
 
@@ -185,7 +187,7 @@ class Unrolled(Trained):
             x, solution = self.model(
                 selection, blur, b, conditions, guess, **_observing_options(data)
             )
-            x = x.relu() if data.explicit.nonnegative else x
+            x = x.relu() if data.requested.nonnegative else x
             return Restored(camera.picture(x, b), solution, lambda: selection(blur(x)))
 
         return solve

@@ -30,7 +30,7 @@ from ..step import Evidence
 from ..subproblems.closed_form import Linearized
 
 _DATA_SHARE = 0.1  # of its curvature, for a block that holds a smooth fidelity
-_KEPT = 1 / 8  # in denoising the guess is the noisy data, of whose detail the prior keeps little
+_KEPT = 1 / 8  # the share of the guess's detail that denoising is expected to keep
 _PEDESTAL = 3.0  # an ordinary picture is at most this much larger than its variation
 _FLAT = 1e-6
 _WEAKEST = 1e-6  # of the stiffest term
@@ -51,7 +51,7 @@ def _curvature(function: Function) -> Tensor | None:
 
 
 def _guess(problem: Problem) -> Tensor | None:
-    """A rough s, from the data."""
+    """A rough s from the data, or None if there are no data."""
     variable = problem.s.variable
     if variable.function.quadratic is not None:
         return variable.function.quadratic.back_projection()
@@ -73,7 +73,10 @@ def _rms(x: Tensor) -> Tensor:
 
 
 def _varying_share(x: Tensor, rms: Tensor) -> Tensor:
-    """1, unless an offset makes up nearly all of `x`. A constant has no better unit than itself."""
+    """The share of `x` that sets its scale: 1, unless it is nearly all offset.
+
+    A constant also gets 1.
+    """
     share = ratio(_rms(centred(x)), rms)
     return torch.where(share > _FLAT, (_PEDESTAL * share).clamp(max=1), 1)
 
@@ -81,7 +84,7 @@ def _varying_share(x: Tensor, rms: Tensor) -> Tensor:
 def _gathering(problem: Problem) -> float:
     """How many times larger a sparse code is expected to be than the back-projection.
 
-    The back-projection spreads over all filters of a dictionary what the code gathers in a few.
+    The back-projection is spread over all filters, and the code over only a few.
     """
     banks = [linear.mixing for linear in problem.s.variable.maps]
     fit = problem.s.variable.function.quadratic
@@ -92,9 +95,9 @@ def _gathering(problem: Problem) -> float:
 
 @torch.no_grad()
 def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
-    """For each block, the expected size of the multiplier over that of the variable.
+    """The first β of each block: the expected size of its multiplier over that of its variable.
 
-    Also returns the least β that this precision can bear.
+    Also returns the least β that the precision allows.
     """
     maps, g = problem.s.variable.maps, problem.s.variable.function
     guess, zero = _guess(problem), problem.s.space.full(0.0)
@@ -138,7 +141,7 @@ def initial_penalties(problem: Problem) -> tuple[list[Tensor], list[Tensor]]:
 
 
 def room_for_change(tolerance: Tensor, rounding: Tensor) -> Tensor:
-    """How far β may move. Rounding enters the residual multiplied by that factor."""
+    """The factor by which β may change. Rounding errors in the residual grow by that factor."""
     return _on_grid(ratio(tolerance, 4 * rounding, _RANGE).clamp(_LARGEST_FACTOR, _RANGE))
 
 
@@ -158,9 +161,8 @@ class Balancing:
 
 
 def with_linearisation(problem: Problem, norms: Norms, evidence: Evidence) -> Norms:
-    """For the balance of β, a linearised s-step's own move counts as a change of each block.
-
-    β also sets that step's length. Without this, an equality's would grow until s stood still.
+    """Count a linearised s-step's move as a change of each block, for the balancing of β. β sets
+    that step's length, and behind an equality it would otherwise grow until s stood still.
     """
     move = evidence.moves[0]
     if not isinstance(problem.s, Linearized) or move is None:
@@ -234,7 +236,10 @@ def travelled_penalties(
 
 @dataclass(frozen=True, eq=False)
 class Penalties:
-    """Each tensor is `(N,)`, and each list has one for each block."""
+    """The penalties and their history.
+
+    Each tensor is `(N,)`, and each list has one for each block.
+    """
 
     beta: Sequence[Tensor]
     metric: Metric
@@ -254,7 +259,7 @@ class Penalties:
         return Penalties(beta, metric, metric.beta, least, zero + 1)
 
     def change_is_due(self, iteration: int) -> bool:
-        """Changes grow rarer, so that there are at most 20 of them."""
+        """Whether β may change now. Changes grow rarer, so that there are at most 20."""
         return max(2, 1.3 * self.changed_at) <= iteration < LAST_CHANGE
 
     def rebalanced(
@@ -268,9 +273,10 @@ class Penalties:
         is_free: bool,
         in_one_go: PerSample,
     ) -> Penalties:
-        """For the `freed` samples the first β has proved a poor unit, so the metric follows β.
+        """The penalties after one balancing step.
 
-        If β `is_free`, the solve can end without the residual, whose rounding then sets no limit.
+        For the `freed` samples the first β has proved a poor unit, so the residual's metric follows
+        β. If β `is_free`, the solve can end by its gap alone, and rounding sets no limit on β.
         """
         rule, pace = Balancing.of(problem, relaxation), 0.5 + 0.5 / (1 + iteration / 40)
         given = rule, self.beta, self.first, norms.blocks, pace

@@ -28,11 +28,11 @@ class Linearisation:
     states: int  # how many of the differentiable tensors are the next state
     units: Sequence[Tensor]  # for each of them, the scale that makes the step non-expansive
     goal: Tensor  # the relative defect to aim for
-    accepted: Tensor  # the one beyond which the caller is warned
+    accepted: Tensor  # the defect beyond which the caller is warned
     limit: int
     certified: bool
     reverse: Callable[[], ReverseSteps | None]
-    arguments: Sequence[Tensor]  # r, of each block's prox
+    arguments: Sequence[Tensor]  # the argument r of each block's prox
     warm: Sequence[WarmSystem]
     warm_units: Sequence[Tensor]
 
@@ -57,7 +57,7 @@ def adjoint_state(
     for part in how.warm:
         part.adjoint = part.space.zeros()
     given = _join(pull_back(results, gradients), how.units)
-    # A sample whose gradient has overflowed hands that on, as a GradScaler expects.
+    # A sample whose gradient has overflowed passes it on, as a GradScaler expects.
     peak = given.abs().amax(1, keepdim=True)
     usable = peak.isfinite() & (peak > 0)
 
@@ -96,7 +96,10 @@ def _plain_fixed_point(
     first: Sequence[Tensor],
     rounds: int,
 ) -> tuple[Tensor, Tensor]:
-    """w, by autograd through the recorded step. The state is w, and then ζ of each CG system."""
+    """Solve for w by autograd through the recorded step.
+
+    The state is w, then ζ of each CG system.
+    """
     units = [*how.units, *how.warm_units]
 
     def load(flat: Tensor) -> list[Tensor]:
@@ -119,7 +122,7 @@ def _plain_fixed_point(
 def _fused_fixed_point(
     how: Linearisation, reverse: ReverseSteps, source: Sequence[Tensor], rounds: int
 ) -> tuple[Tensor, Tensor]:
-    """The same w, by way of h̄ and any carry. For θ = 1 there is none, so that is half as long."""
+    """Solve for w with the fused kernels. The state is h̄ and, unless θ = 1, the carry."""
     count, r = len(reverse.of_h), [dense(x) for x in how.arguments]
     reverse.through_prox(None, r, source[:count], source[count:])
     state = [*reverse.of_h, *reverse.carry]
@@ -165,7 +168,7 @@ def _worst_block(state: Sequence[Tensor], blocks: int) -> Callable[[Tensor, Tens
 
 
 def _length(x: Tensor) -> int:
-    """The real numbers in a sample."""
+    """The number of real values in one sample."""
     return x[0].numel() * (1 + x.is_complex())
 
 

@@ -12,7 +12,7 @@ from ..._tensors import ratio
 
 _MEMORY = 6
 _PATIENCE = 100  # rounds without progress, after which a sample has stalled
-# While each round leaves at most this share of the defect, go on to that share of the goal.
+# While each round cuts the defect to the first share, go on until the second share of the goal.
 _BRISK, _SURPLUS = 0.6, 0.1
 
 

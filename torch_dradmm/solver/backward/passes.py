@@ -21,7 +21,7 @@ _PROBED = 1021  # so many values of a segment's result show whether it was repea
 
 
 class NoBackward:
-    """Nothing needs a gradient."""
+    """The backward pass of a call in which nothing needs a gradient."""
 
     records: ClassVar[bool] = False  # autograd sees the steps
     short_segments: ClassVar[bool] = False  # it needs the steps cut at every stopping test
@@ -35,18 +35,23 @@ class NoBackward:
     def attach(
         self, solution: Solution, bind: Callable[[], Problem], options: Options, certain: bool
     ) -> Solution:
-        """Unless it is `certain`, only a user's own part may turn out to need a gradient."""
+        """Make `solution` differentiable.
+
+        Unless that is `certain` to be needed, look at the user's parts first.
+        """
         return solution
 
 
 class UnrolledBackward(NoBackward):
-    """Autograd keeps every step."""
+    """Lets autograd record every step."""
 
     records = functional = True
 
 
 class CheckpointedBackward(NoBackward):
-    """It keeps the iterate at each stopping test, and takes the steps between them again."""
+    """Keeps the iterate at each stopping test, and repeats the steps between them in the backward
+    pass.
+    """
 
     records = short_segments = True
 
@@ -69,7 +74,7 @@ class CheckpointedBackward(NoBackward):
 
 
 class ImplicitBackward(NoBackward):
-    """It keeps one step, taken at the solution."""
+    """Differentiates the solution by recording one step at it."""
 
     resumes = True
 

@@ -16,7 +16,9 @@ _REDUCTION, _MOST_STEPS = 0.3, 256  # of each solve's residual
 
 
 class WarmSystem(Subproblem):
-    """The adjoint solution ζ is part of the backward pass's state, and converges along with it."""
+    """A CG system whose adjoint solution ζ is part of the backward pass's state, and converges with
+    it.
+    """
 
     def __init__(self, inner: ConjugateGradients) -> None:
         super().__init__(inner.variable)

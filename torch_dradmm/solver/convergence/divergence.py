@@ -52,7 +52,10 @@ def diagnosed(
     stalled: Tensor,
     before: Drift | None,
 ) -> tuple[Tensor, Tensor, Drift | None, Sequence[Tensor]]:
-    """Which stalled samples are infeasible and which unbounded; the next `before`; and the ray."""
+    """Which stalled samples are infeasible and which unbounded.
+
+    Also returns the next `before`, and the ray.
+    """
     apart = falling = torch.zeros_like(stalled)
     if may_be_infeasible(problem):
         apart = stalled & _infeasible(problem, z, p, beta)
@@ -118,7 +121,7 @@ def _unbounded(
 
 
 def _subgradient(function: Function, x: Tensor, step: Tensor) -> Tensor:
-    """One near `x`."""
+    """A subgradient of `function` at a point near `x`."""
     if function.quadratic is not None:
         return function.quadratic.hessian(x) - function.quadratic.pull()
     if function.prox is None:

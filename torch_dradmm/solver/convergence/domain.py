@@ -23,7 +23,7 @@ _REFLECTIONS = 50
 
 
 def has_domain(problem: Problem) -> bool:
-    """Whether it is a layer's, whose first block is a fidelity with a limited domain."""
+    """Whether the problem is a layer's, and its first block is a fidelity with a limited domain."""
     return bool(problem.owners) and problem.block_functions[0].slack is not None
 
 

@@ -36,31 +36,31 @@ from ..problem import Iterate, Problem, subtract
 from ..solution import Solution, unpacked
 from ..step import Evidence, StepParameters
 from ..subproblems import LinearSystem, Subproblem, SubproblemParameters
-from .residual import BlockMeasures, Sums, own_tilt
+from .residual import BlockMeasures, Sums, dual_residual_of
 
 _SLACK = 4.0  # the gap and the violation may be this many times rtol
-_LOOSEST = 0.01  # but no more than this, unless rtol itself is
+_LOOSEST = 0.01  # the limit on that, unless rtol itself is larger
 REACH = 0.3  # the share of a block's size within which z* is taken to be
-_LEAST_VARIATION = 1e-3  # of its norm: the size of a block that hardly varies
-_EXACT = 3e-7  # of its variation: an s this close to an exact fit is one, also in float64
-_NEARLY = 10  # times the objective of rounding errors, that of a feasible copy of s may be
+_LEAST_VARIATION = 1e-3  # the size given to a nearly constant block, relative to its norm
+_EXACT = 3e-7  # an s within this share of its variation from an exact fit counts as one
+_NEARLY = 10  # a feasible copy of s may have so many times the objective of rounding errors
 _HIDDEN = 10  # s may be this many times as large as the operators show it to be
 _REPORTED = 1e-3  # the rtol for which the gap is estimated where none is in force
 
 
 @dataclass(frozen=True, eq=False)
 class Optimality:
-    """Each is `(N,)`."""
+    """The gap and the violation of each sample. Each tensor is `(N,)`."""
 
     objective: Tensor
     gap: Tensor
     shortfall: Tensor  # the worst test over its limit; at most 1 where all pass
-    violation: Tensor  # of the constraints: the worst, over the size of its block
+    violation: Tensor  # the worst violation of a constraint, relative to the size of its block
 
 
 @dataclass(frozen=True)
 class _Kind:
-    """What is known of a function."""
+    """The properties of a function that the gap depends on."""
 
     has_value: bool
     constraint: bool
@@ -76,7 +76,7 @@ class _Kind:
 
 @dataclass(frozen=True, eq=False)
 class _Measured:
-    """All that the gap needs of the iterate's arrays, but for g's curvature."""
+    """The sums over the iterate's arrays that the gap needs, apart from g's curvature."""
 
     g: _Kind
     kinds: Sequence[_Kind]  # of each block's f
@@ -90,11 +90,11 @@ class _Bound:
     """The parts of the gap, each `(N,)`."""
 
     known: Tensor  # the part of the objective that the functions can tell
-    size: Tensor  # that, and a guess at the rest
-    allowed: Tensor  # the share of it that the gap may be
+    size: Tensor  # `known`, plus a guess at the rest of the objective
+    allowed: Tensor  # the share of `size` that the gap may be
     violation: Tensor
     fixed: Tensor  # the part of the gap that g's curvature cannot lower
-    flat: Tensor  # the rest: what the tilt of s can hide if g has none
+    flat: Tensor  # the rest: what the dual residual of s can hide if g has no curvature
     sizes: Sequence[Tensor]  # of each block
 
 
@@ -109,7 +109,7 @@ def _is_direct(part: Subproblem) -> bool:
 
 
 def _size(function: Function, x: Tensor) -> Tensor:
-    """That of the part of `x` to which the function responds."""
+    """The norm of the part of `x` to which the function responds."""
     if function.deviation is not None:
         return norm(function.deviation(x))
     if function.value is not None:
@@ -118,7 +118,7 @@ def _size(function: Function, x: Tensor) -> Tensor:
 
 
 def is_measured(problem: Problem, evidence: Evidence, sums: Sums) -> bool:
-    """Whether the step has left all that `assess` needs, which then takes no pass over an array."""
+    """Whether the step has already summed all that `assess` needs, so that it reads no array."""
     if sums.measures is None or problem.s.variable.function.value is not None:
         return False
     return not tensors_of([evidence.moves, evidence.errors])
@@ -137,7 +137,7 @@ def assess(
 ) -> Optimality:
     """Test the gap against the objective, and each constraint's violation against its size."""
     s, g = problem.s, problem.s.variable.function
-    tilts = [own_tilt(problem, k, evidence, j) for j in range(len(problem.subproblems))]
+    tilts = [dual_residual_of(problem, k, evidence, j) for j in range(len(problem.subproblems))]
     pairs = zip([z.s, *z.y], tilts, strict=True)
     measured = _Measured(
         _Kind.of(g),
@@ -162,7 +162,7 @@ def assess(
 
 
 def with_differentiable_objective(problem: Problem, solution: Solution) -> Solution:
-    """Let autograd see how the solution's objective, which `assess` has found, comes about."""
+    """Attach the gradient to the solution's objective, whose value `assess` has computed."""
     if solution.objective is None or not solution.s.requires_grad:
         return solution
     g, maps = problem.s.variable.function, problem.s.variable.maps
@@ -262,7 +262,10 @@ def _against_curvature(
 
 
 def _along_one_column(s: LinearSystem, r: Tensor) -> Tensor:
-    """What one entry could gain alone. Behind a small column, that may be far out of reach."""
+    """The gain from changing one entry alone.
+
+    Behind a small column it can exceed the usual bound.
+    """
     assert s.quadratic is not None
     gram = s.quadratic.gram()
     if gram is None or gram.kind != "dense":

@@ -35,7 +35,7 @@ class Metric:
 
 @dataclass(frozen=True, eq=False)
 class BlockMeasures:
-    """What the gap needs of one block with the function f, each `(N,)`. None where it has none."""
+    """The sums of one block with the function f that the gap needs. Each is `(N,)`, or None."""
 
     size: Tensor  # the norm of the part of v to which f responds
     inner: Tensor | None  # ⟨ũ, p⟩
@@ -55,14 +55,14 @@ class Sums:
     u: Tensor  # of ũ
     moved_v: Tensor  # from the anchor
     moved_u: Tensor
-    regularized_p: Tensor | None = None  # those of the paper's inner stopping test
+    regularized_p: Tensor | None = None  # the sums for the paper's inner stopping test
     regularized_q: Tensor | None = None
-    measures: Sequence[BlockMeasures] | None = None  # if the step has found them on its way
+    measures: Sequence[BlockMeasures] | None = None  # set if the step computed them
 
 
 @dataclass(frozen=True, eq=False)
 class Norms:
-    """Each tensor is `(N,)`."""
+    """The norms of the certificate. Each tensor is `(N,)`."""
 
     residual: Tensor  # ‖r̃‖, with the error of inexact subproblems
     inexact: Tensor  # that error alone
@@ -111,10 +111,10 @@ def move_scale(problem: Problem, parameters: StepParameters, metric: Metric, ind
     return own.penalties[0] / (own.damping * metric.beta[part.variable.blocks[0]])
 
 
-def own_tilt(
+def dual_residual_of(
     problem: Problem, parameters: StepParameters, evidence: Evidence, index: int
 ) -> Tensor | None:
-    """H·b̃ or G·ã, with the error of an inexact subproblem."""
+    """The variable's dual residual: H·b̃ or G·ã, plus the error of an inexact subproblem."""
     part, move, error = problem.subproblems[index], evidence.moves[index], evidence.errors[index]
     terms = [] if move is None else [part.metric(parameters.of_subproblem(problem, index), move)]
     terms += [] if error is None else [error]

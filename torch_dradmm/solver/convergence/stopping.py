@@ -33,7 +33,7 @@ _SMALL = 1e-4  # of the iterate's squared size: the objective of an exact fit is
 
 @dataclass(frozen=True, eq=False)
 class StoppingState:
-    """Where each sample stands. Each tensor is `(N,)`."""
+    """The stopping state of each sample. Each tensor is `(N,)`."""
 
     status: Tensor
     scale: Tensor  # the residual of a first step from the default start; 0 until it is known
@@ -64,7 +64,10 @@ class StoppingState:
         return None if norms.regularized is None else norms.regularized <= self.goal(norms) / 2
 
     def worth_assessing(self, norms: Norms, goal: Tensor, iteration: Number) -> Tensor:
-        """Short of the goal, it only serves to find an exact fit or a stall, and so it is rare."""
+        """Whether to estimate the gap now.
+
+        Above the goal that can only find an exact fit or a stall, so it is rare.
+        """
         idle = self.best_iteration <= iteration - _SUSPICIOUS
         news = (4 * norms.residual <= self.assessed_at) | idle
         near = norms.residual <= _NEAR_ROUNDING * norms.rounding
@@ -88,7 +91,7 @@ STALLED, CYCLE_OVER = 128, 256
 
 @dataclass(frozen=True, eq=False)
 class Flags:
-    """The verdicts of a stopping test on the host: all that it has to know for its next move."""
+    """The verdicts of a stopping test, read to the host, which decides its next move by them."""
 
     verdicts: np.ndarray  # 0 for a sample whose result has been taken
 
@@ -170,9 +173,9 @@ def judged(
 
 
 def _have_drifted(beta: Sequence[Tensor], first: Sequence[Tensor], room: Tensor) -> Tensor:
-    """Whether β is so far from the first one that the residual, in the unit of that, misleads.
+    """Whether β is so far from the first one that the residual, measured in that, misleads.
 
-    It then overrates one of its two parts, or beyond the factor `room` is mostly rounding.
+    It then overrates one of its two parts or, beyond the factor `room`, is mostly rounding.
     """
     drift = [torch.maximum(now / then, then / now) for now, then in zip(beta, first, strict=True)]
     return functools.reduce(torch.maximum, drift) > room.clamp_max(_DRIFT)
@@ -183,7 +186,7 @@ def _put(x: Tensor, mask: Tensor, value: Number) -> Tensor:
 
 
 def _watched(norms: Norms) -> Tensor:
-    """A restart makes the residual rise, so there the progress of a cycle counts."""
+    """The residual whose progress is watched. With restarts it is that of the current cycle."""
     return norms.residual if norms.regularized is None else norms.regularized
 
 
@@ -209,7 +212,7 @@ def _after_gap(
     exact: Tensor,
     reached: Tensor,
 ) -> StoppingState:
-    """A sample whose gap falls `short` goes on with a lower aim; an `exact` fit is done."""
+    """Lower the aim of samples whose gap falls `short`, and end those with an `exact` fit."""
     residual, tolerance = norms.residual, stopping.tolerance
     closer = short & (found.shortfall < _PROGRESS * stopping.best_shortfall)
     lower = torch.minimum(stopping.aim, residual / found.shortfall.clamp(2, 16))

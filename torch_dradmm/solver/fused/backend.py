@@ -64,8 +64,8 @@ class Target(NamedTuple):
     """Where a block's target t = v + w goes. A block with differences writes D*t there."""
 
     into: Tensor
-    weighted: bool  # by β₁
-    added: bool  # to what is there
+    weighted: bool  # multiply the target by β₁
+    added: bool  # add to the target, and do not overwrite it
 
 
 class CertificateArrays(NamedTuple):
@@ -170,7 +170,7 @@ class Backend(ABC):
 
     @abstractmethod
     def system(self, s: Spectral) -> SystemKernels | None:
-        """None if the kernels cannot transform arrays of this shape or dtype."""
+        """The kernels for a diagonal system, or None if they cannot transform it."""
 
     def dictionary_system(self, s: ChannelSystem) -> SystemKernels | None:
         """Kernels for a system with a `dictionary`, whose target is its second right side."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...ops.linear_map import Differences
-from ...prox.formulas import Formula, GroupNorm, Pull
+from ...prox.formulas import ClampedQuadratic, Formula, GroupNorm
 from ..problem import Problem
 from .backend import Block
 
@@ -47,7 +47,7 @@ def padded(values: Sequence[int], lead: int, filler: int) -> tuple[int, ...]:
 def describe(
     problem: Problem, index: int, formula: Formula, differences: Differences | None
 ) -> Block:
-    """One of the problem's blocks, whose function has that `formula`, as a back end takes it."""
+    """Describe the block at `index`, whose function has that `formula`, for a back end."""
     space, function = problem.blocks[index], problem.block_functions[index]
     axes, parts = group_axes(formula), 1 + space.dtype.is_complex
     is_vector = not (axes or differences) and math.prod(space.shape[2:]) == 1
@@ -78,7 +78,7 @@ def describe(
 
 def is_value_term(formula: Formula, slot: int) -> bool:
     """Whether the term is complex in a complex block. The others apply to both parts alike."""
-    return isinstance(formula, Pull) and slot == 0
+    return isinstance(formula, ClampedQuadratic) and slot == 0
 
 
 def dense(x: Tensor) -> Tensor:

@@ -34,7 +34,7 @@ _tried: dict[tuple[torch.device, torch.dtype], Backend | None] = {}
 
 
 def backend_for(space: Space) -> Backend | None:
-    """None where the plain step is to run."""
+    """The back end for tensors of `space`, or None if the plain step is to run."""
     if is_watched():
         return None
     choice, kind = os.environ.get("DRADMM_FUSED") or "1", space.device.type
@@ -55,7 +55,7 @@ def runs_triton(x: Tensor) -> bool:
 
 
 def fused_stepper(problem: Problem) -> FusedStepper | None:
-    """None unless some back end can take this problem, here and now."""
+    """A fused stepper, or None if no back end can take this problem in the current mode."""
     backend = backend_for(problem.s.space)
     formulas = None if backend is None else formulas_of(problem)
     return None if backend is None or formulas is None else FusedStepper(problem, formulas, backend)

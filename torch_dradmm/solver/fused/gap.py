@@ -24,7 +24,7 @@ class GapSums:
         1, e and e², summed           if it `is_centred`
         1, e, e² and q², summed over the entries that f does not see, if it `has_unseen`
 
-    Here e is v less any one value of its sample, so that an offset takes no digits from the spread.
+    Here e is v less any one value of its sample, so that an offset costs no precision.
     """
 
     has_value: bool
@@ -40,7 +40,7 @@ class GapSums:
         return 1 + 2 * self.has_value + self.deviates + 3 * self.is_centred + 4 * self.has_unseen
 
     def measures(self, sums: Tensor) -> BlockMeasures:
-        """From all the rows of a block's `certify`."""
+        """Convert all the rows that a block's `certify` returns into its measures."""
         rows, size = iter(sums[_FIRST:].unbind()), sums[_V].sqrt()
         inner = next(rows)
         value, change = (next(rows), next(rows)) if self.has_value else (None, None)
@@ -50,12 +50,12 @@ class GapSums:
         everywhere = next(rows), next(rows), next(rows)
         mean = ratio(everywhere[1], everywhere[0])
 
-        def spread(count: Tensor, first: Tensor, second: Tensor) -> Tensor:
+        def deviation(count: Tensor, first: Tensor, second: Tensor) -> Tensor:
             return (second - mean * (2 * first - mean * count)).clamp_min(0).sqrt()
 
         if not self.has_value:
-            size = torch.maximum(spread(*everywhere), 1e-3 * size)
+            size = torch.maximum(deviation(*everywhere), 1e-3 * size)
         unseen = None
         if self.has_unseen:
-            unseen = spread(next(rows), next(rows), next(rows)) * next(rows).sqrt()
+            unseen = deviation(next(rows), next(rows), next(rows)) * next(rows).sqrt()
         return BlockMeasures(size, inner, value, change, unseen)

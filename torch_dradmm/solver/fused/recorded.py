@@ -38,7 +38,10 @@ def _reweighted(
 
 
 class RecordedStepper(Stepper):
-    """The kernels differentiate a diagonal system themselves, and leave any other to autograd."""
+    """Fused steps with gradients.
+
+    The kernels differentiate a diagonal system, and autograd any other.
+    """
 
     def __init__(self, problem: Problem, formulas: Sequence[Formula], backend: Backend) -> None:
         super().__init__(problem, False, backend.per_sample)
@@ -52,7 +55,10 @@ class RecordedStepper(Stepper):
 
     @staticmethod
     def suits(problem: Problem, formulas: Sequence[Formula], reweighted: bool) -> bool:
-        """A quadratic's formula holds the reciprocal of its weight, which has no gradient at 0."""
+        """Whether the kernels can give all gradients.
+
+        They cannot for a quadratic's weight, whose reciprocal they hold.
+        """
         weights = [f.quadratic.weight for f in problem.block_functions if f.quadratic is not None]
         if reweighted and _reweighted(problem, formulas, problem.s.space.full(1.0)) is None:
             return False
@@ -88,7 +94,7 @@ class RecordedStepper(Stepper):
     def _run(
         self, prepared: _Prepared, anchor: Start, z: Iterate, count: int, certified: bool
     ) -> tuple[Iterate, Certified | None]:
-        """The gradient of β, μ or θ needs the state before each step, so those go one by one."""
+        """Record `count` steps. If β, μ or θ need a gradient, each step is recorded separately."""
         if self.is_whole and not any(x.requires_grad for x in tensors_of(prepared.step.parameters)):
             return self._record(prepared, anchor, z, count, certified)
         for _ in range(count - 1):

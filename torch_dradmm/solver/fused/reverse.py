@@ -27,7 +27,10 @@ from .systems import AdjointSolver
 
 
 class ReverseSteps:
-    """It holds h̄ and, unless θ is 1, the carry of each block. They are zero at first."""
+    """The state of the steps backwards: h̄ and, unless θ is 1, the carry of each block.
+
+    Both start at zero.
+    """
 
     def __init__(self, stepper: FusedStepper, prepared: Prepared) -> None:
         self.stepper, self.prepared = stepper, prepared
@@ -55,7 +58,7 @@ class ReverseSteps:
             self._reverse(i, solved, r[i], Gradients._make([*added, *wanted[3:]]))
 
     def through_system(self, of_s: Tensor | None = None) -> Minimiser:
-        """ζ and its images, which the next call may overwrite."""
+        """Solve for ζ and its images. The next call may overwrite them."""
         states = [BlockState(of_h, None, adjoint=True) for of_h in self.of_h]
         targets = self.stepper.gather(self.prepared.coefficients, states)
         return self._solver(targets, of_s)

@@ -11,7 +11,7 @@ from ...ops.gradient import Gradient
 from ...ops.linear_map import identity
 from ...ops.space import Context, Space
 from ...prox.function import Function
-from ...prox.robust import bounded_pull
+from ...prox.robust import clamped_quadratic
 from ...prox.shrinkage import shrinkage
 from ..convergence.optimality import assess
 from ..convergence.residual import Metric
@@ -35,7 +35,7 @@ def disagreement(backend: Backend, device: torch.device, dtype: torch.dtype) -> 
     data, bound = space.probe() * space.probe(1).flip(-1), space.zeros() + 0.3
     maps = [Blur(space.probe(2)[0, 0, :3, :3] + 1)._bind(space), Gradient()._bind(space)]
     weight = space.full(0.2).view(1, 1, 1, 1, 1)
-    functions = [bounded_pull(data, -bound, bound), shrinkage(maps[1].codomain, weight, (2,))]
+    functions = [clamped_quadratic(data, -bound, bound), shrinkage(maps[1].codomain, weight, (2,))]
     y = [choose(Variable(f, [identity(maps[i].codomain)], [i])) for i, f in enumerate(functions)]
     problem = Problem(choose(Variable(Function(), maps, [0, 1])), y, [None] * 2, [data, None])
     formulas, anchor = formulas_of(problem), problem.start()

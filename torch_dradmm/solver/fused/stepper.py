@@ -26,12 +26,12 @@ from .systems import AnySystem, DiagonalSystem, Targets
 @dataclass(frozen=True, eq=False)
 class Prepared:
     parameters: StepParameters
-    coefficients: Any  # the back end's
-    factors: Any  # the system's
+    coefficients: Any  # from `Backend.coefficients`
+    factors: Any  # from the system's `factor`
 
 
 class Certified(NamedTuple):
-    """What a tested step finds beside the iterate."""
+    """The certificate's vectors and sums from a tested step."""
 
     evidence: Evidence
     sums: Sequence[Tensor]  # for each block, what its `certify` returns

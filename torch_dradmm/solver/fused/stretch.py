@@ -56,19 +56,22 @@ class Sources:
 
 @dataclass(frozen=True, eq=False)
 class _Kept:
-    """What the backward pass needs of one step. For most gradients that is only r."""
+    """What the backward pass keeps of one step. Most gradients need only r."""
 
     r: Sequence[Tensor]
     target: Tensor | None = None  # the convolution's β₁·t, for the spectra
     s: Tensor | None = None  # for the spectra
     images: Sequence[Tensor] = ()  # for β, μ and θ
-    v: Sequence[Tensor] = ()  # likewise
+    v: Sequence[Tensor] = ()  # for β, μ and θ
 
 
 def recorded_steps(
     fused: FusedStepper, prepared: Prepared, sources: Sources, count: int, certified: bool
 ) -> list[Any]:
-    """s, and the blocks of v and of u. If `certified`, also those of ũ, q, p and the sums."""
+    """Take `count` steps as one node of the graph.
+
+    Returns s and the blocks of v and u and, if `certified`, those of ũ, q and p and the sums.
+    """
     learns = bool(sources.learned_spectra), sources.learns_parameters
     stretch = _Stretch(fused, prepared, count, certified, _outline(sources), *learns)
     point, *rest = _Steps.apply(stretch, *tensors_of(sources))
@@ -168,7 +171,7 @@ class _Stretch:
         }
 
     def plain(self, sources: Sources) -> list[Tensor]:
-        """The outputs but for the sums, by steps that autograd sees."""
+        """The same outputs without the sums, from plain steps that autograd records."""
         old = self.fused.problem
         s: Subproblem = _KnownImages(old.s.variable, sources.images)
         if not sources.images:
@@ -234,7 +237,7 @@ def _of_image(parameters: StepParameters, of_h: Tensor) -> Tensor:
 def _of_spectra(
     reverse: ReverseSteps, sources: Sources, solved: Minimiser, kept: _Kept
 ) -> Sequence[Tensor]:
-    """As the gradient of ⟨ζ, right side − Ms⟩ + ⟨d̄, Ds⟩, in which only the spectra vary."""
+    """The gradients of the spectra: those of ⟨ζ, right side − Ms⟩ + ⟨d̄, Ds⟩ with all else fixed."""
     problem, parameters = reverse.stepper.problem, map_tensors(Tensor.detach, sources.parameters)
     assert isinstance(problem.s, Spectral)
     assert kept.s is not None
@@ -280,7 +283,7 @@ def _of_parameters(
 
 
 class _Steps(torch.autograd.Function):
-    """It returns what `recorded_steps` does, as one flat tuple."""
+    """The autograd node of `recorded_steps`, which returns its results as one flat tuple."""
 
     @staticmethod
     def forward(ctx: Any, stretch: _Stretch, *tensors: Tensor) -> tuple[Tensor, ...]:

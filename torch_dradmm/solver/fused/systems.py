@@ -95,7 +95,9 @@ class DiagonalSystem(AnySystem):
     def of(
         problem: Problem, formulas: Sequence[Formula], backend: Backend
     ) -> DiagonalSystem | None:
-        """None unless at most one block is a convolution, and at least one is not."""
+        """The fused system, if at most one block is a convolution and at least one is not; else
+        None.
+        """
         s = problem.s
         if not isinstance(s, Spectral) or s.basis.kind not in ("fourier", "cosine"):
             return None

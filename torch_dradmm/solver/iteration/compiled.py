@@ -43,7 +43,10 @@ def _compile(function: StepFunction) -> StepFunction:
 
 
 def _untested(*arguments: Any) -> tuple[Iterate, bool]:
-    """Also says whether it ran compiled: the caller may have switched the compiler off."""
+    """A step without a certificate, and whether it ran compiled.
+
+    The caller may have disabled that.
+    """
     return untested_step(*arguments), torch.compiler.is_compiling()
 
 
@@ -52,7 +55,7 @@ def _tested(*arguments: Any) -> tuple[Tested, bool]:
 
 
 class CompiledStepper(Stepper):
-    """If the compiler fails it goes on eagerly, with a warning."""
+    """Takes the steps through `torch.compile`. If that fails it warns, and goes on eagerly."""
 
     name, any_batch = "compiled", False
 

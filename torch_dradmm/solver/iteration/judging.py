@@ -72,7 +72,7 @@ def _moved(setup: Setup, state: State, test: Test, move: Move) -> tuple[State, T
 
 
 def _ended_at_code(setup: Setup, state: State, test: Test) -> tuple[State, Test]:
-    """Converged with s = y, if the gap of every sample allows that; else as it was."""
+    """End the solve with s = y if the gap of every sample allows that; else change nothing."""
     given = test.parameters, state.z, test.norms.blocks, setup.rtol
     if test.flags is None or not holds(may_pass(setup.problem, *given).all()):
         return state, test

@@ -23,7 +23,7 @@ from ..statement import Statement, call_context
 from . import safeguard
 from .judging import judge
 from .mode import Mode
-from .phases import adapt, advance, coast, keep, start, with_probing
+from .phases import adapt, advance, keep, start, step_without_tests, with_probing
 from .state import Setup
 from .termination import AfterSteps, AtTolerance, Collector, Termination
 
@@ -85,7 +85,7 @@ def solve_for_point(statement: Statement, options: Options) -> Tensor:
             if (until := next_test(options.schedule, state.iteration, last)) == last:
                 break
             state = adapt(setup, *advance(setup, state, until))
-        return coast(setup, state, last).s
+        return step_without_tests(setup, state, last).s
 
 
 def _context(statement: Statement, options: Options) -> Context:
@@ -140,8 +140,10 @@ def _to_tolerance(statement: Statement, options: Options, mode: Mode, context: C
 
 @functools.cache
 def _keep_freed_memory() -> None:
-    """glibc hands the FFT's temporaries back to the system, and faulting them in again doubles its
-    time. Once it has freed one large block, it keeps blocks up to that size for reuse."""
+    """Make glibc keep freed memory for reuse, by freeing one large block.
+
+    It otherwise returns the FFT's temporaries to the system, and page faults double the FFT's time.
+    """
     np.empty(31 * 2**20, np.uint8)
 
 

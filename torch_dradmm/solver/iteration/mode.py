@@ -66,7 +66,7 @@ class Mode:
 
     @contextmanager
     def precision(self, device: str) -> Iterator[None]:
-        """The solver's own arithmetic follows neither autocast nor TF32."""
+        """A context that turns off autocast and TF32 for the solver's own arithmetic."""
         autocast = is_autocasting(device)
         with (
             torch.autocast(device, enabled=False) if autocast else nullcontext(),
@@ -75,9 +75,9 @@ class Mode:
             yield
 
     def stepper(self, problem: Problem, regularized: bool, reweighted: bool) -> Stepper:
-        """The fastest one that this call and the problem's declared structure allow.
+        """The fastest stepper that this call and the problem's structure allow.
 
-        If it is `reweighted`, each step has its own factor on the priors.
+        If the problem is `reweighted`, each step has its own factor on the priors.
         """
         if problem.ends_with_denoisers:
             return NetworkStepper(problem, regularized)
@@ -97,7 +97,10 @@ class Mode:
         return Stepper(problem, regularized, backend.per_sample)
 
     def replays(self, problem: Problem) -> bool:
-        """Whether CUDA graphs serve the solve. An unrolled one is its caller's to capture."""
+        """Whether the solve uses CUDA graphs.
+
+        An unrolled solve does not, so that its caller can capture it.
+        """
         space = problem.s.space
         if not (self.built_in and space.context.wait) or self.backward.records:
             return False

@@ -12,7 +12,8 @@ from ..stepper import Stepper, Tested
 
 
 class NetworkStepper(Stepper):
-    """After each step s becomes the denoisers' output, and so the result and CG's next start.
+    """Sets s to the denoisers' output after each step, so that it is the result and CG's next
+    start.
 
     The plain step leaves s as it was before the denoisers ran, which wastes their last call. At a
     fixed point the two are the same.

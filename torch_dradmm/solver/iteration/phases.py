@@ -63,7 +63,7 @@ def start(setup: Setup) -> State:
 
 @torch.no_grad()
 def _usual_first_step(setup: Setup, state: State) -> Norms:
-    """A step from the default start with μ = 0, so that ρ is the same for any start."""
+    """The norms of a step from the default start with μ = 0, which set ρ for any start."""
     parameters = replace(_parameters(setup, state), mu=torch.zeros_like(state.mu))
     anchor, stepper = setup.problem.start(), setup.stepper
     z = setup.problem.iterate_at(anchor, parameters.beta)
@@ -108,7 +108,7 @@ def advance(setup: Setup, state: State, until: int) -> tuple[State, Test]:
     return state, Test(last.parameters, evidence, norms)
 
 
-def coast(setup: Setup, state: State, until: int) -> Iterate:
+def step_without_tests(setup: Setup, state: State, until: int) -> Iterate:
     """Step up to iteration `until` without a certificate."""
 
     def untested(prepared: Any, z: Iterate, count: int) -> Iterate:
@@ -147,12 +147,12 @@ def _stepped(
 
 
 def _own(s: Tensor) -> Tensor:
-    """`s` in memory that the next step leaves alone."""
+    """`s`, copied if the next step would overwrite it."""
     return s if s.requires_grad else s.clone()
 
 
 def _prepared(setup: Setup, script: Sequence[StepParameters]) -> list[Any]:
-    """Steps that repeat the one before share its work."""
+    """The prepared parameters of each step. Equal steps in a row share them."""
     varies = setup.problem.changes_each_step
     steps = [setup.stepper.prepare(script[0])]
     for own in script[1:]:
@@ -162,7 +162,7 @@ def _prepared(setup: Setup, script: Sequence[StepParameters]) -> list[Any]:
 
 
 def _in_unit(stepper: Stepper, z: Iterate, old: Sequence[Tensor], new: Sequence[Tensor]) -> Iterate:
-    """Keep x = β·u as β changes."""
+    """Rescale u so that x = β·u stays the same as β changes."""
     if all(a is b for a, b in zip(old, new, strict=True)):
         return z
     return stepper.rescaled(z, stepper.per_sample(_ratios, old, new))
@@ -200,7 +200,7 @@ def adapt(setup: Setup, old: State, test: Test) -> State:
 def _next_mu(
     schedule: Schedule, mu: Tensor, stopping: StoppingState, norms: Norms
 ) -> tuple[Tensor, Tensor | None]:
-    """Also says where a cycle is over."""
+    """The next μ, and for a schedule that restarts, where a cycle is over."""
     over = stopping.cycle_over(norms)
     aim = torch.where(stopping.aim < stopping.tolerance, stopping.aim, stopping.goal(norms))
     return schedule.next_mu(Progress(mu, aim, norms.residual, norms.distance, over)), over
@@ -227,7 +227,7 @@ def _rebalanced(setup: Setup, state: State, test: Test) -> State:
 
 
 def _sparing(old: State, new: State) -> State:
-    """`new`, with the very same β and prepared step as `old` if their values are the same."""
+    """`new`, reusing the β and the prepared step of `old` if their values have not changed."""
 
     def same(a: Tensor, b: Tensor) -> bool:
         return a is b or torch.equal(a, b)
@@ -242,7 +242,7 @@ def _sparing(old: State, new: State) -> State:
 
 
 def keep(setup: Setup, state: State, rows: Tensor, samples: Tensor) -> tuple[Setup, State]:
-    """Go on with these rows only, which are these samples of the batch."""
+    """Shrink the batch to these `rows`, which are these `samples` of the original batch."""
     context = replace(setup.context, samples=samples)
     state = map_tensors(lambda x: x[rows], replace(state, prepared=None))
     return Setup.of(setup.statement, setup.options, setup.mode, context), state

@@ -14,17 +14,20 @@ from ..step import StepParameters
 from ..stepper import Stepper, Tested
 
 T = TypeVar("T")
-STEPS = 5  # the most in one graph. The default schedule's tests are multiples of that apart.
+STEPS = 5  # the most steps in one graph; the default schedule tests at multiples of this
 
 
 class _Unprepared(NamedTuple):
-    """Preparing is part of each graph, so that a new β or μ changes none."""
+    """A step's parameters.
+
+    They are prepared within the graph, so that a new β or μ needs no new graph.
+    """
 
     parameters: StepParameters
 
 
 class ReplayedStepper(Stepper):
-    """It leases the graphs of earlier solves whose problems differed only in their values."""
+    """Replays the graphs of earlier solves whose problems differed only in their values."""
 
     any_batch = False
 
@@ -60,7 +63,7 @@ class ReplayedStepper(Stepper):
             given = prepared.parameters, z, metric, min(left, STEPS)
             z, evidence, norms = self.lease.call(_stretch, *given)
         self.name = self.inner.name  # a compiler may have failed meanwhile
-        return z, evidence, copied(norms)  # a history keeps those
+        return z, evidence, copied(norms)  # a history keeps the norms
 
 
 def _stretch(

@@ -32,7 +32,10 @@ def is_due(setup: Setup, state: State) -> bool:
 
 
 def take_turn(setup: Setup, state: State) -> tuple[State, tuple[State, Test] | None]:
-    """The state from which to go on, and that of the cycles if they have solved any sample."""
+    """Give the paper's cycles their turn.
+
+    Returns the state to go on from, and theirs if they solved a sample.
+    """
     beta, end = state.penalties.metric.beta, state.iteration + TURN
     first = setup.problem.iterate_at(setup.anchor, beta)
     z, mu = (

@@ -83,7 +83,7 @@ class Setup:
 
     @property
     def is_looked_at(self) -> bool:
-        """Whether anyone sees more of the solution than its point."""
+        """Whether the caller or a callback sees more of the solution than its point."""
         return self.statement.reported or self.options.is_watched
 
     @property
@@ -99,14 +99,16 @@ class Setup:
 
     @property
     def tests_on_the_way(self) -> bool:
-        """Whether anything follows from a stopping test in the midst of an unrolled solve."""
+        """Whether an unrolled solve needs stopping tests before its last step."""
         chooses_mu = type(self.options.schedule) is not Schedule and "mu" not in self.options.learn
         adapts = chooses_mu or self.chooses_beta
         return adapts or self.options.is_watched or self.mode.backward.short_segments
 
     @property
     def keeps_factors(self) -> bool:
-        """Whether it pays to look if β and μ are as before, so that a step's factors still hold."""
+        """Whether it pays to check that β and μ are unchanged, so that a step's factors can be
+        reused.
+        """
         problem, stepper = self.problem, self.stepper
         on_host = problem.s.space.device.type == "cpu" and stepper.per_sample is directly
         cheap_look = on_host and not isinstance(stepper, ReplayedStepper)
@@ -136,7 +138,10 @@ class Setup:
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """All that goes from one stopping test to the next. Its tensors have a row for each sample."""
+    """Everything that passes from one stopping test to the next.
+
+    Tensors have a row for each sample.
+    """
 
     iteration: int
     z: Iterate
@@ -148,18 +153,18 @@ class State:
     stopping: StoppingState
     drift: Drift | None = None
     products: int = 0  # the inner iterations of all steps so far
-    prepared: Any = None  # the stepper's, for as long as the parameters stay the same
-    cycle: Cycle | None = None  # the safeguard's, once the solve has proved slow
+    prepared: Any = None  # the stepper's prepared parameters, while they stay the same
+    cycle: Cycle | None = None  # the state of the safeguard, once the solve has proved slow
     iterates: Sequence[Tensor] = ()  # s after each step, if the solution shows those
 
 
 @dataclass(frozen=True, eq=False)
 class Cycle:
-    """Where the paper's own method stands."""
+    """The state of the paper's own method, which the safeguard runs."""
 
     z: Iterate
     mu: Tensor
-    paused_at: int  # the iteration
+    paused_at: int  # the iteration at which it last stopped
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,7 +180,7 @@ class Test:
 
 
 def optimality(setup: Setup, state: State, test: Test) -> Optimality | None:
-    """None if a denoiser leaves no objective."""
+    """The gap and the violation, or None if a denoiser leaves no objective."""
     if test.optimality is not None or not setup.problem.certified:
         return test.optimality
     rtol, scale = setup.rtol if setup.confirms else None, state.stopping.scale

@@ -14,7 +14,7 @@ from ..._checks import read
 from ..._tensors import choose_rows, map_tensors, per_sample, ratio, squared_norm, total
 from ..convergence.divergence import may_be_unbounded
 from ..convergence.optimality import with_differentiable_objective
-from ..convergence.residual import move_scale, own_tilt
+from ..convergence.residual import dual_residual_of, move_scale
 from ..convergence.stopping import CONVERGED, ENDED, MAX_ITER, RUNNING, STOPPED, UNBOUNDED, UNROLLED
 from ..problem import Vector, scaled
 from ..schedules import next_test
@@ -26,7 +26,7 @@ _FOR_AN_EXACT_START = 1e-2  # the relative tolerance of a sample without a first
 
 
 class Termination:
-    """It places the stopping tests, shows them to the caller, and takes the results."""
+    """Places the stopping tests, shows them to the caller, and collects the results."""
 
     def __init__(self) -> None:
         self.history: list[History] = []
@@ -69,7 +69,7 @@ class Termination:
 
 
 class AfterSteps(Termination):
-    """The host never waits, so stopping tests only serve to adapt."""
+    """Ends after a fixed number of steps. The host never waits, so tests only serve to adapt."""
 
     solution: Solution
 
@@ -90,7 +90,7 @@ class AfterSteps(Termination):
 
 
 class AtTolerance(Termination):
-    """Hands each sample to `collector` as it finishes. `before` samples are done already."""
+    """Hands each sample to `collector` as it finishes. `before` counts the samples done earlier."""
 
     def __init__(self, collector: Collector, samples: Tensor, bar: Any, before: int) -> None:
         super().__init__()
@@ -134,7 +134,9 @@ class AtTolerance(Termination):
         return rows, self.samples
 
     def _under_way(self, state: State, test: Test) -> float:
-        """How many samples' worth of the way to the tolerance is behind, on a logarithmic scale."""
+        """The progress of the unfinished samples, in samples, on a logarithmic scale of the
+        residual.
+        """
         scale, tolerance = state.stopping.scale, state.stopping.tolerance
         share = (scale / test.norms.residual).log() / (scale / tolerance).log()
         result = float(read(share)[self.live].clip(0, 1).sum())
@@ -153,7 +155,7 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
     q, points = unscaled(evidence.q), [z.s, *z.y]
     moves, gradients, dual = [], [], [torch.zeros_like(state.mu)]
     for j, (part, point) in enumerate(zip(problem.subproblems, points, strict=True)):
-        move, tilt = evidence.moves[j], own_tilt(problem, test.parameters, evidence, j)
+        move, tilt = evidence.moves[j], dual_residual_of(problem, test.parameters, evidence, j)
         nothing = _zeros_like(point)
         terms = [] if tilt is None else [tilt]
         if move is not None:
@@ -203,7 +205,10 @@ def report(setup: Setup, state: State, test: Test, status: Tensor) -> Solution:
 
 
 def _ray(setup: Setup, state: State, test: Test, status: Tensor) -> tuple[Tensor, Blocks] | None:
-    """Zero for the samples that are not unbounded; None if none can be."""
+    """The direction in which unbounded samples fall, and zero for the others.
+
+    None if none can be.
+    """
     if not (setup.context.wait and may_be_unbounded(setup.problem)):
         return None
     zeros = [torch.zeros_like(point) for point in (state.z.s, *state.z.y)]
@@ -219,7 +224,7 @@ class Collector:
         self.solution: Solution | None = None
 
     def add(self, piece: Solution, samples: Tensor, rows: Tensor | None) -> None:
-        """Take `rows` of `piece`, or all, as these samples."""
+        """Store `rows` of the solution `piece`, or all its rows, as these `samples`."""
         if self.solution is None:
             made: dict[int, Tensor] = {}  # fields that share a tensor keep doing so
             self.solution = map_tensors(lambda x: made.setdefault(id(x), self._like(x)), piece)

@@ -60,7 +60,10 @@ class Banded(Factored):
         return F.pad(torch.stack(diagonals, -1), (0, width - order))
 
     def _exact_right_side(self, parameters: SubproblemParameters, request: Request) -> Tensor:
-        """Rounded differences would not sum to zero, and a large β would blow that up."""
+        """The right side in float64.
+
+        Rounded differences would not sum to zero, which a large β amplifies.
+        """
         targets = [in_double(t.detach()) for t in request.targets]
         return self._right_side(parameters, replace(request, targets=targets)).detach()
 
@@ -80,7 +83,7 @@ class Banded(Factored):
 
 
 def _by_lapack(band: Tensor) -> Inverse:
-    """The signals of a batch, end to end, are one banded system."""
+    """The inverse by LAPACK. The signals of a batch, end to end, form one banded system."""
     from scipy.linalg import lapack
 
     factor, failed = lapack.dpbtrf(band.flatten(0, -2).numpy().T, lower=1)

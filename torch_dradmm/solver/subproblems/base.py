@@ -42,7 +42,7 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class SubproblemParameters:
-    """What a subproblem depends on besides its targets."""
+    """The parameters of a subproblem, apart from its targets."""
 
     penalties: Sequence[Tensor]  # pᵢ, each (N,)
     damping: Tensor  # 1 + μ
@@ -75,8 +75,8 @@ class Subproblem:
 
     name = ""
     iterative = False
-    inexact = False  # it reports an error
-    factorises = False  # `factor` may decompose a matrix, which is worth a look to avoid
+    inexact = False  # the solve is approximate, and reports its error
+    factorises = False  # `factor` may decompose a matrix, so it pays to reuse its result
     follows_penalty = False  # P is proportional to the penalties
 
     def __init__(self, variable: Variable) -> None:
@@ -154,7 +154,10 @@ class LinearSystem(Subproblem):
         return product if self.quadratic is None else product + self.quadratic.hessian(v)
 
     def _system_once(self, parameters: SubproblemParameters, point: Tensor) -> Tensor:
-        """The system at a point that is held constant, which is right for first derivatives."""
+        """Apply the system to a point that is held constant.
+
+        That is right for first derivatives only.
+        """
         return first_order(
             self._system(parameters, point),
             "A dense or iterative subproblem has no second derivative with respect to its "

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..._tensors import magnitude_squared, total
+from ..._tensors import magnitude_squared, per_sample, ratio, total
 from ...ops.gram import Basis, Gram, mixed, unmixed
 from .base import LinearSystem, Minimiser, Request, SubproblemParameters, Variable
 
@@ -51,9 +51,10 @@ class ChannelSystem(LinearSystem):
         self.pull = None if self.pull is None else self.basis.analyse(self.pull)
 
     def dictionary(self) -> int | None:
-        """The number of the one term that is a bank with a single output; None for other systems.
+        """The index of the only term that is a filter bank with one output, or None.
 
-        That is the fit, or without a fit a block. All other terms treat the channels alike.
+        That term must be the fit or, without a fit, a block. All others must treat the channels
+        alike.
         """
         grams, maps = [gram for gram in self.grams if gram is not None], self.variable.maps
         index, *others = [i for i, gram in enumerate(grams) if gram.kind == "channels"]
@@ -81,7 +82,10 @@ class ChannelSystem(LinearSystem):
         return parameters, self._inverse_of_spectra(parameters)
 
     def solve(self, factors: Any, request: Request) -> Minimiser:
-        """A block that is itself a filter bank is applied to the spectrum, which saves FFTs."""
+        """Solve the system.
+
+        Blocks that are filter banks are applied to the spectrum, which saves FFTs.
+        """
         (parameters, invert), basis, maps = factors, self.basis, self.variable.maps
         spectra, spatial = [] if self.pull is None else [self.pull], []
         for penalty, linear, t in zip(parameters.penalties, maps, request.targets, strict=True):
@@ -116,15 +120,22 @@ def _as_mixing(matrices: Tensor) -> Tensor:
 
 
 def _by_outputs(F: Tensor, d: Tensor) -> Callable[[Tensor], Tensor]:
-    """(D + F*F)⁻¹ = D⁻¹ − (FD⁻¹)*·(I + FD⁻¹F*)⁻¹·FD⁻¹."""
-    reciprocal = 1 / d
-    scaled = F * reciprocal.unsqueeze(1)
+    """The inverse (D + F*F)⁻¹ = D⁻¹ − (FD⁻¹)*·(I + FD⁻¹F*)⁻¹·FD⁻¹.
+
+    Where D is zero, as with a fit of weight 0, it is the pseudo-inverse F*·(FF*)⁻²·F.
+    """
+    reciprocal, regular = ratio(torch.ones_like(d), d), (d > 0).any(1, keepdim=True)
+    scaled = F * torch.where(regular, reciprocal, 1).unsqueeze(1)
     if F.shape[1] == 1:
-        gain = 1 / (1 + (magnitude_squared(F) * reciprocal.unsqueeze(1)).sum(2, keepdim=True))
+        small = _as_matrices((scaled * F.conj()).real.sum(2, keepdim=True))
     else:
-        eye = torch.eye(F.shape[1], dtype=F.dtype, device=F.device)
-        small = eye + _as_matrices(scaled) @ _as_matrices(F).mH
-        gain = _as_mixing(torch.linalg.inv_ex(small).inverse)
+        small = _as_matrices(scaled) @ _as_matrices(F).mH
+    regular = _as_matrices(regular.unsqueeze(1))
+    power = magnitude_squared(F).detach().flatten(1).amax(1)
+    ridge = torch.where(regular, 1, per_sample(torch.finfo(d.dtype).eps * power, small.ndim))
+    small = small + ridge * torch.eye(F.shape[1], dtype=d.dtype, device=F.device)
+    inverse = 1 / small if F.shape[1] == 1 else torch.linalg.inv_ex(small).inverse
+    gain = _as_mixing(torch.where(regular, inverse, -inverse @ inverse))
 
     def invert(right: Tensor) -> Tensor:
         return right * reciprocal - unmixed(scaled, mixed(gain, mixed(scaled, right)))

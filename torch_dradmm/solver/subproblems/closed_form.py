@@ -14,7 +14,9 @@ from .base import Minimiser, Request, Subproblem, SubproblemParameters, Variable
 
 
 class ClosedForm(Subproblem):
-    """The quadratic terms add up to a multiple of the identity."""
+    """A subproblem whose quadratic terms add up to a multiple of the identity, so that it is one
+    prox.
+    """
 
     name = "prox"
 

@@ -30,7 +30,7 @@ def _diagonal(matrix: Tensor) -> Tensor:
 
 
 def _reciprocal(x: Tensor) -> Tensor:
-    """Zero at zero."""
+    """1 / x, and zero where x is not positive."""
     return ratio(torch.ones_like(x), x)
 
 
@@ -89,7 +89,7 @@ def _is_null(eigenvalues: Tensor, space: Space) -> Tensor:
 
 
 def _cached_eigenpairs(factor: Tensor, context: Context) -> tuple[Tensor, Tensor]:
-    """Parts of a batch, and the backward pass, reuse the factorisation of a shared matrix."""
+    """`_eigenpairs`, cached so that the parts of a batch and the backward pass share them."""
     if not context.wait or factor.shape[0] > 1:
         return _eigenpairs(in_double(factor))
     known = context.cache.get(factor.shape)
@@ -123,12 +123,14 @@ class Cholesky(Factored):
             self.null = None if regular else self._null_space()
 
     def _null_space(self) -> tuple[Tensor, Tensor] | None:
-        """The projector on what no term sees, in the units that come with it; None if that is 0."""
+        """The projector on the null space of all terms, and the units it is in; None if there is
+        none.
+        """
         matrices = [gram.values for gram in self.grams if gram is not None]
         whole = total([x * per_sample(_reciprocal(_diagonal(x).sum(1)), 3) for x in matrices])
         units = _units(_diagonal(whole))
         whole = whole * units[:, None] * units[..., None]
-        if self.space.context.wait:  # a look spares most systems the eigendecomposition
+        if self.space.context.wait:  # a cheap test spares most systems the eigendecomposition
             lower, failed = torch.linalg.cholesky_ex(whole)
             least = _REGULAR * _diagonal(whole).amax(1, keepdim=True)
             if holds((failed == 0).all() & (_diagonal(lower).square() > least).all()):

@@ -20,7 +20,10 @@ def in_double(x: Tensor) -> Tensor:
 
 
 class Factored(LinearSystem):
-    """`factor` returns its parameters, and what `_invert` needs."""
+    """A system with factors in float64.
+
+    `factor` returns its parameters, and what `_invert` needs.
+    """
 
     def __init__(self, variable: Variable, grams: Sequence[Gram | None]) -> None:
         super().__init__(variable, grams)

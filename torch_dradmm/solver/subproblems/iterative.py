@@ -126,7 +126,8 @@ class ConjugateGradients(LinearSystem):
     def _descent(
         self, factors: Preconditioned, request: Request
     ) -> tuple[Tensor, list[Tensor], Tensor]:
-        """CG from the last point: its result, that one's images, and where the system is solved.
+        """Run CG from the last point. Returns the result, its images, and where the system is
+        solved.
 
         Carrying the images along saves three applications of the maps in each solve.
         """

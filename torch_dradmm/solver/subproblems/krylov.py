@@ -22,7 +22,7 @@ _ROUNDING = 2.0  # the error of a product, in units of eps times the size of its
 
 @dataclass(frozen=True, eq=False)
 class Line:
-    """What the system M does along a direction d."""
+    """The action of the system M along a direction d."""
 
     curvature: Tensor  # ⟨d, Md⟩, (N,)
     product: Callable[[], Tensor]  # Md, which the last step does not need

@@ -13,7 +13,10 @@ from .base import Minimiser, Request, Subproblem, SubproblemParameters
 
 
 class ProximalGradient(Subproblem):
-    """For a prox with a general H or G. One step is exact if that leaves a multiple of I."""
+    """Solves a prox with a general H or G iteratively.
+
+    One step is exact if the terms sum to a multiple of I.
+    """
 
     name = "proximal gradient"
     iterative = inexact = True

@@ -21,7 +21,9 @@ def has_resolvent(quadratic: SquaredError | None, others: Sequence[Gram | None])
 
 
 class Resolvent(LinearSystem):
-    """(c·I + weight·A*A)⁻¹. The formula is not ours, so its error enters the certificate."""
+    """Solves (c·I + weight·A*A)x = v by the operator's own formula, whose error enters the
+    certificate.
+    """
 
     name = "the operator's own prox"
     inexact = True

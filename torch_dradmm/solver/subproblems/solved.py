@@ -42,7 +42,10 @@ class _Solved(torch.autograd.Function):
 
 
 class _SolvedWithTangent(_Solved):
-    """torch's compiler refuses a function that has a `jvp`."""
+    """The same with forward-mode derivatives.
+
+    It is separate since torch's compiler refuses a `jvp`.
+    """
 
     generate_vmap_rule = True
 

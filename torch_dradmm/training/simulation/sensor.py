@@ -13,8 +13,8 @@ from scipy import ndimage, signal
 def exposed(scene: np.ndarray, psf: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """The blur that a frame cuts off, and the sharp scene within that frame."""
     kernel = np.asarray(psf)
-    spread = kernel.reshape(kernel.shape + (1,) * (scene.ndim - kernel.ndim))
-    blurred = signal.fftconvolve(scene, spread, "valid")
+    psf = kernel.reshape(kernel.shape + (1,) * (scene.ndim - kernel.ndim))
+    blurred = signal.fftconvolve(scene, psf, "valid")
     sizes = zip(kernel.shape, blurred.shape, strict=False)
     return blurred, scene[tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for k, n in sizes)]
 

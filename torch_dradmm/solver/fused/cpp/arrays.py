@@ -79,5 +79,5 @@ def broadcast(x: Tensor | None, size: tuple[int, ...]) -> Array:
 
 
 def of_samples(x: Tensor | None) -> Array:
-    """`x` is `(N,)` or `(1,)`."""
+    """The `Array` of one value for each sample, `(N,)` or `(1,)`."""
     return Array() if x is None else Array(x.data_ptr(), (x.stride(0) if x.shape[0] > 1 else 0,))

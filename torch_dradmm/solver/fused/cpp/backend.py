@@ -68,7 +68,7 @@ class CppBackend(Backend):
 
 
 def _can_transform(s: Spectral | ChannelSystem) -> bool:
-    """The transforms of `fft.h` take real pictures and stacks with small prime factors."""
+    """Whether `fft.h` can transform this system: real arrays with small prime factors."""
     space = s.space
     if space.dtype.is_complex or s.basis.ndim not in (2, 3) or s.basis.ndim != space.ndim - 2:
         return False
@@ -76,7 +76,7 @@ def _can_transform(s: Spectral | ChannelSystem) -> bool:
 
 
 class CppBlock(BlockKernels):
-    """The structures get their strides once, and only addresses in each call."""
+    """The C++ kernels of one block. Strides are set once, and each call passes only addresses."""
 
     def __init__(self, block: Block, library: Library) -> None:
         self.block, self.library = block, library

@@ -106,7 +106,7 @@ struct Update {
     double* own = TESTED ? sums + number * SUMS : nullptr;
     if (block.formula == INTERVAL) {
       apply<1>(group, k, own, [=](T* r, Index i) { *r = clamped(*r - step * c[i], a[i], b[i]); });
-    } else if (block.formula == PULL) {
+    } else if (block.formula == CLAMPED_QUADRATIC) {
       apply<1>(group, k, own, [=](T* r, Index i) {
         *r -= step * clamped((*r - a[i]) / (softness[i] + step), b[i], c[i]);
       });

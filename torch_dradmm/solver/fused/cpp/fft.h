@@ -41,7 +41,7 @@ struct Complex {
   Complex operator*(T factor) const { return {re * factor, im * factor}; }
   template <class Real>
   Complex times(Real a, Real b) const { return {re * a - im * b, re * b + im * a}; }
-  // Times the conjugate.
+  // Multiplies by the conjugate.
   template <class Real>
   Complex over(Real a, Real b) const { return {re * a + im * b, im * a - re * b}; }
   Complex times_i() const { return {-im, re}; }
@@ -51,7 +51,7 @@ struct Axis {
   Index length, radix[MOST_RADICES];
   const Index* place;
   const void* roots;     // cos and sin of 2πk / length
-  const void* quarters;  // those of πk / (2·length)
+  const void* quarters;  // cos and sin of πk / (2·length)
 };
 
 // In each `span` of lanes, the lower or upper halves of a and b, alternating by `run` lanes.

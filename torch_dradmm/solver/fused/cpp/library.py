@@ -70,7 +70,10 @@ def library_for(dtype: torch.dtype) -> Library | None:
 
 
 def _torch_team() -> Any:
-    """What starts torch's own OpenMP threads. With None, the kernels start threads of their own."""
+    """The entry point of torch's OpenMP runtime.
+
+    If it is None, the kernels start their own threads.
+    """
     return getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
 
 
@@ -112,7 +115,7 @@ def _flags(real: str) -> list[str]:
 
 
 def _file_name(flags: list[str]) -> str:
-    """Systems that share a home folder each get a file of their own."""
+    """The cached library's name. It differs between systems that share a home folder."""
     identity = repr((flags, sys.platform, platform.machine(), platform.libc_ver())).encode()
     sources = _SOURCE, *sorted(_SOURCE.parent.glob("*.h"))
     identity += b"".join(path.read_bytes() for path in sources)

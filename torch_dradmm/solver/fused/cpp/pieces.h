@@ -4,7 +4,7 @@
 #include "common.h"
 
 constexpr Index PIECE = 640;
-enum Formula { GROUP_NORM, PULL, LIKELIHOOD, INTERVAL };
+enum Formula { GROUP_NORM, CLAMPED_QUADRATIC, LIKELIHOOD, INTERVAL };
 
 // With two `parts`, x holds complex pairs. Such a block has no `directions`.
 struct Block {
@@ -90,7 +90,7 @@ struct Pieces {
     count *= per_line;
   }
 
-  // Those of a block's groups.
+  // The pieces of an array with one entry for each group of a block.
   static Pieces of_groups(const Block& block) {
     Index size[RANK];
     std::copy_n(block.size, RANK, size);
@@ -130,7 +130,7 @@ struct Pieces {
     });
   }
 
-  // Likewise, where `make(parts)` works out COUNT sums for each piece. `sums` gets them as (COUNT,
+  // The same loop, where `make(parts)` gives COUNT sums for each piece. `sums` gets them as (COUNT,
   // samples). They are added up in one order, so that the number of threads changes no digit.
   template <int COUNT, class T, class Make>
   void add_up(int threads, T* sums, Make make) const {
@@ -188,7 +188,7 @@ INLINE T clamped(T x, T low, T high) {
   return raised > high ? high : raised;
 }
 
-// Of Poisson's prox: the positive root of m² − 2·half·m − step·counts, in a form that never cancels.
+// For Poisson's prox: the positive root of m² − 2·half·m − step·counts, in a form that never cancels.
 template <class T>
 struct Root {
   T radical, value;

@@ -115,7 +115,7 @@ struct Reverse {
         own[i] = (below | above) ? 0 : 1;
         of_a[i] += below ? z[i] : 0, of_b[i] += above ? z[i] : 0, of_c[i] -= step * own[i] * z[i];
       }
-    } else if (block.formula == PULL) {
+    } else if (block.formula == CLAMPED_QUADRATIC) {
       EACH(place) {
         const T over = 1 / (softness[i] + step), pull = (r[i] - a[i]) * over;
         const bool below = pull < b[i], above = (pull > c[i]) | (!below & (b[i] == c[i]));

@@ -15,7 +15,9 @@ from .arrays import LARGEST_RADIX, AxisLayout
 
 
 def radices(length: int) -> list[int] | None:
-    """Its factors, with pairs of 2 joined; None if one is too large for a direct butterfly."""
+    """The prime factors of `length`, with pairs of 2 joined; None if one is too large for a
+    butterfly.
+    """
     found = []
     for radix in (4, 2, *range(3, LARGEST_RADIX + 1, 2)):
         while length % radix == 0:
@@ -29,8 +31,8 @@ def radices(length: int) -> list[int] | None:
 @dataclass(frozen=True, eq=False)
 class AxisTables:
     layout: AxisLayout
-    arrays: Sequence[np.ndarray]  # at which the layout points
-    frequencies: np.ndarray  # the one at each place
+    arrays: Sequence[np.ndarray]  # keeps alive the arrays that the layout points at
+    frequencies: np.ndarray  # the frequency stored at each position
 
 
 @functools.lru_cache(maxsize=32)
@@ -48,7 +50,9 @@ def tables(length: int, dtype: torch.dtype) -> AxisTables:
 
 
 def in_strips(x: Tensor, axes: Sequence[AxisTables], cosine: bool, lanes: int) -> Tensor:
-    """From `(N or 1, C or 1, z, y, x)`, as `Basis.analyse` orders it, to `(…, strips, rows, …)`."""
+    """Rearrange a spectrum `(N or 1, C or 1, z, y, x)` from `Basis.analyse` into `(…, strips, rows,
+    …)`.
+    """
     depth, height, width = (axis.layout.length for axis in axes)
     columns, strip = (width, 2 * lanes) if cosine else (width // 2 + 1, lanes)
     x = x.resolve_conj().expand(-1, -1, depth, height, columns).flatten(2, 3)

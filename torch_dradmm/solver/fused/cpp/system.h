@@ -44,7 +44,7 @@ struct Plane {
   const Index columns = system.cosine ? width : width / 2 + 1;
   const Index line_size = std::max({width, system.y.length, system.z.length}) + 2 * L;
 
-  // Between a band's rows and one line of vectors.
+  // Copies between a band's rows and one line of vectors.
   template <bool store>
   void move_band(T* picture, Index band, Z* line) const {
     const Index width = this->width;
@@ -73,7 +73,7 @@ struct Plane {
     }
   }
 
-  // Between L columns of a band, and its rows in their strip.
+  // Copies between L columns of a band, and its rows in their strip.
   // Strips are far apart, where the processor does not look ahead by itself.
   template <bool store>
   void move_strip(V* in_strip, V* columns, int by_column, int by_part, int by_half) const {

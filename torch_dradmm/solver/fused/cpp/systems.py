@@ -22,7 +22,9 @@ from .spectra import in_strips, tables
 
 
 class _InPlace(SystemKernels):
-    """It solves in place, so that a step works on few arrays, which stay in the cache."""
+    """A system that is solved in place, so that a step touches few arrays and they stay in the
+    cache.
+    """
 
     kernel: Any
     sides: list[Tensor]
@@ -39,7 +41,7 @@ class _InPlace(SystemKernels):
         self.library, self.space, self.cosine = library, s.space, s.basis.kind == "cosine"
         space = s.space
         self.axes = [tables(length, space.dtype) for length in (1, *space.shape[2:])[-3:]]
-        self.spectra: list[Tensor] = []  # at which the layout points
+        self.spectra: list[Tensor] = []  # keeps alive the arrays that the layout points at
         columns = (space.shape[-1] + 1) // 2 if self.cosine else space.shape[-1] // 2 + 1
         self.layout = SystemLayout(
             *space.shape[:2],

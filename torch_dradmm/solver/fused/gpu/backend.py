@@ -119,7 +119,7 @@ def _layout(block: Block, terms: Sequence[Tensor | None], dtype: torch.dtype) ->
 
 
 def _gap_sums(f: Function, layout: BlockShape) -> GapSums | None:
-    """None where the gap is left to torch."""
+    """The sums that the kernels add up for the gap, or None if torch has to compute it."""
     sums = GapSums(f.value is not None, f.deviation is not None, f.unseen is not None)
     suits = not (sums.is_centred and (layout.members > 1 or layout.differences))
     return sums if f.formula_measures and layout.chunks == 1 and suits else None

@@ -11,7 +11,7 @@ from .launching import device_function
 from .tiles import Place, accumulate, broadcast_address
 
 GROUP_NORM = tl.constexpr(formulas.FORMULAS.index(formulas.GroupNorm))
-PULL = tl.constexpr(formulas.FORMULAS.index(formulas.Pull))
+CLAMPED_QUADRATIC = tl.constexpr(formulas.FORMULAS.index(formulas.ClampedQuadratic))
 LIKELIHOOD = tl.constexpr(formulas.FORMULAS.index(formulas.Likelihood))
 
 
@@ -39,7 +39,7 @@ def term(
 
 @device_function
 def clamped(x: tl.tensor, low: tl.tensor, high: tl.tensor) -> tl.tensor:
-    """Unlike Triton's own, it lets NaN through to the stopping test."""
+    """Clamp `x`. Unlike Triton's own clamp, this lets NaN through to the stopping test."""
     raised = tl.where(x < low, low, x)
     return tl.where(raised > high, high, raised)
 
@@ -94,7 +94,7 @@ def _prox_of_entry(
     a = term(terms, 0, at, member, L)
     b = term(terms, 1, at, member, L)
     c = term(terms, 2, at, member, L)
-    if L.formula == PULL:
+    if L.formula == CLAMPED_QUADRATIC:
         value = r - step * clamped((r - a) / (term(terms, 3, at, member, L) + step), b, c)
     elif L.formula == LIKELIHOOD:
         value = tl.where(c != 0, _poisson_root(r, a, b, step, L)[0] - b, r)
@@ -172,7 +172,7 @@ def _adjoint_of_entry(
     a = term(terms, 0, at, member, L)
     b = term(terms, 1, at, member, L)
     c = term(terms, 2, at, member, L)
-    if L.formula == PULL:
+    if L.formula == CLAMPED_QUADRATIC:
         over = 1 / (term(terms, 3, at, member, L) + step)
         pull = (r - a) * over
         below = pull < b

@@ -36,7 +36,10 @@ def kernel(function: Callable[..., None]) -> Any:
 
 
 def device_function(function: Callable[..., Any]) -> Any:
-    """A function that kernels call. The interpreter runs a plain one many times faster."""
+    """Declare a function that kernels call.
+
+    Under the interpreter it stays plain, which is much faster.
+    """
     return function if INTERPRETED else triton.jit(function)
 
 
@@ -51,7 +54,7 @@ def constants(layout: T) -> T:
 
 def tile_for(length: int, registers: int) -> int:
     """How many of `length` entries a program takes, if each needs about so many `registers`."""
-    if INTERPRETED:  # its time goes by the operation, not by the entry
+    if INTERPRETED:  # the interpreter's time depends on the number of operations, not their size
         return min(triton.next_power_of_2(length), 2**16)
     return 32 * WARPS * (4 if registers <= 2 else 2 if registers <= 4 else 1)
 

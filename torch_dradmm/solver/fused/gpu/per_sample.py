@@ -133,7 +133,7 @@ _programs: dict[Hashable, _Program] = {}
 
 
 class _Tracer(LightMode):
-    """It follows one sample, and knows for each entry of each tensor the line that computes it."""
+    """Traces one sample, and records for each entry of each tensor the line that computes it."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -229,7 +229,10 @@ def _traced(function: Callable[..., Any], arguments: Sequence[Any]) -> _Program:
 
 @functools.cache
 def _kernel_from(name: str, source: str) -> Any:
-    """Triton reads a kernel's source through `inspect`, which finds it in `linecache`."""
+    """Make a kernel from `source`.
+
+    Triton reads it through `inspect`, so it is put in `linecache`.
+    """
     file = f"<{name}-{hashlib.sha256(source.encode()).hexdigest()[:16]}>"
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file
     namespace: dict[str, Any] = {"tl": tl, "__name__": __name__}

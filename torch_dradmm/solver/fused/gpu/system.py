@@ -121,7 +121,10 @@ class TritonSystem(SystemKernels):
         dtype = space.complex if self.cosine is None else space.dtype
 
         def spectrum(x: Tensor, dtype: torch.dtype, whole: bool) -> Tensor:
-            """As `(N or 1, C or 1, frequencies)`. Unless `whole`, a constant stays one."""
+            """Reshape to `(N or 1, C or 1, frequencies)`.
+
+            Unless `whole`, a constant stays one value.
+            """
             x = x.detach().to(dtype).reshape((1,) * (space.ndim - x.ndim) + x.shape)
             x = x.expand(*x.shape[:2], *grid) if whole or x[0, 0].numel() > 1 else x
             return dense(x).flatten(2)
@@ -153,7 +156,7 @@ class TritonSystem(SystemKernels):
         )
 
     def right_sides(self) -> Tensor:
-        """Both are in one array, so that one launch transforms them."""
+        """Memory for both right sides, in one array so that one launch transforms them."""
         return self.space.like((1 + (self.transfer is not None), *self.space.shape)).empty()
 
     def solve(self, k: Any, sides: Any, with_data: bool) -> Tensor:

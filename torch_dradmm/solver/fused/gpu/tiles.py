@@ -33,7 +33,7 @@ class BlockShape:
     channels: int
     directions: int
     parts: int
-    own_channels: int  # that a program holds at a time
+    own_channels: int  # the channels that a program holds at a time
     own_directions: int
     members: int  # own_channels · own_directions · parts
     group: int  # consecutive members that share a norm
@@ -41,12 +41,12 @@ class BlockShape:
     outer_channels: int  # the number of programs along that axis
     outer_directions: int
     inner_directions: int  # the number of chunks along that axis
-    groups: Extent  # of an array with one entry for each group
+    groups: Extent  # the extent of an array with one entry for each group
     term0: Extent | None
     term1: Extent | None
     term2: Extent | None
     term3: Extent | None
-    differences: int  # how many of the last axes have them
+    differences: int  # the number of last axes along which differences are taken
     gain0: float
     gain1: float
     gain2: float
@@ -64,7 +64,7 @@ class Place(NamedTuple):
     direction: tl.tensor
     size: tl.tensor  # the real numbers in one channel and direction
     rows: tl.tuple  # where each member starts in an array of the block's shape
-    pictures: tl.tuple  # with differences: likewise in an array of the shape of s
+    pictures: tl.tuple  # with differences: where each member starts in an array shaped like s
     index: tl.tensor  # of each pixel's first part from there
     inside: tl.tensor  # False where the tile overhangs; there it repeats the last pixel
     coordinates: tl.tuple  # along each axis that has differences
@@ -94,7 +94,7 @@ ROWS = tl.constexpr(len(StepScalars._fields))
 def coefficients(
     table: tl.tensor, samples: tl.tensor, sample: tl.tensor, block: tl.constexpr
 ) -> StepScalars:
-    """Read them from a table (blocks, ROWS, N)."""
+    """Read one sample's and block's scalars from a table (blocks, ROWS, N)."""
     rows = samples.to(tl.int64)
     first = table + block * ROWS * rows + sample
     return StepScalars(
