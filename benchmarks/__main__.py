@@ -9,3 +9,4 @@ RESULTS += ("recipes", "instruments", "signals", "programmes")
 
 for name in COSTS + RESULTS:
     subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *sys.argv[1:]], check=True)
+subprocess.run([sys.executable, "-m", "benchmarks.cone_beam"], check=True)

@@ -51,6 +51,10 @@ def operators(shape, dtype):
         found["Radon"] = ops.Radon([0, 25, 90, 140])
         lengths = {"source_to_axis": 20, "source_to_detector": 30, "detector_pixel": 1}
         found["FanBeam"] = ops.FanBeam([0, 25, 200], dr.Geometry(size=shape[-1], **lengths), 7, 2.7)
+    if len(spatial) == 3 and spatial[1] == spatial[2]:
+        lengths = {"source_to_axis": 9, "source_to_detector": 14, "detector_pixel": 1}
+        cone = dr.Geometry(size=shape[-1], **lengths)
+        found["ConeBeam"] = ops.ConeBeam([0, 25, 200], cone, (4, 7), (1, 2.7), slices=shape[2])
     if dtype.is_complex and len(spatial) > 1:
         found["NUFFT"] = ops.NUFFT(torch.rand(2, 5, len(spatial)) - 0.5, spatial)
     return found

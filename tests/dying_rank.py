@@ -7,7 +7,7 @@ from torch_dradmm.cli.batch import output
 from torch_dradmm.cli.main import main
 
 if __name__ == "__main__":
-    write = output.write_picture
+    write = output.write_pictures
 
     def dying(path, picture, kind):
         if "c.png" in path.name:
@@ -15,5 +15,5 @@ if __name__ == "__main__":
             os.kill(os.getpid(), signal.SIGKILL)
         return write(path, picture, kind)
 
-    output.write_picture = dying
+    output.write_pictures = dying
     raise SystemExit(main())

@@ -119,6 +119,10 @@ def run_examples(text):
     names = {}
     for example in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(example, names)
-    commands = r"^(?:dradmm|torchrun .* torch_dradmm) (.*)"
-    for arguments in re.findall(commands, text.replace("\\\n", ""), re.MULTILINE):
-        assert parser().parse_args(shlex.split(arguments, comments=True)).command
+    for arguments in commands_in(text):
+        assert parser().parse_args(arguments).command
+
+
+def commands_in(text):
+    found = re.findall(r"^(?:dradmm|torchrun .* torch_dradmm) (.*)", text.replace("\\\n", ""), re.M)
+    return [shlex.split(arguments, comments=True) for arguments in found]

@@ -12,6 +12,7 @@ import pytest
 
 _OPTIONAL = {"astra", "astropy", "cvxpy", "deepinv", "h5py", "imagecodecs", "ismrmrd", "mypy"}
 _OPTIONAL |= {"nibabel", "pillow_heif", "psfmodels", "pylops", "pywt", "tifffile"}
+_OPTIONAL |= {"liffile", "mrc", "nd2", "ome_types", "pylibCZIrw"}
 
 
 class _Missing(types.ModuleType):

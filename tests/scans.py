@@ -69,3 +69,40 @@ def transformed(x, points):
 
 def scanned(x):
     return np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(x, (-2, -1)), norm="ortho"), (-2, -1))
+
+
+# x, y, z, radius and level, with half the side as the unit
+BALLS = [(0, 0, 0, 0.6, 0.3), (0.25, 0.1, 0.1, 0.2, 0.5), (-0.5, 0.3, 0.65, 0.2, 0.8)]
+BALLS += [(0.4, -0.45, -0.7, 0.17, 1.0), (-0.2, -0.25, -0.2, 0.15, -0.3)]
+
+
+def cone_geometry(size):
+    """With a half angle of 15°, and voxels of size 1."""
+    to_axis = size / 2 / np.tan(np.radians(15))
+    lengths = {"source_to_axis": to_axis, "source_to_detector": 2 * to_axis, "detector_pixel": 2}
+    return dr.Geometry(size=size, **lengths)
+
+
+def balls(size, parts=3):
+    fine = ((np.arange(parts * size, dtype="float32") + 0.5) / parts - size / 2) * 2 / size
+    z, y, x = np.ix_(fine, -fine, fine)
+    inside = sum(
+        np.float32(level) * ((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2 < r**2)
+        for a, b, c, r, level in BALLS
+    )
+    return inside.reshape([size, parts] * 3).mean((1, 3, 5))
+
+
+def cone_projections(angles, size, parts=3):
+    """`(rows, columns, views)` of the `balls`, for `cone_geometry`."""
+    fine = ((np.arange(parts * size, dtype="float32") + 0.5) / parts - size / 2) * 2 / size
+    far, (v, u) = 1 / np.tan(np.radians(15)), np.ix_(fine, fine)
+    views = []
+    for cos, sin in zip(np.cos(np.radians(angles)), np.sin(np.radians(angles)), strict=True):
+        view = 0
+        for x, y, z, r, level in BALLS:
+            side, ahead = x * cos + y * sin, far + y * cos - x * sin
+            along = (u * side + far * ahead + v * z) ** 2 / (u**2 + far**2 + v**2)
+            view += level * size * np.sqrt((r**2 - side**2 - ahead**2 - z**2 + along).clip(0))
+        views.append(view.reshape([size, parts] * 2).mean((1, 3)))
+    return np.stack(views, -1).astype("float32")

@@ -58,7 +58,7 @@ def emit(
     for kind in dict.fromkeys(each.kind for each in diagnostics):
         first, *rest = own = [each for each in diagnostics if each.kind == kind]
         where = f" (sample {first.sample}; {1 + len(rest)} of {batch} in all)" * (batch > 1)
-        warning = category(f"{first.finding} {first.remedy}{where}")
+        warning = category(f"{first.finding} {first.remedy}".rstrip() + where)
         vars(warning)["diagnostics"] = own
         warnings.warn(warning, stacklevel=_frames_to_caller())
 

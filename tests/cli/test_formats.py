@@ -23,11 +23,6 @@ from torch_dradmm.cli.main import main
 XMP = b'<x:xmpmeta xmlns:x="adobe:ns:meta/">a credit</x:xmpmeta>'
 
 
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
 def credit(orientation=1):
     exif = Image.Exif()
     exif[315], exif[274] = "an artist", orientation
@@ -87,7 +82,7 @@ def test_raw_is_restored_in_linear_light(capsys):
     assert "RAW file's metadata" in capsys.readouterr().err
 
 
-def test_fits_keeps_its_header_tables_and_sky_positions(capsys):
+def test_fits_keeps_its_header_tables_and_sky_positions():
     sky = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRPIX1": 3.0, "CRPIX2": 5.0}
     header = fits.Header({"OBJECT": "M 13", "CDELT1": -0.01, "CDELT2": 0.01, **sky})
     counts, table = pixels((9, 11), "uint16"), fits.BinTableHDU(np.array([(7,)], [("n", "i4")]))
@@ -104,8 +99,8 @@ def test_fits_keeps_its_header_tables_and_sky_positions(capsys):
     fits.writeto("c.fit", frame)
     fits.writeto("psf.fits", psf)
     assert main(["deblur", "c.fit", "--psf", "psf.fits", "--noise", "0.1", "-o", "d.fit"]) == 0
-    close(fits.getdata("d.fit"), dr.deblur(frame, psf, noise=0.1, mask=np.isfinite(frame)), 1e-5)
-    assert "1 undefined pixels" in capsys.readouterr().err
+    expected = dr.deblur(frame, psf, noise=0.1, mask=np.isfinite(frame))
+    close(fits.getdata("d.fit"), np.where(np.isnan(frame), np.nan, expected), 1e-5)
 
 
 @pytest.mark.parametrize("name", ["a.nii", "a.nii.gz"])
@@ -179,15 +174,11 @@ def test_a_mask_with_zero_as_white_is_used_as_it_is_shown(capsys):
     assert "0 as white" in capsys.readouterr().err
 
 
-def test_ome_files_of_many_images_are_refused_by_name(capsys):
-    with tifffile.TiffWriter("positions.ome.tif") as file:
-        file.write(pixels((5, 6)))
-        file.write(pixels((5, 6)))
+def test_a_part_of_a_multi_file_ome_tiff_is_refused_by_name(capsys):
     xml = '<?xml version="1.0"?><OME><BinaryOnly MetadataFile="all.companion.ome"/></OME>'
     tifffile.imwrite("part.ome.tif", pixels((5, 6)), description=xml, metadata=None, ome=False)
     assert main(["denoise", ".", "-o", "out"]) == 1
     said = capsys.readouterr().err
-    assert "multi-position OME-TIFF of 2" in said
     assert "multi-file OME-TIFF, with all.companion.ome" in said
 
 

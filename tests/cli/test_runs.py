@@ -36,7 +36,9 @@ def photos(tmp_path, monkeypatch):
 
 def files(folder):
     return sorted(
-        path.relative_to(folder).as_posix() for path in Path(folder).rglob("*") if path.is_file()
+        path.relative_to(folder).as_posix()
+        for path in Path(folder).rglob("*")
+        if path.is_file() and path.name != ".dradmm"
     )
 
 
@@ -146,7 +148,7 @@ def test_bad_options_give_one_line(photos, extra, capsys):
 
 
 def test_a_full_disk_leaves_no_partial_file_and_resume_does_the_rest(photos, monkeypatch):
-    write = output.write_picture
+    write = output.write_pictures
 
     def failing(path, picture, kind):
         if "c.png" not in path.name:
@@ -155,7 +157,7 @@ def test_a_full_disk_leaves_no_partial_file_and_resume_does_the_rest(photos, mon
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch:
-        patch.setattr(output, "write_picture", failing)
+        patch.setattr(output, "write_pictures", failing)
         assert main([*photos, "-o", "out", "--report", "r.jsonl"]) == 1
     assert files("out") == [name for name in NAMES if name != "c.png"]
     stamp = Path("out/b.png").stat().st_mtime_ns
@@ -180,17 +182,17 @@ def test_files_of_one_shape_are_batched_and_halved_when_memory_runs_out(photos, 
 
 
 def test_only_a_few_pictures_are_in_memory_at_once(photos, monkeypatch):
-    alive, counts, read = weakref.WeakSet(), [], pictures.read_picture
+    alive, counts, read = weakref.WeakSet(), [], pictures.read_pictures
     for index in range(20):
         np.save(f"photos/{index}.npy", np.zeros((8, 8)))
 
     def counting(*arguments):
         picture = read(*arguments)
-        alive.add(picture)
+        alive.update(picture)
         counts.append(len(alive))
         return picture
 
-    monkeypatch.setattr(pictures, "read_picture", counting)
+    monkeypatch.setattr(pictures, "read_pictures", counting)
     assert main([*photos, "-o", "out", "--batch", "1"]) == 0
     assert len(counts) == 26
     assert max(counts) <= 4
@@ -253,7 +255,49 @@ def test_resuming_does_again_what_did_not_converge(photos):
         assert main([*photos, "-o", "out", "--max-iter", "2", "--resume"]) == 1
     assert main([*photos, "-o", "out", "--resume"]) == 0
     assert files("out") == NAMES
-    assert main([*photos, "-o", "out", "--max-iter", "2", "--resume"]) == 0
+
+
+@pytest.mark.parametrize("change", ["nothing", "input", "kernel", "option", "output"])
+def test_resuming_does_again_what_came_from_something_else(photos, change, capsys):
+    np.savetxt("psf.txt", dr.kernels.disk(1))
+    command = ["superresolve", "photos/b.png", "photos/c.png", "--psf", "psf.txt", "--rtol", "0.1"]
+    assert main([*command, "-o", "out"]) == 0
+    if change == "kernel":
+        np.savetxt("psf.txt", dr.kernels.disk(2))
+    elif change in ("input", "output"):
+        Image.open("photos/a.png").save({"input": "photos/b.png", "output": "out/b.png"}[change])
+    command += ["--depth", "16"] * (change == "option")
+    before, _ = Path("out/b.png").read_bytes(), capsys.readouterr()
+    assert main([*command, "-o", "out", "--resume", "--batch", "1"]) == (change == "output")
+    said = {"nothing": "2 skipped", "input": "1 restored, 1 skipped", "output": "has been changed"}
+    assert said.get(change, "2 restored") in capsys.readouterr().err
+    assert main([*command, "-o", "fresh", "--batch", "1"]) == 0
+    kept = change in ("nothing", "output")
+    assert Path("out/b.png").read_bytes() == (before if kept else Path("fresh/b.png").read_bytes())
+
+
+def test_a_second_run_into_a_busy_folder_is_refused(photos, monkeypatch, capsys):
+    statuses, write = [], output.write_pictures
+
+    def meanwhile(*arguments):
+        monkeypatch.setattr(output, "write_pictures", write)
+        for flags in ("-o out --overwrite", "-o other --report r.jsonl"):
+            statuses.append(main(["denoise", "photos", *flags.split()]))
+        return write(*arguments)
+
+    monkeypatch.setattr(output, "write_pictures", meanwhile)
+    assert main([*photos, "-o", "out", "--report", "r.jsonl"]) == 0
+    assert statuses == [2, 2]
+    assert capsys.readouterr().err.count("Another run is writing") == 2
+    assert (files("out"), len(records())) == (NAMES, len(NAMES))
+
+
+def test_the_comparison_page_shows_no_paths(photos, tmp_path):
+    target = tmp_path / "private" / "b.png"
+    assert main(["denoise", str(tmp_path / "photos/b.png"), "-o", str(target), "--compare"]) == 0
+    page = Path("private/b.png.compare.html").read_text()
+    assert "<h1>b.png</h1>" in page
+    assert not any(word in page for word in ("private", "photos/", tmp_path.name))
 
 
 @pytest.mark.parametrize(
@@ -287,17 +331,18 @@ def test_clipping_is_only_mentioned_where_it_matters(photos, capsys):
     assert "clipped" not in capsys.readouterr().err
     bead = 3 * np.pad(dr.kernels.gaussian(1.0).numpy(), 12) + 0.01
     np.save("bead.npy", (65535 * bead).astype("uint16"))
-    assert main(["deblur", "bead.npy", "--psf", "gaussian:1", "-o", "c.npy"]) == 0
+    assert main(["deblur", "bead.npy", "--psf", "gaussian:1", "-o", "c.png"]) == 0
     assert "clipped" in capsys.readouterr().err
 
 
 def test_the_budget_counts_the_kernel_and_the_free_memory(monkeypatch):
     options = Namespace(batch=None, prior="tv", factor=1, tile=None, boundary="unknown")
     cpu, stack = budget.Budget(options, torch.device("cpu")), (1, 64, 256, 256)
-    assert cpu.tile(cpu.padded(stack, (3, 3, 3)), 3, 3) is None
-    assert cpu.tile(cpu.padded(stack, (41, 41, 41)), 3, 41) < 256
+    assert cpu.tile(stack, (3, 3, 3)) is None
+    stack, widths = (1, 40, 1024, 1024), (53, 53, 53)
+    assert 220 * cpu.padded(stack, widths, cpu.tile(stack, widths)) + 8 * 40 * 2**20 < 1.5e9
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2e8, 8e10))
-    assert budget.Budget(options, torch.device("cuda")).tile(2000**2, 2, 9) == 768
+    assert budget.Budget(options, torch.device("cuda")).tile((1, 2000, 2000), (9, 9)) == 768
 
 
 @pytest.mark.parametrize("factor", [1, 4])

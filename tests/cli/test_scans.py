@@ -11,18 +11,13 @@ from scipy import ndimage
 
 import torch_dradmm as dr
 from tests.helpers import close, psnr
+from tests.mri_files import header
 from tests.scans import coils, discs, fan_sinogram, parallel_sinogram, scanned, spokes, transformed
 from torch_dradmm.cli.main import main
 from torch_dradmm.cli.ranks import Ranks
 from torch_dradmm.cli.scans import slices
 
 ANGLES = np.arange(0, 180, 5.0)
-SPACE = "<{0}><matrixSize><x>{1}</x><y>{2}</y><z>{3}</z></matrixSize></{0}>"
-
-
-@pytest.fixture(autouse=True)
-def _in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def counts(sinogram, rows, rng):
@@ -67,7 +62,7 @@ def test_each_rank_takes_its_own_slices(rng, tmp_path, monkeypatch):
         slices, "reconstruct_scans", lambda o, ranks: whole(o, Ranks(1, 2, ranks.device))
     )
     assert main(["ct", "scan.h5", "-o", "out"]) == 0
-    assert [path.name for path in (tmp_path / "out").iterdir()] == ["scan_00001.tif"]
+    assert [path.name for path in (tmp_path / "out").glob("[!.]*")] == ["scan_00001.tif"]
 
 
 def test_a_folder_of_fan_beam_projections(rng, tmp_path):
@@ -100,12 +95,6 @@ def test_what_cannot_be_right_is_refused_at_once(flags, words, rng, capsys):
     data_exchange(rng, np.radians(ANGLES))
     assert main(f"ct scan.h5 -o out {flags}".split()) == 2
     assert words in capsys.readouterr().err
-
-
-def header(encoded, shown, trajectory="cartesian"):
-    spaces = SPACE.format("encodedSpace", *encoded) + SPACE.format("reconSpace", *shown)
-    encoding = f"<encoding>{spaces}<trajectory>{trajectory}</trajectory></encoding>"
-    return f'<ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD">{encoding}</ismrmrdHeader>'
 
 
 def write_ismrmrd(xml, lines):

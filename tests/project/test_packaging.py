@@ -82,7 +82,7 @@ PUBLIC = {
     "reconstruct_mri sparse_recover superresolve",
     dr.kernels: "disk gaussian motion widefield",
     dr.io: "Picture read read_psf write",
-    dr.ops: "Blur Conv Crop DCT Difference Downsample FFT FanBeam Gradient Identity "
+    dr.ops: "Blur ConeBeam Conv Crop DCT Difference Downsample FFT FanBeam Gradient Identity "
     "LinearOperator Mask MaskedFourier Matrix NUFFT Radon STFT Stack VaryingBlur "
     "Wavelet as_operator check_adjoint",
     dr.prox: "Analysis Box Denoiser ElasticNet Equality GroupL1 Huber HuberTV L1 L21 L2Ball "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -36,7 +37,7 @@ _SUMMARIES = {
     "denoise": "remove noise",
     "inpaint": "fill in missing pixels",
     "superresolve": "enlarge by a whole factor",
-    "ct": "reconstruct slices from projections: Data Exchange HDF5, a TIFF stack or a folder",
+    "ct": "reconstruct slices from projections: NXtomo, Data Exchange, a TIFF stack or a folder",
     "mri": "reconstruct slices from k-space: ISMRMRD or fastMRI HDF5",
     "train": "train a prior; run it again to resume",
     "check": "compare a GPU's results and speed with the CPU's",
@@ -44,6 +45,11 @@ _SUMMARIES = {
 
 
 class _Parser(argparse.ArgumentParser):
+    def __init__(self, **keywords: Any) -> None:
+        super().__init__(**keywords)
+        # So that `--angles -90:90` and `--slices -5:` are values, and not unknown flags.
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"{self.prog}: {message} (see {self.prog} --help)\n")
 
@@ -207,7 +213,12 @@ def _files(command: argparse.ArgumentParser) -> None:
     add(
         "--format", choices=kinds.WRITTEN, help="of the files in the folder (default: each input's)"
     )
-    add("--depth", choices=("8", "16", "float"), help="of the output (default: each input's)")
+    add(
+        "--depth",
+        choices=("8", "16", "float"),
+        help="of the output; floats keep the counts (default: each input's, or floats for a "
+        "measurement that no longer fits)",
+    )
     add("--plot", action="store_true", help="write OUTPUT.plot.png: before, after and the residual")
     add(
         "--compare",
@@ -235,8 +246,20 @@ def _microscope(command: argparse.ArgumentParser) -> None:
     ).add_argument
     add("--numerical-aperture", type=values.positive, metavar="NA")
     add("--wavelength", type=values.positives, metavar="NM", help="emitted; one for each channel")
-    add("--immersion-index", type=values.positive, metavar="N", help="1.515 for oil")
+    add(
+        "--immersion-index",
+        type=values.positive,
+        metavar="N",
+        help="1.515 for oil, the default above an NA of 1.333",
+    )
     add("--sample-index", type=values.positive, metavar="N", help="default: the immersion's")
+    add(
+        "--sample-depth",
+        type=values.amount,
+        metavar="UM",
+        help="of the stack's middle below the cover glass, in micrometres (default: half the "
+        "stack)",
+    )
     add("--voxel-size", type=values.voxel, metavar="Z,Y,X", help="in micrometres")
 
 
@@ -251,6 +274,13 @@ def _scans(command: argparse.ArgumentParser, name: str) -> None:
     add("--noise", type=values.amount, help="its standard deviation (default: estimated)")
     if name == "mri":
         add("--complex", action="store_true", help="write real and imaginary parts, not magnitudes")
+        add(
+            "--sensitivities",
+            type=Path,
+            metavar="FILE",
+            help="coil maps ([slices,] coils, rows, columns) in an npy or HDF5 file (default: "
+            "estimated)",
+        )
         return
     add(
         "--flat", type=values.amount_or_frames, help="the open beam: a TIFF, a folder or its counts"
@@ -258,12 +288,19 @@ def _scans(command: argparse.ArgumentParser, name: str) -> None:
     add("--dark", type=values.amount_or_frames, help="likewise without a beam")
     add(
         "--angles",
-        help="in degrees: a text file, or START:STOP without STOP itself, or START:STOP:STEP "
-        "(default: the file's, or 0:180, or 0:360 for a fan beam)",
+        help="in degrees: a list or table in a file, or START:STOP without STOP itself, or "
+        "START:STOP:STEP "
+        "(default: the file's, or 0:180, or 0:360 for a point source)",
     )
+    add(
+        "--sinograms",
+        action=argparse.BooleanOptionalAction,
+        help="each page is a sinogram (views, detectors), and not a view (default: found out)",
+    )
+    add("--line-integrals", action="store_true", help="the values are -log(counts / open beam)")
     add("--center", type=values.amount_or_auto, default="auto", help="the axis on the detector")
     add("--no-nonnegative", action="store_true", help="allow values below zero")
-    add = command.add_argument_group("a fan beam, in any one unit of length").add_argument
+    add = command.add_argument_group("a fan or cone beam, in any one unit of length").add_argument
     for distance in ("source-to-axis", "source-to-detector", "detector-pixel"):
         add(f"--{distance}", type=values.positive, metavar="LENGTH")
     add(
@@ -271,6 +308,12 @@ def _scans(command: argparse.ArgumentParser, name: str) -> None:
         type=values.positive,
         metavar="LENGTH",
         help="default: the detector's, at the axis",
+    )
+    add(
+        "--center-row",
+        type=float,
+        metavar="ROW",
+        help="the row at the source's height (default: the middle)",
     )
     add("--size", type=values.count, help="the slice's side in pixels (default: the detector's)")
 
@@ -280,7 +323,9 @@ def _run(command: argparse.ArgumentParser, things: str) -> None:
     existing, add = group.add_mutually_exclusive_group(), group.add_argument
     existing.add_argument("--overwrite", action="store_true", help="replace existing outputs")
     existing.add_argument(
-        "--resume", action="store_true", help="skip the outputs that exist and have converged"
+        "--resume",
+        action="store_true",
+        help="skip the outputs that have converged, from the same input and options",
     )
     add("--report", type=Path, metavar="FILE", help="write a line of JSON for each output")
     add("--quiet", action="store_true", help="print only failures and warnings")

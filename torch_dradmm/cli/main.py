@@ -38,5 +38,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"dradmm: interrupted. {again} to do what is left.", file=sys.stderr)
         return 130
     except Exception as error:  # a user gets one line, whatever went wrong
-        print(f"dradmm: {one_line(error)}", file=sys.stderr)
+        print(f"dradmm: {one_line(error, options)}", file=sys.stderr)
         return 2

@@ -1,30 +1,30 @@
-"""Error messages for the command, in which keywords become flags."""
+"""Messages for the command, in which a recipe's keywords become flags."""
 
 from __future__ import annotations
 
 import re
+from argparse import Namespace
 
-_KEYWORD = re.compile(
-    r"\b(prior|noise|weight|mask|background|gain|read_noise|robust|nonnegative|boundary|tile|psf_background|center)"
-    r"""=(?:True|"(\w+)"|(\d+))?"""
-)
+_KEYWORD = re.compile(r"""\b([a-z_]{3,})=(?:True|(False)|"(\w+)"|(-?\d+)|(?![\w"]))""")
+_SENTENCES = re.compile(r"(?<=[.;]) +")
 
 
-def _in_flags(text: str) -> str:
-    """Rewrite a recipe's keywords as flags: `prior="tv"` becomes `--prior tv`."""
+def in_flags(text: str, options: Namespace) -> str:
+    """Rewrite `prior="tv"` as `--prior tv`, and drop advice that this command has no flag for."""
 
     def flag(match: re.Match[str]) -> str:
-        return " ".join(filter(None, ["--" + match[1].replace("_", "-"), match[2], match[3]]))
+        name = "--" + "no-" * bool(match[2]) + match[1].replace("_", "-")
+        return " ".join(filter(None, [name, match[3], match[4]]))
 
-    return _KEYWORD.sub(flag, text)
+    first, *rest = _SENTENCES.split(text.strip())
+    usable = [x for x in rest if all(match[1] in options for match in _KEYWORD.finditer(x))]
+    return re.sub(";$", ".", _KEYWORD.sub(flag, " ".join([first, *usable])))
 
 
-def one_line(error: BaseException) -> str:
+def one_line(error: BaseException, options: Namespace) -> str:
     text = " ".join(str(error).split())
-    if isinstance(error, OSError) and text:
+    if text and isinstance(error, OSError):
         return text
-    return (
-        _in_flags(text)
-        if text and isinstance(error, ValueError)
-        else f"{type(error).__name__}: {text}"
-    )
+    if text and isinstance(error, ValueError):
+        return in_flags(text, options)
+    return f"{type(error).__name__}: {text}"

@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from .._tensors import magnitude_squared, ratio
+from .._tensors import magnitude_squared
 
 _LARGEST, _SMALLEST, _KERNEL = 24, 8, 6
 _SIGNAL = 0.02  # of the largest singular value
@@ -41,8 +41,8 @@ def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor:
             lags[side - 1 - i : 2 * side - 1 - i, side - 1 - j : 2 * side - 1 - j] += shares
     down, across = (_waves(len(lags), size, kspace) for size in kspace.shape[1:])
     rows = torch.einsum("xj,ijab->ixab", across, lags)
-    waves = map(_waves, calibration.shape[1:], kspace.shape[1:], [kspace] * 2)
-    rough = torch.einsum("yi,xj,aij->yxa", *waves, calibration)
+    left, right = map(_waves, calibration.shape[1:], kspace.shape[1:], [kspace] * 2)
+    rough = (left @ calibration @ right.T).permute(1, 2, 0).contiguous()
     count = math.ceil(_ENTRIES / rows[0].numel())
     parts = zip(down.split(count), rough.split(count), strict=True)
     # Phases refer to the coils' strongest combination, which has no zeros inside the body.
@@ -57,16 +57,6 @@ def coil_maps(kspace: Tensor, mask: Tensor) -> Tensor:
         main = main * torch.sgn(main @ first.conj()).conj()[..., None]
         found.append(torch.stack([main * (value > _INSIDE), folded * (own > _INSIDE)]))
     return torch.cat(found, 1).permute(0, 3, 1, 2).contiguous()
-
-
-@torch.no_grad()
-def smooth_maps(coarse: Tensor) -> Tensor:
-    """Coil maps from each coil's low-resolution image `(N, coils, …)`.
-
-    The method is McKenzie et al.'s "Self-Calibrating Parallel Imaging with Automatic Coil
-    Sensitivity Extraction".
-    """
-    return ratio(coarse, magnitude_squared(coarse).sum(1, keepdim=True).sqrt())
 
 
 @torch.no_grad()
@@ -101,7 +91,8 @@ def _calibration(kspace: Tensor, mask: Tensor) -> Tensor:
     if min(region.shape[1:]) < _SMALLEST or not region.any():
         raise ValueError(
             f"Coil maps need a fully sampled middle of at least {_SMALLEST}×{_SMALLEST}, but it is "
-            f"{region.shape[1]}×{region.shape[2]}. Check centered= and the mask, or pass the maps."
+            f"{region.shape[1]}×{region.shape[2]}. Give the maps as sensitivities=. Or check "
+            "centered= and the mask."
         )
     return region
 

@@ -43,12 +43,12 @@ def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> flo
     It is found from opposite views if the scan has them. Otherwise it comes from the path of the
     centre of mass or, if the sample overhangs, from the views next to 0° and 180°.
     """
-    apart = abs((angles[:, None] - angles) % 360 - 180)
+    opposite, apart = _opposite_views(angles)
     gaps = np.diff(np.unique(angles))
     step = np.median(gaps) if len(gaps) else 0.0
-    paired = apart.min(1) <= 0.51 * step
+    paired = apart <= 0.51 * step
     if 4 * paired.sum() >= len(angles):
-        return _mirror_line(sinogram[:, paired], sinogram[:, apart.argmin(1)[paired]])
+        return _mirror_line(sinogram[:, paired], sinogram[:, opposite[paired]])
     if not overhang(sinogram, noise):
         return _centre_of_orbit(sinogram, angles)
     if len(angles) < 6 or apart.min() > 3 * step:
@@ -61,6 +61,21 @@ def rotation_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float) -> flo
     ends = (order[:3], meeting - 180), (order[-3:], meeting)
     first, last = (np.polyfit(angles[near] - at, sinogram[:, near].T, 1)[1] for near, at in ends)
     return _mirror_line(first[:, None], last[:, None])
+
+
+def _opposite_views(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each view, the index of the one nearest to 180° away, and how far that one is off."""
+    order = np.argsort(angles % 360)
+    after = np.searchsorted(angles[order] % 360, (angles + 180) % 360)
+    pair = order[np.stack([after - 1, after % len(angles)])]
+    apart = abs((angles[pair] - angles) % 360 - 180)
+    return np.where(apart[0] <= apart[1], *pair), apart.min(0)
+
+
+def covered(angles: np.ndarray) -> float:
+    """The range of directions that the views span, of at most 180°."""
+    turn = np.unique(angles % 180)
+    return 180 - float(np.diff(turn, append=turn[:1] + 180).max(initial=0 if len(turn) else 180))
 
 
 def fan_axis(sinogram: np.ndarray, angles: np.ndarray, noise: float, geometry: Geometry) -> float:

@@ -12,15 +12,16 @@ from PIL import Image
 
 from .._files import atomic_path
 from ..kernels.measured import resampled
-from .formats import read_picture
+from .formats import read_pictures
 from .kernel_text import decoded, parse_kernel
 from .kinds import kind_of
-from .picture import require_within
+from .picture import Picture, require_within
 
 _LONGEST_NUMBER = 64  # bytes, in UTF-16
 # Pixel sizes count as equal within this share, and as wrong beyond this factor.
 _SAME_SIZE, _MOST_CHANGE = 0.01, 20
-VoxelSize = tuple[float, float, float] | None
+_DETECTOR = "detector pixels"
+PixelSizes = dict[str, tuple[float, ...]]  # along z, y and x by their unit; 0 is unknown
 
 
 def save_kernel(kernel: np.ndarray, path: Path) -> None:
@@ -61,20 +62,27 @@ def read_grid(path: Path, max_pixels: int) -> np.ndarray | None:
     return np.array(array, float)
 
 
-def read_kernel(path: Path, key: str | None, max_pixels: int) -> tuple[np.ndarray, VoxelSize]:
+def read_kernel(path: Path, key: str | None, max_pixels: int) -> tuple[np.ndarray, PixelSizes]:
     """The kernel in a file, and the size of its pixels if the file states that."""
     suffix = path.suffix.lower()
     if suffix == ".npz" or (suffix == ".mat" and _is_binary_mat(path)):
         arrays = _npz(path, max_pixels) if suffix == ".npz" else _mat(path, max_pixels)
-        return as_planes(_pick(arrays, key)), None
-    if key is not None:
-        raise ValueError("--psf-key is for .npz and .mat files, which can hold several kernels.")
+        arrays = {name: x for name, x in arrays.items() if x.dtype.kind in "biuf" and x.size > 1}
+        return as_planes(_pick(arrays, key)), {}
     if kind_of(path) is None:
+        if key is not None:
+            raise ValueError("--psf-key is for files that can hold several kernels.")
         require_within(path.stat().st_size // _LONGEST_NUMBER, max_pixels)
         array = parse_kernel(path.read_bytes())
         require_within(array.size, max_pixels)
-        return as_planes(array, channels_last=False), None
-    picture = read_picture(path, max_pixels)
+        return as_planes(array, channels_last=False), {}
+    pictures = read_pictures(path, max_pixels)
+    on_detector = [each for each in pictures if each.oversampling == 1]
+    if key is None and len(on_detector) == 1:
+        pictures = on_detector
+    names = [each.name or f"image {number}" for number, each in enumerate(pictures, 1)]
+    names = [x if names.count(x) == 1 else f"{x} {n}" for n, x in enumerate(names, 1)]
+    picture = _pick(dict(zip(names, pictures, strict=True)), key)
     if len(picture.pixels) > 1:
         raise ValueError(
             f"It holds {len(picture.pixels)} frames; save one kernel as a file of its own."
@@ -88,26 +96,40 @@ def read_kernel(path: Path, key: str | None, max_pixels: int) -> tuple[np.ndarra
         raise ValueError(
             "It is stored with 0 as white, and so upside down; save it with 0 as black."
         )
-    return kernel[:1] if (kernel == kernel[:1]).all() else kernel, picture.voxel_size
+    return kernel[:1] if (kernel == kernel[:1]).all() else kernel, _pixel_sizes(picture)
+
+
+def _pixel_sizes(picture: Picture) -> PixelSizes:
+    sizes = {
+        "µm": picture.voxel_size,
+        "arcsec": picture.sky_pixel and (0, *picture.sky_pixel),
+        _DETECTOR: picture.oversampling and (0, *[1 / picture.oversampling] * 2),
+    }
+    return {unit: each for unit, each in sizes.items() if isinstance(each, tuple)}
 
 
 def fitted_kernel(
-    kernel: np.ndarray, own: VoxelSize, wanted: VoxelSize
+    kernel: np.ndarray, own: PixelSizes, picture: Picture | None, factor: int = 1
 ) -> tuple[np.ndarray, list[str]]:
-    """Resample `kernel` from its `own` pixel size to the `wanted` one.
+    """Resample `kernel` from its `own` pixels to those of `picture`, divided by `factor`.
 
-    Also returns a note. An axis is left as it is unless both sizes are known.
+    Also returns a note. An axis is left as it is unless both sizes are known in one unit.
     """
+    wanted = {} if picture is None else {_DETECTOR: (0, 1, 1), **_pixel_sizes(picture)}
+    unit = next((unit for unit in own if unit in wanted), None)
+    if unit is None:
+        return kernel, []
     changes = []
-    for axis, (name, old, new) in enumerate(zip("zyx", own or (), wanted or (), strict=False), 1):
+    sizes = zip("zyx", own[unit], np.divide(wanted[unit], (1, factor, factor)), strict=True)
+    for axis, (name, old, new) in enumerate(sizes, 1):
         if old and new and kernel.shape[axis] > 1 and abs(math.log(new / old)) > _SAME_SIZE:
             if abs(math.log(new / old)) > math.log(_MOST_CHANGE):
                 raise ValueError(
-                    f"The PSF's file states pixels of {old:g} µm along {name}, and the picture's "
-                    f"{new:g} µm. Correct the one that is wrong."
+                    f"The PSF's file states a pixel size of {old:g} {unit} along {name}, and the "
+                    f"picture's {new:g}. Correct the one that is wrong."
                 )
             kernel = resampled(kernel, axis, new / old, integrated=name != "z")
-            changes.append(f"from {old:.4g} to {new:.4g} µm along {name}")
+            changes.append(f"from {old:.4g} to {new:.4g} {unit} along {name}")
     return kernel, [f"The PSF was resampled {' and '.join(changes)}."] * bool(changes)
 
 
@@ -121,8 +143,7 @@ def as_planes(array: np.ndarray, channels_last: bool = True) -> np.ndarray:
     return array.reshape((1,) * (4 - array.ndim) + array.shape)
 
 
-def _pick(arrays: dict[str, np.ndarray], key: str | None) -> np.ndarray:
-    arrays = {name: x for name, x in arrays.items() if x.dtype.kind in "biuf" and x.size > 1}
+def _pick(arrays: dict[str, Any], key: str | None) -> Any:
     names = list(arrays)
     if key in arrays or (key is None and len(names) == 1):
         return arrays[key or names[0]]

@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")  # but not a spreadsheet's error value
 _PLAIN = str.maketrans({"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": "", "\x1a": ""})
 _NO_BRACKETS = str.maketrans("[]", "  ")
@@ -52,20 +52,20 @@ def _matrix(lines: Lines) -> np.ndarray:
         titles.append(lines.pop(0))
     if not lines:
         raise ValueError("It holds no rows of numbers.")
-    delimiter = _delimiter([line for _, line in lines])
-    rows = [(number, _cells(line, delimiter)) for number, line in lines]
+    delimiter = delimiter_of([line for _, line in lines])
+    rows = [(number, cells_of(line, delimiter)) for number, line in lines]
     for number, line in titles:
         if re.search(r"=\s*[-+.\d]+[\s,;]+[-+.\d]", line):
             raise ValueError(f"Line {number} has a name before its numbers; keep only those.")
     for number, line in titles[-1:]:  # as wide as the rows and with numbers, it is a spoiled row
-        cells = _cells(line, delimiter)
-        if len(cells) == len(rows[0][1]) and any(map(_NUMBER.fullmatch, cells)):
+        cells = cells_of(line, delimiter)
+        if len(cells) == len(rows[0][1]) and any(map(NUMBER.fullmatch, cells)):
             rows.insert(0, (number, cells))
     while all(cells and not cells[0] for _, cells in rows):  # an empty first column
         rows = [(number, cells[1:]) for number, cells in rows]
     for number, cells in rows:
         for cell in cells:
-            if not _NUMBER.fullmatch(cell):
+            if not NUMBER.fullmatch(cell):
                 raise ValueError(
                     f"Line {number} has {cell[:20]!r} where a number should be; keep only the "
                     "kernel's values."
@@ -100,13 +100,13 @@ def _is_title(line: str) -> bool:
     """Whether a line starts with a word or is mostly words. A row with one typo is no title."""
     tokens = [token for token in re.split(r'[\s,;"|]+', line) if token]
     words = [
-        not _NUMBER.fullmatch(t) and t.lower().lstrip("+-") not in ("nan", "inf") for t in tokens
+        not NUMBER.fullmatch(t) and t.lower().lstrip("+-") not in ("nan", "inf") for t in tokens
     ]
     starts_with_word = words[0] and len(tokens[0]) > 2 and not any(map(str.isdigit, tokens[0]))
     return starts_with_word or 2 * sum(words) >= len(words)
 
 
-def _delimiter(lines: list[str]) -> str | None:
+def delimiter_of(lines: list[str]) -> str | None:
     """The separator between the cells of `lines`, or None for white space."""
     text = "\n".join(line.rstrip("; \t") for line in lines)
     for delimiter in ";\t|":
@@ -117,11 +117,11 @@ def _delimiter(lines: list[str]) -> str | None:
             f"{lines[0]!r} may be one number with a decimal comma, or two; write decimal points, "
             "or separate columns with semicolons."
         )
-    spaced = all(_NUMBER.fullmatch(cell) and cell[-1] != "," for cell in text.split())
+    spaced = all(NUMBER.fullmatch(cell) and cell[-1] != "," for cell in text.split())
     return None if spaced or "," not in text else ","
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
+def cells_of(line: str, delimiter: str | None) -> list[str]:
     line = line.rstrip(" \t,;")
     cells = (
         line.split()

@@ -25,10 +25,16 @@ _NAMES = {
     "nii.gz": "nii.gz",
     "nii": "nii",
     "raw": _RAW,
+    "dv": "dv r3d",
+    "czi": "czi",
+    "nd2": "nd2",
+    "lif": "lif",
 }
 _KINDS = {f".{suffix}": kind for kind, names in _NAMES.items() for suffix in names.split()}
 # Formats that are only read ↦ the format that is written in their place.
 READ_ONLY = dict.fromkeys(("gif", "pnm", "tga", "jp2"), "png") | {"raw": "tif", "fits.fz": "fits"}
+MICROSCOPES = ("dv", "czi", "nd2", "lif")
+READ_ONLY |= dict.fromkeys(MICROSCOPES, "ome.tif")
 WRITTEN = tuple(kind for kind in _NAMES if kind not in READ_ONLY)
 SCIENTIFIC = ("tif", "npy", "fits", "fits.gz", "nii", "nii.gz")  # these hold any values and stacks
 MAX_PIXELS = 500_000_000
@@ -38,12 +44,16 @@ _EXTRAS = {
     "raw": ("rawpy", "raw", "rawpy"),
     "fits": ("astropy", "fits", "astropy"),
     "nii": ("nibabel", "nifti", "nibabel"),
-    "ISMRMRD": ("ismrmrd", "mri", "ismrmrd"),
+    "dv": ("mrc", "microscopes", "mrc"),
+    "czi": ("pylibCZIrw", "microscopes", "pylibCZIrw"),
+    "nd2": ("nd2", "microscopes", "nd2"),
+    "lif": ("liffile", "microscopes", "liffile"),
 }
 HELP = """formats:
   read and written  PNG, JPEG, WebP, AVIF, BMP, TIFF (also ImageJ, OME and GeoTIFF), .npy
   with an extra     HEIC [heic], FITS [fits], NIfTI [nifti]
-  only read         still GIF, PNM, TGA, JPEG 2000; camera RAW [raw], in linear light"""
+  only read         still GIF, PNM, TGA, JPEG 2000; camera RAW [raw], in linear light;
+                    DeltaVision, CZI, ND2 and LIF [microscopes]"""
 
 
 def kind_of(path: Path) -> str | None:

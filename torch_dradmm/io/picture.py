@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .._floats import as_floats, bits_of
-from .._tone import to_linear, to_srgb
+from .._floats import as_floats, bits_of, full_scale
+from .._tone import to_linear
 
 _LEAST_DEPTH = 5  # slices; fewer are restored one by one
 
@@ -55,10 +55,11 @@ class Picture:
     magnification: int = 1  # how many times finer the pixels are than the metadata say
     voxel_size: tuple[float, float, float] | None = None
     optics: dict[str, Any] = field(default_factory=dict)  # by the keywords of `kernels.widefield`
-    keeps_missing: bool = False  # its missing pixels are written back as they were
-    mosaic: tuple[int, int] | None = (
-        None  # the size of the Bayer mosaic whose sites are its channels
-    )
+    sky_pixel: tuple[float, float] | None = None  # arcseconds along y and x
+    oversampling: float | None = None  # a model PSF's pixels for each of the detector's
+    # The size of the Bayer mosaic whose sites are its channels.
+    mosaic: tuple[int, int] | None = None
+    name: str = ""  # within a file of several images
 
     def __repr__(self) -> str:
         return f"Picture(shape={self.shape}, dtype={self.pixels.dtype})"
@@ -110,14 +111,18 @@ class Picture:
         return None if known is None else np.moveaxis(known, 1, -1).reshape(self.shape)
 
 
-def with_missing(picture: Picture, marker: float | None = None, kept: bool = True) -> Picture:
+def with_missing(picture: Picture, marker: float | None = None) -> Picture:
     """Mark NaN, and the file's own `marker` value, as missing pixels."""
     missing = picture.pixels != picture.pixels
     missing = missing if marker is None else missing | (picture.pixels == marker)
-    if not missing.any():
-        return picture
-    notes = (f"{np.count_nonzero(missing):,} undefined pixels (NaN) were filled in.",) * (not kept)
-    return replace(picture, missing=missing, keeps_missing=kept, notes=picture.notes + notes)
+    return replace(picture, missing=missing) if missing.any() else picture
+
+
+def with_voxel_size(picture: Picture, size: tuple[float, float, float]) -> Picture:
+    """Set the `voxel_size`, in which 0 is unknown, and the `spacing` that follows from it."""
+    z, y, x = map(float, size)
+    spacing = (z / x, y / x, 1.0) if z and y and x else picture.spacing
+    return replace(picture, voxel_size=(z, y, x) if z or y or x else None, spacing=spacing)
 
 
 def straightened(picture: Picture) -> Picture:
@@ -195,15 +200,15 @@ def to_floats(pixels: np.ndarray, linear: bool = False) -> Tensor:
     return to_linear(x) if linear else x
 
 
-def from_floats(x: Tensor, dtype: np.dtype, linear: bool = False) -> tuple[np.ndarray, int]:
-    """Undo `to_floats`; also count the values that `dtype` cannot hold."""
-    if linear:
-        x = to_srgb(x)
+def from_floats(x: Tensor, dtype: np.dtype, scale: float | None = None) -> tuple[np.ndarray, int]:
+    """Undo `to_floats`, or multiply by `scale`. Also count the values that `dtype` cannot hold."""
+    scale = full_scale(np.empty(0, dtype)) if scale is None else scale
     if dtype.kind == "f":
+        x = x if scale == 1 else x * scale
         low, high = float(np.finfo(dtype).min), float(np.finfo(dtype).max)
     else:
         low, high = np.iinfo(dtype).min, np.iinfo(dtype).max
-        x = (x * (high if dtype.itemsize <= 2 else 1)).round_()
+        x = (x * scale).round_()
     values = x.numpy(force=True)
     clipped = np.count_nonzero(values < low) + np.count_nonzero(values > high)
     return (values.clip(low, high) if clipped else values).astype(dtype, copy=False), int(clipped)

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._diagnostics import Diagnostic, emit
 from ..ops import VaryingBlur
-from .formats import read_picture
+from .formats import read_pictures
 from .kernel_files import fitted_kernel, read_grid, read_kernel
 from .kinds import MAX_PIXELS
 from .picture import Picture
@@ -20,13 +20,15 @@ from .picture import Picture
 File = str | os.PathLike[str]
 
 
-def read(path: File, *, max_pixels: int = MAX_PIXELS) -> Picture:
+def read(path: File, *, image: int | None = None, max_pixels: int = MAX_PIXELS) -> Picture:
     """Read a picture in any format that `dradmm --help` lists.
 
     A warning says what was skipped or changed in reading.
 
     Args:
         path: The file. Its content decides the format.
+        image: The number, from 0, of one of several images in the file, such as a FITS extension
+            or a stage position. Without it the first is read, with a warning.
         max_pixels: A file with more pixels is refused before it is decoded.
 
     Returns:
@@ -37,13 +39,19 @@ def read(path: File, *, max_pixels: int = MAX_PIXELS) -> Picture:
     (4, 6)
     """
     with naming(path):
-        picture = read_picture(Path(path), max_pixels)
-    say(path, picture.notes)
+        pictures = read_pictures(Path(path), max_pixels)
+        if image is not None and image not in range(len(pictures)):
+            raise ValueError(
+                f"image must be a number from 0 to {len(pictures) - 1}, not {image!r}."
+            )
+    picture = pictures[image or 0]
+    note = f"This is the first of its {len(pictures)} images; pass image= for another."
+    say(path, [*picture.notes, *[note] * (image is None and len(pictures) > 1)])
     return picture
 
 
 def read_psf(
-    path: File, *, key: str | None = None, like: Picture | None = None
+    path: File, *, key: str | None = None, like: Picture | None = None, factor: int = 1
 ) -> np.ndarray | VaryingBlur:
     """Read a kernel from a picture, a text file, or a `.npy`, `.npz` or `.mat` file.
 
@@ -52,6 +60,7 @@ def read_psf(
         key: The name, or the number from 1, of one of several kernels in the file.
         like: The picture that the kernel is for. If the two files state different pixel sizes, the
             kernel is resampled, with a warning.
+        factor: The kernel is for pixels that many times finer than those of `like`.
 
     Returns:
         An array `([Z,] Y, X[, C])`, or an `ops.VaryingBlur` for a `.npy` file with a grid of
@@ -64,10 +73,8 @@ def read_psf(
     with naming(path):
         if (grid := read_grid(Path(path), MAX_PIXELS)) is not None:
             return VaryingBlur(grid)
-        kernel, voxel_size = read_kernel(Path(path), None if key is None else str(key), MAX_PIXELS)
-    kernel, notes = fitted_kernel(
-        kernel.astype(float), voxel_size, like.voxel_size if like else None
-    )
+        kernel, sizes = read_kernel(Path(path), None if key is None else str(key), MAX_PIXELS)
+        kernel, notes = fitted_kernel(kernel.astype(float), sizes, like, factor)
     say(path, notes)
     ones = [axis for axis in (0, -1) if np.moveaxis(kernel, 0, -1).shape[axis] == 1]
     return np.moveaxis(kernel, 0, -1).squeeze(tuple(ones))

@@ -13,8 +13,10 @@ from torch import Tensor
 
 from .._checks import require_choice, require_finite
 from .._files import atomic_path
-from .._floats import as_floats
-from .formats import write_picture
+from .._floats import as_floats, full_scale
+from .._tensors import widened
+from .._tone import to_srgb
+from .formats import labels, write_pictures
 from .kinds import SCIENTIFIC, WRITTEN, kind_of
 from .picture import Picture, arranged, from_floats, to_floats
 from .reading import File, naming, say
@@ -22,7 +24,8 @@ from .reading import File, naming, say
 _DEPTHS = {"8": "uint8", "16": "uint16", "float": "float32"}
 _DEEP = ("png", "avif", "heic")  # these hold more than 8 bits
 _NOTICEABLE = 0.15  # of the contrast
-_OVERSHOOT = 1.02  # times the top of a 16-bit file, whose values are measurements
+_PRECISION = 2e-3  # of a measurement's range: about what the solver's tolerance leaves
+_SCIENCE = {labels.OME, labels.IMAGEJ, labels.FITS, labels.NIFTI}
 
 
 def write(
@@ -34,7 +37,8 @@ def write(
 ) -> None:
     """Write a recipe's result in the format of the path's suffix. No partial file is left.
 
-    A warning says what the format cannot keep, and whether values were clipped.
+    A measurement that no longer fits its integer type is written as floats, in the file's own
+    counts. A warning says so, and what the format cannot keep.
 
     Args:
         path: The file to write.
@@ -61,8 +65,8 @@ def write(
         x = _as_pixels(x, own)
         picture, _, notes = stored(x, own, kind, depth and str(depth))
         with atomic_path(Path(path)) as temporary:
-            notes += write_picture(temporary, picture, kind)
-    say(path, [note.replace("--depth float", 'depth="float"') for note in notes])
+            notes += write_pictures(temporary, [picture], kind)
+    say(path, notes)
 
 
 def _plain(values: Any, kind: str) -> Picture:
@@ -91,7 +95,7 @@ def _as_pixels(x: Tensor, like: Picture) -> Tensor:
 
 def output_dtype(own: np.dtype, kind: str, depth: str | None) -> np.dtype:
     """The input's type, or `depth`, as far as the format allows."""
-    wanted = np.dtype(_DEPTHS.get(depth or "", own))
+    wanted = np.dtype(_DEPTHS.get(depth or "", depth or own))
     if wanted.kind == "b":
         return np.dtype("uint8")
     if kind in SCIENTIFIC or wanted == np.uint8:
@@ -110,39 +114,75 @@ def stored(
     Also returns the number of clipped values, and notes. With `curved`, the floats are linear light
     for an sRGB file.
     """
-    dtype, factor = (
-        output_dtype(like.pixels.dtype, kind, depth),
-        x.shape[-1] // like.pixels.shape[-1],
-    )
+    own, factor = like.pixels.dtype, x.shape[-1] // like.pixels.shape[-1]
+    dtype, notes = output_dtype(own, kind, depth), []
+    if dtype != own and depth is None:
+        notes.append(f"{own} became {dtype}, which {kind} can hold.")
+    # A RAW file's light stays linear only where a format can hold it so.
+    x = to_srgb(x) if (kind not in SCIENTIFIC if like.linear else curved) else x
+    missing, hidden = like.missing, like.transparent if factor == 1 else None
+    if missing is not None:
+        if dtype == own and _marks_missing(like, kind):
+            hidden = missing
+        elif kind in SCIENTIFIC and depth not in ("8", "16"):
+            dtype = dtype if dtype.kind == "f" else _floats_for(own)
+        else:
+            notes.append(f"{np.count_nonzero(missing):,} undefined pixels were filled in.")
+    for unseen in (hidden, missing if dtype.kind == "f" else None):
+        if unseen is not None:  # what was filled in there counts as no clipping
+            x = x.masked_fill(torch.from_numpy(_repeated(unseen, factor).copy()), 0)
     if dtype.kind != "f":
         require_finite(x, "The picture", remedy="write floats, as tif or npy")
-    hidden = like.transparent if factor == 1 else None
-    if like.missing is not None and like.keeps_missing and dtype == like.pixels.dtype:
-        hidden = like.missing
-    # A RAW file's light stays linear only where a format can hold it so.
-    curved = kind not in SCIENTIFIC if like.linear else curved
-    if hidden is not None:  # what was filled in there was never seen, and counts as no clipping
-        x = x.masked_fill(torch.from_numpy(_repeated(hidden, factor).copy()), 0)
-    pixels, clipped = from_floats(x, dtype, curved)
+    pixels, clipped = from_floats(x, dtype, _scale(like, dtype, kind))
+    if clipped and _clipping_matters(x * _scale(like, dtype, kind), like, dtype):
+        if depth is None and kind in SCIENTIFIC and dtype.kind != "f":
+            result, _, more = stored(x, replace(like, linear=False), kind, _floats_for(own).name)
+            note = f"{clipped:,} values exceed {dtype}, so the file has floats, in the same units."
+            return result, 0, [note, *more]
+        notes.append(f"{clipped:,} of {x.numel():,} values were clipped; floats in tif keep them.")
     if hidden is not None:
-        same = dtype == like.pixels.dtype
-        old = like.pixels if same else from_floats(to_floats(like.pixels), dtype)[0]
+        old = like.pixels
+        if dtype != own:
+            old = from_floats(to_floats(old), dtype, _scale(like, dtype, kind))[0]
         pixels = np.where(_repeated(hidden, factor), _repeated(old, factor), pixels)
-    alpha, dpi, notes = like.alpha, like.dpi, []
+    if missing is not None and hidden is not missing and dtype.kind == "f":
+        pixels = np.where(_repeated(missing, factor), dtype.type("nan"), pixels)
+    alpha, dpi = like.alpha, like.dpi
     if alpha is not None and (factor > 1 or alpha.dtype != dtype):
         alpha = from_floats(_enlarged(to_floats(alpha), factor), dtype)[0]
     if dpi is not None and kind != "tif":
         dpi = factor * dpi[0], factor * dpi[1]
-    if dtype != like.pixels.dtype and depth is None:
-        notes.append(f"{like.pixels.dtype} became {dtype}, which {kind} can hold.")
-    if like.missing is not None and like.keeps_missing and hidden is not like.missing:
-        notes.append(f"{np.count_nonzero(like.missing):,} undefined pixels were filled in.")
-    if clipped and _clipping_matters(x, like, dtype):
-        notes.append(
-            f"{clipped:,} of {x.numel():,} values were clipped; --depth float with tif or npy "
-            "keeps them."
-        )
     return replace(like, pixels=pixels, alpha=alpha, dpi=dpi, magnification=factor), clipped, notes
+
+
+def _floats_for(integers: np.dtype) -> np.dtype:
+    return np.result_type(integers, np.float32)
+
+
+def _marks_missing(like: Picture, kind: str) -> bool:
+    """Whether a `kind` file gets the tag by which `like` marks its missing values."""
+    marking = {"tif": labels.GEOTIFF, "fits": labels.FITS}
+    return marking.get(kind.partition(".")[0]) in like.metadata
+
+
+def _is_photograph(picture: Picture) -> bool:
+    """Whether the top of its type means white, and not a number of counts."""
+    displayed = picture.pixels.itemsize == 1 or picture.colour in ("rgb", "cmyk")
+    return displayed and not picture.is_volume and not _SCIENCE & picture.metadata.keys()
+
+
+def _scale(like: Picture, dtype: np.dtype, kind: str) -> float:
+    """The factor from a recipe's floats to stored values. Counts stay counts where they fit."""
+    own, white = like.pixels.dtype, full_scale(np.empty(0, dtype))
+    if dtype == own:
+        return white
+    counts = 2 ** (like.bit_depth or 1) - 1
+    if dtype.kind == "f" or (
+        kind in SCIENTIFIC and 1 < counts <= white and not _is_photograph(like)
+    ):
+        return counts
+    # Floats and wide integers have no full scale, so their values show whether they are counts.
+    return 1 if counts == 1 and np.nanmean(like.pixels) > 2 else white
 
 
 def _repeated(x: np.ndarray, factor: int) -> np.ndarray:
@@ -158,15 +198,22 @@ def _enlarged(alpha: Tensor, factor: int) -> Tensor:
     return torch.from_numpy(np.stack(planes)).clamp(0, 1).unflatten(0, alpha.shape[:3])
 
 
-def _clipping_matters(x: Tensor, picture: Picture, dtype: np.dtype) -> bool:
-    """Whether clipping loses more than the overshoot at edges, or what the sensor had clipped."""
-    if dtype.kind == "f" or dtype.itemsize > 2:
+def _clipping_matters(values: Tensor, like: Picture, dtype: np.dtype) -> bool:
+    """Whether it loses something to clip the `values` to `dtype`.
+
+    A measurement may lose nothing. A photograph may lose the overshoot at its edges, and the lights
+    that its sensor had clipped.
+    """
+    if dtype.kind == "f":
         return True
-    source = picture.pixels
-    saturated = source.dtype.kind in "ui" and source.max() == np.iinfo(source.dtype).max
-    if source.dtype.itemsize > 1 and not saturated and x.max() > _OVERSHOOT:
-        return True
-    x = x.flatten()[:: x.numel() // 2**22 | 1]
-    shown = x.clamp(-1.0 if dtype.kind == "i" else 0.0, 1.0)
-    lost = (x.clamp(max=1.0) if saturated else x) - shown
+    shown = values.clamp(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    lost = values - shown
+    if not _is_photograph(like) and like.pixels.dtype.kind != "f":
+        return bool(lost.abs().max() > _PRECISION * (shown.max() - shown.min()))
+    if like.pixels.dtype.kind in "ui":
+        white = like.pixels == np.iinfo(like.pixels.dtype).max
+        lights = torch.from_numpy(_repeated(white, values.shape[-1] // white.shape[-1]))
+        lost = lost.masked_fill(
+            widened(lights.flatten(0, 2)[:, None], 2).view_as(lost) & (lost > 0), 0
+        )
     return bool(lost.square().mean().sqrt() > _NOTICEABLE * shown.std())

@@ -9,6 +9,7 @@ from .fourier import DCT, FFT, MaskedFourier
 from .gradient import Gradient
 from .matrix import Matrix
 from .sampling import Crop, Downsample, Mask
+from .scanners.cone_beam import ConeBeam
 from .scanners.fan_beam import FanBeam
 from .scanners.nufft import NUFFT
 from .scanners.radon import Radon
@@ -22,6 +23,7 @@ __all__ = [
     "NUFFT",
     "STFT",
     "Blur",
+    "ConeBeam",
     "Conv",
     "Crop",
     "Difference",

@@ -7,16 +7,19 @@ from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from .._checks import as_tensor
 from .._diagnostics import Diagnostic, emit
 from ..ops.scanners.fan_beam import Geometry
 from ..solver.options import SolverOptions, require_known
 from .arrays import Layout
+from .cone import ConeScan
 from .keywords import Amount, CTKeywords, Given, ScannerPrior, Values
 from .measurement import Requested
 from .noise import given_level
 from .physics.sinograms import scan_of
+from .physics.slabs import Cone
 from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior
@@ -54,6 +57,8 @@ def reconstruct_ct(
     *,
     center: Amount | Literal["auto"] | None = None,
     geometry: Geometry | None = None,
+    cone: bool = False,
+    center_row: float | None = None,
     prior: ScannerPrior = "tv",
     weight: Amount | None = None,
     noise: Amount | None = None,
@@ -65,8 +70,9 @@ def reconstruct_ct(
     """Reconstruct a CT slice: minimise ½‖Ax − sinogram‖² + weight · prior(x), where A projects.
 
     Parallel rays follow `skimage.transform.radon`, and a fan beam follows `ops.FanBeam`. Offsets of
-    single detector pixels, which would draw rings, are found and discounted. A sample that is wider
-    than the detector is solved on a larger grid.
+    single detector pixels, which would draw rings, are found and discounted. Blank or dark views
+    and stray photons are masked. A sample that is wider than the detector is solved on a larger
+    grid.
 
     Args:
         sinogram: Line integrals, −log(counts / open beam), as `(n, views)` or a tensor `([N,] C, n,
@@ -74,7 +80,10 @@ def reconstruct_ct(
         angles: `(views,)` in degrees. By default they span 180°, or 360° for a fan beam.
         center: The position of the axis of rotation on the detector, or `"auto"` to find it. The
             default is `n // 2`, or `(n − 1) / 2` for a fan beam and where the data show that.
-        geometry: The distances of a fan-beam scanner, as a `Geometry`.
+        geometry: The distances of a scanner with a point source, as a `Geometry`.
+        cone: The values are a cone beam's, `(rows, n, views)`, and follow `ops.ConeBeam`. The
+            result has a slice for each row, and is solved in slabs that fit the memory.
+        center_row: With `cone`, the row at the source's height; by default the middle.
         prior: `"tv"`, `"tgv"`, `"wavelet"`, a prox or a list of them.
         weight: The weight of the prior: a number or `(N,)`. By default it follows from the noise.
         noise: The standard deviation of a line integral; by default estimated.
@@ -94,9 +103,14 @@ def reconstruct_ct(
     require_known(reconstruct_ct, options)
     if not isinstance(geometry, Geometry | None):
         raise TypeError(f"geometry must be a dr.Geometry, not {type(geometry).__name__}.")
-    layout = Layout.of(sinogram, None, 2)
+    if cone and geometry is None:
+        raise ValueError("A cone beam needs its distances; pass geometry=.")
+    if center_row is not None and not cone:
+        raise ValueError("center_row= is for a cone beam; pass cone=True.")
+    layout = Layout.of(sinogram, None, 3 if cone else 2)
     if mask is not None and np.ndim(mask) == 1:
         mask = as_tensor(mask)[:, None].expand(-1, np.shape(layout.original)[-1])
+        mask = mask.expand(np.shape(layout.original)[-3:]) if cone else mask
     b, known = layout.values(mask)
     views = b.shape[-1]
     angles = (
@@ -115,6 +129,19 @@ def reconstruct_ct(
             raise ValueError(f"{finding} pass them in degrees.")
         emit([Diagnostic("angles", finding, "pass np.degrees(angles).")])
     requested = Requested(weight, bool(nonnegative), options=options)
-    data = scan_of(b, known, angles, center, geometry, given_level(noise, b), requested)
-    result = restore(data, as_prior(prior, b))
+    sigma = given_level(noise, b)
+    if cone and geometry is not None:
+        shape = Cone(
+            geometry, b.shape[2:], (b.shape[2] - 1) / 2 if center_row is None else center_row
+        )
+        known = torch.ones_like(b, dtype=torch.bool) if known is None else known.expand(b.shape)
+
+        def read(rows: range) -> tuple[Tensor, Tensor]:
+            return b[:, :, rows.start : rows.stop], known[:, :, rows.start : rows.stop]
+
+        scan = ConeScan.of(read, shape, angles, center, sigma, requested, prior)
+        result = scan.whole(scan.cone.slabs(range(b.shape[2]), b.device, b.shape[:2].numel()))
+    else:
+        data = scan_of(b, known, angles, center, geometry, sigma, requested)
+        result = restore(data, as_prior(prior, b))
     return result.delivered(layout.restore, return_solution)

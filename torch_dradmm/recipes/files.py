@@ -28,12 +28,12 @@ def opened(image: Any) -> Any:
     return image
 
 
-def kernel_for(image: Any, psf: Any) -> Any:
+def kernel_for(image: Any, psf: Any, factor: int = 1) -> Any:
     """Read `psf` if it is a path, resampled to the pixels of `image` if both state their size."""
     if isinstance(psf, str | os.PathLike):
         from ..io.reading import read_psf
 
-        psf = read_psf(psf, like=image if is_picture(image) else None)
+        psf = read_psf(psf, like=image if is_picture(image) else None, factor=factor)
     if is_picture(image) and psf is not None:
         require_no_mosaic(image, "A kernel")
     return psf

@@ -99,6 +99,8 @@ class MRIKeywords(SparseKeywords, total=False):
 class CTKeywords(SparseKeywords, total=False):
     center: Amount | Literal["auto"] | None
     geometry: Geometry | None
+    cone: bool
+    center_row: float | None
     prior: ScannerPrior
     mask: Values | None
     nonnegative: bool

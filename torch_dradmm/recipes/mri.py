@@ -73,7 +73,8 @@ def reconstruct_mri(
     """Reconstruct an MR image: minimise ½ Σ ‖mask · F(map · x) − kspace‖² + weight · prior(x).
 
     The sum is over the coils, and F is the orthonormal Fourier transform of `ops.MaskedFourier` or
-    `ops.NUFFT`. An echo that is off centre is centred, and a noisy coil counts for less.
+    `ops.NUFFT`. An echo that is off centre is centred, a noisy coil counts for less, and a dead one
+    is left out.
 
     Args:
         kspace: Complex samples `(H, W)`, `(coils, H, W)` or `(N, coils, H, W)`. With a
@@ -148,6 +149,8 @@ def _along(
             f"shape ([N,] [coils,] *{tuple(samples)}), not {b.dtype} with {tuple(b.shape)}."
         )
     b, known = map_tensors(lambda x: x[(None,) * (2 - lead)].flatten(2), (b, known))
+    if mask is None and not (recorded := (b != 0).any(1, keepdim=True)).all() and recorded.any():
+        known = recorded.expand(b.shape) if known is None else known & recorded
     b = b if known is None else torch.where(known, b, 0)
     require_numbers(b, "kspace")
     if maps is None or isinstance(maps, str):

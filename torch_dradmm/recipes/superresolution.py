@@ -107,7 +107,7 @@ def superresolve(
     require_count(factor, "factor")
     image = opened(image)
     channel_axis = colour_axis(image, channel_axis)
-    psf, ndim = kernel_for(image, psf), None if spacing is None else len(spacing)
+    psf, ndim = kernel_for(image, psf, factor), None if spacing is None else len(spacing)
     if is_picture(image):
         require_no_mosaic(image, "Enlarging")
     ndim = ndim if psf is None else kernel_axes(image, psf, channel_axis)

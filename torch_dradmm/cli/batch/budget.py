@@ -13,6 +13,9 @@ from ...recipes.priors import as_prior
 
 _CPU_MEMORY, _CPU_BATCH_VALUES = 1.5e9, 2**20
 _TILES = {1: 2**20, 2: 768, 3: 160}  # by the number of axes
+_BYTES_HELD = (
+    14  # for each value of a tiled frame: the file's, its floats, its masks and the result
+)
 _MARGIN = 12  # about what the gap and a size that suits the FFT add to the kernel's width
 
 
@@ -39,7 +42,7 @@ class Budget:
         margins = [(min(n, tile or n), (width + _MARGIN) * (width > 1)) for n, width in pairs]
         return shape[0] * math.prod(n + margin // self.options.factor for n, margin in margins)
 
-    def _fitting(self, values: int) -> int:
+    def _fitting(self, values: float) -> int:
         """How many such frames fit into memory; 0 if one does not."""
         return int(self.memory // (values * self.options.factor**2 * self.prior.bytes_per_value))
 
@@ -51,13 +54,21 @@ class Budget:
         cap = _CPU_BATCH_VALUES // values if self.on_cpu else self.most
         return min(self.options.batch or max(min(self._fitting(values), cap), 1), self.most)
 
-    def tile(self, values: int, ndim: int, kernel_size: int) -> int | None:
-        """The tile size for such a frame, or None to solve it whole."""
-        options = self.options
-        self.least_tile = 2 * overlap_for(kernel_size, options.factor)
-        if options.tile is not None or self._fitting(values) or options.boundary == "periodic":
+    def tile(self, shape: Sequence[int], widths: Sequence[int]) -> int | None:
+        """The tile size for a frame `(C, *spatial)`, or None to solve it whole."""
+        options, ndim = self.options, len(widths)
+        leasts = [2 * overlap_for(width, options.factor, ndim) for width in widths]
+        self.least_tile = max(map(min, leasts, shape[1:]))
+        whole = self._fitting(self.padded(shape, widths)) or options.boundary == "periodic"
+        if options.tile is not None or whole:
             return options.tile or None
-        return max(_TILES[ndim] // options.factor, self.least_tile + kernel_size)
+        # The frame and its result stay in memory beside each tile.
+        held = _BYTES_HELD * math.prod(shape) * options.factor**2
+        room = max(1 - held / self.memory, 0.3)
+        tile = max(_TILES[ndim] // options.factor, self.least_tile + max(widths))
+        while tile > self.least_tile and not self._fitting(self.padded(shape, widths, tile) / room):
+            tile = max(tile * 15 // 16, self.least_tile)
+        return tile
 
     def retreat(self, frames: int, tile: int | None, ndim: int) -> int | None:
         """After memory ran out: halve the batch or, for one frame, return a smaller tile."""

@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ..._files import atomic_path
 from ..._tone import to_srgb
-from ...io.kinds import SCIENTIFIC
 from ...io.picture import Picture, to_floats
 from .outcomes import Outcome
 from .plan import Assignment
@@ -51,11 +50,14 @@ td { max-width: 40em; overflow-wrap: anywhere }
 
 
 def write_comparison(
-    task: Assignment, before: Picture, after: Picture, outcome: Outcome, record: dict[str, Any]
+    task: Assignment, before: Picture, after: Tensor, outcome: Outcome, record: dict[str, Any]
 ) -> None:
-    old, new = (_plane(each) for each in (before, after))
-    if before.linear:  # a RAW file's light, which only a scientific format keeps so
-        old, new = to_srgb(old), to_srgb(new) if task.kind in SCIENTIFIC else new
+    """`after` is the result as floats, laid out as the pixels of `before`."""
+    assert task.comparison is not None
+    middle = np.s_[0, :, before.pixels.shape[2] // 2]
+    old, new = (_shown(x, before.colour) for x in (to_floats(before.pixels[middle]), after[middle]))
+    if before.linear:
+        old, new = to_srgb(old), to_srgb(new)
     elif before.pixels.dtype != np.uint8:  # measurements rarely fill their type
         low, high = np.nanquantile(old.flatten()[:: old.numel() // 2**20 | 1], [0.001, 0.9995])
         old, new = ((x - low) / (high - low or 1) for x in (old, new))
@@ -68,7 +70,7 @@ def write_comparison(
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="{policy}">
 <title>{escape(task.source.name)}</title><style>{_STYLE}</style>
-<h1>{escape(task.name)}</h1>
+<h1>{escape(task.source.name)}</h1>
 <figure><div class="view"><img alt="after" src="{_address(new, profile)}">
 <img class="before" alt="before" src="{_address(old, profile)}"></div>
 <label>before <input type="range" step="0.1" value="50"> after</label></figure>
@@ -79,11 +81,11 @@ def write_comparison(
         temporary.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _plane(picture: Picture) -> Tensor:
-    """The middle slice of the first frame, as `(1 or 3, H, W)`."""
-    x = to_floats(picture.pixels[0, :, picture.pixels.shape[2] // 2]).float()
-    x = (1 - x[:3]) * (1 - x[3:]) if picture.colour == "cmyk" else x
-    return x if len(x) == 3 else 1 - x[:1] if picture.colour == "inverted" else x[:1]
+def _shown(plane: Tensor, colour: str) -> Tensor:
+    """A plane `(C, H, W)` as grey or RGB."""
+    x = plane.float()
+    x = (1 - x[:3]) * (1 - x[3:]) if colour == "cmyk" else x
+    return x if len(x) == 3 else 1 - x[:1] if colour == "inverted" else x[:1]
 
 
 def _kernel(outcome: Outcome) -> str:
@@ -111,5 +113,5 @@ def _facts(task: Assignment, record: dict[str, Any]) -> list[tuple[str, str]]:
     blur = dict(record.get("blur") or {})
     named = {"blur": blur.pop("model", None), **blur.pop("parameters", {}), **blur}
     named |= {name: x for name, x in record.items() if not isinstance(x, dict | list)}
-    pairs = [("output", task.target), *named.items(), *(("note", x) for x in record["notes"])]
+    pairs = [("output", task.target.name), *named.items(), *(("note", x) for x in record["notes"])]
     return [(k, f"{x:.3g}" if isinstance(x, float) else str(x)) for k, x in pairs if x is not None]

@@ -19,7 +19,7 @@ from ...recipes.pipeline.tiling import overlap_for
 from .psf import WIDEFIELD
 
 _OF_THE_KERNEL = ("refine_psf", "psf_key", "center_psf", "psf_background")
-_OPTICS = ("numerical_aperture", "wavelength", "immersion_index", "sample_index")
+_OPTICS = ("numerical_aperture", "wavelength", "immersion_index", "sample_index", "sample_depth")
 
 
 def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnostic]:
@@ -37,7 +37,7 @@ def require_usable(options: Namespace, widths: tuple[int, ...]) -> list[Diagnost
         raise ValueError("--invert-mask needs --mask; give it, or leave this out.")
     if options.tile and options.boundary == "periodic":
         raise ValueError("A tile does not wrap around; leave out --tile or --boundary periodic.")
-    least = 2 * overlap_for(max(widths), options.factor)
+    least = 2 * overlap_for(max(widths), options.factor, len(widths))
     if options.tile and options.tile < least:
         raise ValueError(
             f"--tile {options.tile} is too small for this kernel; use at least {least}."

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...io.formats import read_header, read_picture
+from ...io.formats import read_header, read_pictures, require_room
 from ...io.formats.photo import require_plain
 from ...io.kinds import SCIENTIFIC
 from ...io.picture import Picture, joined_mosaic
@@ -62,25 +62,37 @@ class _Pictures(Worker):
             self.options.batch or _MOST_FILES,
         )
 
-    def load(self, task: Assignment) -> Picture:
-        """Read the file. A picture that the output format cannot hold fails before the solve."""
-        picture = read_picture(task.source, self.options.max_pixels)
-        output_dtype(picture.pixels.dtype, task.kind, self.options.depth)
-        if task.kind not in SCIENTIFIC:
-            require_plain(joined_mosaic(picture), task.kind)
-        return picture
+    def load(self, task: Assignment) -> list[Picture]:
+        """Read the file's images. What the output format cannot hold fails before the solve."""
+        pictures = read_pictures(task.source, self.options.max_pixels)
+        require_room(len(pictures), task.kind)
+        for picture in pictures:
+            output_dtype(picture.pixels.dtype, task.kind, self.options.depth)
+            if task.kind not in SCIENTIFIC:
+                require_plain(joined_mosaic(picture), task.kind)
+        return pictures
 
-    def kind(self, loaded: Picture) -> Any:
-        pixels = loaded.pixels.shape, loaded.pixels.dtype, "Y" in loaded.axes, loaded.mosaic
-        optics = loaded.spacing, loaded.voxel_size, *loaded.optics.items()
-        return *pixels, *optics, loaded.linear, loaded.bits, loaded.known is None
+    def kind(self, loaded: list[Picture]) -> Any:
+        return tuple(map(_kind, loaded))
 
-    def stage(self, loaded: list[Picture]) -> Any:
-        return self.restorer.stage(loaded)
+    def stage(self, loaded: list[list[Picture]]) -> Any:
+        return self.restorer.stage([images[0] for images in loaded])
 
-    def restore(self, loaded: list[Picture], staged: Any) -> Callable[[], list[Any]]:
-        return self.restorer.restore(loaded, staged, self.show and len(self.tasks) == 1)
+    def restore(self, loaded: list[list[Picture]], staged: Any) -> Callable[[], list[Any]]:
+        """Solve the files' first images as one batch, then their second ones, and so on."""
+        progress = self.show and len(self.tasks) == 1
+        batches = [
+            self.restorer.restore(pictures, None if number else staged, progress)
+            for number, pictures in enumerate(zip(*loaded, strict=True))
+        ]
+        return lambda: list(zip(*(results() for results in batches), strict=True))
 
-    def save(self, task: Assignment, loaded: Picture, result: Any) -> dict[str, Any]:
-        x, outcomes = result
-        return save(task, loaded, x, outcomes, self.options, partial(self.log, task))
+    def save(self, task: Assignment, loaded: list[Picture], result: Any) -> dict[str, Any]:
+        images = [(picture, *own) for picture, own in zip(loaded, result, strict=True)]
+        return save(task, images, self.options, partial(self.log, task))
+
+
+def _kind(picture: Picture) -> Any:
+    pixels = picture.pixels.shape, picture.pixels.dtype, "Y" in picture.axes, picture.mosaic
+    optics = picture.spacing, picture.voxel_size, picture.sky_pixel, *picture.optics.items()
+    return *pixels, *optics, picture.linear, picture.bits, picture.known is None

@@ -6,7 +6,7 @@ import os
 import re
 from argparse import Namespace
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ...io.kinds import READ_ONLY, WRITTEN, kind_of, require_extra
@@ -23,7 +23,10 @@ class Assignment:
     target: Path
     refusal: str | None = None  # the reason why it is not processed
     psf: Path | None = None  # where its kernel is saved
+    plot: Path | None = None
+    comparison: Path | None = None
     index: int | None = None  # the slice's index, if the source is a scan
+    slab: int | None = None  # equal for the slices of a scan that one solve yields together
 
     @property
     def name(self) -> str:
@@ -36,17 +39,8 @@ class Assignment:
         return kind
 
     @property
-    def mark(self) -> Path:
-        """The path of the empty file that marks an output which did not converge."""
-        return self.target.with_name(f".{self.target.name}.unconverged")
-
-    @property
-    def plot(self) -> Path:
-        return self.target.with_name(self.target.name + ".plot.png")
-
-    @property
-    def comparison(self) -> Path:
-        return self.target.with_name(self.target.name + ".compare.html")
+    def written(self) -> list[Path]:
+        return [x for x in (self.target, self.psf, self.plot, self.comparison) if x is not None]
 
 
 def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
@@ -94,12 +88,12 @@ def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
     tasks = []
     kernels = _kernel_paths(options.save_psf, targets, output.parent if to_file else output)
     for source, target, psf in zip(sources, targets, kernels, strict=True):
-        written = [target, *([Assignment(source, target).plot] if options.plot else [])]
-        written += [Assignment(source, target).comparison] * options.compare
-        written += [] if psf is None else [psf]
-        refusal = refusal_of(source, written, protected, taken, options)
-        tasks.append(Assignment(source, target, refusal, psf))
-        taken.update(written)
+        plot, comparison = (
+            target.with_name(target.name + suffix) if wanted else None
+            for suffix, wanted in ((".plot.png", options.plot), (".compare.html", options.compare))
+        )
+        task = Assignment(source, target, None, psf, plot, comparison)
+        tasks.append(checked(task, protected, taken))
     return tasks, found.left_out
 
 
@@ -138,16 +132,15 @@ def identities(paths: Iterable[Path]) -> set[object]:
     return found
 
 
-def refusal_of(
-    source: Path, written: list[Path], protected: set[object], taken: set[Path], options: Namespace
-) -> str | None:
-    if not source.exists():
-        return "There is no such file."
-    for path in written:
+def checked(task: Assignment, protected: set[object], taken: set[Path]) -> Assignment:
+    """`task`, with a refusal if it would write an input, or what another task has `taken`."""
+    refusal = None if task.source.exists() else "There is no such file."
+    for path in task.written:
         if identities([path]) & protected:
-            return f"Its output {path} is an input, which is never overwritten; choose another -o."
-        if path in taken:
-            return f"Another input also becomes {path}; rename one of them."
-        if path.exists() and not (options.overwrite or options.resume):
-            return f"{path} exists; add --overwrite to replace it, or --resume to skip it."
-    return None
+            refusal = (
+                f"Its output {path} is an input, which is never overwritten; choose another -o."
+            )
+        elif path in taken:
+            refusal = f"Another input also becomes {path}; rename one of them."
+    taken.update(task.written)
+    return replace(task, refusal=refusal)

@@ -13,7 +13,8 @@ import torch
 
 from ... import kernels
 from ..._checks import require_finite
-from ...io.kernel_files import VoxelSize, as_planes, read_grid, read_kernel
+from ...io.formats.ome import IMMERSIONS
+from ...io.kernel_files import PixelSizes, as_planes, read_grid, read_kernel
 from ...io.picture import Picture, require_within
 from ...kernels.measured import flaws, offset, without_background
 from ...ops.blur import require_nonzero_sum
@@ -39,7 +40,7 @@ _WIDTHS = {"gaussian": 8, "disk": 2, "motion": 1}  # of the array, in units of t
 
 def load_kernel(
     spec: str, key: str | None, center: bool, max_pixels: int, background: Any = None
-) -> tuple[np.ndarray, VoxelSize, list[str]]:
+) -> tuple[np.ndarray, PixelSizes, list[str]]:
     """The kernel as `(channels, depth, height, width)`, its pixels' size, and any warnings."""
     path, name = Path(spec), spec.partition(":")[0].lower()
     try:
@@ -47,10 +48,10 @@ def load_kernel(
             raise ValueError(
                 "There is no such file; give one, or gaussian:2, disk:4, motion:15,30 or widefield."
             )
-        kernel, voxel_size = (
+        kernel, sizes = (
             read_kernel(path, key, max_pixels)
             if path.is_file()
-            else (_made(name, spec, max_pixels), None)
+            else (_made(name, spec, max_pixels), {})
         )
         kernel = kernel.astype(float)
         if not np.isfinite(kernel).all():
@@ -61,7 +62,7 @@ def load_kernel(
         raise ValueError(f"--psf {spec}: {error}") from error
     if center:
         kernel = np.roll(kernel, [-round(x) for x in offset(kernel)], (1, 2, 3))
-    return kernel, voxel_size, [f"{flaw.finding} {flaw.command_remedy}" for flaw in flaws(kernel)]
+    return kernel, sizes, [f"{flaw.finding} {flaw.command_remedy}" for flaw in flaws(kernel)]
 
 
 def computed_kernel(options: Namespace, picture: Picture) -> np.ndarray:
@@ -72,6 +73,16 @@ def computed_kernel(options: Namespace, picture: Picture) -> np.ndarray:
     if options.wavelength is not None:
         optics["wavelength"] = tuple(x * 1e-3 for x in options.wavelength)
     (_, channels, depth, *frame), (z, y, x) = picture.pixels.shape, picture.voxel_size or (0, 0, 0)
+    if optics.get("numerical_aperture", 0) > IMMERSIONS["Water"]:  # only oil allows that
+        optics.setdefault("immersion_index", IMMERSIONS["Oil"])
+    # By default the stack starts at the cover glass, and the kernel is that of its middle.
+    optics["depth"] = z * (depth - 1) / 2 if options.sample_depth is None else options.sample_depth
+    if "sample_index" not in optics:
+        if options.sample_depth:
+            raise ValueError("--sample-depth needs --sample-index, such as 1.333 for water.")
+        del optics["depth"]
+    elif not optics["depth"] and options.sample_depth is None:
+        raise ValueError("For a single plane, --sample-index needs --sample-depth.")
     known = {**optics, **({"voxel_size": True} if y and x and (z or depth == 1) else {})}
     needed = "numerical_aperture", "wavelength", "immersion_index", "voxel_size"
     if missing := [f"--{name.replace('_', '-')}" for name in needed if name not in known]:

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from ..._files import atomic_path
-from ...solver.solution import ADVICE
 
 FORMAT_VERSION = 1
 
@@ -33,12 +32,11 @@ class Report:
                 f"{self.path} is not a report that this release can extend; choose another name."
             )
 
-    def unfinished(self) -> set[str]:
-        """The inputs whose outputs an earlier run wrote without converging."""
+    def latest(self) -> dict[str, dict[str, Any]]:
+        """The last record of each input that earlier runs wrote an output for."""
         paths = [self.path] * self.path.exists() + self._parts()
         records = filter(None, (_record(line) for path in paths for line in self._lines(path)))
-        latest = {record["input"]: record.get("status") for record in records}
-        return {name for name, status in latest.items() if status in ADVICE}
+        return {record["input"]: record for record in records if record.get("output")}
 
     def begin(self, resume: bool) -> None:
         """Merge the parts that a killed run left, or delete them.

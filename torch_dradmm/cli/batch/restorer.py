@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,8 +16,8 @@ from ..._diagnostics import collecting
 from ..._graphs.replay import release_graphs
 from ...estimates.blur.finding import LARGEST
 from ...io.formats import read_picture
-from ...io.kernel_files import VoxelSize, fitted_kernel
-from ...io.picture import Picture, to_floats
+from ...io.kernel_files import PixelSizes, fitted_kernel
+from ...io.picture import Picture, to_floats, with_voxel_size
 from ...kernels.measured import widths_to_pad
 from ...ops import VaryingBlur
 from ...recipes.deblurring import deblur, default_prior
@@ -28,6 +27,7 @@ from ...recipes.inpainting import inpaint
 from ...recipes.measurement import Recording
 from ...recipes.priors import is_planar
 from ...recipes.superresolution import superresolve
+from ..messages import in_flags
 from .budget import Budget
 from .keywords import Levels, requested_keywords, require_usable
 from .outcomes import Outcome, SolvedBatch
@@ -44,7 +44,7 @@ class Restorer:
         gaussian = isinstance(options.noise, float | None)
         options.prior = options.prior or default_prior(options.psf is None, gaussian)
         self.kernel: np.ndarray | None = None
-        self.voxel_size: VoxelSize = None
+        self.pixel_sizes: PixelSizes = {}
         self.mask: np.ndarray | None = None
         self.warnings: list[str] = []
         self.budget = Budget(options, device)  # a bad prior or weight file stops the run now
@@ -55,7 +55,7 @@ class Restorer:
         if self.grid is not None:
             self.kernel = self.grid.mean((0, 1))[None, None]  # only its size is used
         elif options.psf not in (None, WIDEFIELD):
-            self.kernel, self.voxel_size, self.warnings = load_kernel(
+            self.kernel, self.pixel_sizes, self.warnings = load_kernel(
                 options.psf,
                 options.psf_key,
                 options.center_psf,
@@ -67,7 +67,9 @@ class Restorer:
             self.mask = self._read_mask()
         ndim = 3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2
         said = require_usable(options, self._widths(ndim, 1))
-        self.warnings += [f"{x.finding} {x.command_remedy or x.remedy}" for x in said]
+        self.warnings += [
+            in_flags(f"{x.finding} {x.command_remedy or x.remedy}", options) for x in said
+        ]
 
     def _read_mask(self) -> np.ndarray:
         options = self.options
@@ -157,7 +159,8 @@ class Restorer:
         ndim = self._axes(first)
         frames: Any
         if staged is None:
-            frames = np.concatenate([self._frames(picture.pixels, ndim) for picture in pictures])
+            each = [self._frames(picture.pixels, ndim) for picture in pictures]
+            frames = np.concatenate(each) if each[1:] else each[0]
         else:
             frames = self._frames(staged.result(), ndim)
         masks = [self._frames(m, ndim) for m in map(self._known, pictures) if m is not None]
@@ -166,7 +169,7 @@ class Restorer:
             raise ValueError("No pixel of one of its frames or channels is known; check --mask.")
         widths = self._widths(ndim, LARGEST)
         values = self.budget.padded(frames.shape[1:], widths)
-        tile = self.budget.tile(values, ndim, max(widths))
+        tile = self.budget.tile(frames.shape[1:], widths)
         batches, done = list[SolvedBatch](), 0
         while done < len(frames):
             part = slice(done, done + self.budget.batch_size(values))
@@ -193,17 +196,17 @@ class Restorer:
         """
         options = self.options
         if (size := getattr(options, "voxel_size", None)) is not None:
-            picture = replace(
-                picture, voxel_size=size, spacing=(size[0] / size[2], size[1] / size[2], 1.0)
-            )
+            picture = with_voxel_size(picture, size)
         if options.psf is not None or options.factor > 1:
             require_no_mosaic(picture, "A kernel" if options.factor == 1 else "Enlarging")
         if options.psf == WIDEFIELD and options.command == "deblur":
             self.kernel = computed_kernel(options, picture)
         elif options.psf == WIDEFIELD:
             raise ValueError(f"--psf {WIDEFIELD} is for deblur.")
-        elif self.given is not None and options.factor == 1:
-            self.kernel, changes = fitted_kernel(self.given, self.voxel_size, picture.voxel_size)
+        elif self.given is not None:
+            self.kernel, changes = fitted_kernel(
+                self.given, self.pixel_sizes, picture, options.factor
+            )
             return picture, changes
         return picture, []
 

@@ -8,11 +8,13 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
 from ..messages import one_line
+from .ledger import Ledger
 from .output import is_finished, settings_of
 from .plan import Assignment
 from .report import Report
@@ -54,9 +56,13 @@ class Worker:
         """Write one result, `log` its record just before, and return the record."""
         raise NotImplementedError
 
-    def work(self, tasks: list[Assignment], report: Report | None, first: bool) -> None:
+    def work(
+        self, tasks: list[Assignment], ledger: Ledger, report: Report | None, first: bool
+    ) -> None:
         """At most three batches are in memory: one being read, one solved and one written."""
-        self.tasks, self.report = tasks, report
+        self.tasks = tasks
+        self.ledger = ledger
+        self.report = report
         self.show = first and not self.options.quiet and sys.stderr.isatty()
         self.bar = tqdm(total=len(tasks), unit=self.unit, disable=not self.show or len(tasks) < 2)
         with self.bar, ThreadPoolExecutor(1) as reader, ThreadPoolExecutor(1) as writer:
@@ -78,6 +84,7 @@ class Worker:
         loaded = []
         for task in tasks:
             try:
+                self.ledger.origin(task)  # before the input can change
                 loaded.append((task, self.load(task)))
             except Exception as error:
                 self.fail(task, error)
@@ -130,16 +137,20 @@ class Worker:
                 print(f"{task.target}: {_digest(record)}")
             self._count(task, "restored" if is_finished(record) else "not converged")
 
-    def log(self, task: Assignment, record: dict[str, Any]) -> None:
+    def log(self, task: Assignment, record: dict[str, Any], written: Path | None = None) -> None:
+        if written is not None:
+            self.ledger.add(task, written, is_finished(record))
         if self.report is not None:
             names = {"input": task.name, "output": str(task.target)}
             self.report.add({**names, **record, "settings": settings_of(self.options)})
 
     def fail(self, task: Assignment, error: Exception) -> None:
-        self._say(task, one_line(error))
+        self._say(task, one_line(error, self.options))
         self._count(task, "failed")
         with suppress(OSError):  # on a full disk the message above has to do
-            self.log(task, {"output": None, "status": "failed", "error": one_line(error)})
+            self.log(
+                task, {"output": None, "status": "failed", "error": one_line(error, self.options)}
+            )
 
     def _say(self, task: Assignment, message: str) -> None:
         tqdm.write(f"dradmm: {task.name}: {message}", file=sys.stderr)

@@ -11,22 +11,23 @@ from typing import Any
 
 import torch
 
-from ..._diagnostics import collecting
 from ...io.kinds import kind_of, require_extra
-from ...io.picture import Picture, arranged
+from ...io.picture import Picture, arranged, with_voxel_size
 from ..batch.job import run
-from ..batch.outcomes import Outcome, SolvedBatch
+from ..batch.outcomes import Outcome
 from ..batch.output import deliver
-from ..batch.plan import Assignment, identities, refusal_of
+from ..batch.plan import Assignment, checked, identities
 from ..batch.transfers import Upload
 from ..batch.worker import Worker
-from ..messages import one_line
+from ..messages import in_flags, one_line
 from ..ranks import Ranks
 from .ct import CTScanner
 from .mri import MRIScanner
 from .scanner import Scanner
 
 _ON_A_CPU, _ON_A_GPU = 4, 16  # slices in a batch
+_WITH_SIZES = ("tif", "nii", "nii.gz")  # formats that state the size of a pixel
+_USUAL_VALUES = 2**20  # in a slice; larger ones get smaller batches
 
 
 def reconstruct_scans(options: Namespace, ranks: Ranks) -> int:
@@ -34,26 +35,18 @@ def reconstruct_scans(options: Namespace, ranks: Ranks) -> int:
     if output.is_file() or (kind_of(output) and not options.output.endswith("/")):
         raise ValueError(f"-o {output} must be a folder, which gets a file for each slice.")
     require_extra(options.format)
-    aids = [x for name in ("flat", "dark") if isinstance(x := getattr(options, name, None), Path)]
+    aids = [x for x in vars(options).values() if isinstance(x, Path) and x != options.report]
     worker, protected = _Slices(options, ranks.device), identities([*sources, *aids])
     if options.report is not None and identities([options.report]) & protected:
         raise ValueError(f"--report {options.report} is also an input; choose another name.")
     tasks, taken = list[Assignment](), set[Path]()
     for source in sources:
         try:
-            count = worker.open(source)
-            if not (indices := range(count)[options.slices]):
-                raise ValueError(f"--slices picks none of its {count}.")
+            tasks += [checked(x, protected, taken) for x in worker.tasks_for(source, output)]
         except Exception as error:
             if len(sources) == 1:
-                raise ValueError(f"{source}: {one_line(error)}") from error
-            tasks.append(Assignment(source, output / source.name, one_line(error)))
-            continue
-        for index in indices:
-            target = output / f"{source.resolve().stem}_{index:05}.{options.format}"
-            refusal = refusal_of(source, [target], protected, taken, options)
-            tasks.append(Assignment(source, target, refusal, index=index))
-            taken.add(target)
+                raise ValueError(f"{source}: {one_line(error, options)}") from error
+            tasks.append(Assignment(source, output / source.name, one_line(error, options)))
     return run(worker, tasks, {}, ranks)
 
 
@@ -63,11 +56,29 @@ class _Slices(Worker):
     def __init__(self, options: Namespace, device: torch.device) -> None:
         super().__init__(options)
         self.device, self.current = device, dict[Path, Scanner]()
+        self.sizes = dict[Path, int]()
 
-    def open(self, source: Path) -> int:
-        scanner = self._scanner(source)
+    def tasks_for(self, source: Path, folder: Path) -> list[Assignment]:
+        """One for each image. Its name has its slice, and those of its counters that vary."""
+        scanner, options = self._scanner(source), self.options
         self.warnings += scanner.warnings
-        return scanner.count
+        labels, count = scanner.labels, scanner.labels[-1]["slice"] + 1
+        if not (wanted := range(count)[options.slices]):
+            raise ValueError(f"--slices picks none of its {count}.")
+        widths = {
+            name: len(str(max(values)))
+            for name in labels[0]
+            if name not in ("slice", "position") and len(values := {x[name] for x in labels}) > 1
+        }
+        self.sizes[source], tasks = scanner.values, []
+        for index, own in enumerate(labels):
+            if own["slice"] in wanted:
+                counters = "".join(f"_{name}{own[name]:0{n}}" for name, n in widths.items())
+                name = f"{source.resolve().stem}_{own['slice']:05}{counters}.{options.format}"
+                tasks.append(
+                    Assignment(source, folder / name, index=index, slab=scanner.slab(index))
+                )
+        return tasks
 
     def _scanner(self, source: Path) -> Scanner:
         """The scanner for `source`. Only the latest is kept, since it may hold much of its file."""
@@ -75,11 +86,13 @@ class _Slices(Worker):
             raise ValueError("There is no such file.")
         if source not in self.current:
             kind = CTScanner if self.options.command == "ct" else MRIScanner
-            self.current = {source: kind(source, self.options)}
+            self.current = {source: kind(source, self.options, self.device)}
         return self.current[source]
 
     def batches(self) -> Iterator[list[Assignment]]:
-        size = self.options.batch or (_ON_A_GPU if self.device.type == "cuda" else _ON_A_CPU)
+        most = _ON_A_GPU if self.device.type == "cuda" else _ON_A_CPU
+        fitting = most * _USUAL_VALUES // max(self.sizes.values(), default=1)
+        size = self.options.batch or max(min(most, fitting), 1)
         for task in self.tasks:
             if task.refusal is not None:
                 self.fail(task, ValueError(task.refusal))
@@ -99,16 +112,21 @@ class _Slices(Worker):
         return Upload(loaded[0][0].batch([own for _, own in loaded]), self.device)
 
     def restore(self, loaded: list[tuple[Scanner, Any]], staged: Any) -> Callable[[], list[Any]]:
-        scanner, first = loaded[0]
-        with collecting() as said:
-            x, solution = scanner.solve((staged or self.stage(loaded)).result(), first)
-        return SolvedBatch(x, solution, said).outcomes
+        return loaded[0][0].solve(
+            (staged or self.stage(loaded)).result(), [own for _, own in loaded]
+        )
 
     def save(self, task: Assignment, loaded: Any, result: Outcome) -> dict[str, Any]:
-        values = result.image.movedim(0, -1).squeeze(-1).numpy()
-        if result.facts["status"] == "diverged":
+        (scanner, own), facts = loaded, result.facts
+        if facts["status"] == "diverged":
             raise ValueError("The solver diverged; rescale values that are very large.")
+        values = result.image.movedim(0, -1).squeeze(-1).float().numpy()
         axes = "ZYX"[1 - result.image.ndim :] + "S" * (len(result.image) > 1)
-        notes = [f"{each['finding']} {each['remedy']}" for each in result.facts["diagnostics"]]
         picture = Picture(arranged(values, axes)[0], axes)
-        return deliver(task, picture, {**result.facts, "notes": notes}, partial(self.log, task))
+        if self.options.format in _WITH_SIZES and "S" not in axes:
+            picture = with_voxel_size(picture, scanner.voxel_size(own))
+        notes = [
+            in_flags(f"{x['finding']} {x['remedy']}", self.options) for x in facts["diagnostics"]
+        ]
+        record = {**scanner.labels[task.index], **facts, "notes": notes}
+        return deliver(task, [picture], record, partial(self.log, task))

@@ -24,7 +24,8 @@ def windows(shape: tuple[int, ...], least: tuple[int, ...]) -> list[tuple[slice,
     """Indices of a few windows spread over the image, so that estimates stay cheap."""
     side, parts = round(_WINDOW_PIXELS ** (1 / len(least))), []
     for size, reach in zip(shape[2:], least, strict=True):
-        width = max(side, 4 * reach)
+        # A stack's kernel may span all of it, but is faint that far out.
+        width = max(side, 4 * reach if len(least) < 3 else min(4 * reach, 2 * side))
         count = min(size // width, 3)
         starts = [(size - width) * (2 * i + 1) // (2 * count) for i in range(count)]
         parts.append(

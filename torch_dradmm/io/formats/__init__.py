@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 
-from ..kinds import kind_of, require_extra
+from ..kinds import MICROSCOPES, kind_of, require_extra
 from ..picture import Picture, joined_mosaic, require_within
-from . import bitmap, fits, heic, labels, nifti, npy, raw, tiff
+from . import bitmap, fits, heic, labels, microscopes, nifti, npy, raw, tiff
 
 _MODULES = {"tif": tiff, "npy": npy, "heic": heic, "raw": raw, "fits": fits, "nii": nifti}
+_MODULES |= dict.fromkeys(MICROSCOPES, microscopes)
+# These modules read and write a list of pictures, and the others one.
+_OF_SEVERAL = (tiff, fits, microscopes)
 _SIGNATURES = {
     "png": (b"\x89PNG",),
     "jpg": (b"\xff\xd8",),
@@ -38,7 +41,7 @@ def _kind_of_content(path: Path) -> str:
         return "webp"
     named = kind_of(path)
     # Most RAW files begin like a TIFF, and the others with nothing of their own.
-    if named in ("raw", "nii", "nii.gz", "fits.gz"):
+    if named in ("raw", "nii", "nii.gz", "fits.gz", *MICROSCOPES):
         return named
     if start[4:8] == b"ftyp":
         return "avif" if b"avif" in start or b"avis" in start else "heic"
@@ -64,26 +67,49 @@ def _explained(kind: str) -> Iterator[None]:
 
 
 def read_header(path: Path) -> tuple[int, ...]:
-    """The sizes of a picture's axes other than the channels, without decoding it."""
+    """The sizes of a picture's axes other than the channels, without decoding it.
+
+    A file of several images gives the number of all their pixels.
+    """
     kind = _kind_of_content(path)
     with _explained(kind):
         return _module(kind).header(path, kind)
 
 
-def read_picture(path: Path, max_pixels: int) -> Picture:
+def read_pictures(path: Path, max_pixels: int) -> list[Picture]:
+    """All images of a file."""
     require_within(math.prod(read_header(path)), max_pixels)
     kind = _kind_of_content(path)
     with _explained(kind):
-        return _module(kind).read(path, kind)
+        found = _module(kind).read(path, kind)
+    return found if _module(kind) in _OF_SEVERAL else [found]
 
 
-def write_picture(path: Path, picture: Picture, kind: str) -> list[str]:
+def read_picture(path: Path, max_pixels: int) -> Picture:
+    """The only image of a file."""
+    first, *rest = read_pictures(path, max_pixels)
+    if rest:
+        raise ValueError(f"It holds {len(rest) + 1} images; save the one that is meant by itself.")
+    return first
+
+
+def require_room(count: int, kind: str) -> None:
+    """Refuse a format that cannot hold `count` images."""
+    if count > 1 and _module(kind) not in _OF_SEVERAL:
+        raise ValueError(f"It holds {count} images, but a {kind} file only one; write tif or fits.")
+
+
+def write_pictures(path: Path, pictures: Sequence[Picture], kind: str) -> list[str]:
     """Write a file of the format `kind`, and say what that could not keep."""
-    kept, notes = _module(kind).write(path, joined_mosaic(picture), kind)
+    require_room(len(pictures), kind)
+    whole = [joined_mosaic(picture) for picture in pictures]
+    module = _module(kind)
+    kept, notes = module.write(path, whole if module in _OF_SEVERAL else whole[0], kind)
+    picture = pictures[0]
     present = {
         labels.PROFILE: picture.profile,
         labels.ALPHA: picture.alpha is not None,
-        labels.PIXEL_SIZE: picture.dpi or picture.spacing,
+        labels.PIXEL_SIZE: picture.dpi or picture.spacing or picture.voxel_size,
         **dict.fromkeys(picture.metadata, True),
     }
     lost = [name for name, there in present.items() if there and name not in kept]

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..picture import Picture, arranged, in_file_order, with_missing
+from ..picture import Picture, arranged, in_file_order, with_missing, with_voxel_size
 from . import labels
+
+_MICROMETRES = {"meter": 1e6, "mm": 1e3, "micron": 1.0}
 
 
 def _open(path: Path) -> Any:
@@ -33,9 +35,10 @@ def read(path: Path, kind: str) -> Picture:
     metadata = {labels.NIFTI: (type(image), image.header.copy(), image.affine)}
     scaling = float(image.dataobj.slope), float(image.dataobj.inter)
     extras = {"scaled": (pixels.dtype, *scaling)} if scaling != (1, 0) else {}
-    return with_missing(
-        Picture(pixels, axes, frames, spacing=spacing, metadata=metadata, extras=extras)
-    )
+    picture = Picture(pixels, axes, frames, spacing=spacing, metadata=metadata, extras=extras)
+    # Steps without a unit are millimetres by convention, unless they are an identity's.
+    unit = _MICROMETRES.get(image.header.get_xyzt_units()[0], 1e3 * (not {x, y, z} <= {0, 1}))
+    return with_missing(with_voxel_size(picture, (unit * z, unit * y, unit * x)))
 
 
 def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:
@@ -43,7 +46,10 @@ def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]
 
     if picture.pixels.shape[1] > 1 or picture.alpha is not None:
         raise ValueError("A NIfTI file is written with one channel; write this as tif or npy.")
-    plain = nibabel.Nifti1Image, None, np.diag([*(picture.spacing or (1, 1, 1))[::-1], 1.0])
+    steps: Any = picture.spacing or (1, 1, 1)
+    if picture.voxel_size is not None:
+        steps = [size / _MICROMETRES["mm"] or 1 for size in picture.voxel_size]
+    plain = nibabel.Nifti1Image, None, np.diag([*steps[::-1], 1.0])
     image_type, own, affine = picture.metadata.get(labels.NIFTI, plain)
     step = 1 / picture.magnification
     finer = nibabel.affines.from_matvec(np.diag([step, step, 1]), [(step - 1) / 2] * 2 + [0])
@@ -51,10 +57,13 @@ def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]
     dtype, slope, level = picture.extras.get("scaled", (None, 1, 0))
     scaled = own is not None and dtype is not None and dtype == array.dtype
     stored = own.get_data_dtype() if scaled else array.dtype
-    if fits := scaled and stored.kind in "iu":  # else NiBabel finds a slope at which they do
+    if fits := scaled and stored.kind in "iu":
         counts, limits = np.rint((array - level) / slope), np.iinfo(stored)
         fits = limits.min <= counts.min() and counts.max() <= limits.max
-    image = image_type(counts.astype(stored) if fits else array, affine @ finer, own, dtype=stored)
+    array = counts.astype(stored) if fits else array
+    image = image_type(array, affine @ finer, own, dtype=array.dtype)
+    if own is None and picture.voxel_size is not None:
+        image.header.set_xyzt_units("mm")
     if fits:
         image.header.set_slope_inter(slope, level)
     if own is not None and picture.magnification > 1:  # a new affine resets both spaces

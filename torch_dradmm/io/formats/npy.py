@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..picture import Picture, arranged, in_file_order
+from ..picture import Picture, arranged, in_file_order, with_missing
 from . import labels
 
 
@@ -33,7 +33,7 @@ def header(path: Path, kind: str) -> tuple[int, ...]:
 def read(path: Path, kind: str) -> Picture:
     array, axes = _mapped(path)
     pixels, _ = arranged(np.array(array), axes)
-    return Picture(pixels, axes, colour="rgb" if pixels.shape[1] == 3 else "grey")
+    return with_missing(Picture(pixels, axes, colour="rgb" if pixels.shape[1] == 3 else "grey"))
 
 
 def write(path: Path, picture: Picture, kind: str) -> tuple[set[str], list[str]]:

@@ -1,19 +1,15 @@
-"""What a TIFF says beside its pixels: OME, ImageJ, GeoTIFF, EXIF, XMP and IPTC."""
+"""What a TIFF says beside its pixels: GeoTIFF, EXIF, XMP and IPTC."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import tifffile
 from PIL import Image
 
 from . import labels
 from .photo import without_orientation
 
-_IMAGEJ_KEYS = ["spacing", "unit", "finterval", "mode", "min", "max"]
-_IMAGEJ_KEYS += ["LUTs", "Ranges", "Labels", "Info"]
-_CHANNEL_KEYS = ("Name", "Color", "Fluor", "ExcitationWavelength", "EmissionWavelength")
 _XMP, _DESCRIPTION, _SUBDIRECTORIES = 700, 270, (34665, 34853)
 _EXIF_TEXTS = (271, 272, 306, 315, 33432)  # make, model, date, artist and copyright
 _SCALE, _TIE_POINTS, _TRANSFORM = 33550, 33922, 34264
@@ -25,7 +21,10 @@ Tag = tuple[int, Any, int, Any, bool]
 
 
 def read_metadata(file: Any, page: Any) -> dict[str, Any]:
-    tags, found = page.tags, _of_microscopes(file, page)
+    tags = page.tags
+    found: dict[str, Any] = {}
+    if file.is_imagej and page.colormap is not None:
+        found[labels.PALETTE] = page.colormap
     for label, codes in _RAW_TAGS.items():
         if own := [_raw(file, tags[code]) for code in codes if code in tags]:
             found[label] = own
@@ -51,24 +50,6 @@ def _raw(file: Any, tag: Any) -> Tag:
     file.filehandle.seek(tag.valueoffset)
     content = file.filehandle.read(tag.valuebytecount)
     return tag.code, "B", len(content), content, True
-
-
-def _of_microscopes(file: Any, page: Any) -> dict[str, Any]:
-    if file.is_imagej:
-        own = file.imagej_metadata
-        found = {labels.IMAGEJ: {key: own[key] for key in _IMAGEJ_KEYS if key in own}}
-        found |= {labels.OVERLAYS: {}} if own.keys() & {"ROI", "Overlays"} else {}
-        return found | ({} if page.colormap is None else {labels.PALETTE: page.colormap})
-    if not file.is_ome:
-        return {}
-    root = tifffile.xml2dict(file.ome_metadata)["OME"]
-    pixels = root["Image"]["Pixels"]
-    kept = {key: x for key, x in pixels.items() if key.startswith(("PhysicalSize", "TimeIncr"))}
-    channels = pixels.get("Channel", [])
-    channels = channels if isinstance(channels, list) else [channels]
-    kept["Channel"] = [{key: c[key] for key in _CHANNEL_KEYS if key in c} for c in channels]
-    rest = root.keys() & {"Instrument", "StructuredAnnotations", "ROI"} or "Plane" in pixels
-    return {labels.OME: kept} | ({labels.OME_REST: {}} if rest else {})
 
 
 def extra_tags(metadata: dict[str, Any], factor: int) -> list[Tag]:

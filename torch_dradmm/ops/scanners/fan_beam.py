@@ -29,7 +29,7 @@ _ONE_UNIT = "Give all lengths in one unit, such as millimetres."
 
 @dataclass(frozen=True, kw_only=True)
 class Geometry:
-    """The dimensions of a fan-beam scanner with a flat detector, in any one unit of length.
+    """The dimensions of a scanner with a point source and a flat detector, in one unit.
 
     Attributes:
         size: The number of pixels along each side of the slice, which is centred on the axis.
@@ -71,9 +71,12 @@ class Geometry:
     @property
     def pixel(self) -> float:
         """The distance between the slice's pixels."""
-        return (
-            self.image_pixel or self.detector_pixel * self.source_to_axis / self.source_to_detector
-        )
+        return self.image_pixel or self.row_height
+
+    @property
+    def row_height(self) -> float:
+        """The size of a detector pixel at the axis."""
+        return self.detector_pixel * self.source_to_axis / self.source_to_detector
 
     def tilts(self, offsets: ArrayLike) -> np.ndarray:
         """The angles in radians of the rays that land `offsets` pixels from the axis."""

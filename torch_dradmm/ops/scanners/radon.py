@@ -13,7 +13,7 @@ from ..._checks import as_tensor, require_finite, store
 from ..._tensors import outside_transforms
 from ..base import Structured
 from ..gram import Gram
-from ..linear_map import LinearMap
+from ..linear_map import Apply, LinearMap
 from ..matrix import csr_matrix, sparse_product
 from ..space import Space
 from ..transforms import fourier
@@ -64,12 +64,7 @@ class Radon(Structured):
 
         def pullback(gram: Gram) -> Gram:
             if not symbols:
-                # A*A is nearly a convolution; the window keeps its spectrum smooth and positive.
-                offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
-                impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)[None]
-                window = 1 - 2 * offsets.abs() / size
-                response = tracked[1](tracked[0](impulse))[0] * torch.outer(window, window)
-                symbols.append(fourier(torch.fft.ifftshift(response), 2).abs())
+                symbols.append(response_spectrum(lambda x: tracked[1](tracked[0](x)), size, space))
             scalar = Gram("scalar", gram.mean(), exact=False)
             return scalar.diagonal("fourier", space, 2).weighted(symbols[0])
 
@@ -80,6 +75,17 @@ class Radon(Structured):
 
     def _domain(self, codomain: Space) -> Space:
         return codomain.like((*codomain.shape[:-1], codomain.shape[-2]))
+
+
+def response_spectrum(normal: Apply, size: int, space: Space) -> Tensor:
+    """The spectrum of the convolution that A*A nearly is, for `normal` on `(1, size, size)`.
+
+    A window keeps it smooth and positive.
+    """
+    offsets = (torch.arange(size, device=space.device) - size // 2).to(space.real)
+    impulse = torch.outer(offsets == 0, offsets == 0).to(space.dtype)[None]
+    window = 1 - 2 * offsets.abs() / size
+    return fourier(torch.fft.ifftshift(normal(impulse)[0] * torch.outer(window, window)), 2).abs()
 
 
 def _require_list(angles: Tensor | np.ndarray) -> None:

@@ -44,6 +44,7 @@ class Physics:
     # The kernel `(N or 1, C or 1, *size)` that the estimates of noise and weight assume.
     kernel: Tensor | None = field(default=None, kw_only=True)
     factor: int = field(default=1, kw_only=True)  # the decimation factor along each axis
+    start: Tensor | None = field(default=None, kw_only=True)  # a rough scene to start the solve at
     measures_pictures: ClassVar[bool] = True
 
     @property

@@ -18,11 +18,12 @@ from ...ops.base import Structured
 from ...ops.gram import Gram
 from ...ops.linear_map import LinearMap
 from ...ops.space import Space
-from ...ops.transforms import along
+from ...ops.transforms import along, fast_size
 from ..measurement import Measurement, Requested
 from ..noise.gaussian import Gaussian
-from .coils import CoilScan, Maps, most_power, whitened
+from .coils import CoilScan, Maps, most_power, reframed, unshaded, whitened
 
+_SMALL_PRIMES = (2 * 3 * 5 * 7 * 11 * 13) ** 16  # a multiple of every size with only such factors
 _FOLDED = 0.02  # the share of pixels from which a second set of maps shows a real fold-over
 
 
@@ -37,11 +38,20 @@ def cartesian_scan(
         maps = Space.of(b).align(maps, "sensitivities")
     b, mask, ramp = _about_the_echo(b, mask, maps, centered)
     radius, support = cartesian_radius(b, centered), None
-    b, maps = whitened(b, maps, radius)
+    b, maps, levels = whitened(b, maps, radius)
     noise = kspace_noise(b, radius) if sigma is None else sigma
     sets: Tensor | None
+    coarser, shape = None, tuple(b.shape[2:])
     if isinstance(maps, str):
-        sets = _estimated_maps(b, mask, centered)
+        mask = mask | ~(b != 0).flatten(2).any(2)[..., None, None] & mask.any(1, keepdim=True)
+        # An FFT whose size has a large prime factor takes four times as long.
+        grid = tuple(n if _SMALL_PRIMES % n == 0 else fast_size(n) for n in shape)
+        if grid != shape:
+            coarser = shape, centered
+            b, mask = (reframed(x, grid, centered) for x in (b, mask.expand(b.shape)))
+        sets = torch.stack(
+            [unshaded(x, levels) for x in _estimated_maps(b, mask, centered).unbind(1)], 1
+        )
         support = (sets != 0).any(2)
     else:
         sets = None if maps is None else maps[:, None]
@@ -51,7 +61,9 @@ def cartesian_scan(
     if sets is not None:
         operator, b = _evened(b, mask, sets, centered)
     evened = sets is not None
-    physics = CoilScan(operator, zero_filled, most_power(each[0]), noise, support, ramp, evened)
+    physics = CoilScan(
+        operator, zero_filled, most_power(each[0]), noise, support, ramp, evened, coarser
+    )
     return Measurement(b, None, physics, Gaussian(sigma), requested)
 
 

@@ -13,6 +13,7 @@ from ..._tensors import ratio, root, sample_mean
 from ...estimates.coverage import Coverage
 from ...estimates.noise.scanners import coarse_noise
 from ...estimates.statistics import mean, typical_size
+from ...ops.scanners.fan_beam import Geometry
 from ...prox import Box, NonNegative, Prox
 from ..measurement import Measurement
 from .base import FixedOperator
@@ -23,8 +24,8 @@ WEIGHT_EXPONENT = 1.25  # the best weight grows with this power of the noise
 # Real scans miss the model by a little, however low their noise is.
 _TOLERATED, _USUAL_MISFIT = 3.0, 0.04  # times the noise, and the share of the signal
 _REMEDY = (
-    'Check the axis (center="auto"), the angles, dead pixels (mask=), and that the values are '
-    "−log(counts / open beam)."
+    'Check the axis (center="auto"), the angles, and that the values are −log(counts / open beam). '
+    "Mark dead pixels with mask=."
 )
 
 
@@ -40,13 +41,18 @@ class Tomography(FixedOperator):
     center: Tensor  # (N,)
     overhangs: Tensor  # (N,): the sample is wider than the detector
     size: int  # the side of the slice that is returned
+    views: Tensor  # the indices of the views that were kept
+    stripes: Tensor | None  # (N,): the factor of `WithoutStripes`, if there are any
+    grid: Geometry | None = None  # that of a fan beam, with room for the whole sample
+    slices: slice | None = None  # of a cone beam's volume, those that are returned
     pixel: float = 1.0  # the size of the slice's pixels, in the unit of the line integrals
     pitch: float = 1.0  # the distance of the rays at the axis, in those pixels
     parallel: bool = True
     measures_pictures = False
 
     def picture(self, x: Tensor, b: Tensor) -> Tensor:
-        size, width = self.size, x.shape[2]
+        x = x if self.slices is None else x[:, :, self.slices]
+        size, width = self.size, x.shape[-1]
         inner = slice(width // 2 - size // 2, width // 2 - size // 2 + size)
         return (
             x[..., inner, inner] * _circle(size, b.device)
@@ -59,7 +65,7 @@ class Tomography(FixedOperator):
         used, noise = self.coverage.informative, self.noise
         if self.parallel:
             # A scintillator hides noise from the finest scale, and edges pass for noise there.
-            coarse = coarse_noise(self.sinogram, used.any(3).any(1), self.angles)
+            coarse = self._coarse_noise()
             excess = ratio(coarse, self.measured_noise_level, 1.0)
             excess = torch.where((coarse > 0) & ~self.overhangs, excess, 1)
             noise = noise * excess.clamp(0.2, 30) ** (2 / 3)
@@ -69,6 +75,19 @@ class Tomography(FixedOperator):
         rays = views / self.pitch  # through each pixel
         level = ratio(noise, density * rays**0.5).clamp_min(0.01)
         return 0.7 * self.pixel * density * rays * level**WEIGHT_EXPONENT
+
+    def _coarse_noise(self) -> Tensor:
+        used = self.coverage.informative
+        pixels, seen = used.any(3).any(1), self.coverage.mask.any(2).any(1).cpu()
+        if seen.all():
+            return coarse_noise(self.sinogram, pixels, self.angles)
+        each = zip(self.sinogram, pixels, seen, strict=True)
+        return torch.cat(
+            [
+                coarse_noise(b[None][..., views], own[None], self.angles[views])
+                for b, own, views in each
+            ]
+        )
 
     def constraints(self, data: Measurement) -> list[Prox]:
         if not self.parallel:

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..._tensors import magnitude_squared, ratio, total
-from ...estimates.coil_maps import smooth_maps
 from ...estimates.noise.scanners import kspace_noise
 from ...ops import NUFFT
 from ...ops.scanners.nufft import require_trajectory
@@ -17,7 +16,7 @@ from ...ops.space import Space
 from ...ops.transforms import along
 from ..measurement import Measurement, Requested
 from ..noise.gaussian import Gaussian
-from .coils import CoilScan, Maps, most_power, whitened
+from .coils import CoilScan, Maps, most_power, unshaded, whitened
 
 _ROUNDS = 8
 _FALL = 16.0  # the exponent of the Gaussian window on the image, over its squared side
@@ -47,12 +46,14 @@ def trajectory_scan(
     trajectory, cycles = trajectory.reshape(*lead, *trajectory.shape), cycles.reshape(*lead, -1)
     b, mask = (x if x is None else x.reshape(*x.shape[:2], *lead, -1) for x in (b, mask))  # type: ignore[assignment]
     radius, plain = trajectory.square().sum(-1).to(b.real), NUFFT(trajectory, shape)
-    b, maps = whitened(b, maps, radius)
+    b, maps, levels = whitened(b, maps, radius)
     used = torch.ones_like(b[:1, :1].real) if mask is None else mask.any(1, keepdim=True).to(b.real)
     areas = density_weights(plain, used)
     if isinstance(maps, str):
+        # McKenzie et al., "Self-Calibrating Parallel Imaging with Automatic Coil Sensitivity
+        # Extraction": the maps are the coils' images at a low resolution.
         window = (math.pi / 2 * cycles / _CALIBRATION).cos().square() * (cycles < _CALIBRATION)
-        maps = smooth_maps(plain.adjoint(b * areas * window))
+        maps = unshaded(plain.adjoint(b * areas * window), levels)
     operator = NUFFT(trajectory, shape, maps)
     gridded = operator.adjoint(b * areas)
     maps = None if maps is None else Space.of(b).like((*b.shape[:2], *shape)).align(maps, "maps")

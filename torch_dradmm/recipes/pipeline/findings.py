@@ -6,9 +6,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ...solver.solution import Solution
+
+_OF_EACH_TILE = ("residual", "tolerance", "converged", "iterations")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -61,6 +64,21 @@ class TiledSolution(Findings):
     iterations: Tensor
     status: list[str]  # for each sample, the status of its first tile that did not converge, if any
     certified: bool
+
+    @staticmethod
+    def of(solution: Any) -> TiledSolution:
+        """The outcome of one tile, without its vectors."""
+        figures = (getattr(solution, name)[:, None] for name in _OF_EACH_TILE)
+        return TiledSolution(*figures, solution.status, solution.certified)  # type: ignore[call-arg, arg-type]
+
+    @staticmethod
+    def joined(tiles: list[TiledSolution]) -> TiledSolution:
+        figures = (torch.cat([getattr(each, name) for each in tiles], 1) for name in _OF_EACH_TILE)
+        status = [
+            next((x for x in own if x != "converged"), "converged")
+            for own in zip(*(each.status for each in tiles), strict=True)
+        ]
+        return TiledSolution(*figures, status, tiles[-1].certified)  # type: ignore[call-arg, arg-type]
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"A tiled solution has no {name!r}; leave out tile= to get one.")

@@ -38,11 +38,11 @@ def solve_tiled(
         raise ValueError('A tile does not wrap around; use boundary="unknown" with tile=.')
     reaches = camera.widths(b)
     axes = [
-        _layout(size, tile, overlap_for(reach, camera.factor), camera.factor, b)
+        _layout(size, tile, overlap_for(reach, camera.factor, b.ndim - 2), camera.factor, b)
         for size, reach in zip(b.shape[2:], reaches, strict=True)
     ]
     result = b.new_zeros((*b.shape[:2], *[camera.factor * size for size in b.shape[2:]]))
-    rows, status = [], ["converged"] * len(b)
+    outcomes = []
     for pieces in tqdm(list(itertools.product(*axes)), "tiles", disable=not progress):
         window = [part for part, _ in pieces]
         index = (..., *window)
@@ -53,23 +53,14 @@ def solve_tiled(
             x = x * along(share, axis)
         place = [slice(camera.factor * part.start, camera.factor * part.stop) for part, _ in pieces]
         region(result, place).add_(x)
-        rows.append(
-            (solution.residual, solution.tolerance, solution.converged, solution.iterations)
-        )
-        status = [
-            new if old == "converged" else old
-            for old, new in zip(status, solution.status, strict=True)
-        ]
-        certified = solution.certified
+        outcomes.append(TiledSolution.of(solution))
         del solution  # or two tiles' arrays would be alive at once
-    residual, tolerance, converged, iterations = (
-        torch.stack(c, 1) for c in zip(*rows, strict=True)
-    )
-    return result, TiledSolution(residual, tolerance, converged, iterations, status, certified)
+    return result, TiledSolution.joined(outcomes)
 
 
-def overlap_for(kernel_width: int, factor: int) -> int:
-    return math.ceil((1.5 * kernel_width + 32) / factor)
+def overlap_for(kernel_width: int, factor: int, ndim: int = 2) -> int:
+    """The pixels that neighbouring tiles share. A stack's kernel is wide, but faint at its rim."""
+    return math.ceil((kernel_width + 16 if ndim == 3 else 1.5 * kernel_width + 32) / factor)
 
 
 def _layout(

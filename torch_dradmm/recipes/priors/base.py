@@ -73,7 +73,7 @@ class Prior:
             layer = InnerReconstruction(
                 operator, priors + constraints, fidelity=fidelity, **options
             )
-            solution = layer.solve(b)
+            solution = layer.solve(b, physics.start)
             # A constraint's own copy of the image meets it exactly.
             x = own_copy(layer, solution, constraints[0]) if constraints else solution.s
             return Restored(physics.picture(x, b), solution, lambda: operator(x))
