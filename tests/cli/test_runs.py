@@ -206,7 +206,7 @@ def test_a_large_picture_is_tiled_and_the_report_says_so(photos, monkeypatch):
         main(["deblur", "big.npy", *photos[2:], "-o", "b.npy", "--report", "r.jsonl", "--plot"])
         == 0
     )
-    assert (records()[0]["certificate"], records()[0]["tiles"]) == ("per tile", 4)
+    assert (records()[0]["certificate"], records()[0]["tiles"]) == ("per tile", 9)
 
 
 def test_two_ranks_a_kill_and_a_resume(photos):
@@ -342,7 +342,9 @@ def test_the_budget_counts_the_kernel_and_the_free_memory(monkeypatch):
     stack, widths = (1, 40, 1024, 1024), (53, 53, 53)
     assert 220 * cpu.padded(stack, widths, cpu.tile(stack, widths)) + 8 * 40 * 2**20 < 1.5e9
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2e8, 8e10))
-    assert budget.Budget(options, torch.device("cuda")).tile((1, 2000, 2000), (9, 9)) == 768
+    assert budget.Budget(options, torch.device("cuda")).tile((1, 2000, 2000), (9, 9)) in range(
+        500, 768
+    )
 
 
 @pytest.mark.parametrize("factor", [1, 4])

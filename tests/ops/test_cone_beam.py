@@ -47,7 +47,7 @@ def test_fdk_finds_the_densities_from_a_full_or_a_short_scan(angles):
     close(found[10:14, 9:13, 6:9].mean(), 0.3, 0.015)
 
 
-@pytest.mark.parametrize(("memory", "count", "gain"), [(1e9, 1, 3), (3.6e6, 3, 3), (2.2e6, 4, 2)])
+@pytest.mark.parametrize(("memory", "count", "gain"), [(1e9, 1, 3), (7e6, 3, 3), (4.5e6, 4, 2)])
 def test_the_recipe_beats_fdk_in_any_number_of_slabs(memory, count, gain, rng, monkeypatch):
     monkeypatch.setattr(slabs, "_CPU_MEMORY", memory)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (memory / 0.6, memory))

@@ -23,6 +23,7 @@ dtypes = st.sampled_from([torch.float64, torch.complex128])
 def test_the_catalogue_covers_every_public_class():
     instances = [
         *catalogue.operators((2, 1, 6, 6), torch.complex128).values(),
+        *catalogue.operators((2, 1, 3, 6, 6), torch.float64).values(),
         *catalogue.priors().values(),
         *catalogue.fidelities().values(),
     ]
@@ -33,6 +34,7 @@ def test_the_catalogue_covers_every_public_class():
 
 @given(spatial=shapes, channels=st.integers(1, 2), dtype=dtypes)
 @example(spatial=(7, 7), channels=1, dtype=torch.complex128)
+@example(spatial=(3, 5, 5), channels=2, dtype=torch.complex128)
 @example(spatial=(8, 8), channels=2, dtype=torch.float64)
 def test_adjoints_norms_and_declared_structure(spatial, channels, dtype):
     x = randn(2, channels, *spatial, dtype=dtype)

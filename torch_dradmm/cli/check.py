@@ -58,7 +58,7 @@ def _agrees(job: Job, device: torch.device) -> bool:
         with collecting() as said:
             found, engine, fast = _timed(job, device)
     except Exception as error:  # the other jobs are still worth knowing
-        print(f"{job.title:28}FAILED: {one_line(error)}", flush=True)
+        print(f"{job.title:28}FAILED: {one_line(error, Namespace())}", flush=True)
         return False
     difference = float((found - expected).norm() / expected.norm())
     verdict = "" if difference <= job.agreement else "  DIFFERS"

@@ -45,7 +45,8 @@ def dead_coils(kspace: Tensor, radius: Tensor) -> Tensor:
         ratio((power * part).flatten(2).sum(2), part.flatten(2).sum(2).to(power.dtype))
         for part in (measured & (radius <= near), measured & (radius >= far))
     )
-    return _is_silent(middle + rim, 2 * rim)
+    dead = _is_silent(middle, rim)
+    return dead & (2 * dead.sum(1, keepdim=True) <= dead.shape[1])  # most coils see the body
 
 
 @torch.no_grad()
@@ -63,12 +64,12 @@ def lost_views(b: Tensor, known: Tensor) -> Tensor:
     power = mean((b - level[:, :, None]).square(), known).mean(1)
     noise = mean(b.diff(dim=2).square() / 2, known[:, :, 1:] & known[:, :, :-1]).mean(1)
     level = level.mean(1)
-    lost |= _is_silent(power * ~lost, noise)
-    usual = median(level, ~lost)[:, None]
+    silent = _is_silent(power * ~lost, noise)
+    usual, contrast = (median(x, ~(lost | silent))[:, None] for x in (level, power.sqrt()))
     away = (level - usual).abs()
-    odd = ~lost & (away > (_FAR * _spread(away, ~lost)).maximum(_VIEW_CHANGE * usual.abs()))
-    # A flat sample's views also change a lot, but by degrees. A fault begins with a jump.
-    odd &= usual.abs() > _FAR * _spread(level.diff(dim=1), ~lost[:, 1:])
+    odd = silent | (away > _FAR * _spread(away, ~(lost | silent)))
+    odd &= ~lost & (away > _VIEW_CHANGE * usual.abs().maximum(contrast))
+    # The views of a flat sample also change a lot, but by degrees. A fault begins with a jump.
     runs = F.pad(odd[:, 1:] != odd[:, :-1], (1, 0)).cumsum(1)
     steps = level.diff(dim=1).abs() * (odd[:, 1:] != odd[:, :-1])
     edges = F.pad(steps, (1, 0)).maximum(F.pad(steps, (0, 1)))

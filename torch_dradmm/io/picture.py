@@ -59,6 +59,7 @@ class Picture:
     oversampling: float | None = None  # a model PSF's pixels for each of the detector's
     # The size of the Bayer mosaic whose sites are its channels.
     mosaic: tuple[int, int] | None = None
+    counted: bool = False  # its format is for measurements, so that even 8 bits are counts
     name: str = ""  # within a file of several images
 
     def __repr__(self) -> str:

@@ -176,6 +176,8 @@ def _scale(like: Picture, dtype: np.dtype, kind: str) -> float:
     own, white = like.pixels.dtype, full_scale(np.empty(0, dtype))
     if dtype == own:
         return white
+    if _is_photograph(like) and not like.counted and own.kind in "ui":
+        return white  # as floats, its white is 1
     counts = 2 ** (like.bit_depth or 1) - 1
     if dtype.kind == "f" or (
         kind in SCIENTIFIC and 1 < counts <= white and not _is_photograph(like)

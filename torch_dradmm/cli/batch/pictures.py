@@ -88,7 +88,7 @@ class _Pictures(Worker):
         return lambda: list(zip(*(results() for results in batches), strict=True))
 
     def save(self, task: Assignment, loaded: list[Picture], result: Any) -> dict[str, Any]:
-        images = [(picture, *own) for picture, own in zip(loaded, result, strict=True)]
+        images = [(picture, x, own) for picture, (x, own) in zip(loaded, result, strict=True)]
         return save(task, images, self.options, partial(self.log, task))
 
 

@@ -194,7 +194,7 @@ def _geometry(options: Namespace, stated: dict[str, float], detectors: int) -> G
         )
         if not fanning or fanning < _PARALLEL:
             return None
-    given = {"size": detectors} | stated | flags
+    given: dict[str, Any] = {"size": detectors} | stated | flags
     if missing := [f"--{name.replace('_', '-')}" for name in _DISTANCES if name not in given]:
         raise ValueError(f"A point source also needs {' and '.join(missing)}.")
     geometry = Geometry(**given)

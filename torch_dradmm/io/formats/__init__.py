@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 
-from ..kinds import MICROSCOPES, kind_of, require_extra
+from ..kinds import MICROSCOPES, SCIENTIFIC, kind_of, require_extra
 from ..picture import Picture, joined_mosaic, require_within
 from . import bitmap, fits, heic, labels, microscopes, nifti, npy, raw, tiff
 
@@ -82,7 +83,8 @@ def read_pictures(path: Path, max_pixels: int) -> list[Picture]:
     kind = _kind_of_content(path)
     with _explained(kind):
         found = _module(kind).read(path, kind)
-    return found if _module(kind) in _OF_SEVERAL else [found]
+    found = found if _module(kind) in _OF_SEVERAL else [found]
+    return [replace(picture, counted=kind in SCIENTIFIC + MICROSCOPES) for picture in found]
 
 
 def read_picture(path: Path, max_pixels: int) -> Picture:

@@ -37,7 +37,7 @@ def described(picture: Picture, own: dict[str, Any], per_x: float, per_y: float)
     is_calibrated_stack = "unit" in own and picture.pixels.shape[2] > 1
     step = abs(own.get("spacing", float(is_calibrated_stack)))
     picture = replace(picture, spacing=(step * per_x, per_x / per_y, 1.0) if step else None)
-    z, y, x = (_UNITS.get(own.get(f"{axis}unit", own.get("unit")), 0.0) for axis in "zyx")
+    z, y, x = (_UNITS.get(own.get(f"{axis}unit", own.get("unit", "")), 0.0) for axis in "zyx")
     return with_voxel_size(picture, (step * z, y / per_y, x / per_x))
 
 
@@ -61,10 +61,5 @@ def to_write(picture: Picture, array: np.ndarray) -> tuple[np.ndarray, dict[str,
         # ImageJ applies a calibration only to integers. Function 0 is a straight line.
         del own["cf"]
         array = np.float32(own.pop("c0", 0)) + np.float32(own.pop("c1", 1)) * array
-    own |= {
-        key: factor * own[key]
-        for key in ("xorigin", "yorigin")
-        if key in own
-        for factor in [picture.magnification]
-    }
+    own |= {key: picture.magnification * own[key] for key in ("xorigin", "yorigin") if key in own}
     return array, own

@@ -76,7 +76,7 @@ def read(path: Path, kind: str) -> list[Picture]:
         pictures = [_picture(file, *image) for image in _images(file)]
         if not file.is_ome:
             return pictures
-        document = ome.parsed(file.ome_metadata)
+        document = ome.parsed(str(file.ome_metadata))
     return [ome.described(each, document, index) for index, each in enumerate(pictures)]
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def _of_table(text: str) -> np.ndarray:
 def _counts(lines: list[str]) -> bool:
     """Whether lines such as `7,14` begin with a counter, and end with numbers that grow."""
     pairs = [re.fullmatch(r"(\d+),(-?\d+)", line) for line in lines]
-    steps = np.diff([[int(x[1]), int(x[2])] for x in pairs if x], axis=0) if all(pairs) else []
+    steps: Any = np.diff([[int(x[1]), int(x[2])] for x in pairs if x], axis=0) if all(pairs) else []
     return len(steps) > 0 and all(first == 1 and second for first, second in steps)
 
 

@@ -160,7 +160,8 @@ class _RawFile:
                     values[:, ::-1] if is_reversed else values,
                     None if whole else -int(head["center_sample"]),
                     end if is_reversed else start,
-                    *(int(head["idx"][f"kspace_encode_step_{axis}"]) for axis in (1, 2)),
+                    int(head["idx"]["kspace_encode_step_1"]),
+                    int(head["idx"]["kspace_encode_step_2"]),
                     own["traj"].reshape(count, len(own["traj"]) // count)[start : count - end],
                 )
             )

@@ -99,9 +99,11 @@ class ConeBeam(Structured):
     def layout(self, slices: int) -> ScanLayout:
         own = self.geometry
         lengths = own.source_to_axis, own.source_to_detector, own.detector_pixel, own.pixel
-        lengths += (self.thickness, self.height, *self.center)
+        placing = self.thickness, self.height, *self.center
         measured = *self.detectors, len(self.angles)
-        return ScanLayout(_CONE_BEAM.name, (slices, own.size, own.size), measured, lengths)
+        return ScanLayout(
+            _CONE_BEAM.name, (slices, own.size, own.size), measured, lengths + placing
+        )
 
     def _bind(self, space: Space) -> LinearMap:
         slices, *plane = space.spatial(3, self)
@@ -149,7 +151,9 @@ class Views:
         self.precision = np.float32 if dtype == torch.float32 else np.float64
         to_axis, to_detector, pitch, pixel, thickness, height, row, column = layout.lengths
         (slices, size, _), (rows, columns, _) = layout.image, layout.measured
-        self.places = ((np.arange(size) - (size - 1) / 2) * pixel).astype(self.precision)
+        self.places: np.ndarray = ((np.arange(size) - (size - 1) / 2) * pixel).astype(
+            self.precision
+        )
         heights = height + (np.arange(slices) - (slices - 1) / 2) * thickness
         # Magnifications in rows per unit of length, so close that no shadow errs by half a row.
         reach = min(size * pixel / math.sqrt(2), 0.9 * to_axis)
@@ -254,7 +258,9 @@ def _product(matrix: Any, device: torch.device) -> Apply:
     )
 
 
-def _boxes(middles: np.ndarray, widths: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+def _boxes(
+    middles: np.ndarray, widths: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The share of each box that falls on each of `count` pixels, as the three arrays of CSR."""
     low = (middles - widths / 2 + 0.5)[:, None]
     pixels = np.floor(low) + np.arange(math.ceil(widths.max()) + 1, dtype=low.dtype)

@@ -31,13 +31,12 @@ def fdk(scanner: ConeBeam, b: Tensor, smoothing: float = 0.0) -> Tensor:
     ramp *= 1 - smoothing * np.sin(np.pi * np.fft.rfftfreq(size)) ** 2
     # The adjoint has FDK's weights for the distance, times this, and divides by the cosines.
     own = geometry.pixel**2 * scanner.thickness / geometry.row_height**2
-    cosines, shares, ramp = map(
-        b.new_tensor, (cosines, shares, ramp[:, None] / geometry.row_height / own)
-    )
+    obliquity, arcs = b.new_tensor(cosines), b.new_tensor(shares)
+    response = b.new_tensor(ramp[:, None] / geometry.row_height / own)
     filtered = torch.empty_like(b)
     for line in range(rows):  # one at a time, which bounds the memory
-        spectrum = torch.fft.rfft(b[:, :, line] * cosines[line] * shares, size, 2) * ramp
-        filtered[:, :, line] = torch.fft.irfft(spectrum, size, 2)[:, :, :columns] * cosines[line]
+        spectrum = torch.fft.rfft(b[:, :, line] * obliquity[line] * arcs, size, 2) * response
+        filtered[:, :, line] = torch.fft.irfft(spectrum, size, 2)[:, :, :columns] * obliquity[line]
     layout = scanner.layout(scanner.slices)
     return Views(np.array(scanner.angles), layout, b.dtype, b.device, kept_bytes=0).smear(filtered)
 

@@ -17,8 +17,8 @@ import torch
 from ...ops import ConeBeam
 from ...ops.scanners.fan_beam import Geometry
 
-_CPU_MEMORY = 3.0e9  # bytes
-_BYTES_PER_VOXEL, _BYTES_PER_RAY = 230, 60
+_CPU_MEMORY = 2.4e9  # bytes
+_BYTES_PER_VOXEL, _BYTES_PER_RAY = 480, 60
 _RIM = 3  # slices beyond those that are kept, so that the prior's border is not among them
 _FLAT = 0.5  # slices, by which the rays of a fan may leave their own
 

@@ -68,17 +68,17 @@ class TiledSolution(Findings):
     @staticmethod
     def of(solution: Any) -> TiledSolution:
         """The outcome of one tile, without its vectors."""
-        figures = (getattr(solution, name)[:, None] for name in _OF_EACH_TILE)
-        return TiledSolution(*figures, solution.status, solution.certified)  # type: ignore[call-arg, arg-type]
+        figures = {name: getattr(solution, name)[:, None] for name in _OF_EACH_TILE}
+        return TiledSolution(**figures, status=solution.status, certified=solution.certified)
 
     @staticmethod
     def joined(tiles: list[TiledSolution]) -> TiledSolution:
-        figures = (torch.cat([getattr(each, name) for each in tiles], 1) for name in _OF_EACH_TILE)
+        figures: Any = {n: torch.cat([getattr(x, n) for x in tiles], 1) for n in _OF_EACH_TILE}
         status = [
             next((x for x in own if x != "converged"), "converged")
             for own in zip(*(each.status for each in tiles), strict=True)
         ]
-        return TiledSolution(*figures, status, tiles[-1].certified)  # type: ignore[call-arg, arg-type]
+        return TiledSolution(**figures, status=status, certified=tiles[-1].certified)
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"A tiled solution has no {name!r}; leave out tile= to get one.")
