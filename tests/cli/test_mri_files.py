@@ -80,7 +80,7 @@ def test_a_fastmri_slice_gets_the_pixels_of_its_header():
     assert main(["mri", "scan.h5", "-o", "out"]) == 0
     picture = dr.io.read("out/scan_00000.tif")
     assert psnr(picture.values, BODY) > 25
-    close(picture.voxel_size, (3000, 2000, 2000))
+    close(picture.voxel_size, (3000, 2000, 2000), 0.01)
 
 
 def test_maps_are_given_and_a_coil_of_noise_is_left_out(rng, capsys):

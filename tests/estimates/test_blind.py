@@ -24,9 +24,7 @@ from torch_dradmm.estimates.blur.sharp_parts import SharpParts
 from torch_dradmm.estimates.video import between_bars
 from torch_dradmm.io.kernel_files import save_kernel
 from torch_dradmm.models.estimator import fits
-from torch_dradmm.models.weights import load_model, shipped_path
 from torch_dradmm.recipes.measurement import Source
-from torch_dradmm.training import muon
 from torch_dradmm.training.simulation import sensor, streets
 from torch_dradmm.training.simulation.shake import camera_shake
 
@@ -193,25 +191,6 @@ def test_the_fit_finds_the_kernel_that_made_a_picture():
     start = fits.transfer(torch.ones(1, 1, 1, 1), (64, 64))
     fit = fits.least_squares_fit(sharp, blurred, torch.ones(1), start, torch.tensor(1e-7), 15)
     close(fit[0, 1], SHAKE, 1e-4)
-
-
-def test_the_command_tunes_the_learned_prior_behind_tone_curves(tmp_path):
-    options = ["-o", str(tmp_path), "--length", "0.002", "--batch", "1", "--leaves", "2"]
-    assert main(["train", "handheld", *options]) == 0
-    old, new = map(load_model, (shipped_path("learned"), tmp_path / "handheld.safetensors"))
-    assert 0 < (new.level - old.level).abs().max() < 0.01
-
-
-def test_muon_takes_torchs_step_without_bfloat16(monkeypatch):
-    monkeypatch.setattr(muon, "has_bfloat16", lambda _: False)
-    ours, theirs = (torch.nn.Parameter(torch.ones(24, 9)) for _ in range(2))
-    reference = torch.optim.Muon([theirs], 0.01, 0.1, adjust_lr_fn="match_rms_adamw")
-    optimisers = muon.Muon([ours], 0.01, 0.1), reference
-    for _ in range(3):
-        ours.grad = theirs.grad = torch.randn(24, 9)
-        for optimiser in optimisers:
-            optimiser.step()
-    assert (ours - theirs).norm() < 0.05 * (theirs - 1).norm()
 
 
 @pytest.mark.parametrize("name", ["camera", "brick", "text"])

@@ -1,5 +1,7 @@
 """The cone beam, against balls that are projected in closed form."""
 
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -7,6 +9,7 @@ import torch
 import torch_dradmm as dr
 from tests.helpers import assert_slope_of, close, psnr, randn
 from tests.scans import balls, cone_geometry, cone_projections
+from torch_dradmm.ops.scanners.cone_beam import Views
 from torch_dradmm.recipes.physics import slabs
 from torch_dradmm.recipes.physics.fdk import fdk
 
@@ -57,3 +60,12 @@ def test_the_recipe_beats_fdk_in_any_number_of_slabs(memory, count, gain, rng, m
     assert solution.converged.all()
     start = fdk(dr.ops.ConeBeam(ANGLES, GEOMETRY, SIZE), batch(b))[0, 0].clamp_min(0).numpy()
     assert psnr(x, VOLUME) > psnr(start, VOLUME) + gain
+
+
+def test_the_matrices_of_a_slab_are_freed_without_the_garbage_collector():
+    scanner = dr.ops.ConeBeam([0, 40], cone_geometry(8), 8)
+    views = Views(np.array(scanner.angles), scanner.layout(8), torch.float32, torch.device("cpu"))
+    views.project(torch.ones(8, 8, 8))
+    alive = weakref.ref(views)
+    del views
+    assert alive() is None

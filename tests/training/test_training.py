@@ -16,7 +16,7 @@ from tests.helpers import TORCHRUN, close, photograph, run
 from torch_dradmm.cli.main import main
 from torch_dradmm.models.format1 import UnrolledDeblurrer
 from torch_dradmm.models.weights import load_model, shipped_path
-from torch_dradmm.training import loop, stages
+from torch_dradmm.training import loop, muon, stages
 from torch_dradmm.training.migration import former_checkpoint, learned_from
 from torch_dradmm.training.simulation.cameras import SimulatedCamera, centred
 
@@ -159,3 +159,15 @@ def test_a_simulated_camera_blurs_as_its_kernel_says():
     kernel, scene = centred(rng.random((4, 5))), rng.random((70, 72, 3))
     expected = ndimage.convolve(scene, kernel[27:36, 27:36, None], mode="wrap")
     close(SimulatedCamera(kernel, kernel, 0.0).photograph(scene, rng), expected, 1e-9)
+
+
+def test_muon_takes_torchs_step_without_bfloat16(monkeypatch):
+    monkeypatch.setattr(muon, "has_bfloat16", lambda _: False)
+    ours, theirs = (torch.nn.Parameter(torch.ones(24, 9)) for _ in range(2))
+    reference = torch.optim.Muon([theirs], 0.01, 0.1, adjust_lr_fn="match_rms_adamw")
+    optimisers = muon.Muon([ours], 0.01, 0.1), reference
+    for _ in range(3):
+        ours.grad = theirs.grad = torch.randn(24, 9)
+        for optimiser in optimisers:
+            optimiser.step()
+    assert (ours - theirs).norm() < 0.05 * (theirs - 1).norm()

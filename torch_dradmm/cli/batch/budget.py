@@ -33,14 +33,16 @@ class Budget:
         self.least_tile = 2 * overlap_for(1, options.factor)
 
     def padded(self, shape: Sequence[int], widths: Sequence[int], tile: int | None = None) -> int:
-        """The number of values of a frame `(C, *spatial)`, or its tile, padded for a kernel's
-        `widths`.
+        """The values of a frame `(C, *spatial)`, or its tile, padded for a kernel's `widths`.
+
+        A stack's values count for more, since its gradient has a third component.
         """
         pairs = zip(shape[1:], widths, strict=True)
         if self.options.boundary == "periodic":
             return math.prod(shape)
         margins = [(min(n, tile or n), (width + _MARGIN) * (width > 1)) for n, width in pairs]
-        return shape[0] * math.prod(n + margin // self.options.factor for n, margin in margins)
+        sides = [n + margin // self.options.factor for n, margin in margins]
+        return shape[0] * math.prod(sides) * max(len(widths) + 1, 3) // 3
 
     def _fitting(self, values: float) -> int:
         """How many such frames fit into memory; 0 if one does not."""

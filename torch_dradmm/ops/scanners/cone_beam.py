@@ -9,7 +9,6 @@ along the axis. A view is then two sparse products: from the plane to (distance,
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -179,9 +178,15 @@ class Views:
         lengthening = np.hypot(1, offsets * pitch / to_detector) * pixel**2 * thickness
         with torch.inference_mode(False), outside_transforms():
             self.lengthening = torch.from_numpy(lengthening).to(device, dtype)
-        kept = kept_bytes // ((6 * size**2 + self.count * columns) * (4 + dtype.itemsize))
-        self._kept = functools.cache(self._across)
-        self.across = lambda view: (self._kept if view < kept else self._across)(view)
+        self._room = kept_bytes // ((6 * size**2 + self.count * columns) * (4 + dtype.itemsize))
+        # A cached method would form a cycle, and keep the matrices alive until Python collects it.
+        self._kept: dict[int, tuple[Apply, Apply]] = {}
+
+    def across(self, view: int) -> tuple[Apply, Apply]:
+        products = self._kept.get(view) or self._across(view)
+        if view < self._room:
+            self._kept[view] = products
+        return products
 
     def _across(self, view: int) -> tuple[Apply, Apply]:
         """The matrix from the plane to (distance, column), and its transpose."""
