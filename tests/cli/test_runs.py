@@ -337,7 +337,7 @@ def test_clipping_is_only_mentioned_where_it_matters(photos, capsys):
 
 def test_the_budget_counts_the_kernel_and_the_free_memory(monkeypatch):
     options = Namespace(batch=None, prior="tv", factor=1, tile=None, boundary="unknown")
-    cpu, stack = budget.Budget(options, torch.device("cpu")), (1, 64, 256, 256)
+    cpu, stack = budget.Budget(options, torch.device("cpu")), (1, 48, 256, 256)
     assert cpu.tile(stack, (3, 3, 3)) is None
     stack, widths = (1, 40, 1024, 1024), (53, 53, 53)
     assert 220 * cpu.padded(stack, widths, cpu.tile(stack, widths)) + 8 * 40 * 2**20 < 1.5e9
