@@ -156,3 +156,10 @@ def test_the_recipe_masks_what_each_sample_of_a_fan_beam_has_lost(rng):
         found = dr.reconstruct_ct(spoiled, angles, geometry=GEOMETRY, center="auto")
     right = psnr(dr.reconstruct_ct(clean, angles, geometry=GEOMETRY), discs(48))
     assert min(psnr(x, discs(48)) for x in found) > right - 2
+
+
+@pytest.mark.parametrize("text", ["angle\n", "angle\nn/a\n10\n20\n", "file,angle\na,\nb,1\nc,2\n"])
+def test_a_table_with_a_missing_angle_is_refused(text, tmp_path):
+    (tmp_path / "angles.csv").write_text(text)
+    with pytest.raises(ValueError, match=r"breaks the table|where an angle should be"):
+        read_angles(tmp_path / "angles.csv")

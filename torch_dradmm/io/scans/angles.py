@@ -30,7 +30,7 @@ def read_angles(path: Path) -> np.ndarray:
 def _of_table(text: str) -> np.ndarray:
     lines = [line.strip() for line in text.splitlines() if line.strip(' \t,;"\u00a0')]
     lines = [re.sub(r"^(\d+):\s+", r"\1\t", x) for x in lines]  # Nikon's numbered lines
-    data = [x for x in lines if not x.startswith(("#", "%", "//"))]
+    data = [x for x in lines if not x.startswith(("#", "%", "//", "```"))]
     if not data:
         raise ValueError("It holds no numbers.")
     last = data[-max(len(data) // 2, 1) :]
@@ -50,10 +50,14 @@ def _of_table(text: str) -> np.ndarray:
     pattern, count = np.isnan(rows[-1]).tolist(), 0
     while count < len(rows) and np.isnan(rows[-1 - count]).tolist() == pattern:
         count += 1
-    if count + 1 < len(rows) and np.isnan(rows[-2 - count]).tolist() == pattern != [True] * len(
-        pattern
-    ):
-        raise ValueError(f"Line {data[-1 - count][:30]!r} breaks the table; correct it.")
+    if all(pattern):
+        raise ValueError(f"It ends with {data[-1][:30]!r}, where an angle should be.")
+    if count + 1 < len(rows):
+        # A line between the table and more rows, or its heading, is a row with a mistake.
+        is_cut_off = _NAMES.search(data[-2 - count]) and not _NAMES.search(data[-1 - count])
+        is_cut_off = is_cut_off and len(rows[-2 - count]) == len(pattern)
+        if is_cut_off or np.isnan(rows[-2 - count]).tolist() == pattern:
+            raise ValueError(f"Line {data[-1 - count][:30]!r} breaks the table; correct it.")
     table, start = np.array(rows[-count:]), lines.index(data[-count])
     titles = cells_of(lines[start - 1].lstrip("#%/ "), delimiter) if start else []
     named = [n for n, title in enumerate(titles) if _NAMES.search(title)]
