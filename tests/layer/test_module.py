@@ -99,7 +99,7 @@ def test_distributed_data_parallel_gives_the_single_process_gradient(tmp_path):
     run(
         *TORCHRUN,
         "-m",
-        "tests.ddp_worker",
+        "tests.layer.ddp_worker",
         tmp_path / "gradients.pt",
         cwd=Path(__file__).parents[2],
     )
