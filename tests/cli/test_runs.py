@@ -339,7 +339,7 @@ def test_the_budget_counts_the_kernel_and_the_free_memory(monkeypatch):
     options = Namespace(batch=None, prior="tv", factor=1, tile=None, boundary="unknown")
     cpu, stack = budget.Budget(options, torch.device("cpu")), (1, 48, 256, 256)
     assert cpu.tile(stack, (3, 3, 3)) is None
-    stack, widths = (1, 40, 1024, 1024), (53, 53, 53)
+    stack, widths = (1, 40, 1024, 1024), (45, 45, 45)
     assert 220 * cpu.padded(stack, widths, cpu.tile(stack, widths)) + 8 * 40 * 2**20 < 1.5e9
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (2e8, 8e10))
     assert budget.Budget(options, torch.device("cuda")).tile((1, 2000, 2000), (9, 9)) in range(

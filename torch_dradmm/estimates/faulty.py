@@ -70,7 +70,8 @@ def lost_views(b: Tensor, known: Tensor) -> Tensor:
     odd = silent | (away > _FAR * _spread(away, ~(lost | silent)))
     odd &= ~lost & (away > _VIEW_CHANGE * usual.abs().maximum(contrast))
     # The views of a flat sample also change a lot, but by degrees. A fault begins with a jump.
-    runs = F.pad(odd[:, 1:] != odd[:, :-1], (1, 0)).cumsum(1)
+    begins = F.pad(odd[:, 1:] != odd[:, :-1], (1, 0))
+    runs = (begins * torch.arange(odd.shape[1], device=b.device)).cummax(1).values
     steps = level.diff(dim=1).abs() * (odd[:, 1:] != odd[:, :-1])
     edges = F.pad(steps, (1, 0)).maximum(F.pad(steps, (0, 1)))
     jump, depth = (
@@ -95,7 +96,8 @@ def stray_photons(b: Tensor, known: Tensor) -> Tensor:
             second = second.minimum(lowest.maximum(other))
             lowest = lowest.minimum(other)
     pairs = known[:, :, 2:] & known[:, :, 1:-1] & known[:, :, :-2]
-    noise = _spread(b.diff(2, 2), pairs) / 6**0.5
+    bends = b.diff(2, 2)
+    noise = _spread(bends, pairs & (bends != 0)) / 6**0.5  # padding has none
     low, high = quantiles(b, [0.05, 0.99], known)
     least = (_FAR * noise).maximum(per_sample(_SAMPLE_CHANGE * (high - low), 4))
     # At the rim of a moving shadow, a neighbour in the same view is as bright.
