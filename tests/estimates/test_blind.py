@@ -107,7 +107,7 @@ def test_lamps_trails_give_the_kernel_of_a_night_scene():
 
 @pytest.mark.parametrize("kind", [np.asarray, torch.from_numpy])
 def test_an_estimate_is_a_kernel_like_any_other(kind):
-    picture = kind(taken(dr.kernels.disk(3), photograph(80))[0])
+    picture = kind(taken(dr.kernels.disk(3), photograph(130))[0])
     psf = dr.estimate_psf(picture, model="defocus")
     assert type(psf) is type(picture)
     close(dr.deblur(picture, psf), dr.deblur(picture, psf * 1), 0)
