@@ -31,16 +31,21 @@ def scenes(folder):
     return [np.array(Image.open(path).convert("L")) for path in sorted(folder.iterdir())]
 
 
+def simulated(rng, scene, kernel, side, index):
+    """A photograph of a random part of the scene. Every other one is a JPEG."""
+    side += max(kernel.shape)
+    top, left = (rng.integers(size - side + 1) for size in scene.shape)
+    quality = int(rng.integers(80, 96)) if index % 2 else None
+    camera = cameras.Sensor(noise=rng.uniform(0.003, 0.01), jpeg=quality)
+    return cameras.simulate(scene[top:, left:][:side, :side] / 255, kernel, camera, index)
+
+
 def one_case(pictures, index):
     """The loss against the true kernel, the gain over the input, and whether it was trusted."""
     torch.set_num_threads(1)
     rng = np.random.default_rng([2026, index])
     kernel = list(BLURS.values())[index % 3](rng)
-    scene, side = pictures[index // 3 % len(pictures)] / 255, SIDE + max(kernel.shape)
-    top, left = (rng.integers(size - side + 1) for size in scene.shape)
-    quality = int(rng.integers(80, 96)) if index % 2 else None
-    camera = cameras.Sensor(noise=rng.uniform(0.003, 0.01), jpeg=quality)
-    case = cameras.simulate(scene[top:, left:][:side, :side], kernel, camera, index)
+    case = simulated(rng, pictures[index // 3 % len(pictures)], kernel, SIDE, index)
     with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
         result, solution = dr.deblur(case.picture, prior="tv", return_solution=True)
         known = case.score(dr.deblur(case.picture, case.kernel))
@@ -59,6 +64,34 @@ def simulated_rows(folder):
         loss, gain, trusted = part.T
         shares = (f"{x.mean():.0%}" for x in (loss <= 4, trusted))
         yield name, f"{np.median(loss):.2f}", *shares, f"{gain.min():.2f}", (gain < -0.5).sum()
+
+
+def shaken_gain(pictures, index):
+    """The default call's gain on a small picture with a shake of 9 to 45 pixels."""
+    torch.set_num_threads(1)
+    rng = np.random.default_rng([2027, index])
+    kernel = camera_shake(rng, 2 * rng.integers(4, 23) + 1)
+    return gain_of(simulated(rng, pictures[index % len(pictures)], kernel, 256, index))
+
+
+def gain_of(case, turn=0):
+    """The gain over the input, with the picture turned and mirrored in one of eight ways."""
+    step = -1 if turn >= 4 else 1
+    with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
+        result = dr.deblur(np.rot90(case.picture[::step], turn).copy())
+    return case.score(np.rot90(result, -turn)[::step]) - case.score(case.picture / 255)
+
+
+def harm_rows(options):
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        found = {
+            "300 shakes": list(pool.map(partial(shaken_gain, scenes(options.scenes)), range(300)))
+        }
+    if options.photographs is not None:
+        cases = cameras.captures(options.photographs / "captures")
+        found["captures, in eight ways"] = [gain_of(x, turn) for x in cases for turn in range(8)]
+    for name, gains in found.items():
+        yield name, f"{np.mean(gains):+.2f}", f"{min(gains):+.2f}", sum(x < -0.5 for x in gains)
 
 
 def photograph_rows(options):
@@ -99,10 +132,12 @@ def time_rows():
 
 
 def main():
-    options = arguments(__doc__, "simulated", "photographs", "time")
+    options = arguments(__doc__, "simulated", "harm", "photographs", "time")
     if "simulated" in options.only:
         header = "blur", "median loss, dB", "within 4 dB", "trusted", "least gain, dB", "harmed"
         table("blind-simulated", header, simulated_rows(options.scenes))
+    if "harm" in options.only:
+        table("blind-harm", ("set", "mean gain, dB", "least, dB", "harmed"), harm_rows(options))
     if "photographs" in options.only:
         table(
             "blind-photographs", ("set", "prior", "mean, dB", "worst, dB"), photograph_rows(options)

@@ -17,6 +17,7 @@ from .common import arguments, table, timed
 from .scaling import pair_seconds
 
 FOLDERS = ("day", "night", "robot", "day-roll", "night-roll", "defocus", "moving")
+FOLDERS += ("walkers", "focus", "gopro")
 RIM = 24
 
 
@@ -101,6 +102,22 @@ def aligned_psnr(result, truth):
     return -10 * np.log10(min(map(error, poses)) + 1e-6)
 
 
+def harmed_share(result, picture, truth, side=48, reach=5):
+    """The share of tiles that lose over 1 dB and end below 38 dB, each at its best whole shift."""
+    rows, columns = ((n - 2 * reach) // side for n in truth.shape[:2])
+
+    def tiles(x, top, left):
+        x = x[top:, left:][: rows * side, : columns * side].astype("float32")
+        return x.reshape(rows, side, columns, -1)
+
+    shifts, true = list(np.ndindex(2 * reach + 1, 2 * reach + 1)), tiles(truth, reach, reach)
+    after, before = (
+        np.min([((tiles(x, *shift) - true) ** 2).mean((1, 3)) for shift in shifts], 0)
+        for x in (result.clip(0, 1), picture)
+    )
+    return np.mean((after > 10**0.1 * before) & (after > 10**-3.8))
+
+
 def row(name, pairs, known, prior):
     scores = []
     for pair in pairs:
@@ -111,11 +128,12 @@ def row(name, pairs, known, prior):
             )
         before, after = (aligned_psnr(x, pair.truth) for x in (pair.picture / 255, result))
         planes = torch.from_numpy(pair.picture).permute(2, 0, 1).contiguous().float()
-        scores.append((before, after - before, seconds, seconds / pair_seconds(planes, 20)))
-    before, gain, seconds, cost = np.transpose(scores)
-    figures = f"{before.mean():.1f}", f"{gain.mean():+.2f}", f"{gain.min():+.2f}"
-    given = "the kernel" if known else "nothing"
-    return name, given, prior, *figures, f"{np.median(seconds):.1f}", f"{np.median(cost):.0f}"
+        harmed = harmed_share(result, pair.picture / 255, pair.truth)
+        scores.append((before, after - before, harmed, seconds, seconds / pair_seconds(planes, 20)))
+    before, gain, harmed, seconds, cost = np.transpose(scores)
+    gains = f"{before.mean():.1f}", f"{gain.mean():+.2f}", f"{gain.min():+.2f}"
+    costs = f"{np.median(seconds):.1f}", f"{np.median(cost):.0f}", f"{cost.max():.0f}"
+    return name, "the kernel" if known else "nothing", prior, *gains, f"{harmed.mean():.1%}", *costs
 
 
 def main():
@@ -128,16 +146,8 @@ def main():
         for name, pairs in sets
         if not known or pairs[0].kernel is not None
     )
-    header = (
-        "set",
-        "given",
-        "prior",
-        "input, dB",
-        "mean gain, dB",
-        "worst, dB",
-        "seconds",
-        "FFT pairs",
-    )
+    header = "set", "given", "prior", "input, dB", "mean gain, dB", "worst, dB", "tiles harmed"
+    header += "seconds", "FFT pairs", "at most"
     table("handheld", header, rows)
 
 

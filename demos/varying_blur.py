@@ -41,8 +41,11 @@ def depth(subject, background):
     photo = stored(noisy(np.where(cover, subject, far), 0.004))
     sharp, solution = dr.deblur(photo, return_solution=True)
     print(blur := solution.blur[0])
-    widths = torch.zeros(1, 1) if blur.map is None else blur.map[0] / blur.map[0].max()
-    return {"a soft background": photo / 255, "nothing given": sharp, "the blur's width": widths}
+    return {
+        "a soft background": photo / 255,
+        "nothing given": sharp,
+        "where it restored": blur.restored,
+    }
 
 
 def main():

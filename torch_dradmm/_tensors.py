@@ -214,6 +214,13 @@ def tensors_of(tree: object) -> list[Tensor]:
     return [tensor for branch in tree if branch is not None for tensor in tensors_of(branch)]
 
 
+def box_mean(x: Tensor, side: int) -> Tensor:
+    """The mean over squares of that odd side in the last two axes, cut off at the borders."""
+    for size in ((side, 1), (1, side)):
+        x = F.avg_pool2d(x, size, 1, [n // 2 for n in size], count_include_pad=False)
+    return x
+
+
 def widened(mask: Tensor, reach: int) -> Tensor:
     """Dilate `mask` by `reach` pixels along every spatial axis."""
     for axis in range(2, mask.ndim):

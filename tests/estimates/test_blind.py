@@ -18,11 +18,10 @@ from tests.helpers import close, night, photograph, psnr
 from torch_dradmm._tone import ToneCurve
 from torch_dradmm.cli.batch.psf import load_kernel
 from torch_dradmm.cli.main import main
-from torch_dradmm.estimates.blur import shapes
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs
-from torch_dradmm.estimates.blur.sharp_parts import SharpParts
 from torch_dradmm.estimates.video import between_bars
 from torch_dradmm.io.kernel_files import save_kernel
+from torch_dradmm.kernels import batches
 from torch_dradmm.models.estimator import fits
 from torch_dradmm.recipes.measurement import Source
 from torch_dradmm.training.simulation import sensor, streets
@@ -181,8 +180,8 @@ def test_a_large_picture_is_estimated_from_its_busy_regions():
 @given(st.floats(1, 30), st.floats(0, 180))
 def test_the_batched_line_is_the_public_one(length, angle):
     move = length * torch.tensor([[[-np.sin(np.radians(angle)), np.cos(np.radians(angle))]]])
-    public = shapes.framed(dr.kernels.motion(length, angle, dtype=torch.float64), 16)
-    assert (shapes.lines(move, 33)[0, 0] - public).abs().sum() < 0.04
+    public = batches.framed(dr.kernels.motion(length, angle, dtype=torch.float64), 16)
+    assert (batches.lines(move, 33)[0, 0] - public).abs().sum() < 0.04
 
 
 def test_the_fit_finds_the_kernel_that_made_a_picture():
@@ -207,33 +206,6 @@ def test_a_flat_or_tiny_picture_is_left_alone_with_a_warning(shape):
     picture = np.random.default_rng(0).normal(0.5, 0.01, shape).astype("float32")
     with pytest.warns(dr.ModelWarning, match="too flat or too small"):
         close(dr.deblur(picture), picture, 2e-3)
-
-
-def test_the_part_that_a_kernel_did_not_blur_is_left_alone():
-    picture, truth = taken(dr.kernels.disk(5), data.camera()[60:260, 130:400] / 255)
-    picture[:, :130] = sensor.stored(truth)[:, :130]
-    b, kernel = torch.tensor(picture)[None, None] / 255, dr.kernels.disk(5)[None, None]
-    parts = SharpParts.of(as_photographs(b), ToneCurve.of(b), shapes.framed(kernel, 11))
-    assert parts.sharp[..., 4:13].mean() > 0.5
-    assert parts.sharp[..., 22:].max() < 0.05
-
-
-def test_the_thin_trails_of_glints_are_not_taken_for_sharp_parts(rng):
-    kernel = np.zeros((23, 23))
-    kernel[np.arange(23), np.rint(11 + 4 * np.sin(np.arange(23) / 2.5)).astype(int)] = 1 / 23
-    glints = 0.02 + 10.0 * (rng.random((160, 160)) < 0.001)
-    b = torch.tensor(sensor.with_noise(ndimage.convolve(glints, kernel), rng, 0.003))[None, None]
-    parts = SharpParts.of(as_photographs(b), ToneCurve.of(b), torch.tensor(kernel)[None, None])
-    assert parts.mean(parts.sharp) < 0.1
-
-
-def test_blur_that_varies_does_no_harm():
-    picture, truth = taken(dr.kernels.disk(5), data.camera()[60:330, 130:400] / 255)
-    picture[:, :130] = sensor.stored(truth)[:, :130]
-    with warnings.catch_warnings(action="ignore"):
-        result, blur = found(picture)
-    assert blur.strength < 0.8
-    assert psnr(result, truth) > psnr(picture / 255, truth) - 0.3
 
 
 def test_each_sample_gets_its_own_kernel_at_any_scale(device):

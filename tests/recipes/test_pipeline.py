@@ -160,12 +160,10 @@ def test_the_report_holds_the_diagnostics(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("noise", ["poisson", "impulse", 0.01])
-def test_a_doubted_kernel_fades(noise, rng, monkeypatch):
-    from torch_dradmm.estimates.blur import trust
-
-    monkeypatch.setattr(trust, "HELPS", (-9.0,) + (0.0,) * (len(trust.HELPS) - 1))
+def test_where_no_kernel_wins_the_picture_is_only_denoised(noise, rng, monkeypatch):
+    monkeypatch.setattr("torch_dradmm.estimates.blur.search._WORTH", 99)
     b = rng.poisson(3000 * ndimage.convolve(SCENE[0, 0].numpy(), KERNEL)) / 3000
-    with pytest.warns(dr.ModelWarning, match="cannot be trusted") as caught:
+    with pytest.warns(dr.ModelWarning, match="still blurred"):
         x, solution = dr.deblur(b, noise=noise, return_solution=True)
-    assert ("fades" in str(caught[0].message), solution.blur[0].strength) == (True, 0)
+    assert (solution.blur[0].verdict, solution.blur[0].strength) == ("blurred", 0)
     close(x, b if noise == 0.01 else dr.denoise(b, noise=noise), 1e-6)

@@ -14,12 +14,10 @@ from skimage import data, registration
 import torch_dradmm as dr
 from tests.helpers import close
 from torch_dradmm import ops
-from torch_dradmm._tone import ToneCurve
 from torch_dradmm.cli.main import main
-from torch_dradmm.estimates.blur import shapes
+from torch_dradmm.estimates.blur import roll, search
 from torch_dradmm.estimates.blur.motion import Motion, Traces
-from torch_dradmm.estimates.blur.photographs import Photographs
-from torch_dradmm.estimates.blur.roll import Tiles
+from torch_dradmm.kernels import batches
 from torch_dradmm.ops.varying_blur import FramedBlur
 from torch_dradmm.training.kernel_errors import TrueBlur
 from torch_dradmm.training.scores import psnr
@@ -136,7 +134,7 @@ def test_a_motion_follows_from_a_few_of_its_kernels_however_they_are_shifted():
     trails = torch.tensor(rolled(points, poses))
     seen = torch.stack([trails[i - 16 : i + 17, j - 16 : j + 17] for i, j in places])[:, None]
     shifted = torch.stack([k.roll((n % 3 - 1, 1 - n // 3), (1, 2)) for n, k in enumerate(seen)])
-    shifted[0] = shapes.gaussians(torch.tensor([[5.0]]), 33)  # a tile that has failed
+    shifted[0] = batches.gaussians(torch.tensor([[5.0]]), 33)  # a tile that has failed
     traces = Traces.of(shifted, places + 0.5, torch.ones(9) / 9, 0)
     motion = Motion.through(traces, frame)
     assert motion.roll() == pytest.approx(np.radians(time.std()) * 250, rel=0.1)
@@ -151,13 +149,13 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     x, solution = dr.deblur(photo, prior="tv", unroll=8, return_solution=True)
     assert 0.6 < solution.blur[0].parameters["roll"] / time.std() < 1.2  # it reads low
     top, bottom = solution.psf_grid[0, [0, -1], 3, None]
-    assert abs(shapes.spread(top[None]) - shapes.spread(bottom[None])) > 0.3
+    assert abs(batches.width(top[None]) - batches.width(bottom[None])) > 0.3
     offset = registration.phase_cross_correlation(scene, x, upsample_factor=8, normalization=None)
     assert psnr(ndimage.shift(x, offset[0], mode="reflect"), scene) > psnr(photo / 255, scene) + 1.5
 
 
 def test_no_roll_is_looked_for_in_a_defocus_that_varies(rng, monkeypatch):
-    monkeypatch.setattr(Tiles, "motion", lambda *_: pytest.fail("a lens does not roll"))
+    monkeypatch.setattr(search, "rolled", lambda *_: pytest.fail("a lens does not roll"))
     scene = torch.tensor(data.camera()[40:360, 100:420] / 255).float()[None, None]
     disks = [dr.kernels.disk(radius).numpy() for radius in (3, 4, 5)]
     grid = np.array([[np.pad(disk, (13 - len(disk)) // 2) for disk in disks]])
@@ -174,19 +172,12 @@ def test_a_trusted_kernel_is_kept_against_a_field_that_fits_worse(rng, monkeypat
     by_chance = torch.tensor(poses + np.outer(time, [0, 0, 3])).float()
     field = Motion(by_chance, torch.full((48,), 1 / 48), scene.shape)
     asked = []
-    monkeypatch.setattr(Tiles, "motion", lambda *_: asked.append(field) or field)
+    monkeypatch.setattr(search, "rolled", lambda *_: asked.append(field) or (roll._field(field), 0))
     photo = stored(with_noise(rolled(scene, poses), rng, 0.015))
     _, solution = dr.deblur(photo, prior="tv", unroll=1, return_solution=True)
     assert asked
     assert solution.blur[0].verdict == "trusted"
     assert solution.psf_grid is None
-
-
-def test_a_field_fades_out_as_fewer_tiles_show_it():
-    texture = torch.rand(1, 1, 416, 624, generator=torch.Generator().manual_seed(0))
-    tiles = Tiles.of(Photographs(texture, None, torch.tensor([True])), ToneCurve.of(texture))
-    shares = [float(tiles.agreement(torch.arange(12) < count)) for count in (5, 7, 9)]
-    assert shares == pytest.approx([0, 0.5, 1], abs=0.05)
 
 
 @given(st.integers(0, 99))

@@ -12,11 +12,10 @@ import numpy as np
 import torch
 
 from torch_dradmm.cli.main import main
-from torch_dradmm.models.blur_map import BlurMapper
 from torch_dradmm.models.convex import AdaptiveFilters
 from torch_dradmm.models.deblurrer import CameraDeblurrer
 from torch_dradmm.models.estimator.round import KernelRound
-from torch_dradmm.models.subjects import SubjectRestorer
+from torch_dradmm.models.scorer import Scorer
 from torch_dradmm.models.weights import save_model
 from torch_dradmm.training import loop
 
@@ -34,8 +33,7 @@ def store_weights():
         "learned": learned,
         "convex": AdaptiveFilters(learned.architecture),
         "estimator": KernelRound((4, 4, 4, 4), 4),
-        "blur-map": BlurMapper((4, 4, 4), (4, 4, 4), 1),
-        "subjects": SubjectRestorer((4, 4, 4, 4)),
+        "scorer": Scorer(4, (4, 4, 4, 4)),
     }
     for name, model in models.items():
         for parameter in model.parameters():

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what it stored keeps opening."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -28,7 +29,7 @@ from tests.released.programs import (
 )
 from tests.released.surface import surface
 from torch_dradmm.cli.main import main
-from torch_dradmm.models.weights import kind_of, load_model
+from torch_dradmm.models.weights import RETIRED, kind_of, load_model
 
 NOW = surface()
 MANUALS = {
@@ -63,7 +64,8 @@ def test_the_keywords_that_a_manual_showed_remain(then):
 @pytest.mark.parametrize("page", MANUALS)
 def test_the_programs_of_a_manual_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_examples(MANUALS[page])
+    # The changelog names the targets of `train` that are gone.
+    run_examples(re.sub(f"^dradmm train ({'|'.join(RETIRED)}) .*", "", MANUALS[page], flags=re.M))
 
 
 def test_flags_keep_their_meaning(then):
@@ -72,7 +74,7 @@ def test_flags_keep_their_meaning(then):
         assert new["nargs"] == old["nargs"], flag
         assert new["default"] == old["default"] or flag == "deblur --prior", flag
         assert new["required"] <= old["required"], flag
-        assert set(old["choices"]) <= set(new["choices"]), flag
+        assert set(old["choices"]) - set(RETIRED) <= set(new["choices"]), flag
     commands = {flag.split()[0] for flag in then["flags"]}
     added = [f for f in NOW["flags"] if f.split()[0] in commands and f not in then["flags"]]
     assert not [flag for flag in added if NOW["flags"][flag]["required"]]

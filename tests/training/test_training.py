@@ -21,7 +21,7 @@ from torch_dradmm.training.migration import former_checkpoint, learned_from
 from torch_dradmm.training.simulation.cameras import SimulatedCamera, centred
 
 CPU = torch.device("cpu")
-MODELS = ["learned", "handheld", "convex", "estimator", "blur-map", "subjects"]
+MODELS = ["learned", "handheld", "convex", "estimator", "scorer"]
 
 
 @pytest.fixture

@@ -140,6 +140,17 @@ def _model(command: argparse.ArgumentParser, name: str) -> None:
     )
     add("--invert-mask", action="store_true", help="white marks the missing pixels instead")
     if name == "deblur":
+        add(
+            "--region",
+            type=values.box_or_map,
+            metavar="X,Y,WIDTH,HEIGHT",
+            help="find and undo the blur of this part only; or a picture that is white there",
+        )
+        add(
+            "--strength",
+            type=values.share,
+            help="from 0 to 1: how much of the restoration to mix into the input (default: 1)",
+        )
         add("--refine-psf", action="store_true", help="take --psf as a guess, and improve it")
         add(
             "--save-psf",
@@ -343,7 +354,7 @@ def _run(command: argparse.ArgumentParser, things: str) -> None:
 
 def _training(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("prior", choices=("learned", "convex", "handheld", "estimator", "blur-map", "subjects"))
+    add("prior", choices=("learned", "convex", "handheld", "estimator", "scorer"))
     add("-o", "--output", type=Path, required=True, help="a folder for checkpoints and the weights")
     add("--from", dest="start", metavar="FILE", help="fine-tune a weight file, or `shipped`")
     add("--images", type=Path, help="a folder of sharp pictures (default: scikit-image's samples)")

@@ -14,6 +14,7 @@ from ..io.kinds import MAX_PIXELS
 from ..io.picture import to_floats
 from ..models.weights import (
     ESTIMATORS,
+    RETIRED,
     Model,
     described,
     kind_of,
@@ -77,5 +78,6 @@ def _start(prior: str, source: str | None) -> Model | None:
     version, found = kind_of(model)
     builds_on = (version, found) == (2, "learned") and prior in ("convex", "handheld")
     if found != prior and not builds_on:
-        raise ValueError(f"{path} holds {described(model)}; run `dradmm train {found}` with it.")
+        remedy = "leave out --from" if found in RETIRED else f"run `dradmm train {found}` with it"
+        raise ValueError(f"{path} holds {described(model)}; {remedy}.")
     return model

@@ -66,3 +66,17 @@ def span(text: str) -> slice:
     except (ValueError, TypeError):
         raise argparse.ArgumentTypeError(f"{text!r} is not a number or START:STOP[:STEP]") from None
     return picked
+
+
+def share(text: str) -> float:
+    if (value := amount(text)) > 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1")
+    return value
+
+
+def box_or_map(text: str) -> tuple[int, ...] | Path:
+    if Path(text).is_file():
+        return Path(text)
+    if text.count(",") != 3:
+        raise argparse.ArgumentTypeError(f"{text!r} is no file, and not X,Y,WIDTH,HEIGHT")
+    return tuple(map(at_least(int, 0), text.split(",")))

@@ -29,7 +29,8 @@ _CELL = 16  # pixels; windows are placed to within this
 def refine_highlights(frame: Frame, x: Tensor) -> Tensor:
     """`x`, replaced near clipped pixels by a solve with the untrained filters."""
     clipped = frame.clipped()
-    if not clipped.any():
+    # With a field of kernels, each of these steps would take many inner iterations.
+    if frame.varying or not clipped.any():
         return x
     near = widened(frame.blur.adjoint(clipped).amax(1, keepdim=True) > _LOST, _REACH)
     share = F.avg_pool2d(near.to(x.dtype), 2 * _FEATHER + 1, 1, _FEATHER)
@@ -37,7 +38,7 @@ def refine_highlights(frame: Frame, x: Tensor) -> Tensor:
     floor = 3 * frame.b.detach().amin((1, 2, 3), keepdim=True).clamp(max=0)
     # A light far above the white level is still rising; a clipped sky has long settled.
     high = frame.b.amax((1, 2, 3)) + frame.span()
-    windows = None if frame.varying else _windows(near, max(frame.kernel.shape[2:]))
+    windows = _windows(near, max(frame.kernel.shape[2:]))
     if windows is None:
         return torch.lerp(x, _solved(frame, x, floor, high), share)
     for index, measured in windows:

@@ -13,12 +13,12 @@ from torch import Tensor
 
 from .._checks import is_out_of_memory
 from .._files import atomic_path
-from .blur_map import BlurMapper
 from .convex import AdaptiveFilters
 from .deblurrer import LARGE, CameraDeblurrer
 from .estimator.round import KernelRound
 from .format1 import FilterBank, UnrolledDeblurrer
-from .subjects import SubjectRestorer
+from .retired import RetiredModel
+from .scorer import Scorer
 
 FORMAT_VERSION = 2
 Model = (
@@ -27,8 +27,8 @@ Model = (
     | UnrolledDeblurrer
     | FilterBank
     | KernelRound
-    | BlurMapper
-    | SubjectRestorer
+    | Scorer
+    | RetiredModel
 )
 # (format, prior) ↦ its model
 MODELS: dict[tuple[int, str], type[Model]] = {
@@ -37,15 +37,11 @@ MODELS: dict[tuple[int, str], type[Model]] = {
     (2, "learned"): CameraDeblurrer,
     (2, "convex"): AdaptiveFilters,
     (2, "estimator"): KernelRound,
-    (2, "blur-map"): BlurMapper,
-    (2, "subjects"): SubjectRestorer,
+    (2, "scorer"): Scorer,
 }
 # The models that are no priors.
-ESTIMATORS = {
-    "estimator": "the kernel's estimator",
-    "blur-map": "the blur map's estimator",
-    "subjects": "the network for moving subjects",
-}
+ESTIMATORS = {"estimator": "the kernel's estimator", "scorer": "the kernels' scorer"}
+RETIRED = ("blur-map", "subjects")
 
 
 class Placement(NamedTuple):
@@ -71,17 +67,21 @@ def shipped_path(name: str) -> Path:
 
 def kind_of(model: Model) -> tuple[int, str]:
     """The weight format of `model`, and its name in a weight file."""
+    if isinstance(model, RetiredModel):
+        return 2, model.name
     return next(key for key, kind in MODELS.items() if isinstance(model, kind))
 
 
 def described(model: Model) -> str:
     name = kind_of(model)[1]
+    if name in RETIRED:
+        return f"the {name} network, which the scorer has replaced"
     return ESTIMATORS.get(name, f"a {name} prior")
 
 
 def _stored_as(name: str) -> torch.dtype:
     """The type in which a tensor is saved. Half precision suffices where no picture is drawn."""
-    coarse = name.startswith(("pilot.brightness.", "pilot.colour.", "stilling."))
+    coarse = name.startswith(("pilot.brightness.", "pilot.colour."))
     return torch.float16 if coarse else torch.float32
 
 
@@ -130,6 +130,10 @@ def _load(path: Path, _stamp: tuple[int, int], placement: Placement) -> Model:
             if version <= FORMAT_VERSION:
                 if _digest(tensors) != metadata["sha256"]:
                     raise ValueError("its checksum does not match")
+                if metadata["model"] in RETIRED:
+                    return RetiredModel(
+                        metadata["model"], json.loads(metadata["architecture"]), tensors
+                    )
                 kind = MODELS[version, metadata["model"]]
                 with torch.random.fork_rng(devices=[]):  # building a model draws random numbers
                     model = kind(**json.loads(metadata["architecture"]))

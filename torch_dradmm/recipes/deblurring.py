@@ -33,8 +33,9 @@ from .noise import noise_model
 from .physics.any_operator import AnyOperator, fitted_operator
 from .physics.base import Physics
 from .physics.camera import BlurField, Camera
-from .pipeline.findings import RecipeSolution
+from .pipeline.findings import RecipeSolution, Restoration
 from .pipeline.photographs import Knowledge, restore_photographs
+from .pipeline.region import blended, region_mask, restored_within
 from .priors import as_prior
 from .priors.trained import is_square
 from .unknown_blur import photograph_layout
@@ -84,6 +85,8 @@ def deblur(
     image: Values | PictureFile | Recording,
     psf: Values | os.PathLike[str] | LinearOperator | None = None,
     *,
+    region: Values | slice | tuple[slice, ...] | None = None,
+    strength: Amount = 1.0,
     refine_psf: bool = False,
     psf_background: float | Literal["auto"] | None = None,
     linear: bool | None = None,
@@ -120,6 +123,9 @@ def deblur(
             blur of each photograph is estimated. A `VaryingBlur` gives a grid of kernels. Any other
             operator from pictures to pictures is the whole forward model, borders included, except
             that a `Blur` which sums to 1 counts as its kernel.
+        region: Restore only this part, and look only there for its blur: a mask, or slices such as
+            `np.s_[40:300, 100:350]`.
+        strength: The share of the restoration in the result, from 0 to 1; the rest is the input.
         refine_psf: Take `psf` as a guess, and improve it from the picture.
         psf_background: The dark level under a measured `psf`, or `"auto"`. It is subtracted, and
             the noise around the kernel is removed.
@@ -203,9 +209,18 @@ def deblur(
     elif psf_background is not None:
         raise ValueError("psf_background= is for a measured kernel; pass that as psf.")
     data = Measurement(b, known, physics, model, requested, layout.source)
-    result = restore_photographs(
-        data, as_prior(prior, b), knowledge, False if layout.source.linear else linear
-    )
+    model_prior, linear = as_prior(prior, b), False if layout.source.linear else linear
+    inside = None if region is None else region_mask(region, layout, b)
+
+    def restored(part: Measurement, searched: Tensor | None = None) -> Restoration:
+        return restore_photographs(part, model_prior, knowledge, linear, searched)
+
+    if inside is None or knowledge == "kernel" or b.ndim != 4:
+        result = restored(data)
+    else:
+        result = restored_within(data, inside, restored)
+    if inside is not None or not (isinstance(strength, int | float) and strength == 1):
+        result = blended(result, data, inside, strength)
     return result.delivered(layout.restore, return_solution)
 
 

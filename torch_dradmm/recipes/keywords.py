@@ -66,6 +66,8 @@ class DenoiseKeywords(PictureKeywords, total=False):
 
 
 class DeblurKeywords(DenoiseKeywords, total=False):
+    region: Values | slice | tuple[slice, ...] | None
+    strength: Amount
     refine_psf: bool
     psf_background: float | Literal["auto"] | None
     linear: bool | None

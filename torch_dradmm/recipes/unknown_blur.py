@@ -16,7 +16,8 @@ from .arrays import Layout, colour_axis, same_kind
 from .files import is_picture, opened
 from .keywords import Array, EstimateKeywords, Given, PictureFile, Values
 from .measurement import Recording
-from .pipeline.photographs import diagnostics_of, progressive, stacked, stages, without_bars
+from .pipeline.blind import diagnostics_of, stacked, stages
+from .pipeline.photographs import progressive, without_bars
 
 Model = Literal["auto", "shake", "defocus", "motion", "gaussian"]
 
@@ -82,10 +83,12 @@ def estimate_psf(
             raise ValueError(f"size={size} is over half the picture's side; use a smaller one.")
     eight_bits = layout.source.has_eight_bits(b)
     photos = PhotoBatch(progressive(b), without_bars(b, known)[0], eight_bits, linear)
-    with stages(progress) as report:
-        found = estimation.estimate(photos, model, None if size is None else (size - 1) | 1, report)
-    emit(diagnostics_of(found.each), len(b))
-    kernels = stacked(found.each, b, size)
+    largest = None if size is None else (size - 1) | 1
+    with stages(progress, len(b)) as report:
+        found = [estimation.estimate(x, model, largest, report).finding for x in photos.each()]
+    # One kernel is asked for, so a part that it does not fit is no flaw.
+    emit([x for x in diagnostics_of(found) if x.kind != "partial"], len(b))
+    kernels = stacked(found, b, size)
     return same_kind(kernels if np.ndim(photo) == 4 else kernels[0, 0], photo)
 
 

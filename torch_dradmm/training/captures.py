@@ -15,10 +15,11 @@ from torch import Tensor
 
 from .. import kernels
 from .._tone import ToneCurve
-from ..estimates.blur import scales, shapes
+from ..estimates.blur import scales
 from ..estimates.blur.likelihood import likeliest
 from ..estimates.blur.photographs import Photographs
 from ..estimates.blur.pyramid import Rounds
+from ..kernels import batches
 from ..models.conditions import Conditions
 from ..models.estimator.round import Estimate
 from ..models.frame import Frame
@@ -230,13 +231,15 @@ def _estimated(picture: np.ndarray, tone: ToneCurve, start: np.ndarray) -> np.nd
     """The kernel `start` after the estimator's last round and fit, with their errors."""
     kernel, yes = _tensor(start), torch.tensor([True])
     rounds = Rounds(Photographs(_tensor(picture), None, yes), KERNEL_SIZE, yes)
-    side = scales.support_for(int(shapes.extent(kernel)), KERNEL_SIZE)
+    side = scales.support_for(int(batches.extent(kernel)), KERNEL_SIZE)
     old = Estimate(scales.entered(kernel, 1, side), tone)
     rough = rounds.once(rounds.view(old, 0), old).estimate.kernel
-    found = shapes.centred(shapes.thinned(likeliest(rounds.photographs, tone, rough)), KERNEL_SIZE)
+    found = batches.centred(
+        batches.thinned(likeliest(rounds.photographs, tone, rough)), KERNEL_SIZE
+    )
     # A kernel that lost its shape would not be trusted in use, and would teach the prior to ignore
     # kernels.
-    true = TrueBlur(shapes.framed(kernel, KERNEL_SIZE))
+    true = TrueBlur(batches.framed(kernel, KERNEL_SIZE))
     return start if true.distance(found, true.shift_to(found)) > _LOST else found[0, 0].numpy()
 
 

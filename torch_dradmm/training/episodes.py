@@ -10,7 +10,8 @@ from torch import Tensor
 
 from .._tensors import map_tensors
 from .._tone import ToneCurve
-from ..estimates.blur import scales, shapes
+from ..estimates.blur import scales
+from ..kernels import batches
 from ..models.estimator.round import Estimate, View, compressed
 from .simulation.cameras import mistaken
 from .simulation.handheld import handheld_blur
@@ -75,7 +76,7 @@ class Episode:
         kernel = np.pad(self.kernels[0, 0].cpu().numpy().astype(float), 3)
         guess = self._tensor(mistaken(self.rng, kernel)[1][None])
         factor = self.rng.uniform(0.85, 1.1) / 2**self.level
-        return shapes.resampled(guess, factor, 2 * int(len(kernel) * factor / 2) + 3)
+        return batches.resampled(guess, factor, 2 * int(len(kernel) * factor / 2) + 3)
 
     @property
     def shape(self) -> tuple[int, int, bool, bool]:
@@ -86,7 +87,7 @@ class Episode:
     def _enter(self, old: Estimate, factor: float) -> None:
         rng, level = self.rng, self.level
         largest = min(self.size / 3, 101) / 2**level + 4
-        support = scales.support_for(factor * int(shapes.extent(old.kernel)), largest)
+        support = scales.support_for(factor * int(batches.extent(old.kernel)), largest)
         kernel = scales.entered(old.kernel, factor, support)
         if rng.random() < 0.04:  # a kernel and its half turn pass the same frequencies
             kernel = kernel.flip(2, 3)
@@ -105,7 +106,7 @@ class Episode:
         sharp = camera.response.to_values(cut(scales.halved(self.light, level))[0, 0].cpu().numpy())
         self.truth = Truth(
             compressed(self._tensor((sharp if level else camera.sharpened(sharp))[None])),
-            shapes.resampled(self.kernels, 0.5**level, 2 * support + 1).transpose(0, 1),
+            batches.resampled(self.kernels, 0.5**level, 2 * support + 1).transpose(0, 1),
             cut(scales.halved(self._tensor(self.shot.share[None]), level)),
             self._tensor(np.log(camera.response.slope(TONES))),
             kernel.new_tensor([not camera.response.is_linear]),

@@ -11,8 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from .._tensors import map_tensors, per_sample, sample_mean, sample_sum
-from ..estimates.blur import shapes
-from ..estimates.blur.sharp_parts import cell_contrast
+from ..kernels import batches
 from ..models.estimator.round import CELL, Estimate, KernelRound, RoundResult, View
 from .episodes import TONES, Episode, Truth
 from .kernel_errors import TrueBlur, delay
@@ -119,7 +118,7 @@ def round_losses(
     """Each sample's loss, and the distance of its new kernel from the true one."""
     count, blur = len(old.kernel), TrueBlur(truth.kernels.flatten(0, 1)[:, None])
     new, before = (x.repeat_interleave(2, 0) for x in (outcome.estimate.kernel, old.kernel))
-    edges = cell_contrast(view.values)
+    edges = _cell_contrast(view.values)
     edges, share = edges / edges.sum((2, 3), keepdim=True), F.avg_pool2d(truth.share, CELL)
     second = sample_sum(edges * share)
     shares = torch.stack([1 - second, second], 1)  # of the two kernels in the evidence
@@ -158,7 +157,7 @@ def _picture_loss(guess: Tensor, values: Tensor, sharp: Tensor, shift: Tensor) -
         ..., 16:-16, 16:-16
     ]
     down, across = (
-        (shapes.offsets(values.shape[-1], values).add(0.5) + shift[:, axis, None]).abs()
+        (batches.offsets(values.shape[-1], values).add(0.5) + shift[:, axis, None]).abs()
         < values.shape[-1] / 2 - 2
         for axis in (0, 1)
     )
@@ -179,3 +178,9 @@ def _tone_loss(outcome: RoundResult, view: View, edges: Tensor, truth: Truth) ->
     shape = ((weights * error.square()).sum(1) + 1e-4).sqrt()
     kind = F.binary_cross_entropy_with_logits(outcome.curved, truth.curved, reduction="none")
     return (1 - truth.tone_given) * (0.2 * kind + truth.curved * shape)
+
+
+def _cell_contrast(values: Tensor) -> Tensor:
+    """The power of the edges in each cell, where a restoration gains or loses."""
+    power, mean = (F.avg_pool2d(x, CELL, ceil_mode=True) for x in (values.square(), values))
+    return power - mean.square() + 1e-4

@@ -10,23 +10,21 @@ from pathlib import Path
 
 import torch
 
-from ..models.blur_map import BlurMapper
 from ..models.convex import AdaptiveFilters
 from ..models.deblurrer import CameraDeblurrer
 from ..models.estimator.round import KernelRound
-from ..models.subjects import SubjectRestorer
+from ..models.scorer import Scorer
 from ..models.weights import Model, kind_of, load_model, shipped_path
 from .captures import CaptureDataset
 from .estimating import Estimating
 from .loop import Objective, Stage, fit
-from .mapping import Mapping
 from .migration import Weights, adopt_filters, former_checkpoint, learned_from
 from .photographing import ConvexPhotographing, LearnedPhotographing
+from .scoring import Scoring
 from .simulation.patches import Patches
-from .stilling import Stilling
 
-_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _MAP_STEPS = 13000, 400, 5000, 9000
-_SUBJECT_STEPS, _TUNING_STEPS, _TUNING_PACE = 20000, 1000, 0.4
+_CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _SCORER_STEPS = 13000, 400, 5000, 10000
+_TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,7 @@ class Training:
             "handheld": self._handheld,
             "convex": self._convex,
             "estimator": self._estimator,
-            "blur-map": self._blur_map,
-            "subjects": self._subjects,
+            "scorer": self._scorer,
         }
         return stages[name](start)
 
@@ -121,15 +118,9 @@ class Training:
         self._fit(objective, "estimator", _ESTIMATOR_STEPS, 1, 1)
         return model
 
-    def _blur_map(self, model: Model | None) -> BlurMapper:
-        model = model or BlurMapper()
-        assert isinstance(model, BlurMapper)
-        self._fit(Mapping(model, self.patches, self.rate), "blur-map", _MAP_STEPS, 1, 1)
-        return model
-
-    def _subjects(self, model: Model | None) -> SubjectRestorer:
-        model = model or SubjectRestorer()
-        assert isinstance(model, SubjectRestorer)
-        objective = Stilling(model, self.patches, self.rate, self.mixed_precision)
-        self._fit(objective, "subjects", _SUBJECT_STEPS, 1, 1)
+    def _scorer(self, model: Model | None) -> Scorer:
+        model = model or Scorer()
+        assert isinstance(model, Scorer)
+        objective = Scoring(model, self.patches, self.rate, self.mixed_precision)
+        self._fit(objective, "scorer", _SCORER_STEPS, 1, 1)
         return model

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from PIL import Image
 from torch import Tensor
+from torch.nn import functional as F
 
 from ..._files import atomic_path
 from ..._tone import to_srgb
@@ -20,6 +21,7 @@ from .outcomes import Outcome
 from .plan import Assignment
 
 _LONGEST, _LOSSLESS = 4096, 2**21  # the side of a picture, and the pixels up to which it is a PNG
+_TINTS = ((0.1, 0.5, 1.0), (1.0, 0.55, 0.0))  # restored, and still blurred
 _SCRIPT = """
 const view = document.querySelector(".view"), slider = document.querySelector("input");
 const show = () => view.style.setProperty("--split", slider.value + "%");
@@ -74,7 +76,7 @@ def write_comparison(
 <figure><div class="view"><img alt="after" src="{_address(new, profile)}">
 <img class="before" alt="before" src="{_address(old, profile)}"></div>
 <label>before <input type="range" step="0.1" value="50"> after</label></figure>
-<section>{_kernel(outcome)}<table>{rows}</table></section>
+<section>{_places(old, outcome)}{_kernel(outcome)}<table>{rows}</table></section>
 <script>{_SCRIPT}</script></html>
 """
     with atomic_path(task.comparison) as temporary:
@@ -86,6 +88,19 @@ def _shown(plane: Tensor, colour: str) -> Tensor:
     x = plane.float()
     x = (1 - x[:3]) * (1 - x[3:]) if colour == "cmyk" else x
     return x if len(x) == 3 else 1 - x[:1] if colour == "inverted" else x[:1]
+
+
+def _places(picture: Tensor, outcome: Outcome) -> str:
+    """The picture in grey, tinted where it was restored and where it is still blurred."""
+    if outcome.places is None:
+        return ""
+    grey = F.interpolate(picture.mean(0)[None, None], outcome.places.shape[1:], mode="area")[0]
+    tints = torch.tensordot(torch.tensor(_TINTS).T, outcome.places.float(), 1)
+    address = _address(grey.clamp(0, 1) * (1 - outcome.places.sum(0) / 2) + tints / 2)
+    caption = "<figcaption>blue: restored; orange: still blurred</figcaption>"
+    return (
+        f'<figure><img width="420" alt="where it was restored" src="{address}">{caption}</figure>'
+    )
 
 
 def _kernel(outcome: Outcome) -> str:
@@ -111,6 +126,8 @@ def _address(x: Tensor, profile: bytes | None = None) -> str:
 
 def _facts(task: Assignment, record: dict[str, Any]) -> list[tuple[str, str]]:
     blur = dict(record.get("blur") or {})
+    blur["further kernels"] = ", ".join(model for model, _ in blur.pop("others", ())) or None
+    blur["share restored"] = f"{blur.pop('strength'):.0%}" if "strength" in blur else None
     named = {"blur": blur.pop("model", None), **blur.pop("parameters", {}), **blur}
     named |= {name: x for name, x in record.items() if not isinstance(x, dict | list)}
     pairs = [("output", task.target.name), *named.items(), *(("note", x) for x in record["notes"])]

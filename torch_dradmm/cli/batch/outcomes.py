@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..._diagnostics import Diagnostic
@@ -23,6 +24,7 @@ class Outcome:
     curve: tuple[list[int], list[float]] | None
     psf: Tensor | None  # (C or 1, *size)
     grid: Tensor | None  # (rows, columns, h, w), where the blur varies
+    places: Tensor | None = None  # (2, rows, columns): where it is restored, and still blurred
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,7 @@ class SolvedBatch:
             "tiles": len(residual),
         }
         if self.blur is not None:
-            keys = "model", "parameters", "verdict", "linear", "strength"
+            keys = "model", "parameters", "verdict", "linear", "strength", "others"
             facts["blur"] = {key: getattr(self.blur[row], key) for key in keys}
         facts["diagnostics"] = [
             {"kind": x.kind, "finding": x.finding, "remedy": x.command_remedy or x.remedy}
@@ -84,4 +86,7 @@ class SolvedBatch:
         curve = found.curve and (found.curve[0].tolist(), found.curve[1][:, row].tolist())
         psf, grid = (None if x is None else x[row % len(x)] for x in (found.psf, found.psf_grid))
         varies = self.blur is None or self.blur[row].grid is not None
-        return Outcome(found.images[row], facts, curve, psf, grid if varies else None)
+        blur = None if self.blur is None else self.blur[row]
+        maps = None if blur is None or blur.restored is None else [blur.restored, blur.remaining]
+        places = None if maps is None else torch.stack(maps).cpu()
+        return Outcome(found.images[row], facts, curve, psf, grid if varies else None, places)

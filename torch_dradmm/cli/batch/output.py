@@ -28,7 +28,8 @@ _SETTINGS = (
     *("rtol", "tol", "max_iter", "tile", "robust", "refine_psf"),
     *("psf_background", "gain", "read_noise", "no_nonnegative", "no_linear"),
 )
-_OF_INSTRUMENTS = (
+_IF_GIVEN = (
+    *("region", "strength"),
     *("numerical_aperture", "wavelength", "immersion_index", "sample_index", "voxel_size"),
     *("sample_depth", "center_row", "sinograms", "line_integrals", "sensitivities"),
     *("flat", "dark", "angles", "center", "size", "source_to_axis", "source_to_detector"),
@@ -39,9 +40,7 @@ _FINISHED = ("converged", "unrolled")
 
 def settings_of(options: Namespace) -> dict[str, Any]:
     values = {name: getattr(options, name, None) for name in _SETTINGS}
-    values |= {
-        name: x for name in _OF_INSTRUMENTS if (x := getattr(options, name, None)) is not None
-    }
+    values |= {name: x for name in _IF_GIVEN if (x := getattr(options, name, None)) is not None}
     return {name: str(x) if isinstance(x, Path) else x for name, x in values.items()}
 
 

@@ -47,7 +47,8 @@ def plan(options: Namespace) -> tuple[list[Assignment], dict[Path, str]]:
     """A task for each input, and what was left out. Outputs mirror the inputs' common folder."""
     output = Path(options.output)
     aids = [Path(p) for p in (options.psf, options.mask) if p is not None]
-    aids += [p for p in (options.noise, options.background) if isinstance(p, Path)]
+    maps = options.noise, options.background, getattr(options, "region", None)
+    aids += [p for p in maps if isinstance(p, Path)]
     own = {path.resolve() for path in aids}
     # a picture of that name is an input
     if options.report is not None and kind_of(options.report) is None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -64,30 +65,38 @@ class Restorer:
             )
         self.given = self.kernel
         if options.mask is not None:
-            self.mask = self._read_mask()
+            self.mask = self._read_mask("mask", options.invert_mask)
+        self.region = getattr(options, "region", None)
+        if isinstance(self.region, Path):
+            self.region = self._read_mask("region", False)[0, 0]
+        elif self.region is not None:
+            left, top, width, height = self.region
+            self.region = np.s_[top : top + height, left : left + width]
         ndim = 3 if self.kernel is not None and self.kernel.shape[1] > 1 else 2
         said = require_usable(options, self._widths(ndim, 1))
         self.warnings += [
             in_flags(f"{x.finding} {x.command_remedy or x.remedy}", options) for x in said
         ]
 
-    def _read_mask(self) -> np.ndarray:
-        options = self.options
+    def _read_mask(self, flag: str, inverted: bool) -> np.ndarray:
+        """True where the picture that `flag` names is white, or else black."""
+        path = getattr(self.options, flag)
         try:
-            picture = read_picture(options.mask, options.max_pixels)
+            picture = read_picture(path, self.options.max_pixels)
         except Exception as error:
-            raise ValueError(f"--mask {options.mask}: {error}") from error
+            raise ValueError(f"--{flag} {path}: {error}") from error
         marks = picture.pixels[0]
         white = marks.max(0, keepdims=True) > marks.max() / 2
         if picture.colour == "inverted":
             white = ~white
+            remedy = "; if its stored values were meant, turn it round with --invert-mask"
             self.warnings.append(
-                f"--mask {options.mask} is stored with 0 as white. It is used as a viewer shows "
-                "it; if its stored values were meant, turn it round with --invert-mask."
+                f"--{flag} {path} is stored with 0 as white. It is used as a viewer shows it"
+                f"{remedy * (flag == 'mask')}."
             )
-        if not (known := white != options.invert_mask).any():
-            raise ValueError(f"--mask {options.mask} marks no pixel as known; those must be white.")
-        return known
+        if not (marked := white != inverted).any():
+            raise ValueError(f"--{flag} {path} marks no pixel; those that count must be white.")
+        return marked
 
     def _axes(self, picture: Picture) -> int:
         """The number of spatial axes to solve over.
@@ -240,6 +249,8 @@ class Restorer:
         with collecting() as said:
             if o.command == "deblur":
                 keywords |= {
+                    "region": self._region(b),
+                    "strength": 1 if o.strength is None else o.strength,
                     "robust": o.robust,
                     "refine_psf": o.refine_psf,
                     "linear": o.linear or (False if o.no_linear else None),
@@ -252,6 +263,14 @@ class Restorer:
             else:
                 x, solution = denoise(image, mask=known, robust=o.robust, **keywords)
         return SolvedBatch(x, solution, said)
+
+    def _region(self, b: Tensor) -> Any:
+        """The keyword `region` for `b`. Each plane of a stack gets the same."""
+        if isinstance(self.region, tuple):
+            return (slice(None), *self.region)[2 - b.ndim :]
+        if self.region is not None and b.ndim == 5:
+            return np.broadcast_to(self.region, (b.shape[2], *self.region.shape))
+        return self.region
 
     def _psf(self, b: Tensor) -> np.ndarray:
         assert self.kernel is not None

@@ -170,8 +170,9 @@ def _digest(record: dict[str, Any]) -> str:
     if blur := record.get("blur"):
         sizes = "".join(f", {name} {value:.3g}" for name, value in blur["parameters"].items())
         light = ", in linear light" * blur["linear"]
-        faded = f", at {blur['strength']:.0%} strength" * (0 < blur["strength"] < 0.95)
-        found = f"blur: {blur['model']}{sizes}{light} ({blur['verdict']}{faded}); "
+        share = f", {blur['strength']:.0%} restored" * (0 < blur["strength"] < 0.95)
+        light += f", and {len(blur['others'])} more" * bool(blur["others"])
+        found = f"blur: {blur['model']}{sizes}{light} ({blur['verdict']}{share}); "
         scope += ", for the estimated kernel" * (scope != "none")
     return (
         f"{found}noise {record['noise']:.2g}{weight}, {record['iterations']} iterations, "

@@ -1,1 +1,1 @@
-"""Finding the kernel of a photograph. Pictures here are grey `(H, W)`, and kernels `(h, w)`."""
+"""Finding the blur of a photograph: propose kernels, score them place by place, refine the best."""

@@ -17,7 +17,7 @@ class Equations:
     """A quadratic in the change of a kernel, whose curvature is the same at every shift."""
 
     pull: Tensor  # (N, 1, side, side): the downward slope, over the `energy`
-    power: Tensor  # the spectrum of the curvature on `grid`, likewise
+    power: Tensor  # the spectrum of the curvature on `grid`, over the `energy`
     energy: Tensor
 
     @property

@@ -1,108 +1,120 @@
-"""From a batch of photographs to their kernels, their tone curves, and how far to trust those."""
+"""From one photograph to the kernels that restore it, where each does, and a verdict."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from ..._tensors import choose_rows
-from ...models.estimator.round import Estimate
-from . import candidates, shapes, trust
-from .attempts import Attempts, attempts, held_linear
-from .candidates import FREEDOM, KINDS, Candidate
-from .conclusion import SMALLEST, findings_of, without_estimate
-from .evidence import Assessed, BlurEvidence, best_of
-from .finding import LARGEST, BlurFindings
-from .likelihood import likeliest
-from .linearity import fitted_curve, is_curved, with_curve, with_own_curve
+from ..._tone import ToneCurve
+from ...kernels import batches
+from .finding import LARGEST, BlurPlan, Finding, Proposal
+from .overlay import overlay
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
-from .refitting import refitted
-from .roll import with_fields
+from .search import ENOUGH, MOST_KERNELS, Search
+from .spectrum import CLEAR
 
 STAGES = 8  # the calls of `report`
-_HOPELESS = -1.5  # log-odds, below which a rough kernel is not worth its last fit
-_SURE = 2.0  # and above which least squares mends its errors instead of adding to them
-_BEATEN = 0.06  # the gain by which the simpler model may fall short, and still be the better
+_LARGE, _SMALL_KERNEL = 1.5e6, 20  # pixels: a larger picture is halved while its kernel is larger
+_LITTLE = 0.15  # the share of the blurred detail below which a restoration is not worth having
 
 
 @torch.no_grad()
 def estimate(
-    photos: PhotoBatch, model: str, largest: int | None, report: Report, fields: bool = False
-) -> BlurFindings:
-    """`model` is one of `MODELS`, and no kernel's side exceeds `largest`. With `fields`, a picture
-    may get a grid of kernels."""
-    b = photos.b
-    largest = largest or min(LARGEST, min(b.shape[2:]) // 3) | 1
-    if min(b.shape[2:]) < SMALLEST:
-        return without_estimate(b)
-    rounds = Rounds.of(photos, largest)
-    usual = BlurEvidence.usual(rounds)
-    if model in ("defocus", "motion"):
-        formula = usual.best_formula(model, largest)
-        return findings_of(b, rounds, with_own_curve(usual, formula, photos.linear), named=True)
-    tried, options = candidates_for(usual, model, photos.linear, report)
-    rough, tone = tried.best.candidate.kernel, options[0].tone
-    best = best_of(options, trust.BETTER)
-    kernel = finished(rounds, best)
-    fitting = replace(best.candidate, kernel=shapes.framed(kernel, largest // 2))
-    found = findings_of(b, rounds, replace(best, candidate=fitting), named=model != "auto")
-    return with_fields(found, rounds, rough, replace(best, tone=tone)) if fields else found
+    photo: PhotoBatch, model: str, largest: int | None, report: Report, local: bool = False
+) -> BlurPlan:
+    """`model` is one of `MODELS`, and no kernel's side exceeds `largest`.
 
-
-def finished(rounds: Rounds, best: Assessed) -> Tensor:
-    """The kernel to restore with. A shake's has taken up some of the scene's softness."""
-    kernel, shaken = best.candidate.kernel, best.candidate.kind == KINDS.index("shake")
-    thin = choose_rows(shaken, shapes.thinned(kernel), kernel)
-    if not (sure := shaken & (best.signs.helps > _SURE)).any():
-        return thin
-    # A fit against restorations can drift with them. The spectrum needs none, and shows that.
-    refit = shapes.thinned(rounds.fitted(refitted, Estimate(kernel, best.tone)))
-    before, after = BlurEvidence.of(rounds, best.tone).spectrum.gains(torch.cat([thin, refit], 1)).T
-    return choose_rows(sure & (after > before - FREEDOM), refit, thin)
-
-
-def candidates_for(
-    usual: BlurEvidence, model: str, linear: bool | None, report: Report
-) -> tuple[Attempts, list[Assessed]]:
-    """The round's attempts, and the `model`'s own kernel. For "auto" that is one of any shape, and
-    then any formula that might be better."""
-    rounds = usual.rounds
-    formula = usual.best_formula(model, rounds.largest) if model == "auto" else None
-    promise = torch.zeros_like(usual.tone.gamma) if formula is None else usual.gain(formula)
-    tried = attempts(usual, promise, report)
-    # A fit under the wrong curve would hide that it is wrong.
-    curved = is_curved(usual, tried.best.candidate.kernel, linear)
-    tried = held_linear(tried, usual, promise, rounds.curved & ~curved)
-    attempt, discord = tried.best, tried.best.signs.discord
-    kernel = rough = attempt.candidate.kernel
-    hopeful = attempt.signs.is_open(promise) & (attempt.signs.helps > _HOPELESS)
-    if hopeful.any():
-        start = Estimate(rough, fitted_curve(rounds, rough, curved))
-        kernel = choose_rows(hopeful, rounds.fitted(likeliest, start), rough)
+    With `local`, parts of the picture may get kernels of their own.
+    """
+    whole = Rounds.of(photo, largest or min(photo.b.shape[2:]) // 3 | 1)
+    if whole.photographs.is_flat():
+        nothing = Finding("none", {}, "flat", False, photo.b.new_ones(1, 1), 0.0)
+        return BlurPlan(nothing, ToneCurve.of(whole.photographs.values), [])
+    level = _working_level(whole, model)
+    search = _whole_frame(_reduced(whole, level), model, photo.linear is None, report)
     report()
-    curved = is_curved(usual, kernel, linear)
-    evidence = BlurEvidence.of(rounds, fitted_curve(rounds, kernel, curved))
-    free = Candidate.of("shake", kernel, kernel.shape[-1])
-    bell, alike = candidates.gaussian(rough)
+    if local:
+        search.try_a_roll()
+    best = [x.kernel for x in search.winners(1) if x.grid is None]
+    if (letters := overlay(search.rounds, *best) if best else None) is not None:
+        letters = F.interpolate(letters.float(), photo.b.shape[2:]) > 0
+        mask = ~letters if photo.mask is None else photo.mask & ~letters
+        bare = _reduced(Rounds.of(replace(photo, mask=mask), whole.largest), level)
+        search = _whole_frame(bare, model, photo.linear is None, lambda: None)
+    if local and search.unexplained() > 1 - ENOUGH:
+        search.look_closer()
+    winners = search.refined(search.winners(MOST_KERNELS if local else 1))
     report()
-    if formula is None:
-        return tried, [evidence.assessed(free if model == "shake" else bell).disputed(discord)]
-    first = evidence.assessed(choose_rows(alike, bell, free)).disputed(discord)
-    formula = _found_again(usual, formula, rounds.curved & ~curved)
-    if not (rival := evidence.gain(formula) > (first.signs.gain - _BEATEN).relu()).any():
-        return tried, [first]
-    its_own = is_curved(usual, formula.kernel, linear)
-    formula = _found_again(usual, formula, rival & curved & ~its_own)
-    second = with_curve(rounds, formula, its_own).beside(first.candidate.kernel)
-    return tried, [first, choose_rows(rival, second, first)]
+    return replace(_plan(search, winners, level, photo.b, model != "auto"), overlay=letters)
 
 
-def _found_again(usual: BlurEvidence, formula: Candidate, plain: Tensor) -> Candidate:
-    """Where the values have turned out `plain`: a curve that is not there moves the zeros."""
-    if not plain.any():
-        return formula
-    again = usual.without_curve.best_formula("auto", usual.rounds.largest)
-    return choose_rows(plain, again, formula)
+def _whole_frame(rounds: Rounds, model: str, may_be_plain: bool, report: Report) -> Search:
+    """Propose kernels for the whole frame: under a tone curve, and if in doubt without one."""
+    search = Search(rounds, model, report)
+    if may_be_plain and rounds.curved and (search.is_unsure() or search.has_no_curve()):
+        # A curve that is not there moves the zeros of the spectrum, and may hide a faint tail.
+        plain = Search(replace(rounds, curved=~rounds.curved), model, lambda: None)
+        if not plain.has_no_curve():
+            search.add(plain.attempts)
+            return search
+        search = plain
+    if search.is_unsure():
+        search.add(search.rounds.attempts([(2,), (3,)], lambda: None))
+    return search
+
+
+def _reduced(rounds: Rounds, level: int) -> Rounds:
+    largest = min(rounds.largest >> level, LARGEST) - 1 | 1
+    return replace(rounds, photographs=rounds.photographs.reduced(level), largest=max(largest, 3))
+
+
+def _working_level(rounds: Rounds, model: str) -> int:
+    """How often to halve a large picture, by a first search at a size where any blur fits."""
+    frame = rounds.photographs.frame
+    coarse = max(math.ceil(math.log2(min(max(frame) / 10, rounds.largest) / LARGEST)), 0)
+    if not coarse:
+        return 0
+    found = Search(_reduced(rounds, coarse), model, lambda: None).winners(1)
+    size = float(batches.extent(found[0].kernel)) * 2**coarse if found else 0
+    for level in range(coarse):
+        fits = size <= 0.8 * LARGEST * 2**level
+        is_wasteful = math.prod(frame) > _LARGE * 4**level and size >= (2 * _SMALL_KERNEL << level)
+        if fits and not is_wasteful:
+            return level
+    return coarse
+
+
+def _plan(
+    search: Search, winners: list[Proposal], level: int, like: Tensor, named: bool
+) -> BlurPlan:
+    """With a `named` model, even a sharp picture is told its best kernel."""
+    board = search.board
+    restored = board.restored(winners)
+    strength = round(board.share(restored), 3)
+    verdict = "trusted" if strength >= ENOUGH else "partial"
+    if strength < _LITTLE or not board.blurred.any():
+        verdict = "sharp" if search.is_sharp() else "blurred"
+        winners, restored, strength = [], 0 * restored, 0.0
+    shown = [x.enlarged(level) for x in winners or board.ranked()[:named]]
+    first = shown[0] if shown else Proposal("none", {}, like.new_ones(1, 1, 1, 1))
+    tone = search.curve if shown else ToneCurve.of(board.view.values)
+    finding = Finding(
+        first.model,
+        first.parameters,
+        verdict,
+        bool(tone.gamma > 1),
+        first.kernel[0, 0].to(like),
+        strength,
+        first.grid,
+        tuple((x.model, x.parameters) for x in shown[1:]),
+        restored,
+        board.blurred * (1 - restored) * (verdict != "sharp"),
+    )
+    shares = board.shares(winners)[:, None, None]
+    exact = len(winners) == 1 and winners[0].grid is None and board.dips[winners[0]] >= CLEAR
+    return BlurPlan(finding, tone, list(zip(winners, shares, strict=True)), exact, level)

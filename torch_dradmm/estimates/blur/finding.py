@@ -7,26 +7,27 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 from ..._tone import ToneCurve
+from ...kernels import batches
 
 MODELS = ("auto", "shake", "defocus", "motion", "gaussian")
-LARGEST = 137  # pixels
+LARGEST = 137  # pixels: the side of the largest kernel, at the resolution at which it is found
+SMALLEST = 32  # pixels: the side of the smallest picture that can show its blur
 
 
 @dataclass(frozen=True, eq=False)
 class Finding:
     """The blur of one picture.
 
-    `model` is `"shake"`, `"defocus"`, `"motion"`, `"gaussian"`, `"map"`, `"given"` or `"none"`, and
-    `parameters` are its sizes in pixels and degrees. `verdict` is `"trusted"`, `"sharp"`, or why
-    the kernel is in doubt: `"flat"`, `"varies"` or `"unclear"`. With `linear`, it acts on linear
-    light and not on the file's values. `strength` is the share of the restoration in the result,
-    on average over the picture's edges; the rest is the input, as a blur map restores it if one
-    does. If the camera also rolled, the `parameters` have that `roll`, and `grid` has the kernels
-    of which `kernel` is the middle one.
-
-    A `"map"` has such a grid too. Its `map` is `(2, rows, columns)` at about every fourth pixel:
-    the width of the blur, which is 0 where the picture is sharp, and a motion's angle, which is NaN
-    for defocus. Its `strength` is the share of the picture that was restored.
+    | field | is |
+    |---|---|
+    | `model` | `"shake"`, `"defocus"`, `"motion"`, `"gaussian"`, `"given"` or `"none"` |
+    | `parameters` | its sizes in pixels and degrees, with the `roll` if the camera rolled |
+    | `verdict` | `"trusted"`, `"partial"`, `"blurred"`, `"sharp"` or `"flat"` |
+    | `linear` | whether the kernel acts on linear light, and not on the file's values |
+    | `kernel`, `grid` | the kernel that restores most; with a roll, the middle one of that grid |
+    | `strength` | the share of the blurred detail that was restored |
+    | `others` | the model and the parameters of each further kernel that restores some part |
+    | `restored`, `remaining` | coarse maps from 0 to 1: where it is restored, and still blurred |
     """
 
     model: str
@@ -36,18 +37,41 @@ class Finding:
     kernel: Tensor = field(repr=False)
     strength: float = 1.0
     grid: Tensor | None = field(default=None, repr=False)  # (rows, columns, side, side)
-    map: Tensor | None = field(default=None, repr=False)
-
-
-def prevails(finding: Finding) -> bool:
-    """Whether its restoration is at least half of the result."""
-    return finding.strength >= 0.5
+    others: tuple[tuple[str, dict[str, float]], ...] = ()
+    restored: Tensor | None = field(default=None, repr=False)
+    remaining: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False)
-class BlurFindings:
-    """Those of a batch, with what its restoration needs."""
+class Proposal:
+    """A kernel that may restore the picture, or a part of it."""
 
-    each: list[Finding]
+    model: str
+    parameters: dict[str, float]
+    kernel: Tensor  # (1, 1, side, side)
+    grid: Tensor | None = None  # (rows, columns, side, side), if it varies across the picture
+
+    def enlarged(self, level: int) -> Proposal:
+        """For a picture that is 2^level times as large."""
+        if not level:
+            return self
+        factor, grid = 2**level, self.grid
+        side = factor * (self.kernel.shape[-1] + 1) - 1
+        sizes = {n: x if n in ("angle", "roll") else x * factor for n, x in self.parameters.items()}
+        if grid is not None:
+            kernels = batches.resampled(grid.flatten(0, 1)[:, None], factor, side)
+            grid = kernels.view(*grid.shape[:2], side, side)
+        return Proposal(self.model, sizes, batches.resampled(self.kernel, factor, side), grid)
+
+
+@dataclass(frozen=True, eq=False)
+class BlurPlan:
+    """The blur found in one picture, and how to restore it."""
+
+    finding: Finding
     tone: ToneCurve
-    strength: Tensor  # (N, 1, rows, columns): a coarse map over each picture
+    # Each kernel, with its share of the result as a coarse map `(1, 1, rows, columns)`.
+    parts: list[tuple[Proposal, Tensor]]
+    exact: bool = True  # one kernel explains the whole picture, so the solve need not doubt it
+    level: int = 0  # the kernels are for the picture at 2^−level of its size
+    overlay: Tensor | None = None  # (1, 1, H, W): the pixels of a caption, which was never blurred

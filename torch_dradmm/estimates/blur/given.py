@@ -1,4 +1,4 @@
-"""What a photograph says about the caller's kernel: its trust, its curve, and a better one."""
+"""What a photograph says about the caller's kernel: its tone curve, and a better kernel."""
 
 from __future__ import annotations
 
@@ -9,75 +9,76 @@ from torch import Tensor
 
 from ..._tensors import choose_rows
 from ..._tone import ToneCurve
+from ...kernels import batches
 from ...models.estimator.round import Estimate
-from . import scales, shapes, trust
-from .candidates import FREEDOM, Candidate
-from .conclusion import SMALLEST, without_estimate
-from .evidence import BlurEvidence
-from .finding import BlurFindings, Finding
-from .linearity import fitted_curve, is_clearly_curved
+from . import formulas, scales
+from .finding import SMALLEST, BlurPlan, Finding, Proposal
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refitting import refitted
+from .spectrum import FREEDOM, Spectrum
+from .tone_curve import curvature, fitted_curve
 
 _STRETCHES = (1.0, 0.7, 0.8, 0.9, 1.1, 1.25, 1.4)
 _WORTH = 0.01  # the gain over a given kernel that justifies a change
-_SRGB = 2.4  # the gamma of the `ToneCurve` nearest to it
+_CLEARLY = 0.03  # the `curvature` below which the values are taken as they are
+_SRGB = 2.4  # the gamma of the `ToneCurve` nearest to sRGB
+_SIDE = scales.SUPPORTS[-1]
 
 
 def _given_curve(rounds: Rounds, kernel: Tensor, linear: bool | None) -> ToneCurve:
-    return fitted_curve(rounds, kernel, is_clearly_curved(rounds, kernel, linear))
+    if linear is None and rounds.curved.any():
+        start = rounds.start(kernel)
+        found = rounds.by_support(start, 0, 1, lambda r, e: curvature(r.photographs, e.kernel))
+        rounds = replace(rounds, curved=rounds.curved & (found > _CLEARLY))
+    return fitted_curve(rounds, kernel)
 
 
 def _square(kernels: Tensor, b: Tensor) -> Tensor:
-    """Those of the caller, as the estimator takes them."""
+    """The caller's kernels in the form that the estimator takes."""
     kernels = kernels.detach().mean(1, keepdim=True).float().relu().expand(len(b), -1, -1, -1)
-    return shapes.framed(kernels, scales.SUPPORTS[-1] // 2)
+    return scales.padded(kernels)
 
 
 @torch.no_grad()
-def refine(photos: PhotoBatch, kernels: Tensor, report: Report) -> BlurFindings:
-    """The given kernel stays unless the picture's spectrum speaks for another."""
-    b, linear = photos.b, photos.linear
-    as_given = without_estimate(b, kernels)
-    if min(b.shape[2:]) < SMALLEST:
-        return as_given
-    given, side = _square(kernels, b), scales.SUPPORTS[-1]
-    rounds = Rounds.of(photos, min(side, min(b.shape[2:]) // 2))
-    tone = _given_curve(rounds, given, linear)
-    evidence = BlurEvidence.of(rounds, tone)
-    stretched = torch.cat([shapes.resampled(given, factor, side) for factor in _STRETCHES], 1)
-    gains = evidence.spectrum.gains(stretched)
-    before, gains[:, 1:] = gains[:, 0], gains[:, 1:] - 5 * _WORTH
-    start = stretched.take_along_dim(gains.argmax(1)[:, None, None, None], 1)
-    report()
-    kernel = rounds.fitted(refitted, Estimate(start, tone))
-    kernel = shapes.resampled(kernel, 1, side, -shapes.centroid(given).round())
-    free = Candidate.of("shake", kernel * (kernel > 1e-12), side)
-    formula = evidence.best_formula("auto", rounds.largest)
-    alike = (shapes.spread(formula.kernel) / shapes.spread(given).clamp_min(0.1)).log2().abs() < 1
-    better = evidence.gain(formula) > evidence.gain(free) - FREEDOM
-    best = choose_rows(alike & better, formula, free)
-    flat = trust.is_flat(evidence.view)
-    changed = (evidence.gain(best) > before + _WORTH) & ~flat
-    each, numbers = [], torch.stack([changed, flat, tone.gamma > 1], 1).tolist()
-    for old, new, (change, dull, curved) in zip(
-        as_given.each, best.described(b), numbers, strict=True
-    ):
-        model, parameters, kernel = new if change else ("given", {}, old.kernel)
-        each.append(Finding(model, parameters, "flat" if dull else "trusted", curved, kernel))
-    return replace(as_given, each=each, tone=tone)
+def refine(photo: PhotoBatch, kernel: Tensor, report: Report) -> BlurPlan:
+    """Improve one picture's given kernel. It stays unless another explains the spectrum better."""
+    b = photo.b
+    best = Proposal("given", {}, kernel)
+    tone = ToneCurve.of(b)
+    rounds = Rounds.of(photo, min(_SIDE, min(b.shape[2:]) // 2))
+    if not (is_flat := rounds.photographs.is_flat()):
+        given = _square(kernel, b)
+        tone = _given_curve(rounds, given, photo.linear)
+        spectrum = Spectrum.of(rounds.photographs, tone)
+        stretched = torch.cat([batches.resampled(given, factor, _SIDE) for factor in _STRETCHES], 1)
+        gains = spectrum.gains(stretched)[0]
+        gains[1:] -= 5 * _WORTH
+        report()
+        fit = rounds.fitted(refitted, Estimate(stretched[:, gains.argmax(), None], tone))
+        fit = batches.resampled(fit, 1, _SIDE, -batches.centroid(given).round())
+        free = replace(formulas.shake(fit), kernel=batches.trimmed(fit * (fit > 1e-12)))
+        rivals = [find(spectrum, rounds.largest) for find in (formulas.defocus, formulas.motion)]
+        width = batches.width(given).clamp_min(0.1)
+        rivals = [x for x in rivals if (batches.width(x.kernel) / width).log2().abs() < 1]
+        new = max(
+            [free, *rivals], key=lambda x: float(spectrum.gains(x.kernel)) - FREEDOM * (x is free)
+        )
+        best = new if spectrum.gains(new.kernel) > gains[0] + _WORTH else best
+    verdict, linear = "flat" if is_flat else "trusted", bool(tone.gamma > 1)
+    finding = Finding(best.model, best.parameters, verdict, linear, best.kernel[0, 0].to(b))
+    return BlurPlan(finding, tone, [(best, b.new_ones(1, 1, 1, 1))])
 
 
 @torch.no_grad()
 def tone_curve(photos: PhotoBatch, kernels: Tensor) -> ToneCurve | None:
-    """That of pictures with known kernels; None if the values are to be taken as they are."""
+    """The curve of pictures with known kernels; None if the values are to be taken as they are."""
     b, linear = photos.b, photos.linear
     if linear is False:
         return None
     files = photos.eight_bits & (min(b.shape[2:]) >= 2 * SMALLEST) & (kernels[0, 0].numel() > 1)
     tone = ToneCurve.of(b.new_empty(len(b), dtype=torch.float32), _SRGB if linear else 1)
     if measured := bool(files.any()):
-        rounds = Rounds.of(photos, scales.SUPPORTS[-1])
-        tone = choose_rows(files, _given_curve(rounds, _square(kernels, b), linear), tone)
+        curve = _given_curve(Rounds.of(photos, _SIDE), _square(kernels, b), linear)
+        tone = choose_rows(files, curve, tone)
     return tone if linear or (measured and (tone.gamma > 1).any()) else None

@@ -18,18 +18,18 @@ from torch.nn import functional as F
 
 from ..._tensors import dot, magnitude_squared, per_sample, ratio, sample_mean, sample_sum, total
 from ..._tone import ToneCurve
+from ...kernels import batches
 from ...models.estimator.fits import around_origin, roughness, transfer
 from ...ops.transforms import fast_size
 from ...solver.subproblems.krylov import Operator, conjugate_gradients
 from ..statistics import median, quantiles
-from . import shapes
 from .equations import Equations
 from .photographs import Photographs, Sample
 
 _PIXELS, _STEPS, _INNER_ITERATIONS = 352**2, 6, 6
 _NOISE = 3.0  # times the median residual: a camera's noise is not white, nor its blur uniform
-_LEAST_NOISE, _WILD = 0.0015, 4.0  # of white; times the noise
-_UNSEEN = 0.1  # the share of a point's light from which it does not count
+_LEAST_NOISE, _WILD = 0.0015, 4.0  # as a share of white; outliers begin at so many times the noise
+_UNSEEN = 0.1  # a point does not count if this share of its light falls on unknown pixels
 _ROUND = 0.05  # the share of an edge's variance that every direction has
 _FLAT, _FLAT_AT_FIRST = 0.001, 0.004  # the least slope; TV's own are too small
 _COARSE = 0.1  # the `roughness` below which a scene's layout would pass for a haze in the kernel
@@ -39,7 +39,7 @@ _FAINT, _GROWTH = 0.05, 2  # of a typical entry; pixels by which a step may exte
 
 
 def likeliest(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
-    """From a `kernel` that has the right shape."""
+    """Raise the likelihood of a `kernel` that already has the right shape."""
     sample = Sample.of(photographs, tone, kernel.shape[-1], _PIXELS)
     with torch.autocast(kernel.device.type, enabled=False):
         guess = sample.restored(kernel, 0.01)
@@ -89,7 +89,7 @@ class _Prior:
         )
 
     def perturbation(self, first: Tensor, second: Tensor) -> Tensor:
-        """From two planes of white noise, one whose covariance is this operator."""
+        """Turn two planes of white noise into one whose covariance is this operator."""
         across = self.across.sqrt()
         mixed = self.mixed / across
         down = (self.down - mixed.square()).relu().sqrt()
@@ -110,9 +110,9 @@ class _Data:
 
     @staticmethod
     def of(sample: Sample, kernel: Tensor, guess: Tensor) -> _Data:
-        gain, spread = sample.tone.noise_gain(sample.values), transfer(kernel, sample.grid)
+        gain, otf = sample.tone.noise_gain(sample.values), transfer(kernel, sample.grid)
         seen = sample.mask & ~sample.clipped
-        error = (sample.light - sample.filtered(guess, spread)) / gain
+        error = (sample.light - sample.filtered(guess, otf)) / gain
         noise = per_sample(_NOISE * median(error.abs(), seen).clamp_min(_LEAST_NOISE), 4)
         weights = seen / (gain * noise).square() / (1 + (error / (_WILD * noise)).square().square())
         generator = torch.Generator().manual_seed(0)
@@ -120,7 +120,7 @@ class _Data:
         return _Data(sample, gain, noise, weights, random.to(guess))
 
     def prior(self, scenes: Tensor, flat: float) -> _Prior:
-        """The one under which the posterior's gradients are usual."""
+        """The prior whose local covariance is that of the posterior's gradients."""
         a, d = _slopes(scenes)
         across, down, mixed = _smoothed(
             torch.stack([(x * y).sum(0) for x, y in ((a, a), (d, d), (a, d))])
@@ -132,16 +132,16 @@ class _Data:
         return _Prior(down * scale, across * scale, -mixed * scale)
 
     def posterior(self, kernel: Tensor, prior: _Prior, last: Tensor) -> Tensor:
-        """Its mean and a deviation from that, each from the `last` one."""
+        """The posterior's mean and one random deviation from it, starting from the `last` pair."""
         filtered, weights = self.sample.filtered, self.weights
-        spread = transfer(kernel, self.sample.grid)
-        back = spread.conj().resolve_conj()
-        of_data = per_sample(median(weights, weights > 0), 4) * magnitude_squared(spread)
+        otf = transfer(kernel, self.sample.grid)
+        back = otf.conj().resolve_conj()
+        of_data = per_sample(median(weights, weights > 0), 4) * magnitude_squared(otf)
         of_prior = roughness(self.sample.grid, kernel) / per_sample(median(prior.variance), 4)
-        inverse = (1 / (of_data + of_prior + 1e-6)).to(spread.dtype)
+        inverse = (1 / (of_data + of_prior + 1e-6)).to(otf.dtype)
 
         def system(x: Tensor) -> Tensor:
-            return filtered(filtered(x, spread).mul_(weights), back).add_(prior(x))
+            return filtered(filtered(x, otf).mul_(weights), back).add_(prior(x))
 
         def on_rows(operator: Operator) -> Operator:
             return lambda rows: operator(rows.view_as(last)).flatten(0, 1)
@@ -156,11 +156,11 @@ class _Data:
     def equations(self, kernel: Tensor, prior: _Prior, scenes: Tensor) -> Equations:
         """The slope of the log-likelihood and its expected curvature, over the latter's mean."""
         sample, side, mean = self.sample, kernel.shape[-1], scenes[0]
-        small, spread = (fast_size(2 * side - 1),) * 2, transfer(kernel, sample.grid)
+        small, otf = (fast_size(2 * side - 1),) * 2, transfer(kernel, sample.grid)
         # Beyond the frame and in a clipped light the scene is a guess, which must not count.
-        unseen = sample.filtered((self.weights == 0).to(mean.dtype), spread.conj())
+        unseen = sample.filtered((self.weights == 0).to(mean.dtype), otf.conj())
         shown = (1 - unseen / _UNSEEN).clamp(0, 1)
-        errors = -sample.filtered(scenes, spread)
+        errors = -sample.filtered(scenes, otf)
         errors[0] += sample.light
         bends = _divergence(*(shown * slope for slope in _slopes(scenes)))
         score = (rfft2(bends).conj() * rfft2(self.weights * errors)).sum((0, 2))
@@ -183,7 +183,7 @@ class _Data:
         sample, side, seen = self.sample, kernel.shape[-1], self.weights > 0
         power = total(magnitude_squared(rfft2(x * shown / self.gain)) for x in _slopes(mean))
         lags = around_origin(irfft2(power.sum(1, keepdim=True), sample.grid), 2 * side - 1)
-        window = 1 - shapes.offsets(2 * side - 1, kernel).abs() / side
+        window = 1 - batches.offsets(2 * side - 1, kernel).abs() / side
         power = transfer(lags * window[:, None] * window, small).real.relu()
         passed = magnitude_squared(transfer(kernel, small))
         of_noise = self.noise.square() * roughness(small, kernel)
@@ -199,4 +199,4 @@ def _stepped(kernel: Tensor, equations: Equations, pace: Tensor) -> Tensor:
     allowed = F.max_pool2d(near, 2 * _GROWTH + 1, 1, _GROWTH) > faint / 5
     doubt = _DOUBT * equations.energy.rsqrt() * faint / (near + faint)
     doubted = replace(equations, pull=pace * (equations.pull - doubt))
-    return shapes.normalised(doubted.nonnegative(kernel, 0, allowed) + 1e-9 * kernel)
+    return batches.normalised(doubted.nonnegative(kernel, 0, allowed) + 1e-9 * kernel)

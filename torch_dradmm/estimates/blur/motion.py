@@ -15,13 +15,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from . import shapes
+from ...kernels import batches
 
-_POSES, _BETWEEN = 48, 8  # on a path; the points that are drawn from one to the next
-_ENTRIES, _STARTS = (
-    128,
-    24,
-)  # of a kernel that count; the random paths from which the first fit runs
+_POSES, _BETWEEN = 48, 8  # poses on a path; points that are drawn between two of them
+_ENTRIES = 128  # only so many of a kernel's largest entries are fitted
+_STARTS = 24  # random paths from which the first fit runs
 _STIFFNESS = 0.006, 0.03  # against bending in the shifts and in the roll, at a σ of one pixel
 _TENSION = 5e-5
 _EVENNESS = 0.85  # an exponent on the shares, since an estimate favours the brightest stretch
@@ -41,7 +39,7 @@ class Traces:
 
     @staticmethod
     def of(kernels: Tensor, places: Tensor, weights: Tensor, level: int) -> Traces:
-        along = shapes.offsets(kernels.shape[-1], kernels)
+        along = batches.offsets(kernels.shape[-1], kernels)
         masses, index = kernels.flatten(1).topk(min(_ENTRIES * 2 >> level, len(along) ** 2))
         points = torch.cartesian_prod(along, along)[index]
         return Traces(points, F.normalize(masses, 1), places, weights, level)
@@ -53,7 +51,7 @@ class Traces:
 
 @dataclass(frozen=True, eq=False)
 class Motion:
-    """That of one picture, in its pixels. The roll is measured by how far it moves a corner."""
+    """The camera's path, in the picture's pixels. A roll counts by how far it moves a corner."""
 
     poses: Tensor  # (poses, 3): down, across and the roll
     shares: Tensor  # (poses,), of the exposure
@@ -61,7 +59,7 @@ class Motion:
 
     @staticmethod
     def through(traces: Traces, frame: Sequence[int]) -> Motion:
-        """The best of many fits, each from a random bend at which the traces look wide."""
+        """Fit a path from many random starts, with Gaussians that narrow, and keep the best."""
         apart = traces.points - traces.centroids[:, None]
         size = (traces.weights @ (traces.masses * apart.square().sum(2)).sum(1)).sqrt()
         time = torch.linspace(0, math.pi, _POSES).to(apart)
@@ -78,7 +76,7 @@ class Motion:
         return _fitted(traces, self.frame, start, self.shares, widths)
 
     def roll(self) -> float:
-        """Its standard deviation."""
+        """The standard deviation of the roll."""
         return float(self.shares @ self.poses[:, 2].square()) ** 0.5
 
     def extent(self, places: Tensor) -> float:
@@ -90,12 +88,12 @@ class Motion:
         points = _BETWEEN * _POSES
         paths = F.interpolate(self._paths(places).mT / 2**level, points, mode="linear")
         shares = F.interpolate(self.shares[None, None], points, mode="linear")
-        apart = shapes.offsets(side, paths)[:, None] - paths[:, :, None]
+        apart = batches.offsets(side, paths)[:, None] - paths[:, :, None]
         down, across = (1 - apart.abs()).relu().unbind(1)
-        return shapes.normalised((down * shares) @ across.mT + 1e-20)[:, None]
+        return batches.normalised((down * shares) @ across.mT + 1e-20)[:, None]
 
     def _paths(self, places: Tensor) -> Tensor:
-        """`(K, poses, 2)`, about the middle of the picture's own."""
+        """`(K, poses, 2)`: the path that each place traces, about the middle of the central one."""
         middle = (self.poses[:, :2].amax(0) + self.poses[:, :2].amin(0)) / 2
         return self.poses @ _views(places, self.frame).mT - middle
 

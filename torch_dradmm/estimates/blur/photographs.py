@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -23,11 +23,13 @@ from ..coverage import white_level
 from ..outliers import patched
 from ..statistics import median, quantiles
 from . import scales
+from .finding import SMALLEST
 
 _UNCLIPPED = 0.9  # where the top of a picture is put that has no white level
 _MOST_REGIONS = 4
+TILE = 208  # pixels: the side of a part in which a kernel can be found
 _FINEST = 0.012  # the most noise, as a share of the scale
-_PULL = 3.0  # the limit on a pixel's, in units of the noise
+_PULL = 3.0  # the threshold of the robust fit, in units of the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,12 @@ class PhotoBatch:
     mask: Tensor | None
     eight_bits: Tensor  # (N,)
     linear: bool | None  # the keyword of `deblur`
+
+    def each(self) -> list[PhotoBatch]:
+        b = self.b
+        masks = [None] * len(b) if self.mask is None else self.mask.expand(b.shape).split(1)
+        rows = zip(b.split(1), masks, self.eight_bits.split(1), strict=True)
+        return [PhotoBatch(*row, self.linear) for row in rows]
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +76,43 @@ class Photographs:
 
     def rows(self, index: Tensor) -> Photographs:
         return self if len(index) == len(self.values) else map_tensors(lambda x: x[index], self)
+
+    def part(self, rows: slice, columns: slice) -> Photographs:
+        mask = None if self.mask is None else self.mask[..., rows, columns]
+        return Photographs(self.values[..., rows, columns], mask, self.from_file)
+
+    def masked(self, cells: Tensor) -> Photographs:
+        """Keep only the pixels where a coarse map `(rows, columns)` is True."""
+        mask = F.interpolate(cells[None, None].float(), self.frame) > 0.5
+        return replace(self, mask=mask if self.mask is None else mask & self.mask)
+
+    def tiles(self, side: int, counts: Sequence[int]) -> tuple[Photographs, Tensor]:
+        """So many rows and columns of tiles from one picture as a batch, and their middles."""
+        size = self.values.new_tensor([min(side, n) for n in self.frame])
+        places = scales.cell_centres(self.frame, counts, size)
+        corners = (places - size / 2).relu().minimum(size.new_tensor(self.frame) - size).long()
+        values, mask = map_tensors(
+            lambda x: scales.cut(x.expand(len(places), -1, -1, -1), corners, size.long().tolist()),
+            (self.values, self.mask),
+        )
+        return Photographs(values, mask, self.from_file.expand(len(places))), corners + size / 2
+
+    def reduced(self, level: int) -> Photographs:
+        """At 2^−level of the size."""
+        mask = None if self.mask is None else scales.halved(self.mask.float(), level) > 0.9
+        return Photographs(scales.halved(self.values, level), mask, self.from_file)
+
+    def is_flat(self) -> bool:
+        """Whether the picture is too small, or has no edges above its noise."""
+        if min(self.frame) < SMALLEST:
+            return True
+        grey = self.values.mean(1, keepdim=True)
+        coarse, fine = (
+            x.diff(2, 2)[..., 1:-1].abs() + x.diff(2, 3)[..., 1:-1, :].abs()
+            for x in (F.avg_pool2d(grey, 8), F.avg_pool2d(grey, 2))
+        )
+        # Mere noise falls with averaging, and its largest bends are about three times its usual.
+        return bool(quantiles(coarse, [0.99])[0] <= 2 * median(fine) + 1e-4)
 
     def regions(self, tone: ToneCurve, level: int, side: int, pixels: int) -> View:
         """About so many `pixels` at 2^−level of the size, in squares of at least that `side`."""
@@ -112,7 +157,7 @@ class Sample:
     mask: Tensor
     clipped: Tensor
     scale: Tensor  # (N,): the contrast
-    grain: Tensor  # and the noise
+    grain: Tensor  # (N,): the noise
 
     @staticmethod
     def of(photographs: Photographs, tone: ToneCurve, side: int, pixels: int) -> Sample:
@@ -140,10 +185,8 @@ class Sample:
             lambda x: x.repeat_interleave(self.light.shape[1], 0), (kernel, self.scale, self.tone)
         )
         b, mask, clipped = (x.flatten(0, 1)[:, None] for x in (self.light, self.mask, self.clipped))
-        limit, noise_features = (
-            mask * per_sample(_PULL * noise * scale, 4),
-            b.new_zeros(len(b), NOISE_FEATURES),
-        )
+        limit = mask * per_sample(_PULL * noise * scale, 4)
+        noise_features = b.new_zeros(len(b), NOISE_FEATURES)
         conditions = Conditions.of(noise * scale, scale, kernel)
         frame = Frame(b, -limit, limit * ~clipped, kernel, conditions, noise_features, tone)
         with torch.autocast(b.device.type, enabled=False):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from ..._precision import has_bfloat16
-from ..._tensors import choose_rows, map_tensors, sample_sum
+from ..._tensors import choose_rows, map_tensors
 from ..._tone import ToneCurve
+from ...kernels import batches
 from ...models.estimator.round import Estimate, KernelRound, RoundResult, View
 from ...models.weights import load_model, shipped_path
-from . import scales, shapes
+from . import scales
 from .photographs import PhotoBatch, Photographs
-from .sharp_parts import cell_contrast
 
 T = TypeVar("T")
 Report = Callable[[], object]  # called after each stage
 _ROUNDS = (3, 5, 8, 8, 8)  # on each level, from the finest
-_PIXELS = (288**2, 256**2)  # that they look at: on the finest level, and on the others
+_PIXELS = (288**2, 256**2)  # the area that a round sees, on the finest level and on the others
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,12 +43,18 @@ class Rounds:
         assert isinstance(model, KernelRound)
         return model
 
+    @property
+    def tone(self) -> ToneCurve:
+        """A camera's usual curve, where one is allowed."""
+        return self.allowed(ToneCurve.of(self.photographs.values, *scales.USUAL_CURVE))
+
     def start(self, kernel: Tensor | None = None) -> Estimate:
         values = self.photographs.values
         kernel = values.new_ones(len(values), 1, 1, 1) if kernel is None else kernel
         return Estimate(kernel, self.allowed(scales.first_tone(values)))
 
     def allowed(self, tone: ToneCurve) -> ToneCurve:
+        """`tone` for the pictures that may have a curve, and the identity for the others."""
         return choose_rows(self.curved, tone, ToneCurve.of(self.photographs.values))
 
     def once(self, view: View, old: Estimate) -> RoundResult:
@@ -68,45 +74,44 @@ class Rounds:
             report()
         return estimate
 
+    def attempts(self, flips: Sequence[tuple[int, ...]], report: Report) -> list[Tensor]:
+        """Estimate one picture's kernel from each mirror image, so that the errors differ."""
+
+        def flipped(x: Tensor) -> Tensor:
+            return torch.cat([x.flip(axes) if x.ndim == 4 else x for axes in flips])
+
+        kernels = map_tensors(flipped, self).descend(report).kernel.split(1)
+        return [kernel.flip(axes) for kernel, axes in zip(kernels, flips, strict=True)]
+
     def on_level(self, old: Estimate, level: int, factor: int) -> Estimate:
         def advanced(rounds: Rounds, estimate: Estimate) -> Estimate:
             view = rounds.view(estimate, level)
             for _ in range(_ROUNDS[level]):
                 estimate = rounds.once(view, estimate).estimate
-            return Estimate(shapes.framed(estimate.kernel, scales.SUPPORTS[-1] // 2), estimate.tone)
+            return Estimate(scales.padded(estimate.kernel), estimate.tone)
 
         return self.by_support(old, level, factor, advanced)
-
-    def forecast(self, estimate: Estimate) -> tuple[Tensor, ...]:
-        """The logarithms of the squared error that the round expects before and after restoring."""
-        view = self.view(estimate, 0)
-        edges, errors = cell_contrast(view.values), self.once(view, estimate).errors
-        return tuple(sample_sum(edges * each) / sample_sum(edges) for each in errors.unbind(2))
 
     def fitted(
         self, fit: Callable[[Photographs, ToneCurve, Tensor], Tensor], start: Estimate
     ) -> Tensor:
-        """The kernels that `fit` makes, each centred on the side of the `start`."""
+        """Improve the kernels of `start` by `fit`, and centre them."""
 
         def centred(group: Rounds, old: Estimate) -> Tensor:
             kernel = fit(group.photographs, old.tone, old.kernel)
-            return shapes.centred(kernel, start.kernel.shape[-1])
+            return batches.centred(kernel, start.kernel.shape[-1])
 
         return self.by_support(start, 0, 1, centred)
 
     def by_support(
-        self,
-        old: Estimate,
-        level: int,
-        factor: int,
-        step: Callable[[Rounds, Estimate], T],
+        self, old: Estimate, level: int, factor: int, step: Callable[[Rounds, Estimate], T]
     ) -> T:
-        """`step` for each group of samples whose kernels need the same room.
+        """Run `step` on each group of samples whose kernels need the same room.
 
         So a picture's result does not depend on the others in its batch.
         """
         room = self.largest / 2**level + 4
-        lengths = (factor * shapes.extent(old.kernel)).tolist()
+        lengths = (factor * batches.extent(old.kernel)).tolist()
         sides = [scales.support_for(length, room) for length in lengths]
         groups = {side: [row for row, own in enumerate(sides) if own == side] for side in sides}
         results = []

@@ -11,24 +11,24 @@ from torch.nn import functional as F
 
 from ..._tensors import magnitude_squared, per_sample, widened
 from ..._tone import ToneCurve
+from ...kernels import batches
 from ...models.estimator.fits import around_origin, gradient, roughness, transfer
 from ...ops.transforms import fast_size
 from ..statistics import quantiles
-from . import shapes
 from .equations import Equations
 from .photographs import Photographs, Sample
 
 _PIXELS = 288**2
-_NOISES = (0.028, 0.02, 0.014, 0.01, 0.007)  # that the guesses assume; more moves a kernel further
+_NOISES = (0.028, 0.02, 0.014, 0.01, 0.007)  # assumed in turn; more noise allows a larger step
 _SURE = 0.06  # the share of the pixels that count as edges
-_SEEN = 0.012  # an entry's surroundings, over a typical entry
-_DOUBT = 0.14  # the error that is expected of an entry, likewise
+_SEEN = 0.012  # an entry may be nonzero where its neighbours have this share of a typical one
+_DOUBT = 0.14  # the expected error of an entry, as a share of a typical one
 
 
 def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tensor:
     allowed = F.avg_pool2d(kernel, 3, 1, 1) > _SEEN * kernel.square().sum((2, 3), keepdim=True)
     sample = Sample.of(photographs, tone, kernel.shape[-1], _PIXELS)
-    kernel = fit = shapes.thinned(kernel)
+    kernel = fit = batches.thinned(kernel)
     # Where the edges hardly stand out of the noise, the kernel stays near the one it was.
     doubt = _DOUBT * kernel.square().sum((2, 3), keepdim=True)
     inertia = (per_sample(sample.grain, 4) / doubt).square()
@@ -38,21 +38,18 @@ def refitted(photographs: Photographs, tone: ToneCurve, kernel: Tensor) -> Tenso
         lamps = ((guess - 1).relu() * sample.mask).square().sum((1, 2, 3), keepdim=True)
         equations = _equations(sample, fit, guess).drawn_by(kernel - fit, inertia + lamps)
         ridge = _ridge(sample, fit, noise, equations)
-        fit = shapes.normalised(equations.nonnegative(fit, ridge, allowed) + 1e-9 * fit)
+        fit = batches.normalised(equations.nonnegative(fit, ridge, allowed) + 1e-9 * fit)
     return fit
 
 
 def _equations(sample: Sample, kernel: Tensor, guess: Tensor) -> Equations:
-    """For the change that leaves the misfit uncorrelated with the strongest edges of a guess."""
-    spread = transfer(kernel, sample.grid)
-    gain, counted = (
-        sample.tone.noise_gain(sample.values),
-        ~widened(~sample.mask | sample.clipped, 1),
-    )
-    gain, counted = (x.repeat(1, 2, 1, 1) for x in (gain, counted))
-    error = gradient(sample.light - sample.filtered(guess, spread)) * counted / gain.square()
-    gain = sample.filtered(gain, spread.conj())
-    edges = _strongest(_away_from_gaps(sample, gradient(guess) / gain, spread))
+    """The equations that make the misfit uncorrelated with the strongest edges of `guess`."""
+    otf = transfer(kernel, sample.grid)
+    gain = sample.tone.noise_gain(sample.values).repeat(1, 2, 1, 1)
+    counted = ~widened(~sample.mask | sample.clipped, 1).repeat(1, 2, 1, 1)
+    error = gradient(sample.light - sample.filtered(guess, otf)) * counted / gain.square()
+    gain = sample.filtered(gain, otf.conj())
+    edges = _strongest(_away_from_gaps(sample, gradient(guess) / gain, otf))
     pull, lags = (
         irfft2(product.sum(1, keepdim=True), sample.grid)
         for product in (rfft2(edges * gain).conj() * rfft2(error), magnitude_squared(rfft2(edges)))
@@ -71,9 +68,9 @@ def _ridge(sample: Sample, kernel: Tensor, noise: float, equations: Equations) -
     return 1e-3 + 0.2 * noise**1.2 * rough + 0.02 * lost / (lost + passed + 1e-12)
 
 
-def _away_from_gaps(sample: Sample, slopes: Tensor, spread: Tensor) -> Tensor:
+def _away_from_gaps(sample: Sample, slopes: Tensor, otf: Tensor) -> Tensor:
     # A clipped light's true brightness is a guess.
-    clear = sample.filtered(sample.clipped.to(slopes.dtype), spread.conj()) < 0.02
+    clear = sample.filtered(sample.clipped.to(slopes.dtype), otf.conj()) < 0.02
     return slopes * (clear & ~widened(~sample.mask, 2)).repeat(1, 2, 1, 1)
 
 

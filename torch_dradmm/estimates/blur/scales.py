@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._tone import ToneCurve
+from ...kernels import batches
 from ...models.estimator.round import View
-from . import shapes
 
 # The sides on which kernels are drawn. With only a few, pictures can share a batch.
 SUPPORTS = (15, 23, 31, 45, 63, 81, 105, 141)
+USUAL_CURVE = (2.35, 0.5)  # the gamma and contrast of a typical camera
 _COARSEST, _LEAST_SIDE = 4, 30  # halvings; pixels
 _NEAR_WHITE, _WHITE = 0.92, 0.98  # noise and JPEG pull clipped pixels a little below 1
 _STEP = 8  # pixels between the places that a region may have
@@ -49,7 +50,7 @@ def view_at(values: Tensor, mask: Tensor | None, tone: ToneCurve, level: int) ->
 
 
 def promise(values: Tensor, mask: Tensor, size: Sequence[int]) -> Tensor:
-    """`(N, places, places)`: how strong the edges of a region are, in its weakest directions."""
+    """`(N, rows, columns)`: how strong the edges of a region are, in its weakest directions."""
     small = F.avg_pool2d(values, 4)
     down, across = (small.diff(1, axis, append=small.narrow(axis, -1, 1)) for axis in (2, 3))
     slopes = torch.cat([down, across, down + across, down - across], 1).abs()
@@ -78,21 +79,20 @@ def apart_from(corners: Tensor, size: Sequence[int], scores: Tensor) -> Tensor:
 
 
 def cut(x: Tensor, corners: Tensor, size: Sequence[int]) -> Tensor:
-    """A region of each sample of `(N, C, H, W)`, without a look at where it is."""
+    """Cut a region from each sample of `(N, C, H, W)`, without reading `corners` on the host."""
     windows = x.unfold(2, size[0], 1).unfold(3, size[1], 1)
     return windows[torch.arange(len(x), device=x.device), :, corners[:, 0], corners[:, 1]]
 
 
-def cell_counts(frame: Sequence[int], total: int, least: int = 1) -> tuple[int, int]:
+def cell_counts(frame: Sequence[int], total: float, least: int = 1) -> tuple[int, int]:
     """The rows and columns of about so many square cells."""
     rows, columns = (max(round(n * math.sqrt(total / math.prod(frame))), least) for n in frame)
     return rows, columns
 
 
-def spans(size: int, longest: int, multiple: int) -> list[slice]:
-    """An axis in parts of about one length, which all begin at a `multiple`."""
-    step = multiple * math.ceil(size / math.ceil(size / longest) / multiple)
-    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+def cell_centres(frame: Sequence[int], counts: Sequence[int], like: Tensor) -> Tensor:
+    steps = [torch.arange(n).to(like).add(0.5) * x / n for n, x in zip(counts, frame, strict=True)]
+    return torch.cartesian_prod(*steps)
 
 
 def support_for(length: float, largest: float) -> int:
@@ -101,6 +101,13 @@ def support_for(length: float, largest: float) -> int:
     return next((side for side in SUPPORTS if side >= wanted), SUPPORTS[-1])
 
 
+def padded(kernel: Tensor) -> Tensor:
+    """The kernel on the largest support."""
+    return batches.framed(kernel, SUPPORTS[-1] // 2)
+
+
 def entered(kernel: Tensor, factor: float, side: int) -> Tensor:
     """The kernel for a new level, moved by whole pixels into the middle of its support."""
-    return shapes.resampled(kernel, factor, side, (factor * shapes.middle(kernel)).round() / factor)
+    return batches.resampled(
+        kernel, factor, side, (factor * batches.middle(kernel)).round() / factor
+    )

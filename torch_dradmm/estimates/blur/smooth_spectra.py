@@ -14,15 +14,15 @@ from ..._tensors import choose_rows, total
 # Harmonics of direction. With fewer, a kernel gains by drawing the scene's own straight edges.
 _HARMONICS = {2: 0.6, 4: 0.4, 6: 0.3, 8: 0.3, 10: 0.3, 12: 0.3}
 # The scene's level, slope and softness; those harmonics; the noise's level and colour.
-_SPREAD = (100.0, 0.5, 30.0, *[x for x in _HARMONICS.values() for _ in range(2)], 100.0, 20.0, 40.0)
-_USUAL = (0.0, -0.3, *[0.0] * (len(_SPREAD) - 2))
-_SOFTNESS, _NOISE_LEVEL = 2, len(_SPREAD) - 3  # their places in those
+_SIGMAS = (100.0, 0.5, 30.0, *[x for x in _HARMONICS.values() for _ in range(2)], 100.0, 20.0, 40.0)
+_USUAL = (0.0, -0.3, *[0.0] * (len(_SIGMAS) - 2))
+_SOFTNESS, _NOISE_LEVEL = 2, len(_SIGMAS) - 3  # their places in those
 _PRIOR_WEIGHT, _ROUNDS = 2e-3, 10
 
 
 @dataclass(frozen=True, eq=False)
 class SmoothSpectra:
-    """The logarithms of both are linear in parameters θ. The last axes run over frequencies."""
+    """Spectra of a scene and of noise, whose logarithms are linear in parameters θ."""
 
     noise: Tensor  # the noise is θ @ noise + slope
     lead: Tensor  # and the scene exceeds it by θ @ lead − slope
@@ -47,14 +47,14 @@ class SmoothSpectra:
         """`(N,)`: the least mean of (target − log(scene · exp(passed) + noise))², with the prior's
         penalty on θ, by Levenberg and Marquardt's method."""
         count, size = len(self.slope), len(_USUAL)
-        usual, spread = target.new_tensor([_USUAL, _SPREAD])
+        usual, sigmas = target.new_tensor([_USUAL, _SIGMAS])
         low, high = F.normalize(self.bands, 1)
         theta = usual.repeat(len(passed), 1)
         theta[:, 0] = (target - passed - usual @ self.lead) @ low
         theta[:, _NOISE_LEVEL] = (target - self.slope) @ high - 0.3
 
         # The prior is one more error for each parameter, as at a frequency with no scene.
-        pull = math.sqrt(_PRIOR_WEIGHT * count) / spread
+        pull = math.sqrt(_PRIOR_WEIGHT * count) / sigmas
         noise, lead = torch.cat([self.noise, pull.diag()], 1), F.pad(self.lead, (0, size))
         target = torch.cat([target - self.slope, (pull * usual).expand_as(theta)], 1)
         passed = F.pad(passed - self.slope, (0, size), value=-math.inf)

@@ -6,9 +6,9 @@ are smooth and otherwise free. So only a kernel's own pattern counts, and no sha
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -16,18 +16,26 @@ from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
 
 from ..._tensors import magnitude_squared, map_tensors, total, widened
+from ..._tone import ToneCurve
+from ...kernels import batches
 from ...models.estimator.fits import transfer
 from ...models.estimator.round import View
-from . import shapes
+from . import scales
+from .finding import Proposal
+from .photographs import Photographs
 from .smooth_spectra import SmoothSpectra
 
-_MOST_TILES, _FREQUENCIES = 48, 5000
+_PIXELS = 900**2
+FREEDOM = 0.03  # the gain that a kernel of any shape has merely by its many parameters
+CLEAR = 0.3  # a gain that no chance produces
+_MOST_TILES = 48
+_PLACES, _SIDE = 80, 132  # the most places with a spectrum of their own; their least side in pixels
 _FADE, _GLOW = 6, 6  # pixels; a clipped lamp has a bright rim that was cut off too
 _SIGMAS = (0.1, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
 
 
 def _periodogram(pictures: Tensor, valid: Tensor) -> Tensor:
-    """That of the gradient of `(N, regions, H, W)`, averaged over the most telling tiles."""
+    """The power spectrum of the gradient of `(N, regions, H, W)`, averaged over busy tiles."""
     shortest = min(pictures.shape[2:])
     side = 256 if shortest >= 400 else 2 * (min(shortest * 2 // 3, 192) // 2)
     stride = max(side // 4, math.isqrt(pictures[0].numel() // (2 * _MOST_TILES)))
@@ -62,9 +70,9 @@ def _window(side: int, like: Tensor) -> Tensor:
 
 
 class Spectrum:
-    """That of each picture in a batch, at a few thousand frequencies."""
+    """The power spectrum of each picture in a batch, at a few thousand frequencies."""
 
-    def __init__(self, light: Tensor, view: View) -> None:
+    def __init__(self, light: Tensor, view: View, frequencies: int) -> None:
         """`light` is what was blurred, in the regions of `view`."""
         power = _periodogram(light, ~widened(view.clipped > 0.3, _GLOW) & (view.mask > 0.7))
         self.side = side = power.shape[1]
@@ -76,7 +84,7 @@ class Spectrum:
         # Each ring gets as many samples. The axes hold straight edges and JPEG's blocks.
         usable = (down.abs().minimum(across) > 1.5 / side) & (radius < 0.45)
         scatter = torch.arange(radius.numel(), device="cpu").view_as(radius) * 0.618034 % 1
-        keep = _FREQUENCIES / (0.45 * math.pi * side**2 * radius)
+        keep = frequencies / (0.45 * math.pi * side**2 * radius)
         index = (usable & (scatter < keep)).flatten().nonzero()[:, 0]
         self.index = index.to(power.device)
         self.radius, self.target = radius.to(power), self.logs.flatten(1)[:, self.index]
@@ -84,23 +92,15 @@ class Spectrum:
         overlap = irfft2(magnitude_squared(rfft2(_window(side, power))))
         self.overlap = overlap / overlap[0, 0]
 
-    def rows(self, index: Tensor) -> Spectrum:
-        part = copy.copy(self)
-        part.logs, part.target = self.logs[index], self.target[index]
-        part._of_gaussians = self._of_gaussians[index]
-        return part
+    @staticmethod
+    def of(photographs: Photographs, tone: ToneCurve, frequencies: int = 5000) -> Spectrum:
+        view = photographs.regions(tone, 0, 448, _PIXELS)
+        return Spectrum(tone.to_light(view.values), view, frequencies)
 
     @property
     def longest(self) -> int:
         """The size of the largest kernel that a tile resolves."""
         return self.side * 2 // 5
-
-    def fall(self) -> Tensor:
-        """`(N,)`: the logarithm of the power at sizes of about 12 pixels over that at about 50."""
-        bands = (0, max(0.03, 2.1 / self.side)), (0.06, 0.12)
-        rings = torch.stack([(self.radius > least) & (self.radius < most) for least, most in bands])
-        low, high = F.normalize(rings.flatten(1).to(self.logs), 1) @ self.logs.flatten(1).T
-        return high - low
 
     def gains(self, kernels: Tensor) -> Tensor:
         """`(N, K)`: the share of the misfit that each kernel removes, beyond any Gaussian."""
@@ -108,7 +108,7 @@ class Spectrum:
 
     @functools.cached_property
     def _of_gaussians(self) -> Tensor:
-        bank = shapes.gaussians(self.target.new_tensor([_SIGMAS]), min(33, self.side - 1))
+        bank = batches.gaussians(self.target.new_tensor([_SIGMAS]), min(33, self.side - 1))
         return self.misfits(bank).amin(1, keepdim=True) + 1e-12
 
     def misfits(self, kernels: Tensor, stride: int = 1) -> Tensor:
@@ -121,8 +121,30 @@ class Spectrum:
         return smooth.misfit(passed.flatten(0, 1), target.flatten(0, 1)).view(len(target), -1)
 
     def _passed(self, kernels: Tensor) -> Tensor:
-        """Their powers as a windowed tile shows them."""
-        kernels = shapes.framed(kernels, min(kernels.shape[-1], self.side - 1) // 2)
-        spread = transfer(kernels, (self.side, self.side))
-        smeared = rfft2(irfft2(magnitude_squared(spread)) * self.overlap).real
+        """The kernels' power spectra, smeared as the window of a tile smears them."""
+        kernels = batches.framed(kernels, min(kernels.shape[-1], self.side - 1) // 2)
+        otf = transfer(kernels, (self.side, self.side))
+        smeared = rfft2(irfft2(magnitude_squared(otf)) * self.overlap).real
         return smeared.flatten(2).clamp_min(1e-7)
+
+
+class TileSpectra:
+    """The spectra of overlapping tiles of one picture, which show where a kernel fits."""
+
+    def __init__(self, photograph: Photographs, tone: ToneCurve) -> None:
+        area = math.prod(photograph.frame)
+        self.counts = scales.cell_counts(photograph.frame, min(4 * area / _SIDE**2, _PLACES))
+        side = min(max(_SIDE, 2 * math.isqrt(area // math.prod(self.counts))), 2 * _SIDE)
+        tiles = photograph.tiles(side, self.counts)[0]
+        self.spectrum = Spectrum.of(tiles, tone, frequencies=1500)
+        assert tiles.mask is not None
+        self.seen = tiles.mask.float().mean((2, 3)) > 0.15
+
+    def dips(self, proposal: Proposal, shape: Sequence[int]) -> Tensor:
+        """The proposal's `Spectrum.gains`, as a map of that shape."""
+        kernels = proposal.kernel
+        if proposal.grid is not None:
+            grid = F.interpolate(proposal.grid.permute(2, 3, 0, 1), self.counts, mode="bilinear")
+            kernels = grid.flatten(2).permute(2, 0, 1)[:, None]
+        gains = (self.spectrum.gains(kernels) * self.seen).clamp(-CLEAR, 2 * CLEAR)
+        return F.interpolate(gains.view(1, 1, *self.counts), tuple(shape), mode="bilinear")[0, 0]

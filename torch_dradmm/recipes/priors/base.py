@@ -37,7 +37,6 @@ class Prior:
     weight_degree: ClassVar[int] = 1  # the weight grows with this power of the data's scale
     reads_tone: ClassVar[bool] = False  # its solver handles a tone curve itself
     ignores_offset: ClassVar[bool] = False  # a constant added to the picture costs nothing
-    maps_blur: ClassVar[bool] = False  # where no kernel fits, the blur map's network may stand in
 
     def terms(self, data: Measurement, weight: Any, b: Tensor) -> list[Any]:
         """The proxes that make up the prior, for the values or the tile `b`."""

@@ -136,7 +136,7 @@ class Convex(_Framed):
 class Learned(_Framed):
     model: CameraDeblurrer
     shipped: bool = False  # if so, pictures with a tone curve get the `handheld` weights
-    bytes_per_value, maps_blur = 400, True
+    bytes_per_value = 400
 
     def solver(self, data: Measurement, weight: Tensor) -> Solver:
         solver = super().solver(data, weight)

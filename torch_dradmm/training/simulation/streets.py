@@ -16,9 +16,9 @@ _LETTERS = list(3 * string.ascii_lowercase + 2 * string.ascii_uppercase + string
 
 def outdoors(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
     """`(size, size, 3)` in [0, 1]: one or two photographs, now and then with signs on them."""
-    scene = _busy_view(rng, patches, size)
+    scene = busy_view(rng, patches, size)
     if rng.random() < 0.3:
-        other = _busy_view(rng, patches, size)
+        other = busy_view(rng, patches, size)
         if rng.random() < 0.5:  # a background out of focus
             other = ndimage.gaussian_filter(other, log_uniform(rng, 1, 8), axes=(0, 1), truncate=3)
         scene = scene + silhouette(rng, size)[..., None] * (other - scene)
@@ -44,7 +44,7 @@ def outdoors(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarra
     return scene ** np.float32(log_uniform(rng, 0.7, 1.4))
 
 
-def _busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
+def busy_view(rng: np.random.Generator, patches: Patches, size: int) -> np.ndarray:
     """Most parts of a photograph are dull or out of focus, and teach little. But without any such,
     the estimator takes a soft scene's own shapes for the kernel."""
     dull = rng.random() < 0.4

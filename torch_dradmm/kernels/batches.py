@@ -51,7 +51,7 @@ def centroid(kernel: Tensor) -> Tensor:
     return _profiles(kernel) @ offsets(kernel.shape[-1], kernel)
 
 
-def spread(kernel: Tensor) -> Tensor:
+def width(kernel: Tensor) -> Tensor:
     """`(N,)`: the σ of the round Gaussian that is as wide."""
     places = offsets(kernel.shape[-1], kernel) - centroid(kernel)[..., None]
     return (_profiles(kernel) * places.square()).sum(2).mean(1).sqrt()
@@ -130,3 +130,23 @@ def thinned(kernel: Tensor) -> Tensor:
         path = path * (path > 1e-9)
     kernel = sharp @ path @ sharp.T
     return normalised(kernel * (kernel > _NOTHING * kernel.square().sum((2, 3), keepdim=True)))
+
+
+def trimmed(kernel: Tensor) -> Tensor:
+    """The kernels on the smallest square that holds their entries."""
+    return framed(kernel, int(reach(kernel).max()))
+
+
+def exactly_centred(kernel: Tensor) -> Tensor:
+    """Move `(N, 1, side, side)` by a fraction of a pixel, so that restoring moves nothing.
+
+    Lanczos's interpolation keeps a trace as thin as it is, at the price of small negative entries.
+    """
+    side = kernel.shape[-1]
+    distance = (
+        offsets(side + 4, kernel)[:, None]
+        - offsets(side, kernel)
+        + centroid(kernel)[..., None, None]
+    )
+    down, across = (distance.sinc() * (distance / 3).sinc() * (distance.abs() < 3)).split(1, 1)
+    return normalised(down @ kernel @ across.mT)
