@@ -9,21 +9,13 @@ from scipy import ndimage, optimize, stats
 
 from tests.helpers import close, photograph
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
-from torch_dradmm.estimates.blur import (
-    attempts,
-    estimation,
-    likelihood,
-    linearity,
-    refitting,
-    shapes,
-)
-from torch_dradmm.estimates.blur.artefacts import artefacts
-from torch_dradmm.estimates.blur.candidates import Candidate
-from torch_dradmm.estimates.blur.evidence import BlurEvidence
+from torch_dradmm.estimates.blur import estimation, likelihood, refitting, scales
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
 from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
 from torch_dradmm.estimates.blur.refitting import refitted
+from torch_dradmm.estimates.blur.search import Search
 from torch_dradmm.estimates.blur.smooth_spectra import SmoothSpectra
+from torch_dradmm.kernels import batches
 from torch_dradmm.training.simulation import sensor
 from torch_dradmm.training.simulation.shake import tremor
 
@@ -47,8 +39,10 @@ def taken(kernel, scene, curved=False):
     return Photographs.of(PhotoBatch(b, None, torch.tensor([True]), False))
 
 
-def usual(photographs):
-    return BlurEvidence.usual(Rounds(photographs, 31, torch.tensor([True])))
+def searched(photographs, monkeypatch, kernel, curved=False):
+    """A search whose attempts all find that kernel."""
+    monkeypatch.setattr(Rounds, "attempts", lambda *_: [kernel, kernel])
+    return Search(Rounds(photographs, 31, torch.tensor([curved])), "shake", lambda: None)
 
 
 TRUE = kernel_with_a_tail(0.25)
@@ -73,7 +67,7 @@ def test_the_score_is_the_slope_of_the_exact_log_likelihood(monkeypatch):
     torch.set_default_dtype(torch.float64)
     try:
         draws, side, noise = 400, 8, 0.2
-        kernel = shapes.normalised(torch.rand(1, 1, 3, 3))
+        kernel = batches.normalised(torch.rand(1, 1, 3, 3))
         light = torch.randn(side, side).expand(1, draws, -1, -1)
         sample = Sample(LINEAR, light, light, mask=None, clipped=None, scale=None, grain=None)
         weights = torch.full_like(sample.light, noise**-2)
@@ -139,8 +133,8 @@ def test_thinning_takes_the_lens_out_of_a_shake_and_spares_a_thin_one(seed, lens
     true = torch.tensor(np.pad(tremor(np.random.default_rng(seed), 25), 4)).float()[None, None]
     thick = torch.tensor(ndimage.gaussian_filter(true, lens, axes=(2, 3)))
     error = (thick - true).abs().sum()
-    assert (shapes.thinned(thick) - true).abs().sum() < 0.7 * error
-    assert (shapes.thinned(true) - true).abs().sum() < 0.7 * error
+    assert (batches.thinned(thick) - true).abs().sum() < 0.7 * error
+    assert (batches.thinned(true) - true).abs().sum() < 0.7 * error
 
 
 def test_a_soft_lens_is_not_added_to_a_callers_kernel():
@@ -173,91 +167,51 @@ def test_a_kernel_is_not_refitted_to_the_noise_of_a_foggy_picture(monkeypatch):
 
 @pytest.mark.parametrize(("share", "taken_over"), [(0.05, False), (0.3, True)])
 def test_a_last_fit_that_loses_the_tail_is_dropped(photographs, monkeypatch, share, taken_over):
-    rounds, start = Rounds(photographs, 31, torch.tensor([False])), kernel_with_a_tail(0.25)
-    refit = kernel_with_a_tail(share)
-    monkeypatch.setattr(Rounds, "fitted", lambda *_: refit)
-    monkeypatch.setattr(estimation, "_SURE", -np.inf)
-    best = BlurEvidence.usual(rounds).assessed(Candidate.of("shake", start, 31))
-    close(estimation.finished(rounds, best), shapes.thinned(refit if taken_over else start), 1e-6)
+    search, refit = searched(photographs, monkeypatch, TRUE), kernel_with_a_tail(share)
+    monkeypatch.setattr(Rounds, "fitted", lambda _, fit, __: refit if fit is refitted else TRUE)
+    fit = search._fitted(search.rounds, TRUE, is_sure=True)
+    close(fit, batches.thinned(refit if taken_over else TRUE), 1e-6)
 
 
-def test_a_kernel_leads_its_half_turn(photographs):
-    sample = Sample.of(photographs, LINEAR, 31, 320**2)
-    right, wrong = artefacts((sample, TRUE), (sample, TRUE.flip(2, 3)))
-    assert right.ripples < wrong.ripples - 0.01
+@pytest.mark.parametrize("found", [TRUE, TRUE.flip(2, 3)])
+def test_a_kernel_scores_above_its_rotation(photographs, monkeypatch, found):
+    best = searched(photographs, monkeypatch, found).board.ranked()[0]
+    assert batches.overlap(scales.padded(best.kernel), scales.padded(TRUE)) > 0.99
 
 
 @pytest.mark.parametrize("curved", [False, True])
-def test_an_inexact_kernel_tells_whether_there_is_a_curve(curved):
-    evidence = usual(taken(TRUE, photograph(230), curved))
-    assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None) == curved
+def test_an_inexact_kernel_tells_whether_there_is_a_curve(curved, monkeypatch):
+    photographs = taken(TRUE, photograph(230), curved)
+    assert searched(photographs, monkeypatch, kernel_with_a_tail(0.18)).has_no_curve() != curved
 
 
-def test_the_trails_of_lamps_show_the_curve_of_a_dark_scene():
-    evidence = usual(taken(TRUE, with_lamps(0.5 * photograph(230)), curved=True))
-    assert linearity.is_curved(evidence, kernel_with_a_tail(0.18), None)
+def test_the_trails_of_lamps_show_the_curve_of_a_dark_scene(monkeypatch):
+    photographs = taken(TRUE, with_lamps(0.5 * photograph(230)), curved=True)
+    assert not searched(photographs, monkeypatch, kernel_with_a_tail(0.18), True).has_no_curve()
 
 
-def pretend_round(monkeypatch, photographs, kernel_for):
-    """A round that answers by how its picture was mirrored, with its answer mirrored likewise."""
-    own, batches = photographs.values[0], []
-
+def test_an_attempt_on_a_mirror_image_is_mirrored_back(photographs, monkeypatch):
     def descend(self, _):
-        batches.append(len(self.photographs.values))
-        flips = [
-            next(f for f in ((), (2,), (3,), (2, 3)) if torch.equal(own[None].flip(f)[0], x))
-            for x in self.photographs.values
-        ]
-        return Estimate(torch.cat([kernel_for(f).flip(f) for f in flips]), None)
+        """Answer with the picture itself, which is mirrored as its kernel would be."""
+        return Estimate(self.photographs.values, None)
 
     monkeypatch.setattr(Rounds, "descend", descend)
-    return batches
+    rounds = Rounds(photographs, 31, torch.tensor([False]))
+    for kernel in rounds.attempts([(), (2,), (2, 3)], lambda: None):
+        close(kernel, photographs.values, 0)
 
 
-@pytest.mark.parametrize("room", [1, 2**23])
-def test_a_failed_attempt_is_made_again_and_turned_back(photographs, monkeypatch, room):
-    batches = pretend_round(monkeypatch, photographs, lambda f: TRUE if f == (2,) else TRUE.mT)
-    monkeypatch.setattr(attempts, "_VALUES", room)
-    tried = attempts.attempts(usual(photographs), torch.zeros(1), lambda: None)
-    close(tried.best.candidate.kernel, TRUE, 1e-6)
-    assert tried.best.signs.discord == pytest.approx(1 - shapes.overlap(TRUE, TRUE.mT), abs=1e-3)
-    assert batches == ([1] * 6 if room == 1 else [2, 4])
-
-
-def test_each_attempt_is_disputed_by_its_distance_from_the_nearest(photographs, monkeypatch):
-    pretend_round(monkeypatch, photographs, lambda f: TRUE if f else TRUE.mT)
-    tried = attempts.attempts(usual(photographs), torch.zeros(1), lambda: None)
-    alone = 1 - float(shapes.overlap(TRUE, TRUE.mT))
-    assert [float(x.signs.discord) for x in tried.each] == pytest.approx(
-        [alone, *[0] * 5], abs=1e-3
-    )
-
-
-@pytest.mark.parametrize(("second", "count"), [(TRUE, 2), (TRUE.mT, 6)])
-def test_only_attempts_that_disagree_call_for_more(photographs, monkeypatch, second, count):
-    pretend_round(monkeypatch, photographs, lambda f: second if f else TRUE)
-    monkeypatch.setattr(attempts, "_ENOUGH", 0)
-    assert len(attempts.attempts(usual(photographs), torch.zeros(1), lambda: None).each) == count
-
-
-@pytest.mark.parametrize("plain", [False, True])
-def test_a_tail_that_was_taken_for_a_curve_is_found_without_one(photographs, monkeypatch, plain):
+def test_a_tail_that_was_taken_for_a_curve_is_found_without_one(photographs, monkeypatch):
     short = kernel_with_a_tail(0.0)
-
-    def descend(self, _):
-        first, second = (short if curved else TRUE for curved in self.curved)
-        return Estimate(torch.cat([first, second.flip(2, 3)]), None)
-
-    monkeypatch.setattr(Rounds, "descend", descend)
-    monkeypatch.setattr(attempts, "_ENOUGH", -np.inf)
-    evidence, rival = usual(photographs), torch.zeros(1)
-    tried = attempts.attempts(evidence, rival, lambda: None)
-    best = attempts.held_linear(tried, evidence, rival, torch.tensor([plain])).best
-    close(best.candidate.kernel, TRUE if plain else short, 1e-6)
+    monkeypatch.setattr(Rounds, "attempts", lambda self, *_: [short if self.curved else TRUE] * 2)
+    rounds = Rounds(photographs, 31, torch.tensor([True]))
+    search = estimation._whole_frame(rounds, "shake", True, lambda: None)
+    assert not search.rounds.curved
+    assert batches.overlap(scales.padded(search.winners(1)[0].kernel), scales.padded(TRUE)) > 0.99
 
 
 @given(st.floats(0, 1), st.integers(-4, 4))
 def test_the_overlap_of_two_kernels_is_bhattacharyyas_at_any_shift(share, shift):
     first, second = torch.zeros(2, 1, 1, 31, 31)
     first[..., 15, 15], second[..., 15 + shift, 15], second[..., 5, 5] = 1, share, 1 - share
-    assert shapes.overlap(first, second) == pytest.approx(max(share, 1 - share) ** 0.5, abs=1e-5)
+    assert batches.overlap(first, second) == pytest.approx(max(share, 1 - share) ** 0.5, abs=1e-5)

@@ -59,7 +59,7 @@ def shortened(response: Tensor, window: Tensor) -> Tensor:
     return short + (response - short)[..., :1, :1]  # a flat area keeps its level
 
 
-class Scene:
+class PictureFeatures:
     """The part of the network's input that all kernels share, for one grey picture."""
 
     def __init__(self, values: Tensor, clipped: Tensor, tone: ToneCurve, side: int) -> None:
@@ -134,7 +134,7 @@ class Scorer(nn.Module):
         self.network = PictureNetwork(width, 2, None, widths, normalised=True)
 
     def forward(self, planes: Tensor, cells: Tensor, half_precision: bool = False) -> Scores:
-        """The scores for the two results of `Scene.inputs`."""
+        """The scores for the two results of `PictureFeatures.inputs`."""
         rows, columns = cells.shape[2:]
         size = [n + -n % self.network.stride for n in (rows, columns)]
         cells = F.pad(cells, (0, size[1] - columns, 0, size[0] - rows), "replicate")

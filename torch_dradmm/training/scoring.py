@@ -25,7 +25,16 @@ from ..estimates.blur.photographs import Photographs
 from ..estimates.blur.pyramid import Rounds
 from ..kernels import batches
 from ..models.estimator.fits import local_mean, roughness, transfer
-from ..models.scorer import HOPELESS, SAY, STEP, Scene, Scorer, fading, shortened, wiener_filter
+from ..models.scorer import (
+    HOPELESS,
+    SAY,
+    STEP,
+    PictureFeatures,
+    Scorer,
+    fading,
+    shortened,
+    wiener_filter,
+)
 from .kernel_errors import TrueBlur, delay
 from .loop import Objective, steady_rate
 from .muon import Muon
@@ -109,7 +118,9 @@ class Scoring(Objective):
         view = scales.view_at(values, None, ToneCurve.of(values), 0)
         is_curved = shot.camera.response.is_linear == (rng.random() < 0.08)  # at times wrongly
         tone = ToneCurve.of(values, *scales.USUAL_CURVE * is_curved)
-        planes, cells = Scene(values, view.clipped, tone, kernels.shape[-1]).inputs(kernels)
+        planes, cells = PictureFeatures(values, view.clipped, tone, kernels.shape[-1]).inputs(
+            kernels
+        )
         shares = torch.cat([turned(share) for share in shot.shares], 1)
         errors = _errors(shot, turned(shot.exposure), turned(shot.light), kernels, true, shares)
         return planes.bfloat16(), cells, *errors

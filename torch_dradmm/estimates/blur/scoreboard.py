@@ -20,7 +20,7 @@ from ..._tensors import box_mean, map_tensors, widened
 from ...kernels import batches
 from ...models.estimator.fits import gradient, local_maximum, local_mean
 from ...models.estimator.round import View
-from ...models.scorer import SAY, STEP, Scene
+from ...models.scorer import SAY, STEP, PictureFeatures
 from ...models.weights import load_model, shipped_path
 from ..statistics import ramp
 from . import formulas, scales
@@ -126,7 +126,7 @@ class Scoreboard:
 
         wider = (top, rows[1] + _CONTEXT), (left, columns[1] + _CONTEXT)
         values, clipped = (cut(x, *wider, STEP) for x in (self.view.values, self.view.clipped))
-        planes, cells = Scene(values, clipped, self.tone, kernel.shape[-1]).inputs(kernel)
+        planes, cells = PictureFeatures(values, clipped, self.tone, kernel.shape[-1]).inputs(kernel)
         inner = (rows[0] - top, rows[1] - top), (columns[0] - left, columns[1] - left)
         return cut(planes, *inner, STEP), cut(cells, *inner, 1)
 
