@@ -118,9 +118,8 @@ class Scoring(Objective):
         view = scales.view_at(values, None, ToneCurve.of(values), 0)
         is_curved = shot.camera.response.is_linear == (rng.random() < 0.08)  # at times wrongly
         tone = ToneCurve.of(values, *scales.USUAL_CURVE * is_curved)
-        planes, cells = PictureFeatures(values, view.clipped, tone, kernels.shape[-1]).inputs(
-            kernels
-        )
+        features = PictureFeatures(values, view.clipped, tone, kernels.shape[-1])
+        planes, cells = features.inputs(kernels)
         shares = torch.cat([turned(share) for share in shot.shares], 1)
         errors = _errors(shot, turned(shot.exposure), turned(shot.light), kernels, true, shares)
         return planes.bfloat16(), cells, *errors
