@@ -92,7 +92,7 @@ def _working_level(rounds: Rounds, model: str) -> int:
 def _plan(
     search: Search, winners: list[Proposal], level: int, like: Tensor, named: bool
 ) -> BlurPlan:
-    """With a `named` model, even a sharp picture is told its best kernel."""
+    """The verdict and each winner's share. A `named` model always reports its best kernel."""
     board = search.board
     restored = board.restored(winners)
     strength = round(board.share(restored), 3)

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ... import kernels
+from ..._tensors import box_mean
 from ...kernels import batches
 from .finding import Proposal
 from .spectrum import Spectrum
@@ -87,9 +88,7 @@ def _move(spectrum: Spectrum, largest: int) -> Tensor:
 def _troughs(spectrum: Spectrum, most: int) -> Tensor:
     """`(N, trials, 2)`: the places of the cepstrum's deepest troughs."""
     logs, size = spectrum.logs, spectrum.side // 8 * 2 + 1
-    smooth = torch.fft.fftshift(logs, 1)
-    for box in ((size, 1), (1, size)):
-        smooth = F.avg_pool2d(smooth, box, 1, [n // 2 for n in box], count_include_pad=False)
+    smooth = box_mean(torch.fft.fftshift(logs, 1), size)
     ripple, found = logs - torch.fft.ifftshift(smooth, 1), []
     places = batches.offsets(spectrum.side, logs)
     places = torch.cartesian_prod(places, places)

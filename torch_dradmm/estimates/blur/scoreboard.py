@@ -34,7 +34,7 @@ _BRIGHTER = 0.25  # by which a lamp's trail stands out
 _LIMITS = (-2.5, 1.2)  # of one cell's score
 # (the side in cells of a neighbourhood, its weight). A flat cell follows its surroundings.
 _POOLING = ((5, 1.0), (13, 0.6), (41, 0.08))
-_OF_TILE, _OF_FRAME = 2.5, 3.0  # the weights of a kernel's gains in those two spectra
+_OF_TILE, _OF_FRAME = 2.5, 3.0  # the weights of the evidence in a tile's spectrum, and the frame's
 _USUAL = 0.3  # the share of the frame's gain that a place with the same blur reaches
 _OF_FIELD = 0.7  # the credit of a field, on which a dozen tiles have agreed
 # The scorer is too cautious, but less so with a free kernel, which was fitted to this very scene.

@@ -31,7 +31,7 @@ Box = tuple[slice, slice]  # of cells
 MOST_KERNELS = 4
 ENOUGH = 0.8  # the share of the blurred detail at which a picture counts as restored
 _AGREED, _ALIKE = 0.93, 0.86  # overlaps at which two kernels are the same, and of one blur
-_GAUSSIAN = 0.96  # the cosine from which a kernel is one
+_GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
 _SOFT = 0.8  # the σ of a kernel that is only the softness of a sharp picture
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
 _LOCAL_SEARCHES = 6
@@ -131,9 +131,9 @@ class Search:
         """Propose disks, and kernels for the places that are worst explained."""
         board = self.board
         effort = min(_AFFORDABLE / math.prod(self.rounds.photographs.frame), 1)
-        disks = [formulas.disk(radius, board.error) for radius in _RADII]
-        disks.sort(key=lambda x: -float(board.tiles.dips(x, board.tiles.counts).relu().sum()))
-        if all(x.model != "shake" for x in self.winners(1)):  # a shake would have blurred them too
+        if all(x.model != "shake" for x in self.winners(1)):  # under a shake no part is a disk
+            disks = [formulas.disk(radius, board.error) for radius in _RADII]
+            disks.sort(key=lambda x: -float(board.tiles.dips(x, board.tiles.counts).relu().sum()))
             board.add(disks[: math.ceil(effort * len(disks))])
         untried = torch.ones_like(board.error)
         for _ in range(math.ceil(effort * _LOCAL_SEARCHES)):
@@ -173,7 +173,7 @@ class Search:
         return chosen
 
     def _merit(self, proposal: Proposal, gain: float) -> float:
-        """A formula is simpler than a shake, and the round seldom has a kernel the wrong way up."""
+        """The gain, raised for a kernel with a formula, and lowered for one rotated by 180°."""
         factor = _NEARLY if proposal in self._rotated else 1
         return factor * gain + _SIMPLER * (proposal.model != "shake")
 

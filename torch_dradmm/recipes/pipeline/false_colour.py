@@ -20,7 +20,7 @@ _DEVIATIONS, _SLACK = 1.25, 0.004  # how far a colour may stray from those nearb
 
 
 def without_false_colour(x: Tensor, b: Tensor, findings: Sequence[Finding]) -> Tensor:
-    """Limit the colours of `x`, `(N, C, H, W)`, at such places to those that `b` has nearby."""
+    """Near clipped pixels and under defocus, limit the colours of `x` to those nearby in `b`."""
     if x.shape[1] != 3:
         return x
     return torch.cat(
