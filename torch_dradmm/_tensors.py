@@ -224,12 +224,20 @@ def box_mean(x: Tensor, side: int) -> Tensor:
 def widened(mask: Tensor, reach: int) -> Tensor:
     """Dilate `mask` by `reach` pixels along every spatial axis."""
     for axis in range(2, mask.ndim):
-        source, mask, size = mask, mask.clone(), mask.shape[axis]
-        for shift in range(1, min(reach + 1, size)):
+        size, done = mask.shape[axis], 0
+        while shift := min(done + 1, min(reach, size - 1) - done):  # each pass doubles the reach
+            source, mask, done = mask, mask.clone(), done + shift
             for to, start in ((0, shift), (shift, 0)):
                 part = source.narrow(axis, start, size - shift)
                 mask.narrow(axis, to, size - shift).logical_or_(part)
     return mask
+
+
+def bounding_box(inside: Tensor, rim: int) -> tuple[slice, slice]:
+    """The rows and columns that hold a mask `(H, W)`, which is not empty, and a rim around it."""
+    ends = (inside.any(1 - axis).nonzero()[[0, -1], 0].tolist() for axis in (0, 1))
+    rows, columns = (slice(max(first - rim, 0), last + rim + 1) for first, last in ends)
+    return rows, columns
 
 
 def resized(x: Tensor, sizes: Sequence[int]) -> Tensor:

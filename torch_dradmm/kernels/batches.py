@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 _PIXEL = 1 / 6  # the variance that drawing a path between pixels adds
+SLIGHTEST = 0.4  # the variance below which a blur is lost in that of the lens
 _NOTHING = 0.004  # an entry over a typical one
 _SOFTEST_LENS, _SHARPENINGS = 0.6, 30  # its σ
 
@@ -55,6 +56,23 @@ def width(kernel: Tensor) -> Tensor:
     """`(N,)`: the σ of the round Gaussian that is as wide."""
     places = offsets(kernel.shape[-1], kernel) - centroid(kernel)[..., None]
     return (_profiles(kernel) * places.square()).sum(2).mean(1).sqrt()
+
+
+def log_moments(kernel: Tensor) -> Tensor:
+    """`(N, 3)`: the matrix logarithm of the covariance, which is 0 for no blur.
+
+    The three are the mean of its diagonal, half of down less across, and the remaining entry.
+    """
+    places = offsets(kernel.shape[-1], kernel) - centroid(kernel)[..., None]
+    down, across = (_profiles(kernel) * places.square()).sum(2).T
+    stretch = torch.complex(
+        (down - across) / 2, torch.einsum("nij,ni,nj->n", kernel[:, 0], *places.unbind(1))
+    )
+    major, minor = (
+        (((down + across) / 2 + sign * stretch.abs()) / SLIGHTEST).log1p() for sign in (1, -1)
+    )
+    tilt = stretch.sgn() * (major - minor) / 2
+    return torch.stack([(major + minor) / 2, tilt.real, tilt.imag], 1)
 
 
 def middle(kernel: Tensor) -> Tensor:

@@ -1,8 +1,9 @@
 """The network that says, for any kernel and each place, how well that kernel would restore there.
 
-It sees the photograph and two Wiener restorations. A wrong kernel leaves ripples beside edges, as
-many as its rotation by 180° does, and detail at the frequencies that it claims to have removed.
-The weights depend on every constant in this file.
+It sees the photograph, two Wiener restorations, and how far the kernel's shape is from that in the
+blur map. A wrong kernel leaves ripples beside edges, as many as its rotation by 180° does, and
+detail at the frequencies that it claims to have removed. The weights depend on every constant in
+this file.
 """
 
 from __future__ import annotations
@@ -17,7 +18,9 @@ from torch.nn import functional as F
 
 from .._tensors import magnitude_squared
 from .._tone import ToneCurve
+from ..kernels import batches
 from ..ops.transforms import fast_size
+from .blur_map import CELL, BlurMap, band_energies
 from .estimator.fits import joined, local_mean, roughness, transfer
 from .estimator.networks import EdgeFeatures, PictureNetwork
 
@@ -62,9 +65,14 @@ def shortened(response: Tensor, window: Tensor) -> Tensor:
 class PictureFeatures:
     """The part of the network's input that all kernels share, for one grey picture."""
 
-    def __init__(self, values: Tensor, clipped: Tensor, tone: ToneCurve, side: int) -> None:
-        """Both pictures are `(1, 1, H, W)` with white at 1. No kernel is larger than `side`."""
-        self.frame = values.shape[2:]
+    def __init__(
+        self, values: Tensor, clipped: Tensor, blur: Tensor, tone: ToneCurve, side: int
+    ) -> None:
+        """Both pictures are `(1, 1, H, W)` with white at 1, and `blur` is from `Scorer.mapped`.
+
+        No kernel is larger than `side`.
+        """
+        self.frame, self.blur = values.shape[2:], blur
         self.grid = [fast_size(max(n + side // 2 + 8, side)) for n in self.frame]
         self.spectrum = rfft2(joined(tone.to_light(values), self.grid))
         self.units = (2 * _FAINT * tone.gain(local_mean(values, 5))).reciprocal()
@@ -104,9 +112,26 @@ class PictureFeatures:
             self.levels,
         ]
         facts += [ripples - self.ripples, 3 * (ripples - _ripples(rotated)), self.power / 2]
+        facts += self._against_map(batches.log_moments(kernels)[..., None, None])
         cells = torch.cat([x.expand(len(kernels), -1, *ripples.shape[2:]) for x in facts], 1)
         planes = torch.cat([own, self.slopes.expand_as(own), dips, change], 1).mul_(self.scale)
         return planes.mul_(planes.square().add_(1).sqrt_().rsqrt_()), cells
+
+    def _against_map(self, own: Tensor) -> list[Tensor]:
+        moments, doubt = self.blur.split([3, 1], 1)
+        distance, stretch, of_kernel = (
+            x.square().sum(1, keepdim=True).sqrt()
+            for x in (own - moments, moments[:, 1:], own[:, 1:])
+        )
+        apart = [(distance + 0.2).log(), (distance / doubt.exp()).log1p() - 1]
+        return [
+            *apart,
+            own[:, :1] - moments[:, :1],
+            of_kernel - stretch,
+            moments[:, :1] - 1.5,
+            stretch,
+            doubt,
+        ]
 
 
 def _in_cells(x: Tensor) -> Tensor:
@@ -130,8 +155,16 @@ class Scorer(nn.Module):
     def __init__(self, width: int = 32, widths: Sequence[int] = (48, 64, 80, 96)) -> None:
         super().__init__()
         self.architecture: dict[str, Any] = {"width": width, "widths": list(widths)}
-        self.edges = EdgeFeatures(6, 12, width)
+        self.edges = EdgeFeatures(6, 19, width)
         self.network = PictureNetwork(width, 2, None, widths, normalised=True)
+        self.map = BlurMap()
+
+    def mapped(self, values: Tensor, half_precision: bool = False) -> Tensor:
+        """The blur map of grey pictures, in this network's cells."""
+        coarse = self.map(band_energies(values), half_precision)
+        rows, columns = (-(-n // STEP) for n in values.shape[2:])
+        fine = F.interpolate(coarse, scale_factor=CELL // STEP, mode="bilinear")
+        return fine[..., :rows, :columns]
 
     def forward(self, planes: Tensor, cells: Tensor, half_precision: bool = False) -> Scores:
         """The scores for the two results of `PictureFeatures.inputs`."""

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._precision import has_bfloat16
 
@@ -33,6 +33,14 @@ class Muon(torch.optim.Muon):
             matrix.mul_(1 - group["lr"] * group["weight_decay"])
             matrix.sub_(direction, alpha=0.2 * group["lr"] * max(matrix.shape) ** 0.5)
         return None
+
+
+def with_adam(model: nn.Module, rate: float) -> list[torch.optim.Optimizer]:
+    """Muon for the hidden matrices, and Adam for the rest."""
+    named = {name: x for name, x in model.named_parameters() if x.requires_grad}
+    hidden = [name for name in named if name.endswith("weight") and ".tail." not in name]
+    matrices = [named.pop(name) for name in hidden]
+    return [Muon(matrices, rate, 0.05), torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98))]
 
 
 def _orthogonalised(x: Tensor, settings: dict[str, Any]) -> Tensor:

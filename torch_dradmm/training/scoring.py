@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.fft import irfft2, rfft2
 from torch.nn import functional as F
@@ -37,7 +38,7 @@ from ..models.scorer import (
 )
 from .kernel_errors import TrueBlur, delay
 from .loop import Objective, steady_rate
-from .muon import Muon
+from .muon import with_adam
 from .simulation.cameras import mistaken
 from .simulation.handheld import elsewhere, handheld_blur
 from .simulation.layers import LayeredShot, layered_shot
@@ -68,11 +69,7 @@ class Scoring(Objective):
         self._label = functools.lru_cache(maxsize=800)(self._labelled)
 
     def optimisers(self) -> list[torch.optim.Optimizer]:
-        """Muon for the hidden matrices, and Adam for the rest."""
-        named, rate = dict(self.model.named_parameters()), 2e-3 * self.pace
-        hidden = [name for name in named if name.endswith("weight") and ".tail." not in name]
-        matrices = [named.pop(name) for name in hidden]
-        return [Muon(matrices, rate, 0.05), torch.optim.Adam(named.values(), rate / 2, (0.9, 0.98))]
+        return with_adam(self.model, 2e-3 * self.pace)
 
     def rate(self, step: int, steps: float) -> float:
         return steady_rate(step, steps)
@@ -118,7 +115,8 @@ class Scoring(Objective):
         view = scales.view_at(values, None, ToneCurve.of(values), 0)
         is_curved = shot.camera.response.is_linear == (rng.random() < 0.08)  # at times wrongly
         tone = ToneCurve.of(values, *scales.USUAL_CURVE * is_curved)
-        features = PictureFeatures(values, view.clipped, tone, kernels.shape[-1])
+        blur = self.model.mapped(values.to(next(self.model.parameters()))).cpu()
+        features = PictureFeatures(values, view.clipped, blur, tone, kernels.shape[-1])
         planes, cells = features.inputs(kernels)
         shares = torch.cat([turned(share) for share in shot.shares], 1)
         errors = _errors(shot, turned(shot.exposure), turned(shot.light), kernels, true, shares)
@@ -208,8 +206,22 @@ def _proposals(
         return _formula(rng, kernel) if choice < 0.8 else elsewhere(rng, near(kernel))
 
     found = [*estimates[-1:], *map(near, blurs[:2])]
+    found += [_mixture(rng, *blurs[:2])] if len(blurs) > 1 and rng.random() < 0.6 else []
     found += estimates[:-1] if rng.random() < 0.5 else []
     return (found[: _KERNELS - 1] + [rival() for _ in range(_KERNELS)])[:_KERNELS]
+
+
+def _mixture(rng: np.random.Generator, *parts: np.ndarray) -> np.ndarray:
+    """Two kernels joined at a bright point of each, as the estimator draws them for two layers."""
+    side = max(max(part.shape) for part in parts)
+    mixed = np.zeros((2 * side + 1,) * 2)
+    for part, share in zip(parts, rng.dirichlet([4, 4]), strict=True):
+        top, left = side - np.array(
+            np.unravel_index((part * rng.random(part.shape)).argmax(), part.shape)
+        )
+        mixed[top : top + part.shape[0], left : left + part.shape[1]] += share * part / part.sum()
+    soft = torch.from_numpy(ndimage.gaussian_filter(mixed, rng.uniform(0.2, 0.6)))[None, None]
+    return batches.trimmed(_centred(soft))[0, 0].numpy()
 
 
 def _formula(rng: np.random.Generator, kernel: np.ndarray) -> np.ndarray:

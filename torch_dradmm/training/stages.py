@@ -18,12 +18,14 @@ from ..models.weights import Model, kind_of, load_model, shipped_path
 from .captures import CaptureDataset
 from .estimating import Estimating
 from .loop import Objective, Stage, fit
+from .mapping import Mapping
 from .migration import Weights, adopt_filters, former_checkpoint, learned_from
 from .photographing import ConvexPhotographing, LearnedPhotographing
 from .scoring import Scoring
 from .simulation.patches import Patches
 
 _CAMERA_STEPS, _CONVEX_STEPS, _ESTIMATOR_STEPS, _SCORER_STEPS = 13000, 400, 5000, 10000
+_MAP_STEPS = 2000
 _TUNING_STEPS, _TUNING_PACE = 1000, 0.4
 
 
@@ -121,6 +123,8 @@ class Training:
     def _scorer(self, model: Model | None) -> Scorer:
         model = model or Scorer()
         assert isinstance(model, Scorer)
-        objective = Scoring(model, self.patches, self.rate, self.mixed_precision)
-        self._fit(objective, "scorer", _SCORER_STEPS, 1, 1)
+        settings = self.patches, self.rate, self.mixed_precision
+        self._fit(Mapping(model.map, *settings), "map", _MAP_STEPS, 4, 2)
+        model.map.requires_grad_(False)
+        self._fit(Scoring(model, *settings), "scorer", _SCORER_STEPS, 1, 1)
         return model

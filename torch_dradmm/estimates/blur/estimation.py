@@ -7,20 +7,23 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from ..._tone import ToneCurve
 from ...kernels import batches
+from .choice import MOST_KERNELS, winners
 from .finding import LARGEST, BlurPlan, Finding, Proposal
-from .overlay import overlay
+from .overlay import overlays
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
-from .search import ENOUGH, MOST_KERNELS, Search
+from .refinement import refined
+from .scoreboard import ENOUGH
+from .search import Search
 from .spectrum import CLEAR
 
 STAGES = 8  # the calls of `report`
 _LARGE, _SMALL_KERNEL = 1.5e6, 20  # pixels: a larger picture is halved while its kernel is larger
 _LITTLE = 0.15  # the share of the blurred detail below which a restoration is not worth having
+_UNSEEN = 0.3  # dB: and the gain
 
 
 @torch.no_grad()
@@ -36,29 +39,44 @@ def estimate(
         nothing = Finding("none", {}, "flat", False, photo.b.new_ones(1, 1), 0.0)
         return BlurPlan(nothing, ToneCurve.of(whole.photographs.values), [])
     level = _working_level(whole, model)
-    search = _whole_frame(_reduced(whole, level), model, photo.linear is None, report)
+    search = _searched(_reduced(whole, level), model, photo.linear is None, report, local)
     report()
+    best = [x.enlarged(level).as_grid for x in winners(search.board, 1)]
+    letters = (
+        overlays(photo, best[0], search.rounds.tone)
+        if best and not search.survey.is_much_sharp
+        else None
+    )
+    if letters is not None:
+        bare = _reduced(Rounds.of(photo.without(letters), whole.largest), level)
+        search = _searched(bare, model, photo.linear is None, lambda: None, local)
     if local:
-        search.try_a_roll()
-    best = [x.kernel for x in search.winners(1) if x.grid is None]
-    if (letters := overlay(search.rounds, *best) if best else None) is not None:
-        letters = F.interpolate(letters.float(), photo.b.shape[2:]) > 0
-        mask = ~letters if photo.mask is None else photo.mask & ~letters
-        bare = _reduced(Rounds.of(replace(photo, mask=mask), whole.largest), level)
-        search = _whole_frame(bare, model, photo.linear is None, lambda: None)
-    if local and search.unexplained() > 1 - ENOUGH:
+        search.try_formulas()
         search.look_closer()
-    winners = search.refined(search.winners(MOST_KERNELS if local else 1))
+    chosen, tone = refined(search.rounds, search.board, MOST_KERNELS if local else 1)
     report()
-    return replace(_plan(search, winners, level, photo.b, model != "auto"), overlay=letters)
+    return replace(_plan(search, chosen, tone, level, photo.b), overlay=letters)
 
 
-def _whole_frame(rounds: Rounds, model: str, may_be_plain: bool, report: Report) -> Search:
-    """Propose kernels for the whole frame: under a tone curve, and if in doubt without one."""
-    search = Search(rounds, model, report)
+def _searched(
+    rounds: Rounds, model: str, may_be_plain: bool, report: Report, local: bool
+) -> Search:
+    """Propose kernels from the whole frame, and with `local` from its tiles."""
+    search = Search(rounds, model, report, local)
+    tiles = search.tiles() if local else None
+    if tiles is None or not search.try_a_roll(tiles):
+        search = _reconsidered(search, may_be_plain, local)
+        if tiles is not None:
+            search.try_layers(tiles)
+    return search
+
+
+def _reconsidered(search: Search, may_be_plain: bool, local: bool) -> Search:
+    """If in doubt, make more attempts on the whole frame, first of all without a tone curve."""
+    rounds, model = search.rounds, search.model
     if may_be_plain and rounds.curved and (search.is_unsure() or search.has_no_curve()):
         # A curve that is not there moves the zeros of the spectrum, and may hide a faint tail.
-        plain = Search(replace(rounds, curved=~rounds.curved), model, lambda: None)
+        plain = Search(replace(rounds, curved=~rounds.curved), model, lambda: None, local)
         if not plain.has_no_curve():
             search.add(plain.attempts)
             return search
@@ -79,7 +97,7 @@ def _working_level(rounds: Rounds, model: str) -> int:
     coarse = max(math.ceil(math.log2(min(max(frame) / 10, rounds.largest) / LARGEST)), 0)
     if not coarse:
         return 0
-    found = Search(_reduced(rounds, coarse), model, lambda: None).winners(1)
+    found = winners(Search(_reduced(rounds, coarse), model, lambda: None).board, 1)
     size = float(batches.extent(found[0].kernel)) * 2**coarse if found else 0
     for level in range(coarse):
         fits = size <= 0.8 * LARGEST * 2**level
@@ -90,19 +108,19 @@ def _working_level(rounds: Rounds, model: str) -> int:
 
 
 def _plan(
-    search: Search, winners: list[Proposal], level: int, like: Tensor, named: bool
+    search: Search, chosen: list[Proposal], tone: ToneCurve, level: int, like: Tensor
 ) -> BlurPlan:
-    """The verdict and each winner's share. A `named` model always reports its best kernel."""
+    """The verdict and each winner's share. A model that was named always reports its best kernel."""
     board = search.board
-    restored = board.restored(winners)
+    restored = board.restored(chosen)
     strength = round(board.share(restored), 3)
     verdict = "trusted" if strength >= ENOUGH else "partial"
-    if strength < _LITTLE or not board.blurred.any():
+    if strength < _LITTLE or board.gain(*chosen) < _UNSEEN or not board.blurred.any():
         verdict = "sharp" if search.is_sharp() else "blurred"
-        winners, restored, strength = [], 0 * restored, 0.0
-    shown = [x.enlarged(level) for x in winners or board.ranked()[:named]]
+        chosen, restored, strength = [], 0 * restored, 0.0
+    shown = [x.enlarged(level) for x in chosen or board.ranked()[: search.model != "auto"]]
     first = shown[0] if shown else Proposal("none", {}, like.new_ones(1, 1, 1, 1))
-    tone = search.curve if shown else ToneCurve.of(board.view.values)
+    tone = tone if shown else ToneCurve.of(tone.gamma)
     finding = Finding(
         first.model,
         first.parameters,
@@ -115,6 +133,6 @@ def _plan(
         restored,
         board.blurred * (1 - restored) * (verdict != "sharp"),
     )
-    shares = board.shares(winners)[:, None, None]
-    exact = len(winners) == 1 and winners[0].grid is None and board.dips[winners[0]] >= CLEAR
-    return BlurPlan(finding, tone, list(zip(winners, shares, strict=True)), exact, level)
+    shares = board.shares(chosen)[:, None, None]
+    exact = len(chosen) == 1 and chosen[0].grid is None and board.dips[chosen[0]] >= CLEAR
+    return BlurPlan(finding, tone, list(zip(chosen, shares, strict=True)), exact, level)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -50,6 +51,22 @@ class Proposal:
     parameters: dict[str, float]
     kernel: Tensor  # (1, 1, side, side)
     grid: Tensor | None = None  # (rows, columns, side, side), if it varies across the picture
+    is_rotated: bool = False  # it is an estimate, turned by 180°
+
+    @functools.cached_property
+    def width(self) -> float:
+        """The σ of the round Gaussian that is as wide."""
+        return float(batches.width(self.kernel))
+
+    @property
+    def is_free(self) -> bool:
+        """Whether it is a single kernel with no formula."""
+        return self.model == "shake" and self.grid is None
+
+    @property
+    def as_grid(self) -> Tensor:
+        """`(1, rows, columns, side, side)`, of one cell if the kernel does not vary."""
+        return (self.kernel if self.grid is None else self.grid)[None]
 
     def enlarged(self, level: int) -> Proposal:
         """For a picture that is 2^level times as large."""

@@ -32,7 +32,18 @@ def defocus(spectrum: Spectrum, largest: int) -> Proposal:
 
 
 def motion(spectrum: Spectrum, largest: int) -> Proposal:
-    move = _move(spectrum, largest)
+    return _line(_move(spectrum, largest))
+
+
+def line_with(moments: Tensor) -> Proposal:
+    """The line that is as long as a blur with these `batches.log_moments`, and lies as it does."""
+    size, upright, slanted = moments.tolist()
+    stretch, angle = math.hypot(upright, slanted), math.atan2(slanted, upright) / 2
+    length = math.sqrt(12 * batches.SLIGHTEST * math.expm1(max(size + stretch, 0.5)))
+    return _line(length * moments.new_tensor([[math.cos(angle), math.sin(angle)]]))
+
+
+def _line(move: Tensor) -> Proposal:
     down, across = move[0].tolist()
     length, angle = math.hypot(down, across), math.degrees(math.atan2(-down, across)) % 180
     kernel = batches.trimmed(batches.lines(move[:, None], int(length) + 2 | 1))

@@ -13,6 +13,7 @@ from ...kernels import batches
 from ...models.estimator.round import Estimate
 from . import formulas, scales
 from .finding import SMALLEST, BlurPlan, Finding, Proposal
+from .overlay import overlays
 from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refitting import refitted
@@ -46,6 +47,8 @@ def refine(photo: PhotoBatch, kernel: Tensor, report: Report) -> BlurPlan:
     b = photo.b
     best = Proposal("given", {}, kernel)
     tone = ToneCurve.of(b)
+    letters = overlays(photo, best.as_grid, Rounds.of(photo, _SIDE).tone)
+    photo = photo if letters is None else photo.without(letters)
     rounds = Rounds.of(photo, min(_SIDE, min(b.shape[2:]) // 2))
     if not (is_flat := rounds.photographs.is_flat()):
         given = _square(kernel, b)
@@ -67,7 +70,7 @@ def refine(photo: PhotoBatch, kernel: Tensor, report: Report) -> BlurPlan:
         best = new if spectrum.gains(new.kernel) > gains[0] + _WORTH else best
     verdict, linear = "flat" if is_flat else "trusted", bool(tone.gamma > 1)
     finding = Finding(best.model, best.parameters, verdict, linear, best.kernel[0, 0].to(b))
-    return BlurPlan(finding, tone, [(best, b.new_ones(1, 1, 1, 1))])
+    return BlurPlan(finding, tone, [(best, b.new_ones(1, 1, 1, 1))], overlay=letters)
 
 
 @torch.no_grad()

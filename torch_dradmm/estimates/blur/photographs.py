@@ -27,7 +27,6 @@ from .finding import SMALLEST
 
 _UNCLIPPED = 0.9  # where the top of a picture is put that has no white level
 _MOST_REGIONS = 4
-TILE = 208  # pixels: the side of a part in which a kernel can be found
 _FINEST = 0.012  # the most noise, as a share of the scale
 _PULL = 3.0  # the threshold of the robust fit, in units of the noise
 
@@ -40,6 +39,9 @@ class PhotoBatch:
     mask: Tensor | None
     eight_bits: Tensor  # (N,)
     linear: bool | None  # the keyword of `deblur`
+
+    def without(self, pixels: Tensor) -> PhotoBatch:
+        return replace(self, mask=~pixels if self.mask is None else self.mask & ~pixels)
 
     def each(self) -> list[PhotoBatch]:
         b = self.b

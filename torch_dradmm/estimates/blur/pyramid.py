@@ -74,6 +74,13 @@ class Rounds:
             report()
         return estimate
 
+    def masked(self, cells: Tensor) -> Rounds:
+        return replace(self, photographs=self.photographs.masked(cells))
+
+    def resumed(self, kernel: Tensor) -> Tensor:
+        """Go through the two finest levels again, from this kernel."""
+        return self.on_level(self.on_level(Estimate(kernel, self.tone), 1, 0.5), 0, 2).kernel
+
     def attempts(self, flips: Sequence[tuple[int, ...]], report: Report) -> list[Tensor]:
         """Estimate one picture's kernel from each mirror image, so that the errors differ."""
 
@@ -83,7 +90,7 @@ class Rounds:
         kernels = map_tensors(flipped, self).descend(report).kernel.split(1)
         return [kernel.flip(axes) for kernel, axes in zip(kernels, flips, strict=True)]
 
-    def on_level(self, old: Estimate, level: int, factor: int) -> Estimate:
+    def on_level(self, old: Estimate, level: int, factor: float) -> Estimate:
         def advanced(rounds: Rounds, estimate: Estimate) -> Estimate:
             view = rounds.view(estimate, level)
             for _ in range(_ROUNDS[level]):
@@ -104,7 +111,7 @@ class Rounds:
         return self.by_support(start, 0, 1, centred)
 
     def by_support(
-        self, old: Estimate, level: int, factor: int, step: Callable[[Rounds, Estimate], T]
+        self, old: Estimate, level: int, factor: float, step: Callable[[Rounds, Estimate], T]
     ) -> T:
         """Run `step` on each group of samples whose kernels need the same room.
 

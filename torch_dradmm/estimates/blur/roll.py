@@ -1,75 +1,57 @@
 """A proposal from tiles all over the picture: the field of a camera's roll.
 
-The trained round runs on each tile. After every few rounds their kernels are pooled in one
-`Motion`, from whose kernels they go on.
+After every few rounds the tiles' kernels are pooled in one `Motion`, from whose kernels they go on.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
+import torch
 from torch import Tensor
 
-from ..._tensors import map_tensors
 from ...kernels import batches
-from ...models.estimator.round import Estimate
 from ...ops.varying_blur import middle_of
+from ..statistics import ramp
 from . import scales
 from .finding import Proposal
 from .motion import Motion, Traces
-from .photographs import TILE
-from .pyramid import Rounds
-from .spectrum import Spectrum
+from .spectrum import CLEAR, Spectrum
+from .tiles import Tiles, support
 
 _LEAST_SIDE = 320  # pixels; a smaller picture has too few tiles
-_LONGEST = TILE // 3  # the largest kernel that a tile can show
-_TILES, _CELLS = 12, 36  # about the numbers of tiles, and of the kernels in a field
-_ALONE = ((2, 6), (1, 5))  # (a level, its rounds), before the tiles are first pooled
+_CELLS = 36  # about the number of kernels in a field
 _POOLINGS = ((1, 2), (0, 2), (0, 2))  # (a level, its rounds), between two poolings
 _OF_TILES = 2.0  # a frame's spectrum is less noisy than a tile's, so its gains are that much higher
+_AGREEMENT = (0.1, 0.35)  # the share of the tiles' discord that a roll removes: by chance; surely
 _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as well
 
 
-def rolled(rounds: Rounds, kernel: Tensor) -> tuple[Proposal, float] | None:
-    """The field for one picture with this rough `kernel`, and its gain in the spectrum.
+def rolled(tiles: Tiles, single: Tensor) -> tuple[Proposal, float] | None:
+    """The field, and the evidence for it on the scale of `Spectrum.gains`.
 
-    None as soon as the roll proves slight.
+    None if the `single` kernel does about as well.
     """
-    whole, length = rounds.photographs, float(batches.extent(kernel))
-    if min(whole.frame) < _LEAST_SIDE or length > _LONGEST:
+    if min(tiles.frame) < _LEAST_SIDE:
         return None
-    parts, places = whole.tiles(TILE, scales.cell_counts(whole.frame, _TILES, 2))
-    count = len(places)
-    tone, curved = map_tensors(lambda x: x.expand(count), (rounds.tone, rounds.curved))
-    tiles = Rounds(parts, rounds.largest, curved)
-    views = [scales.view_at(parts.values, parts.mask, tone, level) for level in range(3)]
-    weights = scales.promise(views[0].values, views[0].mask, (TILE, TILE)).flatten().sqrt() + 1e-6
-
-    def improved(kernels: Tensor, level: int, times: int) -> Tensor:
-        estimate = Estimate(kernels, tone)
-        for _ in range(times):
-            estimate = replace(tiles.once(views[level], estimate).estimate, tone=tone)
-        return estimate.kernel
-
-    kernels = kernel.expand(count, -1, -1, -1)
-    for (level, times), factor in zip(_ALONE, (0.5 ** _ALONE[0][0], 2), strict=True):
-        side = _support(max(1.5 * length, TILE / 5), level)
-        kernels = improved(scales.entered(kernels, factor, side), level, times)
-    motion = Motion.through(Traces.of(kernels, places, weights / weights.sum(), level), whole.frame)
+    places, weights = tiles.places, tiles.weights
+    motion = Motion.through(Traces.of(tiles.kernels, places, weights, 1), tiles.frame)
+    # Some roll always fits the tiles of people who move, but hardly better than none.
+    own = motion.kernels(places, support(motion.extent(places), 0))
+    agreement = 1 - tiles.discord(own) / (tiles.discord(single) + 1e-6)
+    if agreement < _AGREEMENT[0]:
+        return None
     for level, times in _POOLINGS:
         if motion.roll() < _NOTICEABLE:
             return None
-        side = _support(motion.extent(places), level)
-        kernels = improved(motion.kernels(places, side, level), level, times)
-        motion = motion.refitted(Traces.of(kernels, places, weights / weights.sum(), level))
-    own = motion.kernels(places, _support(motion.extent(places), 0))
-    gains = Spectrum.of(parts, tone).gains(own)[:, 0]
-    return _field(motion), _OF_TILES * float(gains @ weights / weights.sum())
-
-
-def _support(length: float, level: int) -> int:
-    return scales.support_for(length / 2**level, _LONGEST / 2**level)
+        kernels = motion.kernels(places, support(motion.extent(places), level), level)
+        kernels = tiles.improved(kernels, level, times)
+        motion = motion.refitted(Traces.of(kernels, places, weights, level))
+    own = motion.kernels(places, support(motion.extent(places), 0))
+    gains = Spectrum.of(tiles.parts, tiles.rounds.tone).gains(own)[:, 0]
+    return _field(motion), _OF_TILES * max(float(gains @ weights), 0) + CLEAR * float(
+        ramp(torch.tensor(agreement), _AGREEMENT)
+    )
 
 
 def _field(motion: Motion) -> Proposal:

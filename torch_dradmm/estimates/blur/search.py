@@ -1,4 +1,4 @@
-"""Proposing kernels for one picture, and refining those that win.
+"""Proposing kernels for one picture.
 
 Proposals get dearer step by step, and the search stops once those so far explain the picture.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -14,32 +15,26 @@ from torch.nn import functional as F
 
 from ..._tone import ToneCurve
 from ...kernels import batches
-from ...models.estimator.round import Estimate
 from ...models.scorer import STEP
 from . import formulas, scales
+from .choice import SOFT, WORTH, winners
 from .finding import Proposal
-from .likelihood import likeliest
-from .photographs import TILE
 from .pyramid import Report, Rounds
-from .refitting import refitted
 from .roll import rolled
-from .scoreboard import Scoreboard
-from .spectrum import CLEAR, FREEDOM, Spectrum
-from .tone_curve import curvature, fitted_curve
+from .scoreboard import ENOUGH, Scoreboard
+from .spectrum import CLEAR, Spectrum
+from .survey import Survey
+from .tiles import LONGEST, TILE, Tiles
+from .tone_curve import curvature
 
-Box = tuple[slice, slice]  # of cells
-MOST_KERNELS = 4
-ENOUGH = 0.8  # the share of the blurred detail at which a picture counts as restored
-_AGREED, _ALIKE = 0.93, 0.86  # overlaps at which two kernels are the same, and of one blur
+_AGREED = 0.93  # the overlap at which two attempts are the same
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
-_SOFT = 0.8  # the σ of a kernel that is only the softness of a sharp picture
+_LAYERED = 0.08  # the tiles' discord from which they may have several blurs
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
-_LOCAL_SEARCHES = 6
-_AFFORDABLE = 3e6  # pixels; a larger picture gets fewer of both, since each is scored all over
-_WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may fall short
-_NARROWER, _NEARLY = 0.65, 0.7  # shares of a shake's width, and of its gain
-_SURE = 3.0  # dB, above which least squares mends a kernel's errors instead of adding to them
-_KEPT = 0.8  # of the gain, which a fit must keep; the scorer misses its finest corrections
+_OF_TILES, _LINES, _LOCAL_SEARCHES = 8, 5, 3  # the most proposals of those kinds
+_AFFORDABLE = 3e6  # pixels; a larger picture gets fewer, since each is scored all over
+_MINOR = 0.08  # the share of the blurred detail that is worth a formula of its own
+_NEAR, _SHORT = 0.3, 2.3  # log-moments: within which one line serves; up to which the map knows it
 _WELL = -0.5  # the cost below which a place needs no further proposals
 _UNSEEN, _SLIGHT = 1.5e-5, 2e-4  # mean squared errors: that nobody sees; of a soft background
 
@@ -47,17 +42,17 @@ _UNSEEN, _SLIGHT = 1.5e-5, 2e-4  # mean squared errors: that nobody sees; of a s
 class Search:
     """The proposals for one picture so far, and their scores."""
 
-    def __init__(self, rounds: Rounds, model: str, report: Report) -> None:
+    def __init__(self, rounds: Rounds, model: str, report: Report, local: bool = False) -> None:
         self.rounds = rounds
         self.model = model
-        self.curve = rounds.tone
-        self._rotated: set[Proposal] = set()
-        has_formula = model in ("defocus", "motion")
-        self.attempts = [] if has_formula else rounds.attempts([(), (2, 3)], report)
+        self.survey = Survey(rounds.photographs, rounds.tone)
+        self.effort = min(_AFFORDABLE / math.prod(rounds.photographs.frame), 1)
+        needless = model in ("defocus", "motion") or (local and self.survey.is_much_sharp)
+        self.attempts = [] if needless else rounds.attempts([(), (2, 3)], report)
         spectrum = Spectrum.of(rounds.photographs, rounds.tone)
         finders = [x for x in (formulas.defocus, formulas.motion) if model in ("auto", x.__name__)]
         first = self._shapes(self.attempts) + [find(spectrum, rounds.largest) for find in finders]
-        self.board = Scoreboard(rounds, spectrum, first)
+        self.board = Scoreboard(rounds.photographs, self.survey, spectrum, first)
 
     def _shapes(self, kernels: Sequence[Tensor]) -> list[Proposal]:
         """Propose each kernel as it is and rotated by 180°, or as a Gaussian if it is one."""
@@ -65,10 +60,10 @@ class Search:
         for kernel in kernels:
             bell, cosine = formulas.gaussian(kernel)
             if self.model == "gaussian" or (self.model == "auto" and cosine > _GAUSSIAN):
-                found += [bell] * (bell.parameters["sigma"] > _SOFT or self.model == "gaussian")
+                found += [bell] * (bell.parameters["sigma"] > SOFT or self.model == "gaussian")
             else:
-                found += [formulas.shake(x) for x in (kernel, kernel.flip(2, 3))]
-                self._rotated.add(found[-1])
+                rotated = replace(formulas.shake(kernel.flip(2, 3)), is_rotated=True)
+                found += [formulas.shake(kernel), rotated]
         return found
 
     def add(self, kernels: Sequence[Tensor]) -> None:
@@ -89,13 +84,12 @@ class Search:
 
     def is_sharp(self) -> bool:
         board = self.board
-        return board.mean_error < (_SLIGHT if board.sharp_share > 0.5 else _UNSEEN)
+        return board.mean_error < (_SLIGHT if self.survey.sharp_share > 0.5 else _UNSEEN)
 
-    def unexplained(self) -> float:
-        """The share of the blurred detail that the best kernels do not restore well."""
-        if self.board.mean_error < _UNSEEN:
-            return 0.0
-        return self.board.share(self.board.least(self.winners(MOST_KERNELS)) > _WELL)
+    def _unexplained(self) -> Tensor:
+        """From 0 to 1: the blurred places that the best kernels do not restore well."""
+        board = self.board
+        return board.blurred * (board.least(winners(board)) > _WELL) * (board.mean_error > _UNSEEN)
 
     def _best(self, model: str) -> float:
         """The gain of the best single proposal of that model."""
@@ -107,128 +101,83 @@ class Search:
 
     def is_unsure(self) -> bool:
         """Whether more attempts may help: the first two differ, or do not explain the spectrum."""
-        if self.model not in ("auto", "shake") or not self._may_be_shaken():
+        if self.model == "gaussian" or not self.attempts or not self._may_be_shaken():
             return False
         is_clear = self.board.dips[self.board.ranked()[0]] >= CLEAR
         return not (is_clear and batches.overlap(*self.attempts) > _AGREED)
 
-    def try_a_roll(self) -> None:
-        """Propose a field of kernels, unless one kernel explains the whole frame's spectrum."""
-        board = self.board
-        shake = next((x for x in board.ranked() if x.model == "shake"), None)
-        if shake is None or not self._may_be_shaken() or board.dips[shake] >= CLEAR:
+    def _best_shake(self) -> Proposal | None:
+        return next((x for x in self.board.ranked() if x.is_free), None)
+
+    def tiles(self) -> Tiles | None:
+        """The kernels of tiles, unless one kernel explains the whole frame's spectrum."""
+        shake, frame = self._best_shake(), self.rounds.photographs.frame
+        if shake is None or not self._may_be_shaken() or self.board.dips[shake] >= CLEAR:
+            return None
+        fits = math.prod(frame) > 2.5 * TILE**2 and batches.extent(shake.kernel) <= LONGEST
+        return Tiles(self.rounds, shake.kernel) if fits else None
+
+    def try_a_roll(self, tiles: Tiles) -> bool:
+        """Propose a field of kernels if the tiles show one, and say whether it leads by far."""
+        board, shake = self.board, self._best_shake()
+        if shake is None or (found := rolled(tiles, shake.kernel)) is None:
+            return False
+        field, evidence = found
+        board.add([field])
+        board.dips[field] = evidence
+        return board.gain(field) > 2 * board.gain(shake)
+
+    def try_layers(self, tiles: Tiles) -> None:
+        """Propose the tiles' own kernels, if those differ."""
+        board, shake = self.board, self._best_shake()
+        if shake and board.dips[shake] < CLEAR and tiles.discord(shake.kernel) > _LAYERED:
+            found = tiles.unlike(shake.kernel, math.ceil(self.effort * _OF_TILES))
+            board.add(new := [formulas.shake(kernel) for kernel in found])
+            board.is_layered = True  # for a fair comparison
+            board.is_layered = board.gain(shake, *new) > board.gain(shake) + WORTH
+
+    def try_formulas(self) -> None:
+        """Propose disks where the blur map is round, and its commonest lines where it is not."""
+        board, survey = self.board, self.survey
+        if board.share(mass := self._unexplained()) < 1 - ENOUGH:
             return
-        if (found := rolled(self.rounds, shake.kernel)) is None:
-            return
-        field, gain = found
-        # The tiles also agree on a true path with a roll that is not there, but it fits them worse.
-        own, single = (board.mean(board.tiles.dips(x, board.seen.shape)) for x in (field, shake))
-        if own > single or single < FREEDOM:
-            board.add([field])
-            board.dips[field] = max(gain, board.dips[shake])
+        is_round = survey.moments[1:].norm(dim=0) < survey.moments[0] / 3
+        is_shaken = survey.sharp_share < _MINOR and any(
+            x.model == "shake" for x in winners(board, 1)
+        )
+        if not is_shaken and board.share(mass * is_round) > _MINOR:
+            disks = [formulas.disk(radius, board.error) for radius in _RADII]
+            disks.sort(key=lambda x: -float(board.tile_dips(x).relu().sum()))
+            board.add(disks[: math.ceil(self.effort * len(disks))])
+        mass = mass * ~is_round * (survey.moments[0] < _SHORT)
+        for _ in range(math.ceil(self.effort * _LINES)):
+            if board.share(mass) < _MINOR:
+                break
+            moments = survey.commonest(mass * board.weights, _NEAR)
+            board.add([formulas.line_with(moments)])
+            mass = mass * (survey.distance(moments) > _NEAR)
 
     def look_closer(self) -> None:
-        """Propose disks, and kernels for the places that are worst explained."""
+        """Estimate kernels for the places that are worst explained."""
         board = self.board
-        effort = min(_AFFORDABLE / math.prod(self.rounds.photographs.frame), 1)
-        if all(x.model != "shake" for x in self.winners(1)):  # under a shake no part is a disk
-            disks = [formulas.disk(radius, board.error) for radius in _RADII]
-            disks.sort(key=lambda x: -float(board.tiles.dips(x, board.tiles.counts).relu().sum()))
-            board.add(disks[: math.ceil(effort * len(disks))])
         untried = torch.ones_like(board.error)
-        for _ in range(math.ceil(effort * _LOCAL_SEARCHES)):
-            least = board.least(self.winners(MOST_KERNELS))
-            left = board.blurred * (least > _WELL) * untried
-            if board.share(left) < 1 - ENOUGH:
+        for _ in range(math.ceil(self.effort * _LOCAL_SEARCHES)):
+            left = self._unexplained()
+            if board.share(left * untried) < 1 - ENOUGH:
                 break
-            box = _fullest(left * board.weights * least.exp(), TILE // STEP)
-            rounds = self._within(board.blurred * (least > _WELL), box)
-            if rounds.photographs.frame == self.rounds.photographs.frame:
+            box = _fullest(left * untried * board.weights, TILE // STEP)
+            pixels = (slice(STEP * span.start, STEP * span.stop) for span in box)
+            part = self.rounds.photographs.masked(left > 0.5).part(*pixels)
+            if part.frame == self.rounds.photographs.frame:
                 break
+            largest = min(self.rounds.largest, min(part.frame) // 3 | 1)
+            rounds = replace(self.rounds, photographs=part, largest=largest)
             line = formulas.motion(Spectrum.of(rounds.photographs, rounds.tone), rounds.largest)
             board.add([*self._shapes(rounds.attempts([()], lambda: None)), line])
             untried[box] *= 0.1
 
-    def _within(self, share: Tensor, box: Box) -> Rounds:
-        """The estimator for a box of cells, with those masked whose `share` is under a half."""
-        whole = self.rounds.photographs.masked(share > 0.5)
-        part = whole.part(*(slice(STEP * span.start, STEP * span.stop) for span in box))
-        return Rounds(part, min(self.rounds.largest, min(part.frame) // 3 | 1), self.rounds.curved)
 
-    def winners(self, most: int) -> list[Proposal]:
-        """The few proposals that gain most together, chosen one after another."""
-        board = self.board
-        chosen: list[Proposal] = []
-        left = [x for x in board.changes if board.widths[x] > _SOFT]
-        while left and len(chosen) < most:
-            so_far = board.gain(*chosen)
-            adds = {x: board.gain(*chosen, x) - so_far for x in left}
-            needed = [x for x in left if not any(self._spares(y, x, adds) for y in left)]
-            merits = {x: self._merit(x, adds[x]) for x in needed}
-            best = max(needed, key=merits.__getitem__)
-            if adds[best] < _WORTH:
-                break
-            left = [x for x in left if not _is_alike(x, best)]
-            chosen.append(best)
-        return chosen
-
-    def _merit(self, proposal: Proposal, gain: float) -> float:
-        """The gain, raised for a kernel with a formula, and lowered for one rotated by 180°."""
-        factor = _NEARLY if proposal in self._rotated else 1
-        return factor * gain + _SIMPLER * (proposal.model != "shake")
-
-    def _spares(self, narrow: Proposal, wide: Proposal, gains: dict[Proposal, float]) -> bool:
-        """Whether a narrow shake does nearly as well. A haze gains by sharpening a soft scene."""
-        board = self.board
-        return bool(
-            narrow.model == wide.model == "shake"
-            and wide.grid is None
-            and board.widths[narrow] < _NARROWER * board.widths[wide]
-            and board.dips[narrow] >= _NEARLY * board.dips[wide]
-            and gains[narrow] > max(_NEARLY * gains[wide], 1)
-        )
-
-    def refined(self, winners: list[Proposal]) -> list[Proposal]:
-        """Fit the tone curve, and each shake to the places where it wins."""
-        board, found = self.board, []
-        for old, share in zip(winners, board.shares(winners), strict=True):
-            everywhere = board.share(share) > ENOUGH
-            box = _fullest(share * board.weights, max(int(1.3 * share.sum().sqrt()), TILE // STEP))
-            rounds = self.rounds if everywhere else self._within(share, box)
-            start = scales.padded(old.kernel)
-            if old is winners[0] and old.grid is None:
-                self.curve = fitted_curve(rounds, start)
-            if old.model != "shake" or old.grid is not None:
-                found.append(old)
-                continue
-            new = formulas.shake(
-                self._fitted(rounds, start, everywhere and board.gain(old) > _SURE)
-            )
-            board.add([new])
-            others = [x for x in winners if x is not old]
-            found.append(new if board.gain(new, *others) > _KEPT * board.gain(*winners) else old)
-        return found
-
-    def _fitted(self, rounds: Rounds, kernel: Tensor, is_sure: bool) -> Tensor:
-        kernel = rounds.fitted(likeliest, Estimate(kernel, self.curve))
-        thin = batches.thinned(kernel)
-        if not is_sure:
-            return thin
-        # A fit against restorations can drift with them. The spectrum needs none, and shows that.
-        refit = batches.thinned(rounds.fitted(refitted, Estimate(kernel, self.curve)))
-        spectrum = Spectrum.of(rounds.photographs, self.curve)
-        before, after = spectrum.gains(torch.cat([thin, refit], 1))[0]
-        return refit if after > before - FREEDOM else thin
-
-
-def _is_alike(first: Proposal, second: Proposal) -> bool:
-    """Whether two proposals stand for one blur, so that the worse is not worth a solve."""
-    half = max(first.kernel.shape[-1], second.kernel.shape[-1]) // 2
-    own, other = (batches.framed(each.kernel, half) for each in (first, second))
-    return bool(batches.overlap(own, torch.cat([other, other.flip(2, 3)])).max() > _ALIKE)
-
-
-def _fullest(mass: Tensor, side: int) -> Box:
+def _fullest(mass: Tensor, side: int) -> tuple[slice, slice]:
     """The square of cells of that side, or less, which holds most of `mass`."""
     height, width = (min(side, n) for n in mass.shape)
     sums = F.avg_pool2d(F.avg_pool2d(mass[None], (height, 1), 1), (1, width), 1)[0]

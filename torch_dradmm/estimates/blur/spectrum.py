@@ -31,7 +31,7 @@ CLEAR = 0.3  # a gain that no chance produces
 _MOST_TILES = 48
 _PLACES, _SIDE = 80, 132  # the most places with a spectrum of their own; their least side in pixels
 _FADE, _GLOW = 6, 6  # pixels; a clipped lamp has a bright rim that was cut off too
-_SIGMAS = (0.1, 0.6, 0.9, 1.2, 1.6, 2.0, 2.5, 3.2, 4.0)
+_SIGMAS = (0.1, 0.8, 1.3, 1.9, 2.7, 3.8)
 
 
 def _periodogram(pictures: Tensor, valid: Tensor) -> Tensor:

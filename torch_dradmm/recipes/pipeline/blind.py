@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._diagnostics import Diagnostic
-from ..._tensors import map_tensors
+from ..._tensors import bounding_box, map_tensors
 from ...estimates.blur import estimation, scales
 from ...estimates.blur.finding import BlurPlan, Finding, Proposal
 from ...kernels import batches
@@ -58,8 +58,7 @@ def restored_by(plans: Sequence[BlurPlan], data: Measurement, prior: Prior) -> R
     The solution is that of the first solve. Where no kernel wins, the picture stays as it is.
     """
     level = min((plan.level for plan in plans if plan.parts), default=0)
-    overlays = _overlays(plans, data)
-    small = _reduced(data if overlays is None else _without(data, overlays), level)
+    small = _reduced(data, level)
     if any(plan.finding.linear for plan in plans):
         tone = map_tensors(lambda *x: torch.cat(x).to(data.b), *(plan.tone for plan in plans))
         small = replace(small, tone=tone)
@@ -89,24 +88,10 @@ def restored_by(plans: Sequence[BlurPlan], data: Measurement, prior: Prior) -> R
         change = F.interpolate(x - small.b, scale_factor=2**level, mode="bicubic")
         rows, columns = (n - m for n, m in zip(data.b.shape[2:], change.shape[2:], strict=True))
         x = data.b + F.pad(change, (0, columns, 0, rows), "replicate")
-    if overlays is not None:
-        x = torch.where(overlays, data.b, x)
     each = [plan.finding for plan in plans]
     kernel = stacked(each, data.b)
     found = {"blur": each, "psf": kernel, "psf_grid": _grids([x.grid for x in each], kernel)}
     return Restoration(x, result.solution, lambda: result.findings() | found)
-
-
-def _overlays(plans: Sequence[BlurPlan], data: Measurement) -> Tensor | None:
-    if all(plan.overlay is None for plan in plans):
-        return None
-    none = torch.zeros_like(data.b[:1, :1], dtype=torch.bool)
-    found = torch.cat([none if plan.overlay is None else plan.overlay for plan in plans])
-    return found if data.mask is None else found & data.mask
-
-
-def _without(data: Measurement, pixels: Tensor) -> Measurement:
-    return data.with_values(data.b, ~pixels if data.mask is None else data.mask & ~pixels)
 
 
 def _reduced(data: Measurement, level: int) -> Measurement:
@@ -126,7 +111,7 @@ def _at(level: int, plan: BlurPlan, proposal: Proposal) -> Proposal:
     """The proposal as it is solved. A part must stay in its place, to meet its neighbours."""
     proposal = proposal.enlarged(plan.level - level)
     is_alone = len(plan.parts) == 1 and plan.finding.verdict == "trusted"
-    if is_alone or proposal.grid is not None or proposal.model != "shake":
+    if is_alone or not proposal.is_free:
         return proposal
     return replace(proposal, kernel=batches.exactly_centred(proposal.kernel))
 
@@ -137,10 +122,7 @@ def _box(inside: Tensor, proposal: Proposal) -> tuple[slice, slice] | None:
         return None
     if proposal.grid is not None:  # it is laid over the whole picture
         return np.s_[:, :]
-    rim = _RIM + proposal.kernel.shape[-1] // 2
-    down, across = (inside.any(1 - axis).nonzero()[[0, -1], 0].tolist() for axis in (0, 1))
-    rows, columns = (slice(max(first - rim, 0), last + rim) for first, last in (down, across))
-    return rows, columns
+    return bounding_box(inside, _RIM + proposal.kernel.shape[-1] // 2)
 
 
 def _part(data: Measurement, row: int, box: tuple[slice, slice]) -> Measurement:

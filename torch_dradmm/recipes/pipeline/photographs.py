@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -11,14 +12,15 @@ from torch import Tensor
 from ..._checks import checked_together, read
 from ..._diagnostics import Diagnostic, emit
 from ..._tensors import map_tensors, widened
-from ..._tone import to_linear, to_srgb
+from ..._tone import ToneCurve, to_linear, to_srgb
 from ...estimates.blur import estimation, given
 from ...estimates.blur.finding import LARGEST, SMALLEST, BlurPlan
+from ...estimates.blur.overlay import overlays
 from ...estimates.blur.photographs import PhotoBatch
 from ...estimates.video import between_bars, is_interlaced, one_field
 from ..measurement import Measurement, Source
 from ..noise.gaussian import Gaussian
-from ..physics.camera import Camera
+from ..physics.camera import Camera, camera_of
 from ..priors.base import Prior
 from .blind import diagnostics_of, restored_by, stages
 from .false_colour import without_false_colour
@@ -59,13 +61,11 @@ def restore_photographs(
         used = inside | ~widened(inside, min(tile // 4, LARGEST))
         used = used if mask is None else mask & used
     if knowledge == "kernel":
-        tone = given.tone_curve(photos, data.kernel) if linear or eight_bits.any() else None
-        data = replace(data.with_values(b, used), tone=map_tensors(lambda x: x.to(b), tone))
-        result = restore(data, prior)
+        result = _with_kernel(data.with_values(b, used), prior, photos, bool(eight_bits.any()))
     else:
         photos = replace(photos, b=progressive(b))
         plans = _plans(data, photos, knowledge, region)
-        result = restored_by(plans, data.with_values(photos.b, used), prior)
+        result = _by_plans(plans, data.with_values(photos.b, used), prior)
         x = without_false_colour(result.picture, photos.b, [plan.finding for plan in plans])
         result = replace(result, picture=x)
     if inside is None:
@@ -73,6 +73,44 @@ def restore_photographs(
     return replace(
         result, picture=torch.where(inside if mask is None else inside | ~mask, result.picture, b)
     )
+
+
+def _with_kernel(
+    data: Measurement, prior: Prior, photos: PhotoBatch, has_eight_bits: bool
+) -> Restoration:
+    b, kernels, letters = data.b, data.kernel, None
+    curved = has_eight_bits or photos.linear
+    tone = given.tone_curve(photos, kernels) if curved else None
+    # Only a robust fit erases a caption. An unrolled solve must not wait for a GPU.
+    erases = isinstance(data.noise, Gaussian) and data.noise.robust is not False
+    if erases and "unroll" not in data.requested.options:
+        field = camera_of(data, "A caption").field
+        grids = kernels.mean(1)[:, None, None] if field is None else field.grid
+        letters = overlays(photos, grids, tone or ToneCurve.of(b[:, 0, 0, 0].float()))
+    if curved and letters is not None:
+        tone = given.tone_curve(photos.without(letters), kernels)
+    data = replace(data, tone=map_tensors(lambda x: x.to(b), tone))
+    return _keeping(letters, data, lambda rest: restore(rest, prior))
+
+
+def _by_plans(plans: list[BlurPlan], data: Measurement, prior: Prior) -> Restoration:
+    letters = None
+    if any(plan.overlay is not None for plan in plans):
+        none = torch.zeros_like(data.b[:1, :1], dtype=torch.bool)
+        letters = torch.cat([none if plan.overlay is None else plan.overlay for plan in plans])
+    return _keeping(letters, data, lambda rest: restored_by(plans, rest, prior))
+
+
+def _keeping(
+    letters: Tensor | None, data: Measurement, solve: Callable[[Measurement], Restoration]
+) -> Restoration:
+    """Solve without the pixels of a caption, and put those back."""
+    if letters is None:
+        return solve(data)
+    result = solve(
+        data.with_values(data.b, ~letters if data.mask is None else data.mask & ~letters)
+    )
+    return replace(result, picture=torch.where(letters, data.b, result.picture))
 
 
 def _as_given(
@@ -85,7 +123,7 @@ def _as_given(
         result = restore(data, prior)
     else:
         photos = PhotoBatch(data.b, data.mask, data.source.has_eight_bits(data.b), False)
-        result = restored_by(_plans(data, photos, knowledge, region), data, prior)
+        result = _by_plans(_plans(data, photos, knowledge, region), data, prior)
     return replace(result, picture=to_srgb(result.picture)) if linear else result
 
 

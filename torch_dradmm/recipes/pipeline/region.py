@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._checks import require
-from ..._tensors import per_sample, widened
+from ..._tensors import bounding_box, per_sample
 from ...estimates.blur.finding import Finding
 from ...models.estimator.fits import local_mean
 from ..arrays import Layout, as_mask, per_sample_value
@@ -45,9 +45,7 @@ def restored_within(
     data: Measurement, inside: Tensor, restore: Callable[[Measurement, Tensor], Restoration]
 ) -> Restoration:
     """Restore only the surroundings of `inside`, a picture's region, and put that back."""
-    near = widened(inside.any(0, keepdim=True), _RIM)[0, 0]
-    ends = [near.any(1 - axis).nonzero()[[0, -1], 0].tolist() for axis in (0, 1)]
-    rows, columns = (slice(first, last + 1) for first, last in ends)
+    rows, columns = bounding_box(inside.any(0)[0], _RIM)
     b, mask = (x if x is None else x[..., rows, columns].contiguous() for x in (data.b, data.mask))
     assert b is not None
     result = restore(within(data, (rows, columns)).with_values(b, mask), inside[..., rows, columns])

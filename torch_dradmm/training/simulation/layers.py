@@ -63,8 +63,12 @@ def layered_shot(rng: np.random.Generator, patches: Patches, size: int) -> Layer
         shares = [each * (1 - veil) for each in shares] + [each * veil for each in parts]
         light = light + cover * (layer.light - light)
     camera = Processing.drawn(rng, response, clean=every[0].size == 1 and rng.random() < 0.15)
-    if rng.random() < 0.06:  # the heavy grain of film, or of a phone in the dark
-        camera = replace(camera, shot_noise=rng.uniform(0.03, 0.1), grain=rng.uniform(0.4, 1))
+    if (choice := rng.random()) < 0.08:  # the heavy grain of film, or of a phone in the dark
+        camera = replace(camera, shot_noise=rng.uniform(0.03, 0.12), grain=rng.uniform(0.4, 1))
+    elif choice < 0.2:  # frames of a video: clean, and sharpened hard
+        camera = Processing(
+            response, 0, log_uniform(rng, 1e-3, 6e-3), sharpening=rng.uniform(0.3, 1.6)
+        )
     picture = camera.file(exposures[0].clip(0), rng)
     return LayeredShot(
         picture, exposures[1], light.clip(max=_TAMED), camera, every, np.stack(shares)
@@ -103,9 +107,9 @@ def _layers(
         return Layer(response.to_light(own.astype(np.float32)), cover.astype(np.float32), blur)
 
     choice = rng.random()
-    if choice < 0.03 and patches.leaf_count:  # soft shadows and stars are no blur
+    if choice < 0.04 and patches.leaf_count:  # soft shadows and stars are no blur
         page = response.to_light(streets.screen(rng, size, size) @ mix)
-        scene = page if rng.random() < 0.7 else streets.sky(rng, size) @ mix
+        scene = page if rng.random() < 0.55 else streets.sky(rng, size) @ mix
         blur = still if rng.random() < 0.6 else (handheld_blur(rng, size // 8),) * 2
         return [Layer(scene.astype(np.float32), None, blur)]
     behind = response.to_light(photograph())
@@ -113,7 +117,7 @@ def _layers(
     behind = (streets.by_night if night else streets.by_day)(rng, behind).astype(np.float32)
     if choice < 0.09:
         return [Layer(behind, None, still)]
-    if choice < 0.36:  # one blur for the whole frame, which a roll may reshape
+    if choice < 0.32:  # one blur for the whole frame, which a roll may reshape
         kernel = min((handheld_blur(rng, size // 4) for _ in range(2)), key=np.max)
         other = elsewhere(rng, kernel) if kernel.size > 1 and rng.random() < 0.35 else kernel
         if kernel.size > 1 and rng.random() < 0.4:  # a still camera would show this softness too
@@ -123,16 +127,20 @@ def _layers(
             ink = streets.lettering(rng, size, size, int(rng.integers(1, 3)))
             layers.append(Layer(np.full_like(behind, rng.choice([0.01, 0.85, 1])), ink, still))
         return layers
-    if choice < 0.44:
+    if choice < 0.38:
         return [Layer(behind, None, _defocus(rng))]
     count = int(rng.integers(1, 3))
-    if choice < 0.61:  # a shallow depth of field
+    if choice < 0.54:  # a shallow depth of field
         far = still if rng.random() < 0.55 else _defocus(rng)
         near = [
             _defocus(rng) if far is still or rng.random() < 0.4 else still for _ in range(count)
         ]
         return [Layer(behind, None, far), *map(subject, near)]
-    shake = _path(rng, log_uniform(rng, 5, size / 8)) * (rng.random() < 0.75)
+    if choice < 0.64:  # a camera that travels: the nearer a thing, the longer its blur
+        scene = [Layer(behind, None, still), *(subject(still) for _ in range(count))]
+        blurs = _parallax(rng, len(scene))
+        return [replace(layer, blur=blur) for layer, blur in zip(scene, blurs, strict=True)]
+    shake = _path(rng, log_uniform(rng, 7, size / 8)) * (rng.random() < 0.8)
     return [
         Layer(behind, None, (_trace(shake),) * 2),
         *(subject(_own_motion(rng, shake)) for _ in range(count)),
@@ -206,6 +214,24 @@ def _own_motion(rng: np.random.Generator, shake: np.ndarray) -> Blur:
     if rng.random() < 0.6:
         return first, first
     return first, _trace(shake + move * complex(*rng.normal((1, 0), 0.25)) * times)
+
+
+def _parallax(rng: np.random.Generator, layers: int) -> list[Blur]:
+    """Nearly straight blurs, from far to near. Averaged frames of a video leave separate images."""
+    times = np.linspace(-0.5, 0.5, 128 if rng.random() < 0.6 else rng.integers(5, 14))
+    turn, travel = (
+        log_uniform(rng, *lengths) * np.exp(2j * np.pi * rng.random())
+        for lengths in ((1, 12), (4, 28))
+    )
+    path = times + complex(*rng.normal(0, 0.15, 2)) * times**2
+    traces = [
+        _trace((turn + travel * nearness * complex(*rng.normal((1, 0), 0.15))) * path)
+        for nearness in np.sort(rng.random(2 * layers))
+    ]
+    return [
+        (far, far if rng.random() < 0.5 else near)
+        for far, near in zip(traces[::2], traces[1::2], strict=True)
+    ]
 
 
 def _trace(path: np.ndarray) -> np.ndarray:

@@ -1,0 +1,59 @@
+"""Improving the kernels that win."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ..._tone import ToneCurve
+from ...kernels import batches
+from ...models.estimator.round import Estimate
+from . import formulas, scales
+from .choice import winners
+from .finding import Proposal
+from .likelihood import likeliest
+from .pyramid import Rounds
+from .refitting import refitted
+from .scoreboard import ENOUGH, Scoreboard
+from .spectrum import CLEAR, FREEDOM, Spectrum
+from .tone_curve import fitted_curve
+
+_CORE, _LEAST_CELLS = 0.6, 300  # of its part's mean gain, which a cell must reach; of such cells
+_SURE = 3.0  # dB, above which least squares mends a kernel's errors instead of adding to them
+_KEPT = 0.8  # of the gain, which a fit must keep; the scorer misses its finest corrections
+
+
+def refined(rounds: Rounds, board: Scoreboard, most: int) -> tuple[list[Proposal], ToneCurve]:
+    """The winners at last, and the tone curve."""
+    chosen = winners(board, most)
+    if not chosen or chosen[0].grid is not None:
+        return chosen, rounds.tone
+    old, *others = chosen
+    start, shares = scales.padded(old.kernel), board.shares(chosen)
+    curve = rounds.tone if board.is_layered else fitted_curve(rounds, start)
+    if board.is_layered or board.share(shares[0] > 0.5) < ENOUGH:
+        # The last fits are thrown by the least part of another layer, and the trained round is not.
+        for proposal, share in zip(chosen, shares, strict=True):
+            cost = board.least([proposal])
+            core = (share > 0.5) & (cost < _CORE * board.mean(cost * share) / board.mean(share))
+            if proposal.is_free and core.sum() > _LEAST_CELLS:
+                board.add([formulas.shake(rounds.masked(core).resumed(proposal.kernel))])
+        return winners(board, most), curve
+    if old.is_free:
+        board.add([new := formulas.shake(_fitted(rounds, start, curve, board.gain(old) > _SURE))])
+        if board.gain(new, *others) > board.gain(*chosen) * (
+            _KEPT if board.dips[new] >= CLEAR else 1
+        ):
+            return [new, *others], curve
+    return chosen, curve
+
+
+def _fitted(rounds: Rounds, kernel: Tensor, curve: ToneCurve, is_sure: bool) -> Tensor:
+    kernel = rounds.fitted(likeliest, Estimate(kernel, curve))
+    thin = batches.thinned(kernel)
+    if not is_sure:
+        return thin
+    # A fit against restorations can drift with them. The spectrum needs none, and shows that.
+    refit = batches.thinned(rounds.fitted(refitted, Estimate(kernel, curve)))
+    before, after = Spectrum.of(rounds.photographs, curve).gains(torch.cat([thin, refit], 1))[0]
+    return refit if after > before - FREEDOM else thin
