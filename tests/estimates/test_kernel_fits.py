@@ -9,7 +9,8 @@ from scipy import ndimage, optimize, stats
 
 from tests.helpers import close, photograph
 from torch_dradmm._tone import ToneCurve, to_linear, to_srgb
-from torch_dradmm.estimates.blur import estimation, likelihood, refitting, scales
+from torch_dradmm.estimates.blur import estimation, likelihood, refinement, refitting, scales
+from torch_dradmm.estimates.blur.choice import winners
 from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs, Sample
 from torch_dradmm.estimates.blur.pyramid import Estimate, Rounds
 from torch_dradmm.estimates.blur.refitting import refitted
@@ -169,7 +170,7 @@ def test_a_kernel_is_not_refitted_to_the_noise_of_a_foggy_picture(monkeypatch):
 def test_a_last_fit_that_loses_the_tail_is_dropped(photographs, monkeypatch, share, taken_over):
     search, refit = searched(photographs, monkeypatch, TRUE), kernel_with_a_tail(share)
     monkeypatch.setattr(Rounds, "fitted", lambda _, fit, __: refit if fit is refitted else TRUE)
-    fit = search._fitted(search.rounds, TRUE, is_sure=True)
+    fit = refinement._fitted(search.rounds, TRUE, search.rounds.tone, is_sure=True)
     close(fit, batches.thinned(refit if taken_over else TRUE), 1e-6)
 
 
@@ -205,9 +206,12 @@ def test_a_tail_that_was_taken_for_a_curve_is_found_without_one(photographs, mon
     short = kernel_with_a_tail(0.0)
     monkeypatch.setattr(Rounds, "attempts", lambda self, *_: [short if self.curved else TRUE] * 2)
     rounds = Rounds(photographs, 31, torch.tensor([True]))
-    search = estimation._whole_frame(rounds, "shake", True, lambda: None)
+    search = estimation._searched(rounds, "shake", True, lambda: None, local=False)
     assert not search.rounds.curved
-    assert batches.overlap(scales.padded(search.winners(1)[0].kernel), scales.padded(TRUE)) > 0.99
+    assert (
+        batches.overlap(scales.padded(winners(search.board, 1)[0].kernel), scales.padded(TRUE))
+        > 0.99
+    )
 
 
 @given(st.floats(0, 1), st.integers(-4, 4))

@@ -10,18 +10,21 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
-from scipy import ndimage
+from scipy import linalg, ndimage
 from skimage import data
 
 import torch_dradmm as dr
 from benchmarks.cameras import registered_psnr
 from tests.helpers import close, psnr
+from torch_dradmm._tensors import widened
 from torch_dradmm._tone import ToneCurve
 from torch_dradmm.cli.main import main
-from torch_dradmm.estimates.blur import estimation
+from torch_dradmm.estimates.blur import estimation, formulas
 from torch_dradmm.estimates.blur.finding import Finding, Proposal
-from torch_dradmm.estimates.blur.photographs import Photographs
+from torch_dradmm.estimates.blur.overlay import overlays
+from torch_dradmm.estimates.blur.photographs import PhotoBatch, Photographs
 from torch_dradmm.estimates.blur.spectrum import TileSpectra
+from torch_dradmm.estimates.blur.survey import Survey
 from torch_dradmm.kernels import batches
 from torch_dradmm.recipes.pipeline.false_colour import without_false_colour
 from torch_dradmm.training import scoring
@@ -68,21 +71,85 @@ def test_two_blurs_get_a_kernel_each():
     assert min(gain(result, picture, part, WIDE) for part in (np.s_[:, :190], np.s_[:, 250:])) > 1.5
 
 
+DISK, LINE, WHITE, YELLOW = dr.kernels.disk(4), dr.kernels.motion(15, 70), (255,) * 3, (250, 220, 0)
+
+
 @pytest.mark.parametrize(
-    ("kernel", "ink"),
-    [(dr.kernels.disk(4), (255,) * 3), (dr.kernels.motion(15, 70), (250, 220, 0))],
+    ("kernel", "ink", "given", "stored"),
+    [
+        (DISK, WHITE, {}, np.asarray),
+        (LINE, YELLOW, {}, np.asarray),
+        (DISK, YELLOW, {"psf": DISK}, np.asarray),
+        (LINE, WHITE, {"psf": LINE}, lambda x: x * np.uint16(257)),
+        (DISK, WHITE, {"psf": DISK, "linear": True}, lambda x: x / 255 - 1e-4),
+        (LINE, WHITE, {"psf": dr.ops.VaryingBlur(LINE.expand(2, 2, -1, -1))}, np.asarray),
+        (DISK, WHITE, {"psf": dr.kernels.disk(4.4), "refine_psf": True}, np.asarray),
+    ],
 )
-def test_a_caption_stays_and_its_surroundings_are_restored(kernel, ink):
+def test_a_caption_stays_and_its_surroundings_are_restored(kernel, ink, given, stored):
     scene = data.chelsea()[60:230, 100:340] / 255
     blurred = ndimage.convolve(scene**2.2, kernel[..., None]) ** 0.4545
     sheet = Image.new("1", (240, 170))
     ImageDraw.Draw(sheet).text((30, 20), "Summer 1998, Bath", 1, ImageFont.load_default(20))
     letters = np.array(sheet)
     picture = np.where(letters[..., None], np.uint8(ink), sensor.stored(blurred))
-    result = found(picture, prior="tv")[0]
+    with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
+        result = dr.deblur(stored(picture), **given, prior="tv", channel_axis=-1)
     near = ndimage.binary_dilation(letters, iterations=10) & ~ndimage.binary_dilation(letters)
     assert np.mean(abs(result - picture / 255)[letters] < 0.01) > 0.97
     assert psnr(result[near], scene[near]) > psnr(blurred[near], scene[near]) + 0.5
+
+
+@pytest.mark.parametrize("kernel", [dr.kernels.gaussian(0.8), LINE, dr.kernels.disk(2.5)])
+def test_print_that_was_blurred_with_its_scene_is_no_caption(kernel):
+    page = np.pad(data.page()[:60], 80, constant_values=230) / 255
+    b = torch.tensor(sensor.stored(ndimage.convolve(page, kernel)) / 255).float()[None, None]
+    photos = PhotoBatch(b, None, torch.tensor([True]), False)
+    assert overlays(photos, kernel[None, None, None], ToneCurve.of(b)) is None
+
+
+def test_two_shakes_are_found_as_two_and_not_as_their_blend():
+    scene = data.astronaut()[30:270, :480].mean(2) / 255
+    kernels = [dr.kernels.motion(17, angle) for angle in (20, 115)]
+    picture = halves(*kernels, scene)
+    result, blur, _ = found(picture, prior="tv")
+    assert blur.others
+    assert (
+        min(gain(result, picture, part, scene) for part in (np.s_[:, :200], np.s_[:, 280:])) > 1.5
+    )
+
+
+def test_a_grainy_shake_gains():
+    rng, scene = np.random.default_rng(1), data.coffee()[60:280, 120:380].mean(2) / 255
+    grain = ndimage.gaussian_filter(rng.normal(0, 0.1, scene.shape), 0.7)
+    picture = sensor.stored(ndimage.convolve(scene**2.2, LINE) ** 0.4545 + grain)
+    assert gain(found(picture)[0], picture, np.s_[:], scene) > 2
+
+
+@pytest.mark.parametrize("angle", [0, 35, 90, 140])
+def test_the_blur_map_reads_a_short_motion(angle):
+    values = torch.tensor(halves(*[dr.kernels.motion(9, angle)] * 2) / 255).float()[None, None]
+    survey = Survey(Photographs(values, None, torch.tensor([True])), ToneCurve.of(values, 2.2))
+    line = formulas.line_with(survey.commonest(survey.detail, 0.3)).parameters
+    assert abs((line["angle"] - angle + 90) % 180 - 90) < 15
+    assert 5.5 < line["length"] < 14
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_log_moments_are_those_of_scipys_matrix_logarithm(seed):
+    kernel = camera_shake(np.random.default_rng(seed), 15)
+    covariance = np.cov(np.indices(kernel.shape).reshape(2, -1), aweights=kernel.ravel(), ddof=0)
+    (down, mixed), (_, across) = linalg.logm(np.eye(2) + covariance / batches.SLIGHTEST)
+    expected = [[(down + across) / 2, (down - across) / 2, mixed]]
+    close(batches.log_moments(torch.tensor(kernel)[None, None]), expected, 1e-6)
+
+
+@pytest.mark.parametrize("reach", [0, 1, 4, 7, 30])
+def test_a_mask_is_widened_as_by_scipy(reach):
+    mask = np.random.default_rng(reach).random((23, 90)) < 0.003
+    mask[0, 1] = mask[-1, -1] = True
+    expected = ndimage.maximum_filter(mask, 2 * reach + 1, mode="constant")
+    assert (widened(torch.tensor(mask)[None, None], reach)[0, 0].numpy() == expected).all()
 
 
 def test_a_picture_that_stays_blurred_says_so():

@@ -110,7 +110,7 @@ def _working_level(rounds: Rounds, model: str) -> int:
 def _plan(
     search: Search, chosen: list[Proposal], tone: ToneCurve, level: int, like: Tensor
 ) -> BlurPlan:
-    """The verdict and each winner's share. A model that was named always reports its best kernel."""
+    """The verdict and each winner's share. A named model always reports its best kernel."""
     board = search.board
     restored = board.restored(chosen)
     strength = round(board.share(restored), 3)

@@ -14,7 +14,7 @@ from .finding import Proposal
 from .likelihood import likeliest
 from .pyramid import Rounds
 from .refitting import refitted
-from .scoreboard import ENOUGH, Scoreboard
+from .scoreboard import Scoreboard
 from .spectrum import CLEAR, FREEDOM, Spectrum
 from .tone_curve import fitted_curve
 
@@ -29,11 +29,11 @@ def refined(rounds: Rounds, board: Scoreboard, most: int) -> tuple[list[Proposal
     if not chosen or chosen[0].grid is not None:
         return chosen, rounds.tone
     old, *others = chosen
-    start, shares = scales.padded(old.kernel), board.shares(chosen)
+    start = scales.padded(old.kernel)
     curve = rounds.tone if board.is_layered else fitted_curve(rounds, start)
-    if board.is_layered or board.share(shares[0] > 0.5) < ENOUGH:
+    if board.is_layered or board.survey.is_much_sharp or (others and board.dips[old] < CLEAR):
         # The last fits are thrown by the least part of another layer, and the trained round is not.
-        for proposal, share in zip(chosen, shares, strict=True):
+        for proposal, share in zip(chosen, board.shares(chosen), strict=True):
             cost = board.least([proposal])
             core = (share > 0.5) & (cost < _CORE * board.mean(cost * share) / board.mean(share))
             if proposal.is_free and core.sum() > _LEAST_CELLS:

@@ -29,13 +29,14 @@ _LIMITS = (-2.5, 1.2)  # of one cell's score
 _POOLING = ((5, 1.0), (13, 0.6), (41, 0.08))
 _OF_TILE, _OF_FRAME = 2.5, 3.0  # the weights of the evidence in a tile's spectrum, and the frame's
 _CHANCE = 0.15  # the cost from which a kernel is hopeless
-DIL = 0
-_USUAL = 0.3  # the share of the frame's gain that a place with the same blur reaches
+_USUAL = 0.45  # the share of the frame's gain that a place with the same blur reaches
 # The scorer is too cautious, but less so with a free kernel, which was fitted to this very scene.
 _BIAS = {"shake": 0.1, "defocus": -0.55, "motion": -0.15, "gaussian": -0.15}
+_DEPTH = 0.2  # a disk's further credit where a part is sharp, so that the rest is out of focus
 _BOLD = 2.0  # the σ in pixels from which a kernel has all of that bias
 # A kernel that spans more of the picture than this may have copied the scene's own shapes.
 _SPAN, _OVERFIT = 0.12, 3.5
+_GLARE = 6  # cells around a lamp, where the scorer is too gloomy to refuse a kernel
 _SOFTNESS = 0.8  # the variance of the blur that a sharp scene seems to have
 _TEMPERATURE = 0.25  # of the blend. Where two choices are near, their errors partly cancel.
 # Each pair holds the two ends of a soft threshold.
@@ -44,7 +45,6 @@ _BLURRED = (-9.0, -8.0)  # the logarithm of the error at which it is visibly blu
 _RESTORED = (-0.15, -0.5)  # the cost at which it becomes visibly better
 _AGAINST, _VETO = (-0.2, 0.0), (-0.25, 0.0)  # the costs at which it opposes, and refuses, a kernel
 _MIXED = (0.07, 0.16)  # the opposing share of the frame at which that has several blurs
-_NO_ROLL = (0.2, 0.35)  # and at which a field is not the camera's
 
 
 class Scoreboard:
@@ -67,7 +67,7 @@ class Scoreboard:
         inside = F.pad(torch.ones_like(lamps)[3:-3, 3:-3], [3] * 4)  # borders make filters ring too
         self.weights = self.error**SAY * self.seen * (inside * (1 - lamps) + 0.02) + 1e-12
         self.blurred = ramp(local_mean(self.error[None], 3)[0].log(), _BLURRED) * self.seen
-        self._telling = box_mean((self.blurred * (1 - lamps))[None], 9)[0]
+        self._telling = box_mean(self.blurred * ~widened(lamps[None, None] > 0.5, _GLARE)[0], 9)[0]
         tiles = TileSpectra(photo.masked(survey.sharp < 0.5), survey.tone)
         self.tile_dips = functools.cache(functools.partial(tiles.dips, shape=self.seen.shape))
 
@@ -89,7 +89,9 @@ class Scoreboard:
             own = own - _OF_TILE * self.tile_dips(proposal)
         boldness = min(proposal.width / _BOLD, 1) ** 2
         span = proposal.kernel.shape[-1] / (STEP * min(self.seen.shape))
-        bias = _BIAS[proposal.model] * boldness + _OVERFIT * max(span - _SPAN, 0)
+        depth = (proposal.model == "defocus") * min(self.survey.sharp_share / 0.4, 1)
+        bias = (_BIAS[proposal.model] - _DEPTH * depth) * boldness
+        bias += _OVERFIT * max(span - _SPAN, 0)
         # A kernel that fits nearly everywhere gets the benefit of the doubt where little shows.
         against = self.mean(ramp(own, _AGAINST))
         credit = 0 if self.is_layered else _OF_FRAME * self.dips[proposal]
@@ -97,13 +99,9 @@ class Scoreboard:
             cost = own + bias - credit * (1 - ramp(against, _MIXED))
             # But a place that shows much, and gains far less than the rest, has another blur.
             excess = own - _USUAL * self.mean(own).clamp(-1.5, 0)
-            cost = torch.lerp(
-                cost,
-                excess + bias,
-                F.max_pool2d((ramp(excess, _VETO) * self._telling)[None], 2 * DIL + 1, 1, DIL)[0],
-            )
+            cost = torch.lerp(cost, excess + bias, ramp(excess, _VETO) * self._telling)
         else:  # the scorer sees a field only block by block, and underrates it
-            cost = own + bias - credit * (1 - ramp(against, _NO_ROLL))
+            cost = own + bias - credit
         if proposal.model in ("defocus", "gaussian") and self.dips[proposal] < FREEDOM:
             # The soft glow between stars looks blurred, but a lens would have spread the stars too.
             near = widened(self.survey.points, proposal.kernel.shape[-1] // STEP)[0, 0]
@@ -142,9 +140,7 @@ class Scoreboard:
 
     def _fullest_share(self, proposal: Proposal) -> float:
         """Unless the spectrum vouches for it, a kernel may hold the scene's own softness too."""
-        doubt = min(max(2.5 - 1.5 * self.dips[proposal] / CLEAR, 0), 1) * (
-            proposal.model != "defocus"
-        )
+        doubt = min(max(2.5 - 1.5 * self.dips[proposal] / CLEAR, 0), proposal.model != "defocus")
         return 1 - doubt * _SOFTNESS / (proposal.width**2 + _SOFTNESS)
 
     def restored(self, proposals: Sequence[Proposal]) -> Tensor:

@@ -30,6 +30,7 @@ from .tone_curve import curvature
 _AGREED = 0.93  # the overlap at which two attempts are the same
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
 _LAYERED = 0.08  # the tiles' discord from which they may have several blurs
+_ROLLED = 0.24  # the evidence for a field from which layers are not looked for
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
 _OF_TILES, _LINES, _LOCAL_SEARCHES = 8, 5, 3  # the most proposals of those kinds
 _AFFORDABLE = 3e6  # pixels; a larger picture gets fewer, since each is scored all over
@@ -118,14 +119,14 @@ class Search:
         return Tiles(self.rounds, shake.kernel) if fits else None
 
     def try_a_roll(self, tiles: Tiles) -> bool:
-        """Propose a field of kernels if the tiles show one, and say whether it leads by far."""
+        """Propose a field of kernels if the tiles show one, and say whether it clearly wins."""
         board, shake = self.board, self._best_shake()
         if shake is None or (found := rolled(tiles, shake.kernel)) is None:
             return False
         field, evidence = found
         board.add([field])
         board.dips[field] = evidence
-        return board.gain(field) > 2 * board.gain(shake)
+        return evidence > _ROLLED and board.ranked()[0] is field
 
     def try_layers(self, tiles: Tiles) -> None:
         """Propose the tiles' own kernels, if those differ."""
