@@ -166,7 +166,7 @@ def test_no_roll_is_looked_for_in_a_defocus_that_varies(rng, monkeypatch):
     assert 3 < blur.parameters["radius"] < 5
 
 
-def test_a_trusted_kernel_is_kept_against_a_field_that_fits_worse(rng, monkeypatch):
+def test_one_kernel_is_kept_against_a_field_that_fits_worse(rng, monkeypatch):
     scene, time = data.camera()[40:360, 100:420] / 255, np.linspace(-1, 1, 48)
     poses = np.stack([6 * time**2 - 2, 5 * time, 0 * time], 1)
     by_chance = torch.tensor(poses + np.outer(time, [0, 0, 3])).float()
@@ -176,7 +176,7 @@ def test_a_trusted_kernel_is_kept_against_a_field_that_fits_worse(rng, monkeypat
     photo = stored(with_noise(rolled(scene, poses), rng, 0.015))
     _, solution = dr.deblur(photo, prior="tv", unroll=1, return_solution=True)
     assert asked
-    assert solution.blur[0].verdict == "trusted"
+    assert solution.blur[0].model == "shake"
     assert solution.psf_grid is None
 
 

@@ -57,7 +57,11 @@ def objective_of(arguments, monkeypatch):
     """The objective that the command would optimise, and a batch of its examples."""
     calls = []
     monkeypatch.setattr(stages, "fit", lambda objective, *_: calls.append(objective))
-    assert main(["train", *arguments, "-o", "run"]) == 0
+    name, *options = arguments
+    assert main(["train", "scorer" if name == "map" else name, *options, "-o", "run"]) == 0
+    calls = calls[name == "scorer" :]  # its first stage trains the blur map, and freezes it
+    if name == "map":
+        calls[0].requires_grad_()
     torch.manual_seed(0)
     examples = [calls[0].example(0, slot) for slot in range(3)]
     # The estimator's objective would go on from its earlier results.
@@ -84,7 +88,7 @@ def test_the_loss_prefers_the_shipped_weights_to_spoilt_ones(name, training, mon
         assert good < objective(*batch) - 0.05 * abs(good)
 
 
-@pytest.mark.parametrize("name", [name for name in MODELS if name != "handheld"])
+@pytest.mark.parametrize("name", ["map", *(name for name in MODELS if name != "handheld")])
 def test_the_optimisers_lower_the_loss_of_an_untrained_model(name, training, monkeypatch):
     objective, batch = objective_of([name, *training, "--rate", "0.1"], monkeypatch)
     optimisers, losses = objective.optimisers(), []

@@ -79,9 +79,9 @@ def described(model: Model) -> str:
     return ESTIMATORS.get(name, f"a {name} prior")
 
 
-def _stored_as(name: str) -> torch.dtype:
+def _stored_as(model: Model, name: str) -> torch.dtype:
     """The type in which a tensor is saved. Half precision suffices where no picture is drawn."""
-    coarse = name.startswith(("pilot.brightness.", "pilot.colour."))
+    coarse = isinstance(model, Scorer) or name.startswith(("pilot.brightness.", "pilot.colour."))
     return torch.float16 if coarse else torch.float32
 
 
@@ -89,7 +89,7 @@ def save_model(model: Model, path: Path) -> None:
     from safetensors.torch import save
 
     tensors = {
-        name: x.detach().to("cpu", _stored_as(name)).contiguous()
+        name: x.detach().to("cpu", _stored_as(model, name)).contiguous()
         for name, x in model.state_dict().items()
     }
     if not all(x.isfinite().all() for x in tensors.values()):

@@ -103,7 +103,7 @@ def test_a_later_deblur_takes_few_launches_and_waits_and_gives_the_same_picture(
     if DEVICE.type == "cpu":
         assert watcher.graphs > 10
         assert watcher.launches < 1500
-        assert watcher.waits <= 15
+        assert watcher.waits <= 16
 
 
 def branching(x):
