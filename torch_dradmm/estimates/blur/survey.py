@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._precision import has_bfloat16
-from ..._tensors import map_tensors
+from ..._tensors import map_tensors, widened
 from ..._tone import ToneCurve
 from ...kernels import batches
 from ...models.estimator.fits import gradient, local_maximum, local_mean
@@ -27,7 +27,7 @@ Span = tuple[int, int]  # of cells
 _BLOCK, _CONTEXT = 320, 24  # cells: the side that is filtered at once, and the rim that is added
 _BRIGHTER = 0.25  # by which a lamp's trail stands out
 _SHARP = (1.1, 0.6)  # the log-moment along the blur: from which a cell is blurred; sharp
-_MUCH = 0.35  # of the area
+_MUCH = 0.35  # of the area: more than a caption covers
 _SAMPLES = 1500  # of the cells, among which the commonest blur is looked for
 
 
@@ -48,7 +48,9 @@ class Survey:
         detail = F.avg_pool2d(gradient(self.view.values).abs().sum(1), STEP, ceil_mode=True)[0]
         self.detail = detail * self.seen
         self.sharp_share = float((self.sharp * self.detail).sum() / self.detail.sum())
-        self.is_much_sharp = bool(self.sharp[self.seen].mean() > _MUCH)  # more than a caption
+        # Clipping gives the trail of a light a sharp outline.
+        lit = widened(F.max_pool2d(view.clipped, STEP, ceil_mode=True) > 0.2, 2)[0, 0]
+        self.is_much_sharp = bool((self.sharp * ~lit)[self.seen].mean() > _MUCH)
         self._features: dict[tuple[Span, Span, int], PictureFeatures] = {}
 
     def distance(self, moments: Tensor) -> Tensor:
