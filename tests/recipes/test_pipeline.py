@@ -161,7 +161,7 @@ def test_the_report_holds_the_diagnostics(tmp_path, monkeypatch, capsys):
 
 @pytest.mark.parametrize("noise", ["poisson", "impulse", 0.01])
 def test_where_no_kernel_wins_the_picture_is_only_denoised(noise, rng, monkeypatch):
-    monkeypatch.setattr("torch_dradmm.estimates.blur.choice.WORTH", 99)
+    monkeypatch.setattr("torch_dradmm.estimates.blur.choice._WORTH", 99)
     b = rng.poisson(3000 * ndimage.convolve(SCENE[0, 0].numpy(), KERNEL)) / 3000
     with pytest.warns(dr.ModelWarning, match="still blurred"):
         x, solution = dr.deblur(b, noise=noise, return_solution=True)

@@ -10,7 +10,8 @@ from .scoreboard import Scoreboard
 
 MOST_KERNELS = 4
 SOFT = 0.8  # the σ of a kernel that is only the softness of a sharp picture
-WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may fall short
+_FURTHER = 0.07  # the share of the gain so far that the best of many kernels adds by chance
+_WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may fall short
 _ROTATED = 0.7  # the factor on the gain of a kernel rotated by 180°, which is seldom the right one
 _NARROWER, _NEARLY = 0.65, 0.7  # shares of a shake's width, and of its gain
 _ALIKE = 0.86  # the overlap from which two kernels stand for one blur
@@ -47,7 +48,9 @@ def _next(board: Scoreboard, chosen: list[Proposal]) -> list[Proposal]:
         )
 
     for x in sorted(pool, key=merit, reverse=True):
-        is_new = adds[x] >= WORTH and not any(_is_alike(x, y) for y in chosen)
+        is_new = adds[x] >= max(_WORTH, _FURTHER * so_far) and not any(
+            _is_alike(x, y) for y in chosen
+        )
         if is_new and not any(spares(y, x) for y in pool):
             return [x]
     return []

@@ -17,7 +17,7 @@ from ..._tone import ToneCurve
 from ...kernels import batches
 from ...models.scorer import STEP
 from . import formulas, scales
-from .choice import SOFT, WORTH, winners
+from .choice import SOFT, winners
 from .finding import Proposal
 from .pyramid import Report, Rounds
 from .roll import rolled
@@ -133,9 +133,9 @@ class Search:
         board, shake = self.board, self._best_shake()
         if shake and board.dips[shake] < CLEAR and tiles.discord(shake.kernel) > _LAYERED:
             found = tiles.unlike(shake.kernel, math.ceil(self.effort * _OF_TILES))
-            board.add(new := [formulas.shake(kernel) for kernel in found])
-            board.is_layered = True  # for a fair comparison
-            board.is_layered = board.gain(shake, *new) > board.gain(shake) + WORTH
+            board.add([formulas.shake(kernel) for kernel in found])
+            board.is_layered = True  # while they compete
+            board.is_layered = len(winners(board)) > 1
 
     def try_formulas(self) -> None:
         """Propose disks where the blur map is round, and its commonest lines where it is not."""
