@@ -30,7 +30,7 @@ from .tone_curve import curvature
 _AGREED = 0.93  # the overlap at which two attempts are the same
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
 _LAYERED = 0.08  # the tiles' discord from which they may have several blurs
-_ROLLED = 0.24  # the evidence for a field from which layers are not looked for
+_ROLLED = 0.24  # the evidence for a field from which it counts as the camera's
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
 _OF_TILES, _LINES, _LOCAL_SEARCHES = 8, 5, 3  # the most proposals of those kinds
 _AFFORDABLE = 3e6  # pixels; a larger picture gets fewer, since each is scored all over
@@ -125,7 +125,9 @@ class Search:
             return False
         field, evidence = found
         board.add([field])
-        board.dips[field] = evidence
+        board.dips[field] = evidence * (evidence > _ROLLED)
+        if board.share(board.restored([field])) < 0.5:  # a camera's roll would explain most of it
+            del board.changes[field]
         return evidence > _ROLLED and board.ranked()[0] is field
 
     def try_layers(self, tiles: Tiles) -> None:
