@@ -81,9 +81,7 @@ def _with_kernel(
     b, kernels, letters = data.b, data.kernel, None
     curved = has_eight_bits or photos.linear
     tone = given.tone_curve(photos, kernels) if curved else None
-    # Only a robust fit erases a caption. An unrolled solve must not wait for a GPU.
-    erases = isinstance(data.noise, Gaussian) and data.noise.robust is not False
-    if erases and "unroll" not in data.requested.options:
+    if isinstance(data.noise, Gaussian) and data.noise.robust is not False:  # or none is erased
         field = camera_of(data, "A caption").field
         grids = kernels.mean(1)[:, None, None] if field is None else field.grid
         letters = overlays(photos, grids, tone or ToneCurve.of(b[:, 0, 0, 0].float()))
