@@ -18,7 +18,7 @@ _ALIKE = 0.86  # the overlap from which two kernels stand for one blur
 
 
 def winners(board: Scoreboard, most: int = MOST_KERNELS) -> list[Proposal]:
-    """Chosen one after another, and then each once more. The best is first."""
+    """The proposals that gain most together, best first, by greedy choice and a pass of swaps."""
     chosen: list[Proposal] = []
     while len(chosen) < most and (best := _next(board, chosen)):
         chosen += best

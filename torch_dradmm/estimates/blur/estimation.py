@@ -23,7 +23,7 @@ from .spectrum import CLEAR
 STAGES = 8  # the calls of `report`
 _LARGE, _SMALL_KERNEL = 1.5e6, 20  # pixels: a larger picture is halved while its kernel is larger
 _LITTLE = 0.15  # the share of the blurred detail below which a restoration is not worth having
-_UNSEEN = 0.5  # dB: and the gain
+_UNSEEN = 0.5  # dB: the expected gain below which the input stays
 
 
 @torch.no_grad()

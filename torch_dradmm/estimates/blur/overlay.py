@@ -105,7 +105,7 @@ def _nearby(marks: Tensor) -> Tensor:
 
 
 def _in_rows(cells: Tensor) -> Tensor:
-    """The middles of long runs of them. One lamp's trail is a spot, and letters stand in a row."""
+    """The middles of long runs of marked cells, which letters make and a lamp's trail does not."""
     rows = F.avg_pool2d(cells.float(), (1, _ROW), 1, (0, _ROW // 2))
     columns = F.avg_pool2d(cells.float(), (_ROW, 1), 1, (_ROW // 2, 0))
     return rows.maximum(columns) > 0.85

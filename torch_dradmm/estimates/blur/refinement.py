@@ -24,7 +24,7 @@ _KEPT = 0.8  # of the gain, which a fit must keep; the scorer misses its finest 
 
 
 def refined(rounds: Rounds, board: Scoreboard, most: int) -> tuple[list[Proposal], ToneCurve]:
-    """The winners at last, and the tone curve."""
+    """The winning proposals after refinement, and the tone curve to solve with."""
     chosen = winners(board, most)
     if not chosen or chosen[0].grid is not None:
         return chosen, rounds.tone
