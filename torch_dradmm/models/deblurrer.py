@@ -28,7 +28,7 @@ from .network import RecurrentUNet, padded
 # The farthest that the network may move a pixel, in units of the noise level. The prox of a norm
 # has such a limit too. It keeps errors beside a bright star from spreading over the sky.
 _REACH = 24.0
-_INNER_ITERATIONS = 4  # conjugate-gradient steps, where the blur varies
+_INNER_ITERATIONS = 3  # conjugate-gradient steps, where the blur varies
 _FLARE = 0.02  # light added before the curve is linearised, which is too steep at black
 LARGE = 128**2  # pixels; below this, a lower precision saves little time
 

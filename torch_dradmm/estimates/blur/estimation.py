@@ -74,15 +74,16 @@ def _searched(
 def _reconsidered(search: Search, may_be_plain: bool, local: bool) -> Search:
     """If in doubt, make more attempts on the whole frame, first of all without a tone curve."""
     rounds, model = search.rounds, search.model
+    search.try_again((2, 3))
     if may_be_plain and rounds.curved and (search.is_unsure() or search.has_no_curve()):
         # A curve that is not there moves the zeros of the spectrum, and may hide a faint tail.
         plain = Search(replace(rounds, curved=~rounds.curved), model, lambda: None, local)
+        plain.try_again((2, 3))
         if not plain.has_no_curve():
             search.add(plain.attempts)
             return search
         search = plain
-    if search.is_unsure():
-        search.add(search.rounds.attempts([(2,), (3,)], lambda: None))
+    search.try_again((2,), (3,))
     return search
 
 

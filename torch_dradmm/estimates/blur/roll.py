@@ -1,57 +1,42 @@
 """A proposal from tiles all over the picture: the field of a camera's roll.
 
-After every few rounds the tiles' kernels are pooled in one `Motion`, from whose kernels they go on.
+The tiles' kernels are pooled in one `Motion`, improved from its kernels, and pooled again.
 """
 
 from __future__ import annotations
 
 import math
 
-import torch
 from torch import Tensor
 
 from ...kernels import batches
 from ...ops.varying_blur import middle_of
-from ..statistics import ramp
-from . import scales
+from . import formulas, scales
 from .finding import Proposal
 from .motion import Motion, Traces
-from .spectrum import CLEAR, Spectrum
 from .tiles import Tiles, support
 
 _LEAST_SIDE = 320  # pixels; a smaller picture has too few tiles
 _CELLS = 36  # about the number of kernels in a field
-_POOLINGS = ((1, 2), (0, 2), (0, 2))  # (a level, its rounds), between two poolings
-_OF_TILES = 2.0  # a frame's spectrum is less noisy than a tile's, so its gains are that much higher
-_AGREEMENT = (0.1, 0.35)  # the share of the tiles' discord that a roll removes: by chance; surely
+_HELPS = 0.95  # the share of the tiles' disagreement that a roll may leave
 _NOTICEABLE = 1.3  # pixels of `Motion.roll`, below which one kernel does as well
 
 
-def rolled(tiles: Tiles, single: Tensor) -> tuple[Proposal, float] | None:
-    """The field, and the evidence for it on the scale of `Spectrum.gains`.
-
-    None if the `single` kernel does about as well.
-    """
+def rolled(tiles: Tiles) -> list[Proposal]:
+    """The kernel of the path through all tiles, and after it the field if the path rolls."""
     if min(tiles.frame) < _LEAST_SIDE:
-        return None
+        return []
     places, weights = tiles.places, tiles.weights
+
     motion = Motion.through(Traces.of(tiles.kernels, places, weights, 1), tiles.frame)
+    side, middle = support(motion.extent(places), 0), places.mean(0, keepdim=True)
+    own, single = motion.kernels(places, side), motion.kernels(middle, side)
     # Some roll always fits the tiles of people who move, but hardly better than none.
-    own = motion.kernels(places, support(motion.extent(places), 0))
-    agreement = 1 - tiles.discord(own) / (tiles.discord(single) + 1e-6)
-    if agreement < _AGREEMENT[0]:
-        return None
-    for level, times in _POOLINGS:
-        if motion.roll() < _NOTICEABLE:
-            return None
-        kernels = motion.kernels(places, support(motion.extent(places), level), level)
-        kernels = tiles.improved(kernels, level, times)
-        motion = motion.refitted(Traces.of(kernels, places, weights, level))
-    own = motion.kernels(places, support(motion.extent(places), 0))
-    gains = Spectrum.of(tiles.parts, tiles.rounds.tone).gains(own)[:, 0]
-    return _field(motion), _OF_TILES * max(float(gains @ weights), 0) + CLEAR * float(
-        ramp(torch.tensor(agreement), _AGREEMENT)
-    )
+    if motion.roll() < _NOTICEABLE or tiles.disagreement(own) > _HELPS * tiles.disagreement(single):
+        return [formulas.shake(single)]
+    motion = motion.refitted(Traces.of(tiles.improved(own, 0, 3), places, weights, 0))
+    field = _field(motion)
+    return [formulas.shake(field.kernel), field][: 1 + (motion.roll() > _NOTICEABLE)]
 
 
 def _field(motion: Motion) -> Proposal:

@@ -28,6 +28,8 @@ _LIMITS = (-2.5, 1.2)  # of one cell's score
 # (the side in cells of a neighbourhood, its weight). A flat cell follows its surroundings.
 _POOLING = ((5, 1.0), (13, 0.6), (41, 0.08))
 _OF_TILE, _OF_FRAME = 2.5, 3.0  # the weights of the evidence in a tile's spectrum, and the frame's
+_LEAD = 1.5
+FIELD = 1
 _CHANCE = 0.15  # the cost from which a kernel is hopeless
 _USUAL = 0.45  # the share of the frame's gain that a place with the same blur reaches
 # The scorer is too cautious, but less so with a free kernel, which was fitted to this very scene.
@@ -56,11 +58,10 @@ class Scoreboard:
         self.survey, self.spectrum, self.seen = survey, spectrum, survey.seen
         self.dips: dict[Proposal, float] = {}  # how much of the spectrum's dips each explains
         self.changes: dict[Proposal, Tensor] = {}
+        self.pooled: dict[Proposal, Tensor] = {}
         self.is_layered = False  # if so, the frame's spectrum would favour a blend of the kernels
         self._costs: dict[tuple[Proposal, bool], Tensor] = {}
         scores, lamps = torch.stack([survey.scores(x) for x in first]), survey.lamps
-        for proposal, (_, change) in zip(first, scores, strict=True):
-            self._record(proposal, change)
         # The squared error that the blur has caused.
         self.error = scores[:, 0].mean(0).exp() * (1 - 0.95 * survey.sharp)
         self.mean_error = float(self.error[self.seen].mean())
@@ -70,23 +71,30 @@ class Scoreboard:
         self._telling = box_mean(self.blurred * ~widened(lamps[None, None] > 0.5, _GLARE)[0], 9)[0]
         tiles = TileSpectra(photo.masked(survey.sharp < 0.5), survey.tone)
         self.tile_dips = functools.cache(functools.partial(tiles.dips, shape=self.seen.shape))
+        for proposal, (_, change) in zip(first, scores, strict=True):
+            self._record(proposal, change)
 
     def add(self, proposals: Sequence[Proposal]) -> None:
         for proposal in proposals:
             self._record(proposal, self.survey.scores(proposal)[1])
 
     def _record(self, proposal: Proposal, change: Tensor) -> None:
-        self.changes[proposal] = change.clamp(*_LIMITS)
-        gain = float(self.spectrum.gains(proposal.kernel)) - FREEDOM * (proposal.model == "shake")
-        self.dips[proposal] = min(max(gain, 0), 2 * CLEAR)
-
-    def _cost(self, proposal: Proposal) -> Tensor:
-        """Pool the scores around each cell, and add the evidence of the spectra."""
-        both = torch.stack([self.weights * self.changes[proposal], self.weights])
+        """Pool the scores around each cell, and add the evidence of the tiles' spectra."""
+        change = change.clamp(*_LIMITS)
+        both = torch.stack([self.weights * change, self.weights])
         sums, weights = torch.stack([w * box_mean(both, side) for side, w in _POOLING]).sum(0)
         own = sums / weights
         if self.mean((own < _CHANCE).float()) > 0.02:  # a hopeless kernel is not worth their time
             own = own - _OF_TILE * self.tile_dips(proposal)
+        if proposal.grid is None:
+            gain = float(self.spectrum.gains(proposal.kernel)) - FREEDOM * proposal.is_free
+        else:  # it leaves no dips in the frame's spectrum, and must beat each single kernel instead
+            gain = _LEAD * float(min(map(self.mean, self.pooled.values())) - self.mean(own))
+        self.changes[proposal], self.pooled[proposal] = change, own
+        self.dips[proposal] = min(max(gain, 0), 2 * CLEAR)
+
+    def _cost(self, proposal: Proposal) -> Tensor:
+        own = self.pooled[proposal]
         boldness = min(proposal.width / _BOLD, 1) ** 2
         span = proposal.kernel.shape[-1] / (STEP * min(self.seen.shape))
         depth = (proposal.model == "defocus") * min(self.survey.sharp_share / 0.4, 1)
@@ -95,12 +103,11 @@ class Scoreboard:
         # A kernel that fits nearly everywhere gets the benefit of the doubt where little shows.
         against = self.mean(ramp(own, _AGAINST))
         credit = 0 if self.is_layered else _OF_FRAME * self.dips[proposal]
-        if proposal.grid is None:
-            cost = own + bias - credit * (1 - ramp(against, _MIXED))
-            # But a place that shows much, and gains far less than the rest, has another blur.
-            excess = own - _USUAL * self.mean(own).clamp(-1.5, 0)
-            cost = torch.lerp(cost, excess + bias, ramp(excess, _VETO) * self._telling)
-        else:  # the scorer sees a field only block by block, and underrates it
+        cost = own + bias - credit * (1 - ramp(against, _MIXED))
+        # But a place that shows much, and gains far less than the rest, has another blur.
+        excess = own - _USUAL * self.mean(own).clamp(-1.5, 0)
+        cost = torch.lerp(cost, excess + bias, ramp(excess, _VETO) * self._telling)
+        if proposal.grid is not None and FIELD:
             cost = own + bias - credit
         if proposal.model in ("defocus", "gaussian") and self.dips[proposal] < FREEDOM:
             # The soft glow between stars looks blurred, but a lens would have spread the stars too.

@@ -27,10 +27,8 @@ from .survey import Survey
 from .tiles import LONGEST, TILE, Tiles
 from .tone_curve import curvature
 
-_AGREED = 0.93  # the overlap at which two attempts are the same
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
-_LAYERED = 0.08  # the tiles' discord from which they may have several blurs
-_ROLLED = 0.24  # the evidence for a field from which it counts as the camera's
+_LAYERED = 0.08  # the tiles' disagreement from which they may have several blurs
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
 _OF_TILES, _LINES, _LOCAL_SEARCHES = 8, 5, 3  # the most proposals of those kinds
 _AFFORDABLE = 3e6  # pixels; a larger picture gets fewer, since each is scored all over
@@ -49,7 +47,7 @@ class Search:
         self.survey = Survey(rounds.photographs, rounds.tone)
         self.effort = min(_AFFORDABLE / math.prod(rounds.photographs.frame), 1)
         needless = model in ("defocus", "motion") or (local and self.survey.is_much_sharp)
-        self.attempts = [] if needless else rounds.attempts([(), (2, 3)], report)
+        self.attempts = [] if needless else rounds.attempts([()], report)
         spectrum = Spectrum.of(rounds.photographs, rounds.tone)
         finders = [x for x in (formulas.defocus, formulas.motion) if model in ("auto", x.__name__)]
         first = self._shapes(self.attempts) + [find(spectrum, rounds.largest) for find in finders]
@@ -101,40 +99,38 @@ class Search:
         return lead < 1 and not self.is_sharp()
 
     def is_unsure(self) -> bool:
-        """Whether more attempts may help: the first two differ, or do not explain the spectrum."""
+        """Whether more attempts may help, since none so far explains the spectrum."""
         if self.model == "gaussian" or not self.attempts or not self._may_be_shaken():
             return False
-        is_clear = self.board.dips[self.board.ranked()[0]] >= CLEAR
-        return not (is_clear and batches.overlap(*self.attempts) > _AGREED)
+        return self.board.dips[self.board.ranked()[0]] < CLEAR
 
-    def _best_shake(self) -> Proposal | None:
-        return next((x for x in self.board.ranked() if x.is_free), None)
+    def try_again(self, *flips: tuple[int, ...]) -> None:
+        """If in doubt, make a further attempt on each of these mirror images."""
+        if self.is_unsure():
+            self.add(found := self.rounds.attempts(flips, lambda: None))
+            self.attempts += found
+
+    def _best_shake(self) -> Tensor:
+        return next((x.kernel for x in self.board.ranked() if x.is_free), self.attempts[0])
 
     def tiles(self) -> Tiles | None:
         """The kernels of tiles, unless one kernel explains the whole frame's spectrum."""
-        shake, frame = self._best_shake(), self.rounds.photographs.frame
-        if shake is None or not self._may_be_shaken() or self.board.dips[shake] >= CLEAR:
+        if not self.is_unsure() or math.prod(self.rounds.photographs.frame) <= 2.5 * TILE**2:
             return None
-        fits = math.prod(frame) > 2.5 * TILE**2 and batches.extent(shake.kernel) <= LONGEST
-        return Tiles(self.rounds, shake.kernel) if fits else None
+        shake = self._best_shake()
+        return Tiles(self.rounds, shake) if batches.extent(shake) <= LONGEST else None
 
     def try_a_roll(self, tiles: Tiles) -> bool:
-        """Propose a field of kernels if the tiles show one, and say whether it clearly wins."""
-        board, shake = self.board, self._best_shake()
-        if shake is None or (found := rolled(tiles, shake.kernel)) is None:
-            return False
-        field, evidence = found
-        board.add([field])
-        board.dips[field] = evidence * (evidence > _ROLLED)
-        if board.share(board.restored([field])) < 0.5:  # a camera's roll would explain most of it
-            del board.changes[field]
-        return evidence > _ROLLED and board.ranked()[0] is field
+        """Propose the path that the tiles show, and say whether its field clearly wins."""
+        self.board.add(rolled(tiles))
+        best = self.board.ranked()[0]
+        return best.grid is not None and self.board.dips[best] >= CLEAR
 
     def try_layers(self, tiles: Tiles) -> None:
         """Propose the tiles' own kernels, if those differ."""
         board, shake = self.board, self._best_shake()
-        if shake and board.dips[shake] < CLEAR and tiles.discord(shake.kernel) > _LAYERED:
-            found = tiles.unlike(shake.kernel, math.ceil(self.effort * _OF_TILES))
+        if self.is_unsure() and tiles.disagreement(shake) > _LAYERED:
+            found = tiles.unlike(shake, math.ceil(self.effort * _OF_TILES))
             board.add([formulas.shake(kernel) for kernel in found])
             board.is_layered = True  # while they compete
             board.is_layered = len(winners(board)) > 1

@@ -56,7 +56,7 @@ class Tiles:
         """How alike each tile's kernel is to one of these, or to a single one, at full size."""
         return batches.overlap(self.kernels, scales.entered(kernels, 0.5, self.kernels.shape[-1]))
 
-    def discord(self, kernels: Tensor) -> float:
+    def disagreement(self, kernels: Tensor) -> float:
         """How much the tiles' kernels differ from these, on the whole: 0 for not at all."""
         return 1 - float(self._overlaps(kernels) @ self.weights)
 
