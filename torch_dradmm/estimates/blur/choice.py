@@ -48,7 +48,7 @@ def _next(board: Scoreboard, chosen: list[Proposal]) -> list[Proposal]:
         )
 
     for x in sorted(pool, key=merit, reverse=True):
-        is_new = adds[x] >= max(_WORTH, _FURTHER * so_far) and not any(
+        is_new = adds[x] >= max(_WORTH, _FURTHER * so_far * x.is_free) and not any(
             _is_alike(x, y) for y in chosen
         )
         if is_new and not any(spares(y, x) for y in pool):

@@ -31,6 +31,13 @@ def defocus(spectrum: Spectrum, largest: int) -> Proposal:
     return disk(float(_radius(spectrum, largest)), spectrum.target)
 
 
+def disk_near(spectrum: Spectrum, radius: float) -> Proposal:
+    """The disk that fits the spectrum best, within a quarter of that radius."""
+    radii = spectrum.target.new_tensor([[radius * 1.02**n for n in range(-12, 13)]])
+    misfits = spectrum.misfits(batches.disks(radii, 2 * int(radii.max()) + 3), 2)
+    return disk(float(_best(radii, misfits)), radii)
+
+
 def motion(spectrum: Spectrum, largest: int) -> Proposal:
     return _line(_move(spectrum, largest))
 

@@ -26,6 +26,13 @@ _KEPT = 0.8  # of the gain, which a fit must keep; the scorer misses its finest 
 def refined(rounds: Rounds, board: Scoreboard, most: int) -> tuple[list[Proposal], ToneCurve]:
     """The winning proposals after refinement, and the tone curve to solve with."""
     chosen = winners(board, most)
+    for proposal, share in zip(chosen, board.shares(chosen), strict=True):
+        if proposal.model == "defocus" and board.dips[proposal] < FREEDOM and (share > 0.6).any():
+            spectrum = Spectrum.of(rounds.photographs.masked(share > 0.6), rounds.tone)
+            disk = formulas.disk_near(spectrum, proposal.parameters["radius"])
+            if spectrum.gains(disk.kernel) > FREEDOM:
+                board.replace(proposal, disk)
+    chosen = winners(board, most)
     if not chosen or chosen[0].grid is not None:
         return chosen, rounds.tone
     old, *others = chosen

@@ -19,7 +19,7 @@ from .equations import Equations
 from .photographs import Photographs, Sample
 
 _PIXELS = 288**2
-_NOISES = (0.024, 0.014, 0.008)  # assumed in turn; more noise allows a larger step
+_NOISES = (0.028, 0.018, 0.011, 0.007)  # assumed in turn; more noise allows a larger step
 _SURE = 0.06  # the share of the pixels that count as edges
 _SEEN = 0.012  # an entry may be nonzero where its neighbours have this share of a typical one
 _DOUBT = 0.14  # the expected error of an entry, as a share of a typical one

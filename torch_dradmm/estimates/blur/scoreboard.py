@@ -30,6 +30,9 @@ _POOLING = ((5, 1.0), (13, 0.6), (41, 0.08))
 _OF_TILE, _OF_FRAME = 2.5, 3.0  # the weights of the evidence in a tile's spectrum, and the frame's
 _LEAD = 1.5
 FIELD = 1
+_TP = 0.08
+_UNPROVEN, _PROOF = 12, 0.04
+_HEDGE, _SURE, _WIDE = 0.5, (4.5, 2.5), (0.012, 0.024)
 _CHANCE = 0.15  # the cost from which a kernel is hopeless
 _USUAL = 0.45  # the share of the frame's gain that a place with the same blur reaches
 # The scorer is too cautious, but less so with a free kernel, which was fitted to this very scene.
@@ -78,6 +81,10 @@ class Scoreboard:
         for proposal in proposals:
             self._record(proposal, self.survey.scores(proposal)[1])
 
+    def replace(self, old: Proposal, new: Proposal) -> None:
+        self.add([new])
+        del self.changes[old], self.pooled[old]
+
     def _record(self, proposal: Proposal, change: Tensor) -> None:
         """Pool the scores around each cell, and add the evidence of the tiles' spectra."""
         change = change.clamp(*_LIMITS)
@@ -89,7 +96,7 @@ class Scoreboard:
         if proposal.grid is None:
             gain = float(self.spectrum.gains(proposal.kernel)) - FREEDOM * proposal.is_free
         else:  # it leaves no dips in the frame's spectrum, and must beat each single kernel instead
-            gain = _LEAD * float(min(map(self.mean, self.pooled.values())) - self.mean(own))
+            gain = _LEAD * float(min(0, *map(self.mean, self.pooled.values())) - self.mean(own))
         self.changes[proposal], self.pooled[proposal] = change, own
         self.dips[proposal] = min(max(gain, 0), 2 * CLEAR)
 
@@ -100,6 +107,9 @@ class Scoreboard:
         depth = (proposal.model == "defocus") * min(self.survey.sharp_share / 0.4, 1)
         bias = (_BIAS[proposal.model] - _DEPTH * depth) * boldness
         bias += _OVERFIT * max(span - _SPAN, 0)
+        if proposal.model == "defocus":
+            proof = (self.tile_dips(proposal) / _TP).clamp(max(depth, self.dips[proposal] / _PROOF))
+            bias += _UNPROVEN * span * (1 - proof).relu()
         # A kernel that fits nearly everywhere gets the benefit of the doubt where little shows.
         against = self.mean(ramp(own, _AGAINST))
         credit = 0 if self.is_layered else _OF_FRAME * self.dips[proposal]
@@ -142,13 +152,14 @@ class Scoreboard:
         costs = self._options(proposals)
         shares = local_mean((-costs / _TEMPERATURE).softmax(0), 3)
         shares = (shares - 0.04).relu()
-        fullest = costs.new_tensor([self._fullest_share(x) for x in proposals]).view(-1, 1, 1)
+        fullest = costs.new_tensor([self._fullest_share(x, self.gain(*proposals)) for x in proposals]).view(-1, 1, 1)
         return (shares / shares.sum(0))[1:] * fullest * self.seen
 
-    def _fullest_share(self, proposal: Proposal) -> float:
+    def _fullest_share(self, proposal: Proposal, total: float) -> float:
         """Unless the spectrum vouches for it, a kernel may hold the scene's own softness too."""
         doubt = min(max(2.5 - 1.5 * self.dips[proposal] / CLEAR, 0), proposal.model != "defocus")
-        return 1 - doubt * _SOFTNESS / (proposal.width**2 + _SOFTNESS)
+        risk = _HEDGE * float(ramp(torch.tensor(total), _SURE)) * float(ramp(torch.tensor(proposal.width / STEP / self.seen.numel() ** 0.5), _WIDE))
+        return 1 - doubt * (_SOFTNESS / (proposal.width**2 + _SOFTNESS) + risk)
 
     def restored(self, proposals: Sequence[Proposal]) -> Tensor:
         """From 0 to 1: where these proposals make the picture visibly better."""

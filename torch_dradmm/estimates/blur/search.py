@@ -27,6 +27,7 @@ from .survey import Survey
 from .tiles import LONGEST, TILE, Tiles
 from .tone_curve import curvature
 
+_GOOD = -0.6
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
 _LAYERED = 0.08  # the tiles' disagreement from which they may have several blurs
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
@@ -106,7 +107,9 @@ class Search:
 
     def try_again(self, *flips: tuple[int, ...]) -> None:
         """If in doubt, make a further attempt on each of these mirror images."""
-        if self.is_unsure():
+        board = self.board
+        best = board.ranked()[0]
+        if self.is_unsure() or (best.is_free and len(self.attempts) < 2 and board.mean(board.changes[best]) > _GOOD):
             self.add(found := self.rounds.attempts(flips, lambda: None))
             self.attempts += found
 
