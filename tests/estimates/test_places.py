@@ -74,6 +74,21 @@ def test_two_blurs_get_a_kernel_each():
 DISK, LINE, WHITE, YELLOW = dr.kernels.disk(4), dr.kernels.motion(15, 70), (255,) * 3, (250, 220, 0)
 
 
+def captioned(kernel, ink, gamma=2.2):
+    scene = data.chelsea()[60:230, 100:340] / 255
+    blurred = ndimage.convolve(scene**gamma, kernel[..., None]) ** (1 / gamma)
+    sheet = Image.new("1", (240, 170))
+    ImageDraw.Draw(sheet).text((30, 20), "Summer 1998, Bath", 1, ImageFont.load_default(20))
+    letters = np.array(sheet)
+    picture = np.where(letters[..., None], np.uint8(ink), sensor.stored(blurred))
+    return scene, blurred, letters, picture
+
+
+def with_impulses(picture, share):
+    draws = np.random.default_rng(0).random((*picture.shape[:2], 1))
+    return np.where(draws < share, np.uint8(255) * (draws < share / 2), picture)
+
+
 @pytest.mark.parametrize(
     ("kernel", "ink", "given", "stored"),
     [
@@ -88,17 +103,48 @@ DISK, LINE, WHITE, YELLOW = dr.kernels.disk(4), dr.kernels.motion(15, 70), (255,
     ],
 )
 def test_a_caption_stays_and_its_surroundings_are_restored(kernel, ink, given, stored):
-    scene = data.chelsea()[60:230, 100:340] / 255
-    blurred = ndimage.convolve(scene**2.2, kernel[..., None]) ** 0.4545
-    sheet = Image.new("1", (240, 170))
-    ImageDraw.Draw(sheet).text((30, 20), "Summer 1998, Bath", 1, ImageFont.load_default(20))
-    letters = np.array(sheet)
-    picture = np.where(letters[..., None], np.uint8(ink), sensor.stored(blurred))
+    scene, blurred, letters, picture = captioned(kernel, ink)
     with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
         result = dr.deblur(stored(picture), **given, prior="tv", channel_axis=-1)
     near = ndimage.binary_dilation(letters, iterations=10) & ~ndimage.binary_dilation(letters)
     assert np.mean(abs(result - picture / 255)[letters] < 0.01) > 0.97
     assert psnr(result[near], scene[near]) > psnr(blurred[near], scene[near]) + 0.5
+
+
+@pytest.mark.parametrize(
+    ("share", "given"),
+    [
+        (0, {"psf": LINE, "noise": "impulse"}),
+        (0.05, {"psf": LINE, "noise": "impulse"}),
+        (0.05, {"noise": "impulse"}),
+        (0.02, {"psf": LINE}),
+        (0, {"psf": LINE, "noise": "poisson"}),
+    ],
+)
+def test_a_caption_is_told_from_impulses(share, given):
+    scene, blurred, letters, picture = captioned(LINE, WHITE, gamma=1)
+    with warnings.catch_warnings(action="ignore", category=dr.ModelWarning):
+        result = dr.deblur(with_impulses(picture, share), **given)
+    assert np.mean(result[letters] > 0.99) > 0.93
+    assert psnr(result[70:], scene[70:]) > psnr(blurred[70:], scene[70:]) + 2
+
+
+def test_a_caption_is_enlarged_with_its_picture():
+    scene, blurred, letters, picture = captioned(DISK, WHITE, gamma=1)
+    result = dr.superresolve(picture, 2, psf=dr.kernels.disk(8), prior="tv")[::2, ::2]
+    assert np.mean(abs(result[letters] - 1) < 0.01) > 0.97
+    assert psnr(result[~letters], scene[~letters]) > psnr(blurred[~letters], scene[~letters]) + 2
+
+
+@pytest.mark.parametrize("share", [0.01, 0.03, 0.1, 0.2, 0.3, None])
+def test_noise_is_no_caption(share):
+    page = np.pad(data.camera()[100:200, 150:350], 60)
+    picture = ndimage.convolve(page / 255, LINE)[..., None]
+    counts = np.random.default_rng(0).poisson(20 * picture) / 20
+    noisy = counts if share is None else with_impulses(sensor.stored(picture), share) / 255
+    b = torch.tensor(noisy).float()[None, None, ..., 0]
+    photos = PhotoBatch(b, None, torch.tensor([share is not None]), False)
+    assert overlays(photos, LINE[None, None, None], ToneCurve.of(b)) is None
 
 
 @pytest.mark.parametrize("kernel", [dr.kernels.gaussian(0.8), LINE, dr.kernels.disk(2.5)])

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import itertools
+
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from .._tensors import per_sample, total, widened
 from .statistics import median
@@ -53,6 +56,23 @@ def without_impulses(b: Tensor) -> Tensor:
             smooth = smooth.index_select(axis, mirrored).unfold(axis, 5, 1).sort().values[..., 2]
     distance = (b - smooth).abs()
     return torch.where(distance > per_sample(_IMPULSE * median(distance), b.ndim), smooth, b)
+
+
+def without_specks(b: Tensor) -> Tensor:
+    """Limit each pixel of `(N, C, H, W)` to values that two of its neighbours reach.
+
+    Unlike a median, that keeps thin lines.
+    """
+    height, width = b.shape[2:]
+    for sign in (1, -1, 1, -1):  # the second pair takes what the first has left of clusters
+        padded = F.pad(sign * b, [1] * 4, "replicate")
+        highest = second = torch.full_like(b, -torch.inf)
+        for top, left in set(itertools.product(range(3), repeat=2)) - {(1, 1)}:
+            neighbour = padded[..., top : top + height, left : left + width]
+            second = second.maximum(highest.minimum(neighbour))
+            highest = highest.maximum(neighbour)
+        b = sign * second.minimum(sign * b)
+    return b
 
 
 @torch.no_grad()

@@ -26,6 +26,7 @@ from .keywords import (
 from .measurement import Measurement, Recording, Requested
 from .noise import noise_model
 from .physics.camera import Camera
+from .pipeline.captions import restore_around_captions
 from .pipeline.findings import RecipeSolution
 from .pipeline.restore import restore
 from .priors import as_prior
@@ -131,4 +132,5 @@ def superresolve(
     requested = Requested(weight, nonnegative, layout.spacing_or(spacing), tile, options)
     model = noise_model(noise, b, layout, gain=gain, read_noise=read_noise)
     data = Measurement(b, known, camera, model, requested, layout.source)
-    return restore(data, as_prior(prior, b)).delivered(layout.restore, return_solution)
+    solve = restore if psf is None else restore_around_captions
+    return solve(data, as_prior(prior, b)).delivered(layout.restore, return_solution)

@@ -47,9 +47,9 @@ def refine(photo: PhotoBatch, kernel: Tensor, report: Report) -> BlurPlan:
     b = photo.b
     best = Proposal("given", {}, kernel)
     tone = ToneCurve.of(b)
-    letters = overlays(photo, best.as_grid, Rounds.of(photo, _SIDE).tone)
-    photo = photo if letters is None else photo.without(letters)
     rounds = Rounds.of(photo, min(_SIDE, min(b.shape[2:]) // 2))
+    if (letters := overlays(photo, best.as_grid, rounds.tone)) is not None:
+        rounds = Rounds.of(photo.without(letters), rounds.largest)
     if not (is_flat := rounds.photographs.is_flat()):
         given = _square(kernel, b)
         tone = _given_curve(rounds, given, photo.linear)

@@ -21,15 +21,19 @@ from ...kernels import batches
 from ...models.estimator.fits import joined, roughness, transfer
 from ...ops.transforms import fast_size
 from ...ops.varying_blur import middle_of
+from ..outliers import without_specks
+from ..statistics import median
 from .finding import SMALLEST
 from .photographs import PhotoBatch, Photographs, Sample
 from .scales import halved
 
 _STEEP, _UNEXPLAINED = 0.2, 0.1  # as shares of white: the contrast across an edge; a residual
+_NOISY = 3.0  # times the usual contrast, which an edge must also exceed
 _CROWDED, _REJECTED = 0.2, 0.25  # the share of edges around a letter; of those, the unexplained
 _SMOOTHING, _FAINT = 0.005, 0.01  # of a Wiener filter; its residual, as a share of the range
 _PIXELS = 3.2e6  # a larger picture is halved
 _ROW = 21  # the length of the shortest caption, in cells of 4 pixels
+_DOTS = 4  # pixels from a stroke within which a speck is a dot or a tip
 _MOST = 0.35  # of the picture; a larger sharp part belongs to the scene
 
 
@@ -75,11 +79,12 @@ def _is_too_sharp(grey: Tensor, kernels: Tensor) -> Tensor:
 
 
 def _letters(photo: Photographs, tone: ToneCurve, grid: Tensor) -> Tensor:
-    values = photo.values
-    contrast = F.max_pool2d(values, 3, 1, 1) + F.max_pool2d(-values, 3, 1, 1)
-    steep = contrast.amax(1, keepdim=True) > _STEEP
+    contrast, grey = _contrast(without_specks(photo.values)), photo.values.mean(1, keepdim=True)
+    # Noise makes edges too: most where the scene is bright, or as impulses all over.
+    least = (_NOISY * median(contrast, box_mean(grey, 9) >= grey.mean())).clamp_min(_STEEP)
+    steep = contrast > least
     density = _nearby(steep)
-    crowded = density > _CROWDED
+    crowded = density > _CROWDED + 2 * median(density)
     rejected = torch.zeros_like(steep)
     if crowded.float().mean() > _MOST:
         return rejected
@@ -96,7 +101,13 @@ def _letters(photo: Photographs, tone: ToneCurve, grid: Tensor) -> Tensor:
     found = crowded & (_nearby(rejected) > _REJECTED * density)
     found &= widened(_in_rows(found), 2 * _ROW)
     around = F.interpolate(widened(found, 6).float(), steep.shape[2:]) > 0
-    return ~widened(~widened(steep & around & widened(rejected, 3), 2), 2)  # with filled strokes
+    strokes = steep & around & widened(rejected, 3)
+    strokes |= widened(strokes, _DOTS) & (_contrast(photo.values) > least)
+    return ~widened(~widened(strokes, 2), 2)  # filled
+
+
+def _contrast(x: Tensor) -> Tensor:
+    return (F.max_pool2d(x, 3, 1, 1) + F.max_pool2d(-x, 3, 1, 1)).amax(1, keepdim=True)
 
 
 def _nearby(marks: Tensor) -> Tensor:

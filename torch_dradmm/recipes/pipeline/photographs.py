@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Literal
 
@@ -12,17 +11,17 @@ from torch import Tensor
 from ..._checks import checked_together, read
 from ..._diagnostics import Diagnostic, emit
 from ..._tensors import map_tensors, widened
-from ..._tone import ToneCurve, to_linear, to_srgb
+from ..._tone import to_linear, to_srgb
 from ...estimates.blur import estimation, given
 from ...estimates.blur.finding import LARGEST, SMALLEST, BlurPlan
-from ...estimates.blur.overlay import overlays
 from ...estimates.blur.photographs import PhotoBatch
 from ...estimates.video import between_bars, is_interlaced, one_field
 from ..measurement import Measurement, Source
 from ..noise.gaussian import Gaussian
-from ..physics.camera import Camera, camera_of
+from ..physics.camera import Camera
 from ..priors.base import Prior
 from .blind import diagnostics_of, restored_by, stages
+from .captions import captions_in, keeping, photographs_in, restore_around_captions
 from .false_colour import without_false_colour
 from .findings import Restoration
 from .restore import restore
@@ -50,7 +49,7 @@ def restore_photographs(
     noise = data.noise
     if not (isinstance(data.physics, Camera) and b.ndim == 4 and isinstance(noise, Gaussian)):
         return _as_given(data, prior, knowledge, bool(linear), region)
-    photos, inside = PhotoBatch(b, mask, data.source.has_eight_bits(b), linear), None
+    photos, inside = photographs_in(data, linear), None
     eight_bits = read(photos.eight_bits)
     may_have_bars = knowledge != "kernel" or (eight_bits.all() and noise.robust is not False)
     if may_have_bars and not data.physics.wraps:
@@ -82,13 +81,11 @@ def _with_kernel(
     curved = has_eight_bits or photos.linear
     tone = given.tone_curve(photos, kernels) if curved else None
     if isinstance(data.noise, Gaussian) and data.noise.robust is not False:  # or none is erased
-        field = camera_of(data, "A caption").field
-        grids = kernels.mean(1)[:, None, None] if field is None else field.grid
-        letters = overlays(photos, grids, tone or ToneCurve.of(b[:, 0, 0, 0].float()))
+        letters = captions_in(data, photos, tone)
     if curved and letters is not None:
         tone = given.tone_curve(photos.without(letters), kernels)
     data = replace(data, tone=map_tensors(lambda x: x.to(b), tone))
-    return _keeping(letters, data, lambda rest: restore(rest, prior))
+    return keeping(letters, data, lambda rest: restore(rest, prior))
 
 
 def _by_plans(plans: list[BlurPlan], data: Measurement, prior: Prior) -> Restoration:
@@ -96,19 +93,7 @@ def _by_plans(plans: list[BlurPlan], data: Measurement, prior: Prior) -> Restora
     if any(plan.overlay is not None for plan in plans):
         none = torch.zeros_like(data.b[:1, :1], dtype=torch.bool)
         letters = torch.cat([none if plan.overlay is None else plan.overlay for plan in plans])
-    return _keeping(letters, data, lambda rest: restored_by(plans, rest, prior))
-
-
-def _keeping(
-    letters: Tensor | None, data: Measurement, solve: Callable[[Measurement], Restoration]
-) -> Restoration:
-    """Solve without the pixels of a caption, and put those back."""
-    if letters is None:
-        return solve(data)
-    result = solve(
-        data.with_values(data.b, ~letters if data.mask is None else data.mask & ~letters)
-    )
-    return replace(result, picture=torch.where(letters, data.b, result.picture))
+    return keeping(letters, data, lambda rest: restored_by(plans, rest, prior))
 
 
 def _as_given(
@@ -118,10 +103,10 @@ def _as_given(
     if linear:
         data = replace(data.with_values(to_linear(data.b), data.mask), source=Source())
     if knowledge == "kernel":
-        result = restore(data, prior)
+        result = restore_around_captions(data, prior)
     else:
-        photos = PhotoBatch(data.b, data.mask, data.source.has_eight_bits(data.b), False)
-        result = _by_plans(_plans(data, photos, knowledge, region), data, prior)
+        plans = _plans(data, photographs_in(data, False), knowledge, region)
+        result = _by_plans(plans, data, prior)
     return replace(result, picture=to_srgb(result.picture)) if linear else result
 
 
