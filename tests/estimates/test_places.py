@@ -166,6 +166,24 @@ def test_two_shakes_are_found_as_two_and_not_as_their_blend():
     )
 
 
+@pytest.mark.parametrize("radius", [3.9, 4.8])
+def test_the_disk_of_a_part_gets_its_own_radius(radius):
+    blur = found(halves(None, dr.kernels.disk(radius), WIDE), prior="tv", unroll=1)[1]
+    assert blur.parameters["radius"] == pytest.approx(radius, rel=0.05)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_clouds_are_not_taken_for_a_defocus(seed):
+    rng = np.random.default_rng(seed)
+    octaves = (
+        ndimage.gaussian_filter(rng.normal(size=(200, 200)), n) * n**2 for n in (2, 4, 8, 16)
+    )
+    scene = 0.6 + 0.015 * sum(octaves)
+    blurred = ndimage.convolve(scene, camera_shake(rng, 11))
+    picture = sensor.stored(sensor.with_noise(blurred, rng, 0.004), 85)
+    assert registered_psnr(found(picture)[0], scene) > registered_psnr(picture / 255, scene) - 0.5
+
+
 def test_a_grainy_shake_gains():
     rng, scene = np.random.default_rng(1), data.coffee()[60:280, 120:380].mean(2) / 255
     grain = ndimage.gaussian_filter(rng.normal(0, 0.1, scene.shape), 0.7)

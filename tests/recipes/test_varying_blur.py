@@ -154,6 +154,7 @@ def test_a_rolled_shot_gets_a_field_of_kernels(rng):
     assert psnr(ndimage.shift(x, offset[0], mode="reflect"), scene) > psnr(photo / 255, scene) + 1.5
 
 
+@pytest.mark.filterwarnings("ignore::torch_dradmm.ModelWarning")
 def test_no_roll_is_looked_for_in_a_defocus_that_varies(rng, monkeypatch):
     monkeypatch.setattr(search, "rolled", lambda *_: pytest.fail("a lens does not roll"))
     scene = torch.tensor(data.camera()[40:360, 100:420] / 255).float()[None, None]
@@ -172,12 +173,25 @@ def test_one_kernel_is_kept_against_a_field_that_fits_worse(rng, monkeypatch):
     by_chance = torch.tensor(poses + np.outer(time, [0, 0, 3])).float()
     field = Motion(by_chance, torch.full((48,), 1 / 48), scene.shape)
     asked = []
-    monkeypatch.setattr(search, "rolled", lambda *_: asked.append(field) or (roll._field(field), 0))
+    monkeypatch.setattr(search, "rolled", lambda *_: asked.append(field) or [roll._field(field)])
     photo = stored(with_noise(rolled(scene, poses), rng, 0.015))
     _, solution = dr.deblur(photo, prior="tv", unroll=1, return_solution=True)
     assert asked
-    assert solution.blur[0].model == "shake"
+    assert (solution.blur[0].model, solution.blur[0].verdict) == ("shake", "trusted")
     assert solution.psf_grid is None
+
+
+def test_a_poor_first_attempt_does_not_make_a_roll_of_a_plain_shake(rng, monkeypatch):
+    scene, time = data.camera()[40:360, 100:420] / 255, np.linspace(-1, 1, 48)
+    poses = np.stack([6 * time**2 - 2, 5 * time, 0 * time], 1)
+    poor = batches.framed(dr.kernels.motion(9, 60)[None, None].float(), 70)
+    monkeypatch.setattr(search.Rounds, "attempts", lambda _, flips, __: [poor] * len(flips))
+    photo = stored(with_noise(rolled(scene, poses), rng, 0.005))
+    _, solution = dr.deblur(photo, prior="tv", unroll=1, return_solution=True)
+    assert solution.psf_grid is None
+    assert float(batches.width(solution.psf)) == pytest.approx(
+        poses.var(0).sum() ** 0.5 / 2**0.5, rel=0.2
+    )
 
 
 @given(st.integers(0, 99))

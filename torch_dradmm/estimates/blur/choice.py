@@ -1,20 +1,31 @@
-"""Choosing the few proposals that restore most together."""
+"""Choosing the few proposals that restore most together, and their shares of the result."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import torch
+from torch import Tensor
 
 from ...kernels import batches
+from ...models.estimator.fits import local_mean
+from ...models.scorer import STEP
+from ..statistics import ramp
 from .finding import Proposal
 from .scoreboard import Scoreboard
+from .spectrum import CLEAR
 
 MOST_KERNELS = 4
 SOFT = 0.8  # the σ of a kernel that is only the softness of a sharp picture
 _FURTHER = 0.07  # the share of the gain so far that the best of many kernels adds by chance
 _WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may fall short
 _ROTATED = 0.7  # the factor on the gain of a kernel rotated by 180°, which is seldom the right one
-_NARROWER, _NEARLY = 0.65, 0.7  # shares of a shake's width, and of its gain
 _ALIKE = 0.86  # the overlap from which two kernels stand for one blur
+_TEMPERATURE = 0.25  # of the blend. Where two choices are near, their errors partly cancel.
+_SOFTNESS = 0.8  # the variance of the blur that a sharp scene seems to have
+# A kernel is a gamble if it is wide, as a share of the picture's side, and promises few decibels.
+_WIDE, _MODEST = (0.012, 0.024), (4.5, 2.5)
+_HEDGE = 0.5  # the share that the input then keeps
 
 
 def winners(board: Scoreboard, most: int = MOST_KERNELS) -> list[Proposal]:
@@ -29,6 +40,20 @@ def winners(board: Scoreboard, most: int = MOST_KERNELS) -> list[Proposal]:
     return sorted(chosen, key=board.gain, reverse=True)
 
 
+def shares(board: Scoreboard, chosen: Sequence[Proposal]) -> Tensor:
+    """`(proposals, rows, columns)`: each one's share of the result. The rest is the input's."""
+    soft = (local_mean((-board.options(chosen) / _TEMPERATURE).softmax(0), 3) - 0.04).relu()
+    found = (soft / soft.sum(0))[1:] * board.seen
+    modesty = ramp(torch.tensor(board.gain(*chosen)), _MODEST)
+    for proposal, share in zip(chosen, found, strict=True):
+        # Unless the spectrum vouches for it, a kernel may hold the scene's own softness or shapes.
+        doubt = min(max(2.5 - 1.5 * board.evidence[proposal] / CLEAR, 0), 1)
+        width = torch.tensor(proposal.width / STEP / board.seen.numel() ** 0.5)
+        hedge = _SOFTNESS / (proposal.width**2 + _SOFTNESS) + _HEDGE * modesty * ramp(width, _WIDE)
+        share *= 1 - doubt * (proposal.model != "defocus") * float(hedge)
+    return found
+
+
 def _next(board: Scoreboard, chosen: list[Proposal]) -> list[Proposal]:
     """The proposal that adds most to those chosen, or none if it is not worth a solve."""
     so_far, pool = board.gain(*chosen), [x for x in board.changes if x.width > SOFT]
@@ -37,23 +62,9 @@ def _next(board: Scoreboard, chosen: list[Proposal]) -> list[Proposal]:
     def merit(x: Proposal) -> float:
         return adds[x] * (_ROTATED if x.is_rotated else 1) + _SIMPLER * (x.model != "shake")
 
-    def spares(narrow: Proposal, wide: Proposal) -> bool:
-        """Whether a narrow shake does nearly as well. A haze gains by sharpening a soft scene."""
-        return (
-            narrow.is_free
-            and wide.is_free
-            and narrow.width < _NARROWER * wide.width
-            and board.dips[narrow] >= _NEARLY * board.dips[wide]
-            and adds[narrow] > max(_NEARLY * adds[wide], 1)
-        )
-
-    for x in sorted(pool, key=merit, reverse=True):
-        is_new = adds[x] >= max(_WORTH, _FURTHER * so_far * x.is_free) and not any(
-            _is_alike(x, y) for y in chosen
-        )
-        if is_new and not any(spares(y, x) for y in pool):
-            return [x]
-    return []
+    least = max(_WORTH, _FURTHER * so_far)
+    worthy = (x for x in sorted(pool, key=merit, reverse=True) if adds[x] >= least)
+    return next(([x] for x in worthy if not any(_is_alike(x, y) for y in chosen)), [])
 
 
 def _is_alike(first: Proposal, second: Proposal) -> bool:

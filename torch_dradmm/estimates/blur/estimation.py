@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._tone import ToneCurve
 from ...kernels import batches
-from .choice import MOST_KERNELS, winners
+from .choice import MOST_KERNELS, shares, winners
 from .finding import LARGEST, BlurPlan, Finding, Proposal
 from .overlay import overlays
 from .photographs import PhotoBatch
@@ -134,6 +134,6 @@ def _plan(
         restored,
         board.blurred * (1 - restored) * (verdict != "sharp"),
     )
-    shares = board.shares(chosen)[:, None, None]
-    exact = len(chosen) == 1 and chosen[0].grid is None and board.dips[chosen[0]] >= CLEAR
-    return BlurPlan(finding, tone, list(zip(chosen, shares, strict=True)), exact, level)
+    parts = list(zip(chosen, shares(board, chosen)[:, None, None], strict=True))
+    exact = len(chosen) == 1 and chosen[0].grid is None and board.evidence[chosen[0]] >= CLEAR
+    return BlurPlan(finding, tone, parts, exact, level)

@@ -7,8 +7,6 @@ from __future__ import annotations
 
 import math
 
-from torch import Tensor
-
 from ...kernels import batches
 from ...ops.varying_blur import middle_of
 from . import formulas, scales

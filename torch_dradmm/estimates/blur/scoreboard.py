@@ -15,6 +15,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from ..._tensors import box_mean, widened
+from ...kernels import batches
 from ...models.estimator.fits import local_mean
 from ...models.scorer import SAY, STEP
 from ..statistics import ramp
@@ -28,23 +29,22 @@ _LIMITS = (-2.5, 1.2)  # of one cell's score
 # (the side in cells of a neighbourhood, its weight). A flat cell follows its surroundings.
 _POOLING = ((5, 1.0), (13, 0.6), (41, 0.08))
 _OF_TILE, _OF_FRAME = 2.5, 3.0  # the weights of the evidence in a tile's spectrum, and the frame's
-_LEAD = 1.5
-FIELD = 1
-_TP = 0.08
-_UNPROVEN, _PROOF = 12, 0.04
-_HEDGE, _SURE, _WIDE = 0.5, (4.5, 2.5), (0.012, 0.024)
+_OF_LEAD = 1.5  # a field's evidence, for each unit of cost by which it beats all single kernels
 _CHANCE = 0.15  # the cost from which a kernel is hopeless
 _USUAL = 0.45  # the share of the frame's gain that a place with the same blur reaches
+_BLOCKWISE = 0.2  # by which the scorer underrates a field, since it sees that block by block
 # The scorer is too cautious, but less so with a free kernel, which was fitted to this very scene.
 _BIAS = {"shake": 0.1, "defocus": -0.55, "motion": -0.15, "gaussian": -0.15}
 _DEPTH = 0.2  # a disk's further credit where a part is sharp, so that the rest is out of focus
 _BOLD = 2.0  # the σ in pixels from which a kernel has all of that bias
 # A kernel that spans more of the picture than this may have copied the scene's own shapes.
-_SPAN, _OVERFIT = 0.12, 3.5
+_SPAN, _OVERFIT = 0.11, 4.5
+# Clouds and glows look defocused too. So a disk pays for its span, unless a spectrum has its zeros
+# and the blur map agrees: among many large disks, one has those zeros by chance.
+_UNPROVEN, _PROOF = 12, 0.04
 _GLARE = 6  # cells around a lamp, where the scorer is too gloomy to refuse a kernel
-_SOFTNESS = 0.8  # the variance of the blur that a sharp scene seems to have
-_TEMPERATURE = 0.25  # of the blend. Where two choices are near, their errors partly cancel.
 # Each pair holds the two ends of a soft threshold.
+_WIDER = (2.0, 1.2)  # the log-moment by which a disk exceeds the map's blur, and the map agrees
 _HARMFUL = (0.0, 0.5)  # the cost at which a sharp cell refuses a kernel
 _BLURRED = (-9.0, -8.0)  # the logarithm of the error at which it is visibly blurred
 _RESTORED = (-0.15, -0.5)  # the cost at which it becomes visibly better
@@ -59,10 +59,10 @@ class Scoreboard:
         self, photo: Photographs, survey: Survey, spectrum: Spectrum, first: Sequence[Proposal]
     ) -> None:
         self.survey, self.spectrum, self.seen = survey, spectrum, survey.seen
-        self.dips: dict[Proposal, float] = {}  # how much of the spectrum's dips each explains
-        self.changes: dict[Proposal, Tensor] = {}
-        self.pooled: dict[Proposal, Tensor] = {}
+        self.changes: dict[Proposal, Tensor] = {}  # as the scorer gives them
+        self.evidence: dict[Proposal, float] = {}  # for each as the blur of the whole frame
         self.is_layered = False  # if so, the frame's spectrum would favour a blend of the kernels
+        self._pooled: dict[Proposal, Tensor] = {}
         self._costs: dict[tuple[Proposal, bool], Tensor] = {}
         scores, lamps = torch.stack([survey.scores(x) for x in first]), survey.lamps
         # The squared error that the blur has caused.
@@ -83,10 +83,10 @@ class Scoreboard:
 
     def replace(self, old: Proposal, new: Proposal) -> None:
         self.add([new])
-        del self.changes[old], self.pooled[old]
+        del self.changes[old]
 
     def _record(self, proposal: Proposal, change: Tensor) -> None:
-        """Pool the scores around each cell, and add the evidence of the tiles' spectra."""
+        """Pool the scores around each cell, and weigh the evidence of the spectra."""
         change = change.clamp(*_LIMITS)
         both = torch.stack([self.weights * change, self.weights])
         sums, weights = torch.stack([w * box_mean(both, side) for side, w in _POOLING]).sum(0)
@@ -95,42 +95,47 @@ class Scoreboard:
             own = own - _OF_TILE * self.tile_dips(proposal)
         if proposal.grid is None:
             gain = float(self.spectrum.gains(proposal.kernel)) - FREEDOM * proposal.is_free
-        else:  # it leaves no dips in the frame's spectrum, and must beat each single kernel instead
-            gain = _LEAD * float(min(0, *map(self.mean, self.pooled.values())) - self.mean(own))
-        self.changes[proposal], self.pooled[proposal] = change, own
-        self.dips[proposal] = min(max(gain, 0), 2 * CLEAR)
+        else:  # a field leaves no dips in the frame's spectrum
+            gain = _OF_LEAD * float(min(0, *map(self.mean, self._pooled.values())) - self.mean(own))
+        self.changes[proposal], self._pooled[proposal] = change, own
+        self.evidence[proposal] = min(max(gain, 0), 2 * CLEAR)
 
-    def _cost(self, proposal: Proposal) -> Tensor:
-        own = self.pooled[proposal]
+    def _bias(self, proposal: Proposal) -> Tensor | float:
+        """What the scorer cannot know: how likely such a kernel is, and how it was found."""
         boldness = min(proposal.width / _BOLD, 1) ** 2
         span = proposal.kernel.shape[-1] / (STEP * min(self.seen.shape))
-        depth = (proposal.model == "defocus") * min(self.survey.sharp_share / 0.4, 1)
-        bias = (_BIAS[proposal.model] - _DEPTH * depth) * boldness
-        bias += _OVERFIT * max(span - _SPAN, 0)
+        bias: Tensor | float = _BIAS[proposal.model] * boldness + _OVERFIT * max(span - _SPAN, 0)
         if proposal.model == "defocus":
-            proof = (self.tile_dips(proposal) / _TP).clamp(max(depth, self.dips[proposal] / _PROOF))
-            bias += _UNPROVEN * span * (1 - proof).relu()
-        # A kernel that fits nearly everywhere gets the benefit of the doubt where little shows.
-        against = self.mean(ramp(own, _AGAINST))
-        credit = 0 if self.is_layered else _OF_FRAME * self.dips[proposal]
-        cost = own + bias - credit * (1 - ramp(against, _MIXED))
-        # But a place that shows much, and gains far less than the rest, has another blur.
-        excess = own - _USUAL * self.mean(own).clamp(-1.5, 0)
-        cost = torch.lerp(cost, excess + bias, ramp(excess, _VETO) * self._telling)
-        if proposal.grid is not None and FIELD:
-            cost = own + bias - credit
-        if proposal.model in ("defocus", "gaussian") and self.dips[proposal] < FREEDOM:
+            depth = min(self.survey.sharp_share / 0.4, 1)
+            proof = (self.tile_dips(proposal) / 2).clamp_min(self.evidence[proposal]) / _PROOF
+            excess = batches.log_moments(proposal.kernel)[0, 0] - self.survey.moments[:1]
+            proof = proof.clamp(depth, 1) * ramp(box_mean(excess, 13)[0], _WIDER)
+            bias += _UNPROVEN * span * (1 - proof) - _DEPTH * depth * boldness
+        if proposal.model in ("defocus", "gaussian") and self.evidence[proposal] < FREEDOM:
             # The soft glow between stars looks blurred, but a lens would have spread the stars too.
             near = widened(self.survey.points, proposal.kernel.shape[-1] // STEP)[0, 0]
-            cost = cost + _LIMITS[1] * boldness * near
+            bias += _LIMITS[1] * boldness * near
+        return bias
+
+    def _cost(self, proposal: Proposal) -> Tensor:
+        own = self._pooled[proposal]
+        # A kernel that fits nearly everywhere gets the benefit of the doubt where little shows.
+        credit = 0 if self.is_layered else _OF_FRAME * self.evidence[proposal]
+        usual: Tensor | float = _BLOCKWISE
+        if proposal.grid is None:
+            credit *= 1 - float(ramp(self.mean(ramp(own, _AGAINST)), _MIXED))
+            usual = _USUAL * self.mean(own).clamp(-1.5, 0)
+        # But a place that shows much, and gains far less than the rest, has another blur.
+        cost = torch.lerp(own - credit, own - usual, ramp(own - usual, _VETO) * self._telling)
         # Pooling must not carry a kernel over the outline of a sharp part.
         harm = local_mean(self.changes[proposal][None], 3)[0]
-        return torch.lerp(cost, harm, self.survey.sharp * ramp(harm, _HARMFUL))
+        refusal = self.survey.sharp * ramp(harm, _HARMFUL)
+        return torch.lerp(cost + self._bias(proposal), harm, refusal)
 
     def mean(self, cells: Tensor) -> Tensor:
         return (self.weights * cells).sum() / self.weights.sum()
 
-    def _options(self, proposals: Sequence[Proposal]) -> Tensor:
+    def options(self, proposals: Sequence[Proposal]) -> Tensor:
         """The costs of the input and of each proposal."""
         keys = [(x, self.is_layered) for x in proposals]
         self._costs |= {key: self._cost(key[0]) for key in keys if key not in self._costs}
@@ -138,7 +143,7 @@ class Scoreboard:
 
     def least(self, proposals: Sequence[Proposal]) -> Tensor:
         """The cost of the best choice at each place, among these proposals and the input."""
-        return self._options(proposals).amin(0)
+        return self.options(proposals).amin(0)
 
     def gain(self, *proposals: Proposal) -> float:
         """The decibels that the best choice at each place is expected to gain."""
@@ -146,20 +151,6 @@ class Scoreboard:
 
     def ranked(self) -> list[Proposal]:
         return sorted(self.changes, key=self.gain, reverse=True)
-
-    def shares(self, proposals: Sequence[Proposal]) -> Tensor:
-        """`(proposals, rows, columns)`: each one's share of the result. The rest is the input's."""
-        costs = self._options(proposals)
-        shares = local_mean((-costs / _TEMPERATURE).softmax(0), 3)
-        shares = (shares - 0.04).relu()
-        fullest = costs.new_tensor([self._fullest_share(x, self.gain(*proposals)) for x in proposals]).view(-1, 1, 1)
-        return (shares / shares.sum(0))[1:] * fullest * self.seen
-
-    def _fullest_share(self, proposal: Proposal, total: float) -> float:
-        """Unless the spectrum vouches for it, a kernel may hold the scene's own softness too."""
-        doubt = min(max(2.5 - 1.5 * self.dips[proposal] / CLEAR, 0), proposal.model != "defocus")
-        risk = _HEDGE * float(ramp(torch.tensor(total), _SURE)) * float(ramp(torch.tensor(proposal.width / STEP / self.seen.numel() ** 0.5), _WIDE))
-        return 1 - doubt * (_SOFTNESS / (proposal.width**2 + _SOFTNESS) + risk)
 
     def restored(self, proposals: Sequence[Proposal]) -> Tensor:
         """From 0 to 1: where these proposals make the picture visibly better."""

@@ -27,12 +27,13 @@ from .survey import Survey
 from .tiles import LONGEST, TILE, Tiles
 from .tone_curve import curvature
 
-_GOOD = -0.6
+_CONVINCING = -0.6  # the mean score from which one attempt is enough
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
 _LAYERED = 0.08  # the tiles' disagreement from which they may have several blurs
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
 _OF_TILES, _LINES, _LOCAL_SEARCHES = 8, 5, 3  # the most proposals of those kinds
 _AFFORDABLE = 3e6  # pixels; a larger picture gets fewer, since each is scored all over
+_MOST_OF = 0.4  # of the picture; a larger part would show what the attempts have seen already
 _MINOR = 0.08  # the share of the blurred detail that is worth a formula of its own
 _NEAR, _SHORT = 0.3, 2.3  # log-moments: within which one line serves; up to which the map knows it
 _WELL = -0.5  # the cost below which a place needs no further proposals
@@ -71,16 +72,19 @@ class Search:
 
     def has_no_curve(self) -> bool:
         """Whether the best kernel fits clearly better on the values than behind a tone curve."""
-        best, photograph = self.board.ranked()[0], self.rounds.photographs
+        best = self.board.ranked()[0]
         start = self.rounds.start(scales.padded(best.kernel))
         trace = self.rounds.by_support(start, 0, 1, lambda r, e: curvature(r.photographs, e.kernel))
-        curved, plain = (
-            Spectrum.of(photograph, ToneCurve.of(best.kernel, *curve)).gains(best.kernel)
-            for curve in (scales.USUAL_CURVE, ())
-        )
+        curved = self.board.spectrum if self.rounds.curved else self._spectrum(*scales.USUAL_CURVE)
+        plain = self._spectrum() if self.rounds.curved else self.board.spectrum
+        lead = (curved.gains(best.kernel) - plain.gains(best.kernel)).clamp(-0.1, 0.1)
         # Both signs mislead where the kernel itself is wrong.
-        doubt = 2 * max(CLEAR - self.board.dips[best], 0)
-        return bool(trace + 2.3 * (curved - plain).clamp(-0.1, 0.1) + doubt < -0.03)
+        doubt = 2 * max(CLEAR - self.board.evidence[best], 0)
+        return bool(trace + 2.3 * lead + doubt < -0.03)
+
+    def _spectrum(self, *curve: float) -> Spectrum:
+        photograph = self.rounds.photographs
+        return Spectrum.of(photograph, ToneCurve.of(photograph.values, *curve))
 
     def is_sharp(self) -> bool:
         board = self.board
@@ -103,13 +107,14 @@ class Search:
         """Whether more attempts may help, since none so far explains the spectrum."""
         if self.model == "gaussian" or not self.attempts or not self._may_be_shaken():
             return False
-        return self.board.dips[self.board.ranked()[0]] < CLEAR
+        return self.board.evidence[self.board.ranked()[0]] < CLEAR
 
     def try_again(self, *flips: tuple[int, ...]) -> None:
         """If in doubt, make a further attempt on each of these mirror images."""
-        board = self.board
-        best = board.ranked()[0]
-        if self.is_unsure() or (best.is_free and len(self.attempts) < 2 and board.mean(board.changes[best]) > _GOOD):
+        best = self.board.ranked()[0]
+        # A kernel with a part mirrored passes the same frequencies, so the scorer must agree.
+        is_weak = best.is_free and self.board.mean(self.board.changes[best]) > _CONVINCING
+        if self.is_unsure() or (is_weak and len(self.attempts) == 1):
             self.add(found := self.rounds.attempts(flips, lambda: None))
             self.attempts += found
 
@@ -127,7 +132,7 @@ class Search:
         """Propose the path that the tiles show, and say whether its field clearly wins."""
         self.board.add(rolled(tiles))
         best = self.board.ranked()[0]
-        return best.grid is not None and self.board.dips[best] >= CLEAR
+        return best.grid is not None and self.board.evidence[best] >= CLEAR
 
     def try_layers(self, tiles: Tiles) -> None:
         """Propose the tiles' own kernels, if those differ."""
@@ -163,14 +168,14 @@ class Search:
         """Estimate kernels for the places that are worst explained."""
         board = self.board
         untried = torch.ones_like(board.error)
-        for _ in range(math.ceil(self.effort * _LOCAL_SEARCHES)):
+        for _ in range(math.ceil(self.effort * (1 if board.is_layered else _LOCAL_SEARCHES))):
             left = self._unexplained()
             if board.share(left * untried) < 1 - ENOUGH:
                 break
             box = _fullest(left * untried * board.weights, TILE // STEP)
             pixels = (slice(STEP * span.start, STEP * span.stop) for span in box)
             part = self.rounds.photographs.masked(left > 0.5).part(*pixels)
-            if part.frame == self.rounds.photographs.frame:
+            if self.attempts and math.prod(part.frame) > _MOST_OF * untried.numel() * STEP**2:
                 break
             largest = min(self.rounds.largest, min(part.frame) // 3 | 1)
             rounds = replace(self.rounds, photographs=part, largest=largest)

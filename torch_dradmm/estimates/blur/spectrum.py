@@ -29,7 +29,7 @@ _PIXELS = 900**2
 FREEDOM = 0.03  # the gain that a kernel of any shape has merely by its many parameters
 CLEAR = 0.3  # a gain that no chance produces
 _MOST_TILES = 48
-_AT_ONCE = 80  # fits, whose Jacobians then stay in the cache
+_AT_ONCE = 24  # fits, whose arrays then stay in the cache
 _PLACES, _SIDE = 80, 132  # the most places with a spectrum of their own; their least side in pixels
 _FADE, _GLOW = 6, 6  # pixels; a clipped lamp has a bright rim that was cut off too
 _SIGMAS = (0.1, 0.8, 1.3, 1.9, 2.7, 3.8)
@@ -116,11 +116,13 @@ class Spectrum:
         """`(N, K)` for kernels `(N or 1, K, side, side)`: the mean squared error in the logarithm,
         on every `stride`th frequency."""
         index, smooth = map_tensors(lambda x: x[..., ::stride], (self.index, self.smooth))
-        passed, target = torch.broadcast_tensors(
-            self._passed(kernels)[..., index].log(), self.target[:, None, ::stride]
-        )
-        parts = zip(*(x.flatten(0, 1).split(_AT_ONCE) for x in (passed, target)), strict=True)
-        return torch.cat([smooth.misfit(*part) for part in parts]).view(len(target), -1)
+        found, count = [], len(self.target)
+        for part in kernels.split(max(_AT_ONCE // count, 1), 1):
+            passed, target = torch.broadcast_tensors(
+                self._passed(part)[..., index].log(), self.target[:, None, ::stride]
+            )
+            found.append(smooth.misfit(passed.flatten(0, 1), target.flatten(0, 1)).view(count, -1))
+        return torch.cat(found, 1)
 
     def _passed(self, kernels: Tensor) -> Tensor:
         """The kernels' power spectra, smeared as the window of a tile smears them."""

@@ -95,15 +95,16 @@ def _layers(
         view = streets.outdoors if rng.random() < 0.45 else streets.busy_view
         return view(rng, patches, size).clip(0, 1) @ mix
 
-    def subject(blur: Blur) -> Layer:
+    def subject(blur: Blur, far: bool = False) -> Layer:
         """Clothes and faces are often plainer than whole scenes."""
         own = photograph()
-        if rng.random() < 0.45:
+        if rng.random() < (0.8 if far else 0.45):
             level, contrast = rng.uniform(0.05, 0.85), log_uniform(rng, 0.2, 1)
             own = (level + contrast * (own - own.mean())).clip(0, 1)
         if rng.random() < 0.22:
             own = own * _cloth(rng, size)
-        cover = streets.silhouette(rng, size) if rng.random() < 0.45 else _figure(rng, size)
+        is_figure = far or rng.random() < 0.55
+        cover = _figure(rng, size, far) if is_figure else streets.silhouette(rng, size)
         return Layer(response.to_light(own.astype(np.float32)), cover.astype(np.float32), blur)
 
     choice = rng.random()
@@ -117,6 +118,9 @@ def _layers(
     behind = (streets.by_night if night else streets.by_day)(rng, behind).astype(np.float32)
     if choice < 0.09:
         return [Layer(behind, None, still)]
+    if rng.random() < 0.13:  # passers-by before a still camera
+        walks = (_own_motion(rng, np.zeros(128, complex), 50) for _ in range(rng.integers(1, 4)))
+        return [Layer(behind, None, still), *(subject(walk, far=True) for walk in walks)]
     if choice < 0.32:  # one blur for the whole frame, which a roll may reshape
         kernel = min((handheld_blur(rng, size // 4) for _ in range(2)), key=np.max)
         other = elsewhere(rng, kernel) if kernel.size > 1 and rng.random() < 0.35 else kernel
@@ -147,11 +151,12 @@ def _layers(
     ]
 
 
-def _figure(rng: np.random.Generator, size: int) -> np.ndarray:
+def _figure(rng: np.random.Generator, size: int, far: bool) -> np.ndarray:
     """The opacity of a body with a few limbs."""
     sheet, joints = Image.new("L", (2 * size, 2 * size)), [rng.uniform(0.2, 1.8, 2) * size]
-    pen, girth = ImageDraw.Draw(sheet), size * log_uniform(rng, 0.25, 1.1)
-    upright = rng.random() < 0.6
+    pen = ImageDraw.Draw(sheet)
+    girth = size * (log_uniform(rng, 0.15, 0.5) if far else log_uniform(rng, 0.25, 1.1))
+    upright = far or rng.random() < 0.6
     for count in range(rng.integers(2, 8)):
         start = joints[rng.integers(len(joints))]
         width = girth * (rng.uniform(0.15, 0.6) if count else 1)
@@ -202,14 +207,14 @@ def _path(rng: np.random.Generator, length: float) -> np.ndarray:
     return path * length / max(np.ptp(path.real), np.ptp(path.imag))
 
 
-def _own_motion(rng: np.random.Generator, shake: np.ndarray) -> Blur:
+def _own_motion(rng: np.random.Generator, shake: np.ndarray, longest: float = 32) -> Blur:
     """The blur of a subject in a shaken shot: it is nearer, or walks, or the camera follows it."""
     choice, times = rng.random(), np.linspace(-0.5, 0.5, len(shake))
     if choice < 0.1 and shake.any():
         return SHARP, SHARP
     if choice < 0.3 and shake.any():
         return (_trace(shake * log_uniform(rng, 0.5, 1.8)),) * 2
-    move = log_uniform(rng, 4, 32) * np.exp(1j * rng.uniform(0, 2 * np.pi))
+    move = log_uniform(rng, longest / 8, longest) * np.exp(1j * rng.uniform(0, 2 * np.pi))
     first = _trace(shake + move * (times + complex(*rng.normal(0, 0.12, 2)) * times**2))
     if rng.random() < 0.6:
         return first, first
