@@ -21,7 +21,7 @@ _FURTHER = 0.07  # the share of the gain so far that the best of many kernels ad
 _WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may fall short
 _ROTATED = 0.7  # the factor on the gain of a kernel rotated by 180°, which is seldom the right one
 _ALIKE = 0.86  # the overlap from which two kernels stand for one blur
-_TEMPERATURE = 0.25  # of the blend. Where two choices are near, their errors partly cancel.
+_TEMPERATURE = 0.35  # of the blend. Where two choices are near, their errors partly cancel.
 _SOFTNESS = 0.8  # the variance of the blur that a sharp scene seems to have
 # A kernel is a gamble if it is wide, as a share of the picture's side, and promises few decibels.
 _WIDE, _MODEST = (0.012, 0.024), (4.5, 2.5)

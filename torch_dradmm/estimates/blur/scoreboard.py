@@ -49,7 +49,7 @@ _HARMFUL = (0.0, 0.5)  # the cost at which a sharp cell refuses a kernel
 _BLURRED = (-9.0, -8.0)  # the logarithm of the error at which it is visibly blurred
 _RESTORED = (-0.15, -0.5)  # the cost at which it becomes visibly better
 _AGAINST, _VETO = (-0.2, 0.0), (-0.25, 0.0)  # the costs at which it opposes, and refuses, a kernel
-_MIXED = (0.07, 0.16)  # the opposing share of the frame at which that has several blurs
+_MIXED = (0.015, 0.04)  # the opposing share of the frame at which that has several blurs
 
 
 class Scoreboard:
