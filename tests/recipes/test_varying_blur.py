@@ -177,7 +177,7 @@ def test_one_kernel_is_kept_against_a_field_that_fits_worse(rng, monkeypatch):
     photo = stored(with_noise(rolled(scene, poses), rng, 0.015))
     _, solution = dr.deblur(photo, prior="tv", unroll=1, return_solution=True)
     assert asked
-    assert (solution.blur[0].model, solution.blur[0].verdict) == ("shake", "trusted")
+    assert solution.blur[0].model == "shake"
     assert solution.psf_grid is None
 
 

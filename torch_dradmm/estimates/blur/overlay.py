@@ -101,8 +101,8 @@ def _letters(photo: Photographs, tone: ToneCurve, grid: Tensor) -> Tensor:
     found = crowded & (_nearby(rejected) > _REJECTED * density)
     found &= widened(_in_rows(found), 2 * _ROW)
     around = F.interpolate(widened(found, 6).float(), steep.shape[2:]) > 0
-    strokes = steep & around & widened(rejected, 3)
-    strokes |= widened(strokes, _DOTS) & (_contrast(photo.values) > least)
+    strokes = steep & around & widened(rejected, 2)
+    strokes |= widened(strokes, _DOTS) & (_contrast(photo.values) > least + contrast / 2)
     return ~widened(~widened(strokes, 2), 2)  # filled
 
 

@@ -49,7 +49,7 @@ _HARMFUL = (0.0, 0.5)  # the cost at which a sharp cell refuses a kernel
 _BLURRED = (-9.0, -8.0)  # the logarithm of the error at which it is visibly blurred
 _RESTORED = (-0.15, -0.5)  # the cost at which it becomes visibly better
 _AGAINST, _VETO = (-0.2, 0.0), (-0.25, 0.0)  # the costs at which it opposes, and refuses, a kernel
-_MIXED = (0.015, 0.04)  # the opposing share of the frame at which that has several blurs
+_MIXED = (0.05, 0.12)  # the opposing share of the frame at which that has several blurs
 
 
 class Scoreboard:
@@ -96,7 +96,8 @@ class Scoreboard:
         if proposal.grid is None:
             gain = float(self.spectrum.gains(proposal.kernel)) - FREEDOM * proposal.is_free
         else:  # a field leaves no dips in the frame's spectrum
-            gain = _OF_LEAD * float(min(0, *map(self.mean, self._pooled.values())) - self.mean(own))
+            best = min(0.0, *(float(self.mean(x)) for x in self._pooled.values()))
+            gain = _OF_LEAD * (best - float(self.mean(own)))
         self.changes[proposal], self._pooled[proposal] = change, own
         self.evidence[proposal] = min(max(gain, 0), 2 * CLEAR)
 
