@@ -158,7 +158,8 @@ def deblur(
         return_solution: Also return a `RecipeSolution`, with the certificate and all that was
             estimated. With `tile` it has no vectors, and its `residual`, `converged` and
             `iterations` are `(N, tiles)`.
-        **options: The options of `DRADMM`. `rtol` is 1e-3, or up to 9e-3 with unknown borders.
+        **options: The options of `DRADMM`. `rtol` is 1e-3, up to 9e-3 with unknown borders, and
+            3e-2 for a roll that was estimated.
 
     Returns:
         The sharp image as unclipped floats, in the shape and array type of `image`.

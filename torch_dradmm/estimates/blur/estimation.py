@@ -17,7 +17,7 @@ from .photographs import PhotoBatch
 from .pyramid import Report, Rounds
 from .refinement import refined
 from .scoreboard import ENOUGH
-from .search import Search
+from .search import ROOMY, Search
 from .spectrum import CLEAR
 
 STAGES = 8  # the calls of `report`
@@ -40,6 +40,9 @@ def estimate(
         return BlurPlan(nothing, ToneCurve.of(whole.photographs.values), [])
     level = _working_level(whole, model)
     search = _searched(_reduced(whole, level), model, photo.linear is None, report, local)
+    if search.is_cramped() and whole.largest >> level > LARGEST:
+        level += 1
+        search = _searched(_reduced(whole, level), model, photo.linear is None, lambda: None, local)
     report()
     best = [x.enlarged(level).as_grid for x in winners(search.board, 1)]
     letters = (
@@ -101,7 +104,7 @@ def _working_level(rounds: Rounds, model: str) -> int:
     found = winners(Search(_reduced(rounds, coarse), model, lambda: None).board, 1)
     size = float(batches.extent(found[0].kernel)) * 2**coarse if found else 0
     for level in range(coarse):
-        fits = size <= 0.8 * LARGEST * 2**level
+        fits = size <= ROOMY * LARGEST * 2**level
         is_wasteful = math.prod(frame) > _LARGE * 4**level and size >= (2 * _SMALL_KERNEL << level)
         if fits and not is_wasteful:
             return level

@@ -18,7 +18,7 @@ from ...kernels import batches
 from ...models.scorer import STEP
 from . import formulas, scales
 from .choice import SOFT, winners
-from .finding import Proposal
+from .finding import LARGEST, Proposal
 from .pyramid import Report, Rounds
 from .roll import rolled
 from .scoreboard import ENOUGH, Scoreboard
@@ -28,6 +28,7 @@ from .tiles import LONGEST, TILE, Tiles
 from .tone_curve import curvature
 
 _CONVINCING = -0.6  # the mean score from which one attempt is enough
+ROOMY = 0.8  # the share of the largest support up to which a kernel has room
 _GAUSSIAN = 0.96  # the cosine with a Gaussian from which a kernel counts as one
 _LAYERED = 0.08  # the tiles' disagreement from which they may have several blurs
 _RADII = tuple(2.2 * 1.25**n for n in range(8))  # of the disks that are tried at each place
@@ -85,6 +86,10 @@ class Search:
     def _spectrum(self, *curve: float) -> Spectrum:
         photograph = self.rounds.photographs
         return Spectrum.of(photograph, ToneCurve.of(photograph.values, *curve))
+
+    def is_cramped(self) -> bool:
+        """Whether the best shake fills its support, and may be cut off."""
+        return self.is_unsure() and bool(batches.extent(self._best_shake()) > ROOMY * LARGEST)
 
     def is_sharp(self) -> bool:
         board = self.board

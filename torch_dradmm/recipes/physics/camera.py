@@ -23,6 +23,7 @@ from .borders import Holes, PredictedFrame, WideFrame
 # Pixels beyond the frame converge slowly, and dominate the residual long after the picture has
 # converged. So the tolerances with unknown borders are looser.
 _FRAMED_RTOL, _PREDICTED_RTOL = 6e-3, 9e-3
+_ROUGH_RTOL = 3e-2  # for an estimated field, whose own errors are far larger
 _USUAL_NOISE = 0.01  # relative to the scene's scale; cleaner data need a tighter tolerance
 
 
@@ -133,6 +134,8 @@ class Camera(Physics):
         usual = super().rtol(data)
         if not self.blurs or self.wraps:
             return usual
+        if self.field is not None and data.kernel_uncertainty.of_estimate is not None:
+            return _ROUGH_RTOL * (usual / RTOL)
         level = (data.scene.noise / (_USUAL_NOISE * data.scene.scale)).detach()
         rtol, coverage = _FRAMED_RTOL * level.clamp(0.25, 1), data.coverage
         if self._predicts(data) and data.noise.gaussian:
