@@ -49,6 +49,8 @@ class Search:
         self.model = model
         self.survey = Survey(rounds.photographs, rounds.tone)
         self.effort = min(_AFFORDABLE / math.prod(rounds.photographs.frame), 1)
+        # Such a picture has no room for tiles, and too little detail for one attempt to be sure.
+        self.is_small = math.prod(rounds.photographs.frame) <= 2.5 * TILE**2
         needless = model in ("defocus", "motion") or (local and self.survey.is_much_sharp)
         self.attempts = [] if needless else rounds.attempts([()], report)
         spectrum = Spectrum.of(rounds.photographs, rounds.tone)
@@ -119,7 +121,7 @@ class Search:
         best = self.board.ranked()[0]
         # A kernel with a part mirrored passes the same frequencies, so the scorer must agree.
         is_weak = best.is_free and self.board.mean(self.board.changes[best]) > _CONVINCING
-        if self.is_unsure() or (is_weak and len(self.attempts) == 1):
+        if self.is_unsure() or ((is_weak or self.is_small) and len(self.attempts) == 1):
             self.add(found := self.rounds.attempts(flips, lambda: None))
             self.attempts += found
 
@@ -128,7 +130,7 @@ class Search:
 
     def tiles(self) -> Tiles | None:
         """The kernels of tiles, unless one kernel explains the whole frame's spectrum."""
-        if not self.is_unsure() or math.prod(self.rounds.photographs.frame) <= 2.5 * TILE**2:
+        if not self.is_unsure() or self.is_small:
             return None
         shake = self._best_shake()
         return Tiles(self.rounds, shake) if batches.extent(shake) <= LONGEST else None
