@@ -22,6 +22,7 @@ _WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may f
 _ROTATED = 0.7  # the factor on the gain of a kernel rotated by 180°, which is seldom the right one
 _ALIKE = 0.86  # the overlap from which two kernels stand for one blur
 _TEMPERATURE = 0.35  # of the blend. Where two choices are near, their errors partly cancel.
+_AT_LAMPS = 0.08  # there, a small share of the input would show the whole trail
 _SOFTNESS = 0.8  # the variance of the blur that a sharp scene seems to have
 # A kernel is a gamble if it is wide, as a share of the picture's side, and promises few decibels.
 _WIDE, _MODEST = (0.012, 0.024), (4.5, 2.5)
@@ -42,7 +43,8 @@ def winners(board: Scoreboard, most: int = MOST_KERNELS) -> list[Proposal]:
 
 def shares(board: Scoreboard, chosen: Sequence[Proposal]) -> Tensor:
     """`(proposals, rows, columns)`: each one's share of the result. The rest is the input's."""
-    soft = (local_mean((-board.options(chosen) / _TEMPERATURE).softmax(0), 3) - 0.04).relu()
+    temperature = _TEMPERATURE + (_AT_LAMPS - _TEMPERATURE) * board.survey.lamps
+    soft = (local_mean((-board.options(chosen) / temperature).softmax(0), 3) - 0.04).relu()
     found = (soft / soft.sum(0))[1:] * board.seen
     modesty = ramp(torch.tensor(board.gain(*chosen)), _MODEST)
     for proposal, share in zip(chosen, found, strict=True):
