@@ -22,11 +22,11 @@ _WORTH, _SIMPLER = 0.1, 0.1  # dB: for one more kernel; by which a formula may f
 _ROTATED = 0.7  # the factor on the gain of a kernel rotated by 180°, which is seldom the right one
 _ALIKE = 0.86  # the overlap from which two kernels stand for one blur
 _TEMPERATURE = 0.35  # of the blend. Where two choices are near, their errors partly cancel.
-_AT_LAMPS = 0.08  # there, a small share of the input would show the whole trail
+_AT_LAMPS = 0.08  # the temperature at lamps, where a little of the input shows a whole trail
 _SOFTNESS = 0.8  # the variance of the blur that a sharp scene seems to have
-# A kernel is a gamble if it is wide, as a share of the picture's side, and promises few decibels.
+# A kernel may be overfitted if its σ is this share of the picture's side, and its gain so few dB.
 _WIDE, _MODEST = (0.012, 0.024), (4.5, 2.5)
-_HEDGE = 0.5  # the share that the input then keeps
+_HEDGE = 0.5  # the input's share of the result with such a kernel
 
 
 def winners(board: Scoreboard, most: int = MOST_KERNELS) -> list[Proposal]:

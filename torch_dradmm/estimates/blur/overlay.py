@@ -103,7 +103,7 @@ def _letters(photo: Photographs, tone: ToneCurve, grid: Tensor) -> Tensor:
     around = F.interpolate(widened(found, 6).float(), steep.shape[2:]) > 0
     strokes = steep & around & widened(rejected, 2)
     strokes |= widened(strokes, _DOTS) & (_contrast(photo.values) > least + contrast / 2)
-    return ~widened(~widened(strokes, 2), 2)  # filled
+    return ~widened(~widened(strokes, 2), 2)  # a closing, which fills the strokes
 
 
 def _contrast(x: Tensor) -> Tensor:

@@ -49,7 +49,7 @@ class Search:
         self.model = model
         self.survey = Survey(rounds.photographs, rounds.tone)
         self.effort = min(_AFFORDABLE / math.prod(rounds.photographs.frame), 1)
-        # Such a picture has no room for tiles, and too little detail for one attempt to be sure.
+        # A small picture has no room for tiles, and too little detail for one attempt to be sure.
         self.is_small = math.prod(rounds.photographs.frame) <= 2.5 * TILE**2
         needless = model in ("defocus", "motion") or (local and self.survey.is_much_sharp)
         self.attempts = [] if needless else rounds.attempts([()], report)

@@ -23,7 +23,7 @@ from .restore import restore
 
 
 def photographs_in(data: Measurement, linear: bool | None) -> PhotoBatch:
-    """The pictures as the estimates take them, to which impulses would look like sharp detail."""
+    """The pictures for estimating a blur, without impulses, which look like sharp detail."""
     b = data.b
     if isinstance(data.noise, Impulses) and b.ndim == 4:
         b = without_specks(b)
